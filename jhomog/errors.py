@@ -1,0 +1,57 @@
+"""The errors and the warning that jhomog raises, and helpers that word them."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from numbers import Integral
+from typing import Any
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message gives the place, the cause and the remedy."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solver stopped short of an answer, so there is no number to return."""
+
+
+class JhomogWarning(UserWarning):
+    """A result that should not be taken at face value. `code` names the kind."""
+
+    def __init__(self, code: str, message: str = "") -> None:
+        super().__init__(code, message)
+        self.code = code
+        self.message = message
+
+    def __str__(self) -> str:
+        return f"{self.code}: {self.message}"
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put `place` in front of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def unknown_name(what: str, name: object, known: Iterable[str]) -> InputError:
+    """An error that suggests the nearest known name."""
+    names = list(known)
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
+    hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
+    return InputError(f"unknown {what} '{str(name)[:60]}'.{hint} Use one of: {', '.join(names)}.")
+
+
+def one_of(what: str, name: Any, known: Iterable[str]) -> str:
+    names = list(known)
+    if name not in names:
+        raise unknown_name(what, name, names)
+    return name
+
+
+def whole_number(what: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

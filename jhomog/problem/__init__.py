@@ -1,0 +1,1 @@
+"""What is asked: the box, the boundary, the experiments and the form of the coefficient."""

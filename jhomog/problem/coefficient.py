@@ -1,0 +1,94 @@
+"""The form of the coefficient, and the map from free numbers to a symmetric positive definite tensor."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jhomog.arrays import Array, namespace
+from jhomog.errors import located, one_of
+from jhomog.problem.domain import AXES
+
+KINDS = ("scalar", "diagonal", "full")
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Which entries A has, and which coordinates they vary with.
+
+    A is described by `size` unconstrained components. The first are the logarithms of the diagonal entries. For a full
+    tensor the rest fill a unit lower triangle, whose rows, scaled to length one, are the Cholesky factor of the
+    matrix A_ij / sqrt(A_ii A_jj). Any components give a symmetric positive definite A.
+    """
+
+    kind: str
+    dimension: int
+    varying: tuple[int, ...]
+
+    @classmethod
+    def of(cls, kind: str, varies_with: Any, dimension: int) -> "Structure":
+        names = AXES[:dimension]
+        if varies_with is None:
+            varies_with = names
+        with located("varies_with"):
+            chosen = {names.index(one_of("coordinate", name, names)) for name in varies_with}
+        return cls(one_of("kind", kind, KINDS), dimension, tuple(sorted(chosen)))
+
+    @property
+    def diagonals(self) -> int:
+        return 1 if self.kind == "scalar" else self.dimension
+
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        return list(itertools.combinations(range(self.dimension), 2)) if self.kind == "full" else []
+
+    @property
+    def size(self) -> int:
+        return self.diagonals + len(self.pairs)
+
+    @property
+    def names(self) -> list[str]:
+        if self.kind == "scalar":
+            return ["A"]
+        return [f"A_{AXES[i]}{AXES[j]}" for i, j in [(k, k) for k in range(self.dimension)] + self.pairs]
+
+    def isotropic(self, log_value: float) -> np.ndarray:
+        """The components of exp(log_value) times the identity."""
+        return np.where(np.arange(self.size) < self.diagonals, log_value, 0.0)
+
+    def entries(self, components: Array) -> Array:
+        """The entries (..., size) that `names` lists, from components (..., size)."""
+        xp = namespace(components)
+        diagonal = xp.exp(components[..., : self.diagonals])
+        if not self.pairs:
+            return diagonal
+        below = {pair: components[..., self.diagonals + k] for k, pair in enumerate(self.pairs)}
+        rows = [[below[j, i] for j in range(i)] + [1.0] for i in range(self.dimension)]
+        scales = [xp.exp(components[..., i] / 2) / xp.sqrt(sum(v * v for v in row)) for i, row in enumerate(rows)]
+        mixed = [scales[i] * scales[j] * sum(rows[i][k] * rows[j][k] for k in range(i + 1)) for i, j in self.pairs]
+        return xp.concatenate([diagonal, xp.stack(mixed, axis=-1)], axis=-1)
+
+    def entry_slopes(self, components: np.ndarray) -> np.ndarray:
+        """d entries / d components, (..., entry, component), exact to rounding by a complex step."""
+        steps = 1e-30j * np.eye(self.size)
+        return np.stack([self.entries(components + step).imag * 1e30 for step in steps], axis=-1)
+
+    @property
+    def layout(self) -> np.ndarray:
+        """(size, d, d): the tensor is the sum of the entries times these matrices."""
+        unit = np.eye(self.dimension)
+        if self.kind == "scalar":
+            return unit[None]
+        mixed = [np.outer(unit[i], unit[j]) + np.outer(unit[j], unit[i]) for i, j in self.pairs]
+        return np.stack([np.outer(row, row) for row in unit] + mixed)
+
+    def tensor(self, components: Array) -> Array:
+        """A as (..., d, d)."""
+        return namespace(components).tensordot(self.entries(components), self.layout, axes=1)
+
+    def natural(self, entries: Array) -> Array:
+        """Entries (..., size) as users get them: (...) if scalar, (..., d) if diagonal, (..., d, d) if full."""
+        if self.kind == "full":
+            return namespace(entries).tensordot(entries, self.layout, axes=1)
+        return entries[..., 0] if self.kind == "scalar" else entries

@@ -1,0 +1,80 @@
+"""Sources and boundary data: a number, a formula or a Python callable, all turned into functions of points."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jhomog.arrays import Array, real_array
+from jhomog.errors import InputError
+from jhomog.problem.domain import AXES, describe
+from jhomog.problem.formula import Formula
+
+Function = Callable[[Array], Array]
+"""Points (n, d) to values (n,)."""
+
+
+@dataclass(frozen=True)
+class PythonFunction:
+    """A user's callable of the coordinates, such as `lambda x, y: x * y`. It may use NumPy, JAX or `math`."""
+
+    function: Callable[..., Any]
+    text = "(a Python function)"
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        values = self.raw(points)
+        if values.shape not in ((), (len(points),), (len(points), 1)):
+            raise InputError(f"the function gave shape {values.shape} for {len(points)} points. Give one value each.")
+        return np.broadcast_to(values.reshape(-1), len(points)).copy()
+
+    def raw(self, points: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            try:
+                values = self.function(*points.T)
+            except (TypeError, ValueError):
+                values = self._point_by_point(points)
+        return real_array("the function's values", values)
+
+    def _point_by_point(self, points: np.ndarray) -> list[Any]:
+        try:
+            return [self.function(*point) for point in points]
+        except (TypeError, ValueError, IndexError) as error:
+            arguments = ", ".join(AXES[: points.shape[1]])
+            raise InputError(f"the function failed ({error}). Write it as `lambda {arguments}: ...`.") from error
+
+
+def as_function(value: Any, dimension: int) -> Formula | PythonFunction:
+    if isinstance(value, Formula | PythonFunction):
+        return value
+    if isinstance(value, str):
+        return Formula.parse(value, dimension)
+    if callable(value):
+        return PythonFunction(value)
+    return constant(value)
+
+
+def constant(value: Any) -> Formula:
+    number = finite_number("the value", value)
+    return Formula(repr(number), (("number", number),))
+
+
+def finite_number(what: str, value: Any) -> float:
+    try:
+        if not isinstance(value, bool | str) and np.ndim(value) == 0 and np.isfinite(float(value)):
+            return float(value)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"{what} must be a finite number, not {str(value)[:60]!r}.")
+
+
+def sample(what: str, function: Function, points: np.ndarray) -> np.ndarray:
+    """The function's values, all finite."""
+    values = np.asarray(function(points), dtype=float)
+    bad = ~np.isfinite(values)
+    if bad.any():
+        raise InputError(
+            f"{what} is not finite at {describe(points[np.argmax(bad)])}. "
+            "Look for a division by zero, or a root or logarithm of a negative number."
+        )
+    return values

@@ -1,0 +1,68 @@
+"""The numbers that are estimated beside A: unknown boundary values, an offset, and the boundary layer.
+
+The first-order corrector of a fine-scale solution does not vanish on a value face. That shifts the readings by an
+A-harmonic function of size O(eps), whose boundary values are taken to be quadratic on each face.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jhomog.arrays import Array, namespace, tensor_points
+from jhomog.grid import lagrange, row_products
+from jhomog.problem.boundary import value_faces
+from jhomog.problem.experiment import Setup
+
+_NODES = np.array([-1.0, 0.0, 1.0])
+
+
+@dataclass(frozen=True, eq=False)
+class Nuisance:
+    """The order is: unknown values, the offset, the boundary layer. Each is in units of the readings' variation."""
+
+    values: list[str]
+    has_offset: bool
+    layer_nodes: np.ndarray
+    centre: float
+    """The value that an unknown face has when its parameter is zero."""
+    variation: float
+
+    @classmethod
+    def of(cls, setup: Setup) -> "Nuisance":
+        nodes = tensor_points([_NODES] * setup.domain.dimension)
+        on_value_face = np.zeros(len(nodes), dtype=bool)
+        for face in value_faces(setup.faces):
+            if not setup.faces[face].unknown:
+                on_value_face |= nodes[:, face // 2] == 2 * (face % 2) - 1
+        has_offset = setup.offset is None or setup.floating
+        return cls(setup.unknown_values, has_offset, np.flatnonzero(on_value_face), setup.level, setup.variation)
+
+    @property
+    def free(self) -> int:
+        """How many come before the boundary layer. Nothing is assumed about their size."""
+        return len(self.values) + self.has_offset
+
+    @property
+    def size(self) -> int:
+        return self.free + len(self.layer_nodes)
+
+    @property
+    def in_layer(self) -> np.ndarray:
+        return np.arange(self.size) >= self.free
+
+    @property
+    def is_offset(self) -> np.ndarray:
+        return (np.arange(self.size) == len(self.values)) & self.has_offset
+
+    def boundary_values(self, parameters: np.ndarray) -> dict[str, float]:
+        return {name: float(self.centre + self.variation * parameters[k]) for k, name in enumerate(self.values)}
+
+    def offset(self, parameters: np.ndarray) -> float:
+        return float(self.variation * parameters[: self.size][self.is_offset].sum())
+
+
+def layer_shapes(unit_points: Array) -> Array:
+    """The 3^d quadratic nodal functions of [-1, 1]^d at points (n, d); `layer_nodes` picks among them."""
+    xp = namespace(unit_points)
+    nodes = xp.broadcast_to(xp.asarray(_NODES), (len(unit_points), 3))
+    return row_products([lagrange(nodes, unit_points[:, axis]) for axis in range(unit_points.shape[1])])

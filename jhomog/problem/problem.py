@@ -1,0 +1,87 @@
+"""A medium, and the experiments made in it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jhomog.errors import InputError, located, whole_number
+from jhomog.problem.coefficient import Structure
+from jhomog.problem.domain import Domain, describe
+from jhomog.problem.experiment import Experiment, Setup
+
+MIN_READINGS = 4
+
+
+class Problem:
+    """The equation -div(A grad u) = f on a box, with one or more experiments that share A.
+
+    Args:
+        domain: `(0, 1)`, `[(0, 1), (0, 2)]` or `{"x": (0, 1), "y": (0, 2)}`, in up to three dimensions.
+        experiments: An Experiment, or several.
+        kind: "scalar", "diagonal" or "full" (symmetric positive definite).
+        varies_with: The coordinates that A depends on. The default is all of them; `[]` is a constant.
+        unit: The unit of length, for reports. Nothing is converted.
+        notes: Remarks to carry into the summary and the report.
+    """
+
+    def __init__(
+        self,
+        domain: Any,
+        experiments: Experiment | Sequence[Experiment],
+        *,
+        kind: str = "scalar",
+        varies_with: Sequence[str] | None = None,
+        unit: str = "",
+        notes: Sequence[str] = (),
+    ) -> None:
+        self.domain = Domain.of(domain)
+        self.structure = Structure.of(kind, varies_with, self.domain.dimension)
+        self.experiments = tuple(experiments) if isinstance(experiments, Sequence) else (experiments,)
+        self.unit = unit
+        self.notes = tuple(notes)
+        if not self.experiments or not all(isinstance(each, Experiment) for each in self.experiments):
+            raise InputError("a problem needs an Experiment, or a list of them.")
+        setups = []
+        for index, experiment in enumerate(self.experiments):
+            with located(f"experiment {index}"):
+                setups.append(Setup.of(experiment, self.domain))
+        self.setups = tuple(setups)
+
+    def __repr__(self) -> str:
+        counts = [len(setup.readings) for setup in self.setups]
+        return f"Problem({self.domain}; {self.structure.kind} coefficient; readings {counts})"
+
+
+def experiment_index(index: int, count: int) -> int:
+    if whole_number("experiment", index, least=0) >= count:
+        raise InputError(f"there is no experiment {index}. They count from 0, and the last is {count - 1}.")
+    return int(index)
+
+
+def require_readings(problem: Problem) -> None:
+    """Refuse a problem whose readings cannot support a fit."""
+    spare = 0
+    for index, setup in enumerate(problem.setups):
+        unknowns = len(setup.unknown_values) + (setup.offset is None or setup.floating)
+        with located(f"experiment {index}"):
+            if len(setup.readings) <= unknowns:
+                raise InputError(f"too few readings ({len(setup.readings)}). Give it at least {unknowns + 1}.")
+            _refuse_readings_in_wells(setup)
+        spare += len(setup.readings) - unknowns
+    if spare < MIN_READINGS:
+        total = sum(len(setup.readings) for setup in problem.setups)
+        raise InputError(
+            f"too few readings ({total}) to tell a coefficient from noise. Give at least {total - spare + MIN_READINGS}."
+        )
+
+
+def _refuse_readings_in_wells(setup: Setup) -> None:
+    if setup.domain.dimension == 1:
+        return
+    for well in setup.well_points[setup.well_rates != 0]:
+        if np.any(np.abs((setup.points - well) / setup.domain.widths).max(axis=1) < 1e-9):
+            raise InputError(
+                f"a reading lies in the well at {describe(well)}, where u is infinite. "
+                "Leave it out, or move it to the well's radius."
+            )
