@@ -1,0 +1,1 @@
+"""Mesh solvers, and the engine that fits through them."""

@@ -1,0 +1,53 @@
+"""The constant coefficient that best explains the readings: the unit of A, and the start of every fit."""
+
+import numpy as np
+
+from jhomog.arrays import rms
+from jhomog.fem.grading import focused_axes
+from jhomog.fem.mesh import Mesh
+from jhomog.fem.model import MeshModel
+from jhomog.grid import Grid
+from jhomog.inference.space import Space
+from jhomog.problem.problem import Problem
+
+
+def first_guess(problem: Problem) -> tuple[float, list[np.ndarray]]:
+    """log A, and each experiment's nuisance parameters for that A. Where nothing fixes the scale, A is 1."""
+    domain = problem.domain
+    constant = Grid(tuple(np.array([centre]) for centre in (domain.lower + domain.upper) / 2), 1)
+    space = Space(problem, constant, 0.0)
+    model = MeshModel(space, Mesh(tuple(focused_axes(problem.setups, (32, 16, 6)[domain.dimension - 1])), 1))
+
+    def misfit(log_value: float) -> tuple[float, list[np.ndarray]]:
+        parameters = np.zeros(space.size)
+        parameters[: space.field_size] = problem.structure.isotropic(log_value)
+        state, total, found = model.solve(parameters), 0.0, []
+        for k, nuisance in enumerate(space.nuisances):
+            residuals, values = state.residuals(k) / nuisance.variation, np.zeros(nuisance.size)
+            if nuisance.free:
+                directions = np.eye(space.field_size + nuisance.size)[:, space.field_size :][:, : nuisance.free]
+                shapes = model.sensors[k] @ state.response(k, directions) / nuisance.variation
+                shapes += nuisance.is_offset[: nuisance.free]
+                values[: nuisance.free] = np.linalg.lstsq(shapes, residuals, rcond=1e-8)[0]
+                residuals = residuals - shapes @ values[: nuisance.free]
+            total += float(residuals @ residuals)
+            found.append(values)
+        return total, found
+
+    best = 0.0
+    if any(setup.fixes_scale for setup in problem.setups):
+        best = _by_dimensions(model)
+        for step, reach in ((2.0, 3), (0.6, 2), (0.2, 1)):
+            best = min(best + step * np.arange(-reach, reach + 1), key=lambda value: misfit(value)[0])
+    return float(best), misfit(best)[1]
+
+
+def _by_dimensions(model: MeshModel) -> float:
+    """log A from the balance of the total inflow against the variation of the readings."""
+    setups, domain = model.space.problem.setups, model.space.problem.domain
+    conductance = 30 * domain.widths.prod() / domain.widths.min() ** 2
+    flows = [
+        np.abs(system.load).sum() / setup.variation + 30 * system.exchange.sum()
+        for system, setup in zip(model.systems, setups, strict=True)
+    ]
+    return float(np.log(rms(np.array(flows) / max(flows)) * max(flows) / conductance)) if max(flows) else 0.0

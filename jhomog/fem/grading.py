@@ -1,0 +1,85 @@
+"""Where to put nodes: evenly, or close together around wells and sensors in a wide box."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jhomog.fem.mesh import Mesh
+from jhomog.problem.domain import Domain
+from jhomog.problem.experiment import Setup
+from jhomog.problem.problem import Problem
+
+
+def graded(lower: float, upper: float, spacing: Callable[[np.ndarray], np.ndarray], most: int) -> np.ndarray:
+    """Nodes from `lower` to `upper` that follow a wanted local spacing, stretched to at most `most` intervals."""
+    x = np.linspace(lower, upper, 65)
+    while True:  # Halve the intervals until they resolve the spacing itself.
+        middles = (x[1:] + x[:-1]) / 2
+        cells = np.diff(x) / spacing(middles)
+        if cells.max() < 0.25:
+            break
+        x = np.sort(np.concatenate([x, middles[cells >= 0.25]]))
+    total = np.append(0, np.cumsum(cells))
+    count = int(np.clip(np.ceil(total[-1] - 1e-9), 1, most))
+    return np.interp(np.linspace(0, total[-1], count + 1), total, x)
+
+
+def observed_box(setups: Sequence[Setup]) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of the region with sensors and wells. Along an axis that they nearly fill, it is the whole box."""
+    domain = setups[0].domain
+    points = np.concatenate([part for setup in setups for part in (setup.points, setup.well_points)])
+    lower, upper = points.min(axis=0), points.max(axis=0)
+    margin = np.maximum(0.1 * ((upper - lower) / domain.widths).max(), 1e-4) * domain.widths
+    lower, upper = np.maximum(lower - margin, domain.lower), np.minimum(upper + margin, domain.upper)
+    whole = upper - lower > 0.5 * domain.widths
+    return np.where(whole, domain.lower, lower), np.where(whole, domain.upper, upper)
+
+
+def focused_axes(setups: Sequence[Setup], intervals: int) -> list[np.ndarray]:
+    """`intervals` along each axis: even across the observed region, and growing with the distance from it."""
+    axes = []
+    for (lower, upper), start, end in zip(setups[0].domain.bounds, *observed_box(setups), strict=True):
+
+        def spacing(x: np.ndarray, start: float = start, end: float = end) -> np.ndarray:
+            return (end - start + 12 * np.maximum(0, np.maximum(start - x, x - end))) / intervals
+
+        axes.append(graded(lower, upper, spacing, intervals))
+    return axes
+
+
+def around_wells(
+    edges: Sequence[np.ndarray], domain: Domain, wells: np.ndarray, clearance: np.ndarray, most: int
+) -> tuple[np.ndarray, ...]:
+    """`edges` refined toward each well, to resolve u at its `clearance` from the well and beyond."""
+    if not len(wells):
+        return tuple(edges)
+    if domain.dimension == 1:  # u has only a kink there, so a node at each well is enough.
+        return (with_breaks(edges[0], wells[:, 0]),)
+    refined = []
+    for axis, coarse in enumerate(edges):
+
+        def spacing(x: np.ndarray, axis: int = axis, coarse: np.ndarray = coarse) -> np.ndarray:
+            near = 0.3 * (np.abs(x[:, None] - wells[None, :, axis]) + 0.5 * clearance[None, :])
+            return np.minimum(near.min(axis=1), np.interp(x, (coarse[1:] + coarse[:-1]) / 2, np.diff(coarse)))
+
+        refined.append(graded(coarse[0], coarse[-1], spacing, most))
+    return tuple(refined)
+
+
+def with_breaks(edges: np.ndarray, breaks: np.ndarray) -> np.ndarray:
+    """`edges` with a node at each break, and no sliver of a cell beside one."""
+    breaks = np.unique(np.concatenate([edges[[0, -1]], breaks]))
+    after = np.clip(np.searchsorted(breaks, edges), 1, len(breaks) - 1)
+    distance = np.minimum(edges - breaks[after - 1], breaks[after] - edges)
+    return np.union1d(breaks, edges[distance > 0.3 * np.gradient(edges)])
+
+
+def fitting_mesh(problem: Problem) -> Mesh:
+    """Quadratic elements that resolve the observed region, and each well as far in as its nearest sensor."""
+    domain = problem.domain
+    wells = np.concatenate([setup.well_points for setup in problem.setups])
+    clearance = [
+        np.linalg.norm(setup.points - well, axis=1).min() for setup in problem.setups for well in setup.well_points
+    ]
+    edges = focused_axes(problem.setups, (160, 32, 8)[domain.dimension - 1])
+    return Mesh(around_wells(edges, domain, wells, np.array(clearance), (0, 72, 13)[domain.dimension - 1]), 2)

@@ -1,0 +1,51 @@
+"""A fit's uncertainty in the form that is stored: roots of the error's covariance, on grids."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jhomog.grid import Grid
+
+Z95 = 1.959963984540054
+_SAMPLE_MODES = 40
+
+
+@dataclass(frozen=True, eq=False)
+class SolutionError:
+    """The error of one experiment's u0, for the same standard normal z as in Uncertainty.
+
+    `spread` is exact at the nodes. Samples use the leading modes: the error is about `modes @ mixing @ z`.
+    `values` is the root for the experiment's unknown boundary values.
+    """
+
+    spread: np.ndarray
+    modes: np.ndarray
+    mixing: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, root: np.ndarray, values: np.ndarray) -> "SolutionError":
+        size = np.abs(root).max() or 1.0
+        mixing = np.linalg.eigh((root / size).T @ (root / size))[1][:, ::-1][:, :_SAMPLE_MODES].T
+        modes = (root / size) @ mixing.T  # Near 1, so that float32 holds them in any units.
+        return cls(np.linalg.norm(root, axis=1), modes.astype(np.float32), size * mixing, values)
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """The error of the coefficient's components at the nodes of `grid` is `root @ z`, for standard normal z.
+
+    `spread` (node, entry) is a standard deviation: of log A_ii, and of A_ij in units of sqrt(A_ii A_jj).
+    `narrowing` (node, entry) runs from 0, where the data left the entry to the prior, to 1.
+    """
+
+    grid: Grid
+    root: np.ndarray
+    spread: np.ndarray
+    narrowing: np.ndarray
+    solution_grid: Grid
+    solutions: tuple[SolutionError, ...]
+
+    def at(self, nodal: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Nodal spreads between the nodes. Linear interpolation keeps them within their range."""
+        return Grid(self.grid.axes, 1).interpolate(nodal, points)

@@ -1,0 +1,130 @@
+"""Reasons to distrust a fit, each with what to do about it."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from jhomog.arrays import rms, tensor_points
+from jhomog.errors import JhomogWarning
+from jhomog.fem.grading import observed_box
+from jhomog.grid import Grid
+from jhomog.inference.estimate import Estimate
+from jhomog.inference.posterior import condition
+from jhomog.inference.prior import Setting
+from jhomog.problem.domain import AXES
+from jhomog.problem.experiment import Setup
+
+REFERENCE_AMPLITUDE = 0.5
+LEFT_TO_PRIOR = 0.25
+"""The narrowing below which a point counts as undetermined, ..."""
+LARGE_SHARE = 0.15
+"""... and the share of the box that such points may take up."""
+LARGEST_LAYER = 0.1
+"""The largest shift of a boundary value, in variations of the readings, that passes for a boundary layer."""
+
+
+def narrowing(estimate: Estimate) -> np.ndarray:
+    """1 - posterior spread / prior spread, (node, component), under one fixed prior.
+
+    The prior that the evidence chose would not do: a very smooth one narrows the bands where there are no data.
+    """
+    space = estimate.linearization.space
+    lower, upper = observed_box(space.problem.setups)
+    length = 0.7 * float(np.max((upper - lower) / space.problem.domain.widths))
+    root = estimate.prior.root(Setting("matern", length, REFERENCE_AMPLITUDE))
+    _, posterior = condition(*estimate.linearization.whitened(estimate.choice.noise), root)
+    return np.clip(1 - space.components(np.linalg.norm(posterior, axis=1)) / REFERENCE_AMPLITUDE, 0, 1)
+
+
+def not_identifiable(estimate: Estimate, narrowed: np.ndarray) -> list[JhomogWarning]:
+    space = estimate.linearization.space
+    problem = space.problem
+    if not any(setup.fixes_scale for setup in problem.setups):
+        message = (
+            "Nothing fixes the scale of A: with no source, flux or well, any multiple of A gives the same readings. "
+            "Only its shape has meaning. Add a measured flux on a face, a source or a well."
+        )
+        return [JhomogWarning("not_identifiable", message)]
+    points = problem.domain.midpoints((200, 40, 14)[problem.domain.dimension - 1])
+    weak = Grid(space.grid.axes, 1).interpolate(narrowed, points) < LEFT_TO_PRIOR
+    entries = [
+        (name, flags) for name, flags in zip(problem.structure.names, weak.T, strict=True) if flags.mean() > LARGE_SHARE
+    ]
+    if not entries:
+        return []
+    where = points[np.any([flags for _, flags in entries], axis=0)]
+    ranges = [f"{AXES[k]} from {where[:, k].min():.3g} to {where[:, k].max():.3g}" for k in problem.structure.varying]
+    shares = ", ".join(f"{name} over {flags.mean():.0%}" for name, flags in entries)
+    message = (
+        f"The readings leave {shares} of the domain to the prior{' (within ' + ', '.join(ranges) + ')' if ranges else ''}. "
+        "Values there are assumptions, not measurements; see the map in the report. Add sensors there, measure a flux, "
+        "add an experiment that drives the flow another way, or give A fewer unknowns with `kind` or `varies_with`."
+    )
+    return [JhomogWarning("not_identifiable", message)]
+
+
+def structured_part(setup: Setup, residuals: np.ndarray) -> float:
+    """The size of the part of the residuals that neighbouring sensors share, or 0 where chance could explain it."""
+    count = len(residuals)
+    if count < 8:
+        return 0.0
+    unit, near = setup.domain.to_unit(setup.points), min(2 * setup.domain.dimension, count - 1)
+    found = KDTree(unit).query(unit, near + 1)[1]
+    # Repeated sensors tie with the point itself, so it need not come first.
+    others = np.take_along_axis(found, np.argsort(found == np.arange(count)[:, None], axis=1, kind="stable"), 1)[
+        :, :near
+    ]
+    shared = float(np.mean(residuals[:, None] * residuals[others]))
+    chance = np.mean(residuals**2) * np.sqrt(2 / (count * near))
+    return float(np.sqrt(shared)) if shared > max(3.5 * chance, 0.02 * np.mean(residuals**2)) else 0.0
+
+
+def poor_fit(estimate: Estimate, residuals: list[np.ndarray]) -> list[JhomogWarning]:
+    """`residuals` are the readings less the whole model, with offsets and the boundary layer."""
+    space, found = estimate.linearization.space, []
+    deviation = np.sqrt(np.diag(estimate.posterior.covariance))
+    for k, (setup, nuisance) in enumerate(zip(space.problem.setups, space.nuisances, strict=True)):
+        scaled = residuals[k] * setup.weights / setup.variation
+        excess = rms(scaled) / max(space.stated_noise[k], 1e-3) if setup.sigma is not None else 0.0
+        structured = structured_part(setup, scaled)
+        shift = estimate.posterior.mean[space.slices[k]] * nuisance.in_layer
+        wrong = np.abs(shift) - 2 * deviation[space.slices[k]] > LARGEST_LAYER
+        check = "Check the sign and units of the source, the boundary conditions and the sensors' positions"
+        if structured > 0.01:
+            cause = (
+                f"neighbouring sensors share errors of {structured:.1%} of the readings' variation, which noise would not "
+                f"do. {check}. Grains that are not small against the sensors' spacing do this too."
+            )
+        elif excess > max(1.25, 1 + 3.2 / np.sqrt(2 * len(scaled))):
+            cause = (
+                f"the residuals are {excess:.3g} times the stated noise. {check}, or leave the noise to be estimated."
+            )
+        elif setup.sigma is None and rms(scaled) > 0.9:
+            cause = f"the model explains almost none of the readings' variation. {check}."
+        elif wrong.any():
+            worst = np.argmax(np.abs(shift) * wrong)
+            nodes = tensor_points(setup.domain.axes(3))[nuisance.layer_nodes[worst - nuisance.free]]
+            place = ", ".join(f"{name} = {value:.4g}" for name, value in zip(AXES, nodes, strict=False))
+            cause = (
+                f"the readings point to a boundary value {shift[worst] * setup.variation:+.3g} away from the stated one, "
+                f'near {place}. {check}. If that value or the sensors\' zero is in doubt, make it "unknown".'
+            )
+        else:
+            continue
+        found.append(JhomogWarning("poor_fit", f"In experiment {k}, {cause}"))
+    return found
+
+
+def not_converged(estimate: Estimate) -> list[JhomogWarning]:
+    space, cause = estimate.linearization.space, estimate.unfinished
+    size = space.field_size
+    miss = rms((estimate.parameters - estimate.posterior.mean)[:size])
+    if not cause and miss > max(0.02, 3 * np.sqrt(np.diag(estimate.posterior.covariance)[:size].mean())):
+        cause = f"A is still about {miss:.0%} from where the readings put it"
+    if not cause:
+        return []
+    remedy = (
+        "Train for longer or with more restarts, or use the method 'fem'."
+        if "recipe" in estimate.settings
+        else "Check the problem's statement, state the noise, or give A fewer unknowns with `kind` or `varies_with`."
+    )
+    return [JhomogWarning("not_converged", f"The fit did not converge: {cause}. {remedy}")]

@@ -1,0 +1,138 @@
+"""The evidence of the linearized model for each setting of the prior and each noise level."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jhomog.inference import prior as hyper
+from jhomog.inference.linearization import Linearization
+from jhomog.inference.posterior import condition
+from jhomog.inference.prior import Prior, Setting
+
+NOISE_FLOOR = 1e-4
+"""The least noise assumed, in variations of the readings. Neither engine solves the equation much more closely."""
+MIXTURE_SIZE = 24
+_HOPELESS = 12.0
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The most probable setting and noise, and a few (weight, setting, noise factor) that stand for all of them."""
+
+    setting: Setting
+    noise: np.ndarray
+    mixture: list[tuple[float, Setting, float]]
+
+
+def choose(model: Linearization, prior: Prior, noise: np.ndarray, layer: bool, floor: float = NOISE_FLOOR) -> Choice:
+    """Weigh the settings by their evidence. `noise` is a guess at each experiment's, which this refines."""
+    stated = model.space.stated_noise
+    estimated = np.isnan(stated)
+    least = np.maximum(floor, np.nan_to_num(stated))
+    noise = np.where(estimated, np.maximum(noise, least), least)
+    for _ in range(4):
+        choice = _scan(model, prior, noise, layer, floor)
+        if not estimated.any():
+            break
+        updated = np.where(estimated, np.maximum(_noise_estimates(model, prior, choice), least), least)
+        settled = np.abs(np.log(updated / noise)).max() < 0.2
+        if settled:
+            factor = np.exp(np.mean(np.log(choice.noise / updated)))
+            mixture = [(w, setting, f * factor if estimated.all() else 1.0) for w, setting, f in choice.mixture]
+            return Choice(choice.setting, updated, mixture)
+        noise = updated
+    return choice
+
+
+def _noise_estimates(model: Linearization, prior: Prior, choice: Choice) -> np.ndarray:
+    """Each experiment's squared residuals over its degrees of freedom, drawn a little toward the common estimate."""
+    if len(model.blocks) == 1:
+        return choice.noise
+    space = model.space
+    mean, root = condition(*model.whitened(choice.noise), prior.root(choice.setting))
+    squares = np.array([residual @ residual for residual in model.residuals(space.centre + mean)])
+    used = [np.sum((block.jacobian @ root[space.columns(k)]) ** 2) for k, block in enumerate(model.blocks)]
+    spare = np.maximum(space.counts - used / choice.noise**2, 1e-3)
+    # Two degrees of freedom at the geometric mean keep a handful of readings from claiming to be exact.
+    common = np.exp(np.average(np.log(np.maximum(squares / spare, NOISE_FLOOR**2)), weights=spare))
+    borrowed = 2.0 / (1 + (spare / 20) ** 4)
+    return np.sqrt((squares + borrowed * common) / (spare + borrowed))
+
+
+def _scan(model: Linearization, prior: Prior, noise: np.ndarray, layer: bool, floor: float) -> Choice:
+    """Evaluate the evidence on a grid of kernels, lengths, amplitudes, layer sizes and factors on the noise.
+
+    The factor scales the whole covariance of the readings, so one eigendecomposition serves each kernel and length.
+    """
+    space = model.space
+    jacobian, data = model.whitened(noise)
+
+    # Integrate out the broad parameters first: their large variances would swamp the rest.
+    basis, strengths, _ = np.linalg.svd(jacobian @ prior.broad_root, full_matrices=False)
+    shrink = 1 - 1 / np.sqrt(1 + strengths**2)
+    jacobian, data = jacobian - (basis * shrink) @ (basis.T @ jacobian), data - (basis * shrink) @ (basis.T @ data)
+    count = space.counts.sum() - np.sum(strengths**2 / (1 + strengths**2))
+
+    factors = np.ones(1)
+    if np.isnan(space.stated_noise).all():
+        steps = np.linspace(-1, 1, 41)
+        factors = np.unique(np.maximum(np.exp(np.sinh(4 * steps) / np.sinh(4) * 3), floor / noise.max()))
+    widths = np.log(np.gradient(np.log(factors))) if len(factors) > 1 else np.zeros(1)
+    sizes = hyper.LAYER_SIZES if layer and space.in_layer.any() else hyper.LAYER_SIZES[:1]
+    amplitudes = hyper.AMPLITUDES if prior.varies else hyper.AMPLITUDES[:1]
+    odds = np.log(hyper.LAYER_ODDS[: len(sizes)])[None, :, None] + np.zeros((len(amplitudes), 1, len(factors)))
+    if prior.varies:
+        odds = odds + hyper.log_odds_of_amplitude(np.outer(amplitudes, factors))[:, None, :]
+
+    field = jacobian[:, : space.field_size].reshape(-1, space.grid.size)
+    others = np.column_stack([jacobian[:, space.in_layer & (len(sizes) > 1)], data])
+    candidates, scores = [], []
+    for kernel in prior.kernels if prior.varies else prior.kernels[:1]:
+        peak = -np.inf
+        for length in prior.lengths:
+            modes = (field @ prior.process_root(kernel, length)).reshape(len(data), -1)
+            log_det, squares = _terms(modes, others, amplitudes, sizes)
+            score = odds - (log_det[..., None] + squares[..., None] / factors**2) / 2 - count * np.log(factors)
+            score += np.log(hyper.KERNEL_ODDS[kernel]) + hyper.log_odds_of_length(length)
+            candidates.append((kernel, float(length)))
+            scores.append(score)
+            peak = max(peak, score.max())
+            if score.max() < peak - _HOPELESS:
+                break
+
+    table = np.stack(scores)
+
+    def entry(flat: int) -> tuple[Setting, float]:
+        candidate, amplitude, size, factor = np.unravel_index(flat, table.shape)
+        scale = float(factors[factor])
+        return Setting(*candidates[candidate], amplitudes[amplitude] * scale, sizes[size] * scale), scale
+
+    best, scale = entry(int(np.argmax(table)))
+    total = np.cumsum(np.exp(table + widths - table.max()))
+    quantiles = (np.arange(MIXTURE_SIZE) + 0.5) / MIXTURE_SIZE
+    picks, repeats = np.unique(np.searchsorted(total, quantiles * total[-1]), return_counts=True)
+    entries = [entry(pick) for pick in picks]
+    mixture = [(n / MIXTURE_SIZE, setting, f / scale) for n, (setting, f) in zip(repeats, entries, strict=True)]
+    return Choice(best, noise * scale, mixture)
+
+
+def _terms(
+    modes: np.ndarray, others: np.ndarray, amplitudes: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """log det C and y' C^-1 y, each (amplitude, size), for C = I + a^2 M M' + s^2 B B' and `others` = [B y]."""
+    if modes.shape[1] < modes.shape[0]:
+        triangle = np.linalg.qr(np.hstack([modes, others]), mode="r")
+        inside, rest = triangle[: modes.shape[1]], triangle[modes.shape[1] :, modes.shape[1] :]
+        modes, others, outside = inside[:, : modes.shape[1]], inside[:, modes.shape[1] :], rest.T @ rest
+    else:
+        outside = np.zeros((others.shape[1],) * 2)
+    variances, vectors = np.linalg.eigh(modes @ modes.T)
+    projected = vectors.T @ others
+    gain = 1 + np.outer(amplitudes**2, np.maximum(variances, 0))
+    gram = outside + (projected.T[None] / gain[:, None, :]) @ projected
+    layer_variances, layer_vectors = np.linalg.eigh(gram[:, :-1, :-1])
+    overlap = np.einsum("akl,ak->al", layer_vectors, gram[:, :-1, -1])
+    layer_gain = 1 + sizes[None, :, None] ** 2 * np.maximum(layer_variances, 0)[:, None, :]
+    explained = np.sum(sizes[None, :, None] ** 2 * overlap[:, None, :] ** 2 / layer_gain, axis=-1)
+    log_det = np.log(gain).sum(axis=1)[:, None] + np.log(layer_gain).sum(axis=-1)
+    return log_det, np.maximum(gram[:, -1, -1][:, None] - explained, 0)

@@ -1,0 +1,66 @@
+"""The posterior of the linearized model, for one setting of the prior and averaged over them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from jhomog.inference.linearization import Linearization
+from jhomog.inference.prior import Prior, Setting
+
+
+def precision_factor(design: np.ndarray) -> np.ndarray:
+    """Upper triangular R with R'R = I + design' design."""
+    try:
+        return linalg.cholesky(np.eye(design.shape[1]) + design.T @ design, check_finite=False)
+    except linalg.LinAlgError:  # Very exact readings: squaring the design has lost the identity.
+        return np.linalg.qr(np.vstack([design, np.eye(design.shape[1])]), mode="r")
+
+
+def condition(jacobian: np.ndarray, data: np.ndarray, prior_root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The posterior's mean and a root of its covariance, for data = jacobian p + standard normal noise."""
+    design = jacobian @ prior_root
+    right = np.column_stack([prior_root.T, design.T @ data])
+    solved = linalg.solve_triangular(precision_factor(design), right, trans="T", check_finite=False)
+    root = solved[:, :-1].T
+    return root @ solved[:, -1], root
+
+
+def agree(change: np.ndarray, root: np.ndarray, noise_ratio: np.ndarray, size: int) -> bool:
+    """Whether a round changed neither the noise nor, against its uncertainty, the first `size` parameters."""
+    small = np.sum(change[:size] ** 2) < max(0.3**2 * np.sum(root[:size] ** 2), size * 2e-4**2)
+    return bool(small and np.abs(np.log(noise_ratio)).max() < 0.15)
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """The first two moments of the mixture over the prior's settings."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+
+    @classmethod
+    def of(
+        cls, model: Linearization, prior: Prior, noise: np.ndarray, mixture: Iterable[tuple[float, Setting, float]]
+    ) -> "Posterior":
+        jacobian, data = model.whitened(noise)
+        weights, means, covariance = [], [], np.zeros((model.space.size,) * 2)
+        for weight, setting, factor in mixture:
+            mean, root = condition(jacobian / factor, data / factor, prior.root(setting))
+            covariance += weight * (root @ root.T)
+            weights.append(weight)
+            means.append(mean)
+        mean = np.array(weights) @ np.array(means)
+        between = np.sqrt(weights)[:, None] * (np.array(means) - mean)
+        return cls(model.space.centre + mean, covariance + between.T @ between)
+
+    def error_root(self, estimate: np.ndarray) -> np.ndarray:
+        """F with F F' the expected square of (truth - estimate). An estimate off the mean gets wider bands."""
+        miss = self.mean - estimate
+        moment = self.covariance + np.outer(miss, miss)
+        scales = np.sqrt(np.diag(moment))
+        safe = np.where(scales > 0, scales, 1.0)
+        variances, vectors = np.linalg.eigh(moment / np.outer(safe, safe))
+        kept = variances > 1e-10 * variances[-1]
+        return (scales[:, None] * vectors[:, kept] * np.sqrt(variances[kept]))[:, ::-1]
