@@ -1,0 +1,68 @@
+"""Learn the effective conductivity of a fine-grained medium from point readings.
+
+Names load on first use, so that importing the package is quick and touches no JAX setting.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jhomog._version import __version__
+
+if TYPE_CHECKING:
+    from jhomog import recipes
+    from jhomog.errors import ConvergenceError, InputError, JhomogWarning
+    from jhomog.fitting import fit, fit_many
+    from jhomog.forward import Solution, solve
+    from jhomog.homogenization.cell_problem import cell_tensor
+    from jhomog.homogenization.ergodic import ergodic_limit
+    from jhomog.homogenization.voxels import homogenize
+    from jhomog.io.problem_file import read_problem
+    from jhomog.io.store import load
+    from jhomog.pinn.constraint import hard_constraint
+    from jhomog.pinn.loss import loss
+    from jhomog.pinn.networks import Network
+    from jhomog.pinn.ntk import ntk_weights
+    from jhomog.pinn.residual import residual
+    from jhomog.problem.experiment import Experiment
+    from jhomog.problem.problem import Problem
+    from jhomog.result import Fit
+    from jhomog.synthetic import synthesize
+
+_HOMES = {
+    "errors": ["ConvergenceError", "InputError", "JhomogWarning"],
+    "fitting": ["fit", "fit_many"],
+    "forward": ["Solution", "solve"],
+    "homogenization.cell_problem": ["cell_tensor"],
+    "homogenization.ergodic": ["ergodic_limit"],
+    "homogenization.voxels": ["homogenize"],
+    "io.problem_file": ["read_problem"],
+    "io.store": ["load"],
+    "pinn.constraint": ["hard_constraint"],
+    "pinn.loss": ["loss"],
+    "pinn.networks": ["Network"],
+    "pinn.ntk": ["ntk_weights"],
+    "pinn.residual": ["residual"],
+    "problem.experiment": ["Experiment"],
+    "problem.problem": ["Problem"],
+    "result": ["Fit"],
+    "synthetic": ["synthesize"],
+}
+
+__all__ = [
+    "ConvergenceError", "Experiment", "Fit", "InputError", "JhomogWarning", "Network", "Problem", "Solution",
+    "__version__", "cell_tensor", "ergodic_limit", "fit", "fit_many", "hard_constraint", "homogenize", "load", "loss",
+    "ntk_weights", "read_problem", "recipes", "residual", "solve", "synthesize",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name == "recipes":
+        return importlib.import_module("jhomog.recipes")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"jhomog.{module}"), name)
+    raise AttributeError(f"module 'jhomog' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

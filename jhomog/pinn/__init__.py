@@ -1,0 +1,1 @@
+"""The physics-informed networks of Park and Zhu, and their training."""

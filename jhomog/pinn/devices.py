@@ -1,0 +1,91 @@
+"""Run one restart's kernel for every restart of every problem, on every device that JAX sees."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+Job = tuple[Any, Any, Any]
+"""(model, what its restarts share, what each restart has along axis 0)."""
+
+CPU_LANES = 4
+"""The most restarts that one CPU device vmaps at a time. More would only spill its caches."""
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Float64 on this process's CPU, whatever precision and device training uses."""
+    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        yield
+
+
+@functools.cache
+def program(kernel: Callable[..., Any], model: Any, devices: tuple[Any, ...]) -> Any:
+    """`kernel(model, shared, lane)`, vmapped over lanes and compiled.
+
+    On several devices each gets its own `shared` and lanes along a leading axis, so none waits for another's loops.
+    """
+    lanes = jax.vmap(functools.partial(kernel, model), (None, 0))
+    if len(devices) == 1:
+        return jax.jit(lanes)
+
+    def local(shared: Any, own: Any) -> Any:
+        return lanes(jax.tree.map(lambda leaf: leaf[0], shared), own)
+
+    mesh, split = Mesh(np.array(devices), ("device",)), PartitionSpec("device")
+    sharded = jax.shard_map(local, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    return jax.jit(sharded, out_shardings=NamedSharding(mesh, PartitionSpec()))
+
+
+def spread(kernel: Callable[..., Any], jobs: Sequence[Job], dtype: np.dtype) -> list[Any]:
+    """Each job's results, as NumPy arrays with the restarts along axis 0, in every process."""
+    if not jobs:
+        return []
+    devices = tuple(jax.devices())
+    restarts = len(jax.tree.leaves(jobs[0][2])[0])
+    width = math.ceil(restarts / len(devices))
+    if devices[0].platform == "cpu":
+        width = min(width, CPU_LANES)
+
+    def cast(leaf: Any) -> np.ndarray:
+        return np.asarray(leaf, dtype if np.asarray(leaf).dtype.kind == "f" else None)
+
+    # A piece is a job and `width` of its restarts. The last restart fills up a short piece, the last piece a short wave.
+    groups: dict[Any, list[tuple[int, Any, Any]]] = {}
+    for index, (model, shared, lanes) in enumerate(jobs):
+        shared, lanes = jax.tree.map(cast, (shared, lanes))
+        group = groups.setdefault((model, *(leaf.shape for leaf in jax.tree.leaves((shared, lanes)))), [])
+        for start in range(0, restarts, width):
+            chosen = np.minimum(np.arange(start, start + width), restarts - 1)
+            group.append((index, shared, take(lanes, chosen)))
+
+    found: list[list[Any]] = [[] for _ in jobs]
+    with jax.enable_x64(dtype == np.float64), jax.default_matmul_precision("highest"):
+        for (model, *_), pieces in groups.items():
+            for start in range(0, len(pieces), len(devices)):
+                wave = pieces[start : start + len(devices)]
+                results = _launch(
+                    program(kernel, model, devices), wave + wave[-1:] * (len(devices) - len(wave)), devices
+                )
+                for slot, (index, _, _) in enumerate(wave):
+                    found[index].append(take(results, slice(slot * width, (slot + 1) * width)))
+    return [jax.tree.map(lambda *parts: np.concatenate(parts)[:restarts], *pieces) for pieces in found]
+
+
+def take(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def _launch(compiled: Any, wave: list[tuple[int, Any, Any]], devices: tuple[Any, ...]) -> Any:
+    _, shared, lanes = zip(*wave, strict=True)
+    if len(devices) == 1:
+        return jax.device_get(compiled(shared[0], lanes[0]))
+    sharding = NamedSharding(Mesh(np.array(devices), ("device",)), PartitionSpec("device"))
+    stacked = (jax.tree.map(lambda *p: np.stack(p), *shared), jax.tree.map(lambda *p: np.concatenate(p), *lanes))
+    placed = jax.tree.map(lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), stacked)
+    return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), compiled(*placed))

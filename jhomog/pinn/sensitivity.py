@@ -1,0 +1,92 @@
+"""How the readings would change with the coefficient, from the residual linearized around the trained networks.
+
+A change in A at the prior's nodes unbalances the equation, and N changes to restore the balance. Neither change is
+confined to what the small networks can express, or the bands would be too: N's is any polynomial on the grid.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jhomog.arrays import Array
+from jhomog.inference.linearization import Block, Linearization
+from jhomog.pinn.devices import on_host
+from jhomog.pinn.model import Model, Site, Weights, taylor
+from jhomog.pinn.quadrature import Quadrature, interpolation
+from jhomog.pinn.scaled import Scaled
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def local_derivatives(model: Model, weights: Weights, sites: Site) -> tuple[Array, ...]:
+    """At each site: the imbalance for N = 0, and the trained networks' imbalance's derivatives by the local Taylor terms of A and of N."""
+    d, size = model.structure.dimension, model.structure.size
+
+    def imbalance(terms: tuple[Array, ...], nuisance: Array, solution: Array, site: Site) -> tuple[Array, Array]:
+        def components(x: jax.Array) -> jax.Array:
+            return model.components(weights.coefficient, x) + terms[0][0] + (x - site.point) @ terms[0][1:]
+
+        def free_part(x: jax.Array) -> jax.Array:
+            return model.free_part(solution, x) + taylor(*terms[1:], x - site.point)
+
+        bare = model.relative_imbalance(components, lambda x: 0.0, nuisance, site)
+        return model.relative_imbalance(components, free_part, nuisance, site), bare
+
+    zeros = tuple(jnp.zeros(shape) for shape in ((1 + d, size), (), (d,), (d, d)))
+    per_site = jax.vmap(jax.value_and_grad(imbalance, (0, 1), has_aux=True), (None, None, None, 0))
+    (_, bare), (by_terms, by_nuisance) = jax.vmap(per_site, (None, 0, 0, 0))(
+        zeros, weights.nuisance, weights.solution, sites
+    )
+    return bare, by_nuisance, *by_terms
+
+
+class Sensitivity:
+    """The linearization of one restart, whose parameters over the Space are `at`."""
+
+    def __init__(self, model: Model, scaled: Scaled, quadrature: Quadrature, weights: Weights, at: np.ndarray) -> None:
+        self.scaled = scaled
+        space, domain = scaled.space, scaled.domain
+        with on_host():
+            parts = jax.device_get(local_derivatives(model, weights, quadrature.sites))
+        unit_points, size = quadrature.sites.point[0], len(quadrature.points)
+        self.count = round(size ** (1 / domain.dimension))
+        points = domain.from_unit(unit_points)
+        slopes = [space.grid.matrix(points, axis) * (width / 2) for axis, width in enumerate(domain.widths)]
+        basis = np.stack([matrix.toarray() for matrix in (space.grid.matrix(points), *slopes)], axis=1)
+        self.responses, blocks = [], []
+        for k, (imbalance, by_nuisance, by_components, *by_free) in enumerate(zip(*parts, strict=True)):
+            used = space.nuisances[k].size
+            by_nodes = (np.swapaxes(by_components, 1, 2) @ basis).reshape(len(points), -1)
+            forcing = quadrature.tests[k] @ np.column_stack([by_nodes, by_nuisance[:, :used], imbalance])
+            operator = quadrature.tests[k] @ self._operator(unit_points, by_free)
+            if scaled.problem.setups[k].floating:  # The equation leaves the mean of N free: hold it.
+                operator[0], forcing[0] = 1.0, 0.0
+            change = -np.linalg.solve(operator, forcing)
+            self.responses.append(change[:, :-1])
+            readings = quadrature.readings[k]
+            jacobian = readings[:, :size] @ change[:, :-1]
+            jacobian[:, space.field_size :] += readings[:, size : size + used]
+            # The last column is the N that balances the equation exactly, so that the solution network's remaining
+            # error does not pass for noise.
+            balanced = np.concatenate([change[:, -1], weights.nuisance[k], [1]])
+            blocks.append(Block(jacobian, -readings @ balanced))
+        self.linearization = Linearization(space, at, blocks)
+
+    def _operator(self, unit_points: np.ndarray, by_free: list[np.ndarray]) -> np.ndarray:
+        """d imbalance at the sites / d N on the grid."""
+        operator = np.zeros((len(unit_points), self.count ** unit_points.shape[1]))
+        for derivatives in by_free:
+            for axes in np.ndindex(derivatives.shape[1:]):
+                if (column := derivatives[(slice(None), *axes)]).any():
+                    operator += column[:, None] * interpolation(unit_points, self.count, axes)
+        return operator
+
+    def response(self, k: int, unit_points: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """The change in u at the points, for columns of changes in the parameters that experiment k depends on."""
+        space = self.scaled.space
+        shapes, envelope = self.scaled.reading_terms(k, unit_points)
+        inside = envelope[:, None] * (interpolation(unit_points, self.count) @ (self.responses[k] @ directions))
+        nuisance = space.nuisances[k]
+        shapes = shapes[:, 1 : 1 + nuisance.size] * ~nuisance.is_offset
+        return nuisance.variation * (inside + shapes @ directions[space.field_size :])
