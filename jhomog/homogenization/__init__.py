@@ -1,0 +1,1 @@
+"""Effective coefficients of media whose fine scale is known."""

@@ -1,0 +1,111 @@
+"""Periodic cell problems (section 2.2 of the paper), by Fourier collocation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from jhomog.arrays import in_blocks, real_array, tensor_points
+from jhomog.errors import InputError, whole_number
+from jhomog.fem.linear import conjugate_gradients
+from jhomog.memory import require_memory
+from jhomog.problem.medium import positive_definite, tensor_values
+
+
+def cell_tensor(
+    medium: Callable[..., Any],
+    dimension: int,
+    *,
+    at: Any = None,
+    stretch: Any = None,
+    resolution: int | None = None,
+) -> np.ndarray:
+    """A*_ij = mean of (e_i + grad chi_i) . A (e_j + grad chi_j) over the unit cell, with periodic correctors chi.
+
+    The error falls exponentially for smooth media, and as 1 / resolution across jumps; `homogenize` suits those.
+
+    Args:
+        medium: A as a callable of the cell's coordinates, with period 1: `lambda y1, y2: ...`. It may give a number,
+            a diagonal or a matrix. With `at`, the slow coordinates come first: `lambda x1, x2, y1, y2: ...`.
+        dimension: Of the cell: 1, 2 or 3.
+        at: Slow points (n, k), or (n,), for a locally periodic medium. The result is then (n, d, d), not (d, d).
+        stretch: A factor on each derivative of the cell problem, for cells that are not square (lambda-scale
+            convergence): d numbers, or a callable of the slow coordinates that gives them.
+        resolution: Points along each axis of the cell. The default is 1024, 128 and 32 in 1D, 2D and 3D.
+
+    >>> import numpy as np
+    >>> float(cell_tensor(lambda y: 1 / (2 + np.sin(2 * np.pi * y)), 1).round(9)[0, 0])
+    0.5
+    """
+    if dimension not in (1, 2, 3):
+        raise InputError(f"the dimension must be 1, 2 or 3, not {dimension!r}.")
+    count = whole_number(
+        "the resolution", (1024, 128, 32)[dimension - 1] if resolution is None else resolution, least=2
+    )
+    require_memory(
+        100.0 * dimension**2 * count**dimension, f"a cell of {count}^{dimension} points", "Lower the resolution."
+    )
+    slow = np.zeros((1, 0)) if at is None else np.atleast_1d(real_array("at", at))
+    slow = slow.reshape(len(slow), -1)
+    cell = tensor_points([(np.arange(count) + 0.5) / count] * dimension)
+
+    def batch(points: np.ndarray) -> np.ndarray:
+        rows = np.hstack([np.repeat(points, len(cell), axis=0), np.tile(cell, (len(points), 1))])
+        values = positive_definite(tensor_values(medium, rows, dimension), lambda row: str(rows[row].tolist()))
+        given = [
+            stretch(*point) if callable(stretch) else [1] * dimension if stretch is None else stretch
+            for point in points
+        ]
+        factors = real_array("the stretch", given).reshape(len(points), -1)
+        if factors.shape[1] != dimension or not np.all(np.isfinite(factors) & (factors != 0)):
+            raise InputError(f"the stretch must be {dimension} finite number(s) other than 0.")
+        return _tensors(values.reshape(len(points), *[count] * dimension, *values.shape[1:]), factors)
+
+    tensors = in_blocks(batch, slow, max(1, 200_000 // len(cell)))
+    return tensors[0] if at is None else tensors
+
+
+def _tensors(values: np.ndarray, stretch: np.ndarray) -> np.ndarray:
+    """For A (batch, *grid) with up to two more axes, and stretch (batch, d). The batch is solved as one system."""
+    batch, d = stretch.shape
+    count, grid_axes = values.shape[1], tuple(range(-d, 0))
+    shape = values.shape[: d + 1]
+    scales = np.abs(values).reshape(batch, -1).max(axis=1)
+    values = values / scales.reshape(-1, *[1] * (values.ndim - 1))
+    tensor = np.moveaxis(values, range(d + 1, values.ndim), range(values.ndim - d - 1))
+
+    frequencies = [fft.fftfreq(count, 1 / count)] * (d - 1) + [fft.rfftfreq(count, 1 / count)]
+    # The highest mode of an even grid has no real derivative.
+    frequencies = [np.where(np.abs(each) == count / 2, 0, each) for each in frequencies]
+    waves = np.stack(np.meshgrid(*frequencies, indexing="ij"))[:, None] * stretch.T.reshape(d, batch, *[1] * d)
+    squares = np.sum(waves**2, axis=0)
+    inverse = np.divide(1, squares, out=np.zeros_like(squares), where=squares > 0)
+
+    def forward(field: np.ndarray) -> np.ndarray:
+        return fft.rfftn(field, axes=grid_axes)
+
+    def backward(modes: np.ndarray) -> np.ndarray:
+        return fft.irfftn(modes, shape[1:], axes=grid_axes)
+
+    def flux(slope: np.ndarray) -> np.ndarray:
+        return np.einsum("ab...,b...->a...", tensor, slope) if values.ndim == d + 3 else tensor * slope
+
+    def gradient(field: np.ndarray) -> np.ndarray:
+        return backward(1j * waves * forward(field))
+
+    def outflow(slope: np.ndarray) -> np.ndarray:
+        return -backward(np.sum(1j * waves * forward(flux(slope)), axis=0))
+
+    slopes = []
+    for direction in np.eye(d):
+        slope = np.broadcast_to(direction.reshape(d, *[1] * (d + 1)), (d, *shape))
+        right = -outflow(slope)
+        if np.abs(right).max() > 1e-10:
+            corrector = conjugate_gradients(
+                lambda v: outflow(gradient(v)), lambda r: backward(inverse * forward(r)), right, 1e-8
+            )
+            slope = slope + gradient(corrector)
+        slopes.append(slope)
+    flat, fluxes = (np.stack(each).reshape(d, d, batch, -1) for each in (slopes, list(map(flux, slopes))))
+    return scales[:, None, None] * np.einsum("iabp,jabp->bij", flat, fluxes) / flat.shape[-1]

@@ -1,0 +1,63 @@
+"""The G-limit 1 / E[1 / A] of a stationary ergodic medium in 1D (section 4.4 of the paper)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jhomog.arrays import generator, real_array, tensor_points
+from jhomog.errors import one_of, whole_number
+from jhomog.memory import require_memory
+from jhomog.problem.functions import PythonFunction
+from jhomog.problem.medium import positive_definite
+
+
+def ergodic_limit(
+    medium: Callable[..., Any],
+    at: Any,
+    *,
+    variables: int,
+    method: str = "monte_carlo",
+    samples: int | None = None,
+    seed: Any = 0,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A* at the points `at` (n,), and its error.
+
+    Args:
+        medium: A as a callable of x and of random variables, each uniform on [0, 1]: `lambda x, w1, w2: ...`.
+        at: The slow coordinate.
+        variables: How many random variables the medium takes.
+        method: "monte_carlo", whose error is a standard error, or "quadrature", a Gauss rule whose error is the
+            change from the rule of half its size.
+        samples: The draws (default 200,000), or the rule's points for each variable (default 128).
+        seed: A whole number or a JAX key.
+
+    >>> limit, _ = ergodic_limit(lambda x, w: 1 / (x + w), [1.5], variables=1, method="quadrature")
+    >>> float(limit.round(9)[0])
+    0.5
+    """
+    points, variables = real_array("at", at).reshape(-1), whole_number("variables", variables)
+    random = one_of("method", method, ("monte_carlo", "quadrature")) == "monte_carlo"
+    count = whole_number("samples", (200_000 if random else 128) if samples is None else samples, least=2)
+    require_memory(50.0 * variables * (count if random else count**variables), "so many samples", "Use fewer.")
+
+    def resistances(x: float, draws: np.ndarray) -> np.ndarray:
+        values = PythonFunction(medium)(np.column_stack([np.full(len(draws), x), draws]))
+        return 1 / positive_definite(values, lambda row: f"x = {x:g} with the random variables {draws[row].tolist()}")
+
+    def by_rule(size: int) -> np.ndarray:
+        nodes, weights = np.polynomial.legendre.leggauss(size)
+        draws, shares = (
+            tensor_points([(nodes + 1) / 2] * variables),
+            tensor_points([weights / 2] * variables).prod(axis=1),
+        )
+        return np.array([1 / (shares @ resistances(x, draws)) for x in points])
+
+    if not random:
+        limit = by_rule(count)
+        return limit, np.abs(limit - by_rule(count // 2))
+    draws = generator(seed).uniform(size=(count, variables))
+    mean, spread = (
+        np.array([(r.mean(), r.std(ddof=1)) for r in (resistances(x, draws) for x in points)]).reshape(-1, 2).T
+    )
+    return 1 / mean, spread / np.sqrt(count) / mean**2
