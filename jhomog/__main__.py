@@ -1,0 +1,3 @@
+from jhomog.cli import main
+
+main()

@@ -1,0 +1,219 @@
+"""The `jhomog` command: arguments in, library calls out. Each command imports only what it needs."""
+
+import inspect
+import json
+import math
+import os
+import re
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jhomog._version import __version__
+from jhomog.errors import ConvergenceError, InputError, JhomogWarning, located
+
+_PATH = click.Path(path_type=Path)
+_COUNT = click.IntRange(min=1)
+_EXPERIMENT = click.option(
+    "--experiment", type=click.IntRange(min=0), default=0, metavar="K", help="Which experiment, from 0."
+)
+
+
+class _Command(click.Command):
+    """Lets a repeatable option take several words at once, as in `--spacing 1 2` or `--phases 0=1 255=10`."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        repeatable = {name for option in self.params if option.multiple for name in option.opts}
+        spelled: list[str] = []
+        current = None
+        for word in args:
+            if current and spelled[-1] != current:
+                continues = re.fullmatch(r"[-+.\d][-+.:=\deE]*|[-+.\d]\S*=\S*|[xyz]", word) and word != "--"
+                spelled += [current] if continues else []
+                current = current if continues else None
+            current = word if word in repeatable else current
+            spelled.append(word)
+        return super().parse_args(ctx, spelled)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="jhomog")
+def commands() -> None:
+    """Learn the effective conductivity A*(x) in -div(A* grad u) = f from readings of u."""
+
+
+@commands.command()
+@click.argument("problem", type=_PATH)
+@click.option(
+    "--out", type=_PATH, required=True, metavar="DIR", help="A new or empty folder, or an earlier fit to replace."
+)
+@click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True, metavar="N")
+@click.option("--restarts", type=_COUNT, default=4, show_default=True, metavar="N")
+@click.option("--recipe", type=click.Choice(["fast", "paper"]), default="fast", show_default=True)
+@click.option("--method", type=click.Choice(["auto", "pinn", "fem"]), default="auto", show_default=True)
+@click.option("--precision", type=click.Choice(["float64", "float32"]), default="float64", show_default=True)
+@click.option("--depth", type=_COUNT, metavar="N", help="Hidden layers of the solution network.")
+@click.option("--width", type=_COUNT, metavar="N", help="Units in each of them.")
+@click.option("--coefficient-depth", type=_COUNT, metavar="N", help="Hidden layers of the coefficient network.")
+@click.option("--coefficient-width", type=_COUNT, metavar="N", help="Units in each of them.")
+@click.option("--activation", metavar="NAME", help="tanh, sin, swish or softplus.")
+@click.option("--points", type=_COUNT, metavar="N", help="Residual points.")
+@click.option("--epochs", type=_COUNT, metavar="N", help="Recipe paper: epochs of Adam.")
+@click.option("--batch-size", type=_COUNT, metavar="N", help="Recipe paper: points in a batch.")
+@click.option("--rate", type=float, help="Recipe paper: the first learning rate.")
+def fit(
+    problem: Path, out: Path, recipe: str, seed: int, restarts: int, method: str, precision: str, **sizes: Any
+) -> None:
+    """Learn A* and u0 from a PROBLEM file's readings, and write DIR."""
+    from jhomog.cache import use_persistent_cache
+    from jhomog.io.folder import check_target
+    from jhomog.io.problem_file import read_problem
+
+    use_persistent_cache()
+    check_target(out)
+    stated = read_problem(problem)
+    from jhomog import fitting
+
+    chosen = _recipe(recipe, {name: value for name, value in sizes.items() if value is not None})
+    with located(problem):
+        options: dict[str, Any] = {"seed": seed, "restarts": restarts, "method": method, "precision": precision}
+        result = fitting.fit(stated, recipe=chosen, progress=sys.stderr.isatty(), **options)
+    result.save(out)
+    click.echo(f"{result!r}\nWrote {out}. Open {out / 'report.html'} for the plots.")
+
+
+def _recipe(name: str, sizes: dict[str, Any]) -> Any:
+    if not sizes:
+        return name
+    from jhomog import recipes
+
+    make = getattr(recipes, name)
+    for key in sizes.keys() - inspect.signature(make).parameters.keys():
+        raise InputError(
+            f"--{key.replace('_', '-')} sets Adam, which the recipe '{name}' does not use. Add --recipe paper."
+        )
+    return make(**sizes)
+
+
+def _points(path: Path, domain: Any, unit: str) -> Any:
+    from jhomog.io.header import same_unit
+    from jhomog.io.table import read_table
+
+    table = read_table(path, domain, readings=False)
+    if not same_unit(table.length_unit, unit):
+        raise InputError(f"{path}: the points are in {table.length_unit} and the fit is in {unit}. Convert the points.")
+    for note in table.notes:
+        _say("note", note)
+    return table.points
+
+
+@commands.command("eval")
+@click.argument("folder", type=_PATH, metavar="DIR")
+@click.argument("points", type=_PATH)
+@_EXPERIMENT
+def evaluate(folder: Path, points: Path, experiment: int) -> None:
+    """Print u0 and A*, with 95% bands, at the POINTS of a table."""
+    from jhomog.io.folder import write_csv
+    from jhomog.io.store import load
+
+    result = load(folder)
+    rows = _points(points, result._chosen._domain, result.summary["length_unit"])
+    with located(folder):
+        write_csv(result.table(rows, experiment), sys.stdout)
+
+
+@commands.command(cls=_Command)
+@click.argument("problem", type=_PATH)
+@click.option(
+    "--coefficient", required=True, metavar="C", help="A fit's folder, a formula, or an array file of cell values."
+)
+@click.option("--at", type=_PATH, required=True, metavar="POINTS", help="A table of points.")
+@_EXPERIMENT
+@click.option(
+    "--resolution", type=_COUNT, multiple=True, metavar="N [N [N]]", help="Cells along the axes of a uniform mesh."
+)
+@click.option("--degree", type=click.IntRange(1, 2), help="Of the elements. Default: 1 with --resolution, otherwise 2.")
+def solve(
+    problem: Path, coefficient: str, at: Path, experiment: int, resolution: tuple[int, ...], degree: int | None
+) -> None:
+    """Solve a PROBLEM forward and print u. With a fit as the coefficient, u has a 95% band."""
+    from jhomog import forward
+    from jhomog.io.folder import write_csv
+    from jhomog.io.problem_file import read_problem
+    from jhomog.result import Fit
+
+    stated = read_problem(problem, readings=False)
+    medium = _coefficient(coefficient, stated.domain.dimension)
+    rows = _points(at, stated.domain, medium.summary["length_unit"] if isinstance(medium, Fit) else "")
+    with located(f"{problem} with --coefficient {coefficient[:80]}"):
+        solution = forward.solve(stated, medium, experiment=experiment, resolution=resolution or None, degree=degree)
+        columns = {**dict(zip(stated.domain.names, rows.T, strict=True)), "u": solution(rows)}
+        if isinstance(medium, Fit):
+            columns["u_lo"], columns["u_hi"] = solution.band(rows)
+    write_csv(columns, sys.stdout)
+
+
+def _coefficient(word: str, dimension: int) -> Any:
+    from jhomog.io.arrays import read_array
+    from jhomog.io.store import FILE_NAME, load
+    from jhomog.problem.formula import Formula
+
+    if os.path.isdir(word) or os.path.basename(word) == FILE_NAME:
+        return load(word)
+    if os.path.exists(word) or re.search(r"\.(npy|txt|csv|tsv|dat|xlsx)$", word, re.IGNORECASE):
+        return read_array(Path(word))
+    with located("--coefficient names no file or folder, and cannot be read as a formula"):
+        Formula.parse(word, dimension)
+    return word
+
+
+@commands.command(cls=_Command)
+@click.argument("array", type=_PATH)
+@click.option(
+    "--spacing", type=float, multiple=True, metavar="DX [DY [DZ]]", help="The cells' size. Default: cubic cells."
+)
+@click.option("--bc", type=click.Choice(["periodic", "permeameter"]), default="periodic", show_default=True)
+@click.option(
+    "--phases", multiple=True, metavar="V=A ...", help="The conductivity of each value or range: 0-89=1 90-255=0."
+)
+@click.option(
+    "--axes", type=click.Choice(["x", "y", "z"]), multiple=True, help="Drive only these axes. Other entries are null."
+)
+def homogenize(
+    array: Path, spacing: tuple[float, ...], bc: str, phases: tuple[str, ...], axes: tuple[str, ...]
+) -> None:
+    """Print the effective tensor of an ARRAY of cells (.npy, text, PNG or TIFF), with its bounds, as JSON."""
+    from jhomog.homogenization import voxels
+    from jhomog.homogenization.phases import parse_phases
+    from jhomog.io.arrays import read_array
+
+    with located("--phases"):
+        table = parse_phases(phases)
+    cells = read_array(array)
+    with located(array):
+        result = voxels.homogenize(cells, spacing=spacing or None, bc=bc, phases=table, axes=axes)
+    tensor = [[None if math.isnan(entry) else entry for entry in row] for row in result.tensor.tolist()]
+    click.echo(
+        json.dumps({"tensor": tensor, "reuss": result.reuss, "voigt": result.voigt, "bc": bc, "shape": cells.shape})
+    )
+
+
+def _say(kind: str, message: object) -> None:
+    from jhomog.report.text import printable
+
+    click.echo(f"{kind}: {printable(str(message))}", err=True)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit with 0 when done, 2 on bad input, and 1 on anything else."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", JhomogWarning)
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            commands.main(arguments, prog_name="jhomog")
+        except (InputError, ConvergenceError, OSError, MemoryError) as error:
+            _say("error", str(error) or "out of memory")
+            sys.exit(2 if isinstance(error, InputError) else 1)

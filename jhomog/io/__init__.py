@@ -1,0 +1,1 @@
+"""Problem files, tables, arrays and stored fits."""

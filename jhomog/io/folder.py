@@ -1,0 +1,93 @@
+"""The folder of a fit, written so that a failure leaves what was there whole."""
+
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from jhomog.arrays import tensor_points
+from jhomog.errors import InputError, located
+from jhomog.io import store
+from jhomog.result import Fit
+
+_STAGING = ".jhomog-partial-"
+
+
+def write_csv(columns: Mapping[str, np.ndarray], file: IO[str]) -> None:
+    """The header holds only fixed names, so no text of the user's can become a spreadsheet formula."""
+    file.write(",".join(columns) + "\n")
+    rows, pattern = np.column_stack(list(columns.values())), ",".join(["%.14e"] * len(columns)) + "\n"
+    for start in range(0, len(rows), 10_000):
+        block = rows[start : start + 10_000]
+        file.write(pattern * len(block) % tuple(block.ravel().tolist()))
+
+
+def _holds_fit(folder: Path) -> bool:
+    """Either file is proof enough, so that a fit with one of them damaged can be replaced."""
+    try:
+        return (
+            "jhomog" in json.loads((folder / "summary.json").read_bytes())["versions"]
+            and (folder / store.FILE_NAME).exists()
+        )
+    except (OSError, ValueError, LookupError, TypeError):
+        try:
+            return bool(store.load(folder))
+        except InputError:
+            return False
+
+
+def check_target(folder: Path) -> None:
+    """Refuse a place where a fit cannot go, or would overwrite something else."""
+    with located(folder):
+        try:
+            existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+            occupied = folder.is_dir() and any(not path.name.startswith(_STAGING) for path in folder.iterdir())
+        except OSError as error:
+            raise InputError(f"cannot be used ({error.strerror}). Choose another folder.") from None
+        if not existing.is_dir():
+            raise InputError(f"{existing.name} is a file. Choose a new or empty folder.")
+        if not os.access(existing, os.W_OK):
+            raise InputError(f"there is no permission to write in {existing}. Choose another folder.")
+        if occupied and not _holds_fit(folder):
+            raise InputError(
+                "the folder holds other files and no fit, so it is left alone. Choose a new or empty folder."
+            )
+
+
+def save(fit: Fit, target: str | os.PathLike[str]) -> None:
+    """Write everything aside, then rename it into place. Other files in an earlier fit's folder stay."""
+    from jhomog.report import page, plots
+
+    folder = Path(target)
+    check_target(folder)
+    folder = folder.resolve()
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    replacing = folder.is_dir()
+    staging = Path(tempfile.mkdtemp(prefix=_STAGING, dir=folder if replacing else folder.parent))
+    try:
+        ready = staging / "fit"
+        ready.mkdir()
+        store.write(fit, ready / store.FILE_NAME)
+        domain = fit._chosen._domain
+        with (ready / "fields.csv").open("w", encoding="utf-8", newline="") as file:
+            write_csv(fit.table(tensor_points(domain.axes((201, 65, 21)[domain.dimension - 1]))), file)
+        summary = {"format_version": store.FORMAT_VERSION, **fit.summary}
+        (ready / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+        overview = plots.png(plots.overview(fit))
+        (ready / "fit.png").write_bytes(overview)
+        (ready / "report.html").write_text(page.report(fit, overview), encoding="utf-8", errors="replace")
+        files = sorted(ready.iterdir(), key=lambda path: path.name != store.FILE_NAME)
+        for path in files:
+            with path.open("r+b") as handle:
+                os.fsync(handle.fileno())
+        if not replacing:
+            ready.rename(folder)
+        for path in files if replacing else []:
+            path.replace(folder / path.name)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)

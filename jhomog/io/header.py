@@ -1,0 +1,115 @@
+"""Which column of a table holds what."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from jhomog.errors import InputError
+
+_SYNONYMS = {
+    "x": ["x1", "xcoord", "xcoordinate", "xpos", "xposition", "positionx", "posx", "easting", "east"],
+    "y": ["x2", "ycoord", "ycoordinate", "ypos", "yposition", "positiony", "posy", "northing", "north"],
+    "z": ["x3", "zcoord", "zcoordinate", "zpos", "zposition", "positionz", "posz"],
+    "u": ["t", "temp", "temperature", "temperatur", "h", "head", "hydraulichead", "drawdown", "p", "pressure"]
+    + ["potential", "phi", "v", "voltage", "reading", "readings", "value", "measurement", "concentration"],
+    "sigma": ["σ"],
+}
+_ALONG_A_LINE = ["position", "pos", "distance", "depth"]
+_TIME_UNITS = {"s", "sec", "ms", "min", "h", "hr", "d", "day", "days"}
+_BRACKETED = re.compile(r"(.*?)\s*[\[({](.*)[\])}]")
+_SUFFIXED = re.compile(
+    r"(.+?)(?:\s*/\s*|\s+in\s+|,\s*|[_ ])(°?[cfk]|deg_?[cf]|[kcmµμun]?m|ft|in|[kmh]?pa|m?bar|psi|m?v|s)", re.I
+)
+_SAME_UNIT = {"metre": "m", "metres": "m", "meter": "m", "meters": "m", "um": "μm", "feet": "ft"}
+COMMENT_MARKS = ("#", "%", "//", "!")
+
+
+@dataclass(frozen=True)
+class Label:
+    """A header cell: as written, its name, and its unit."""
+
+    text: str
+    name: str
+    unit: str
+
+    @classmethod
+    def of(cls, cell: str) -> "Label":
+        text = " ".join(cell.replace("\u200b", "").split()).strip("\"' ")
+        match = _BRACKETED.fullmatch(text[:200]) or _SUFFIXED.fullmatch(text[:200])
+        return cls(text, match[1], match[2].strip()) if match else cls(text, text, "")
+
+    @property
+    def key(self) -> str:
+        return _key(self.name)
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\s_.:-]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def same_unit(first: str, second: str) -> bool:
+    a, b = (unicodedata.normalize("NFKC", unit).lower().replace(" ", "") for unit in (first, second))
+    return not a or not b or _SAME_UNIT.get(a, a) == _SAME_UNIT.get(b, b)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The columns that a reader needs: coordinates, perhaps readings, and any names that the user gave for them."""
+
+    axes: tuple[str, ...]
+    readings: bool
+    names: Mapping[str, str]
+
+    @property
+    def required(self) -> tuple[str, ...]:
+        return (*self.axes, "u") if self.readings else self.axes
+
+    def candidates(self, role: str, labels: Sequence[Label]) -> list[int]:
+        """The columns that fit a role best: more than one means that the header is ambiguous."""
+        if role in self.names:
+            given = self.names[role].strip()
+            tests = [
+                lambda c: given == c.text,
+                lambda c: given == c.name,
+                lambda c: _key(given) in (c.key, _key(c.text)),
+            ]
+        else:
+            synonyms = _SYNONYMS[role] + _ALONG_A_LINE * (self.axes == (role,))
+            tests = [lambda c: c.key == role, lambda c: c.key in synonyms and c.unit.lower() not in _TIME_UNITS]
+        taken = {_key(name) for other, name in self.names.items() if other != role and role not in self.names}
+        for test in tests:
+            if found := [k for k, label in enumerate(labels) if label.text and label.key not in taken and test(label)]:
+                return found
+        return []
+
+    def score(self, labels: Sequence[Label]) -> int:
+        return sum(bool(self.candidates(role, labels)) for role in self.required)
+
+    def assign(self, labels: Sequence[Label]) -> dict[str, int]:
+        columns: dict[str, int] = {}
+        listed = ", ".join(repr(label.text[:30]) for label in labels[:20] if label.text)
+        for role in (*self.required, *["sigma"] * self.readings):
+            found = self.candidates(role, labels)
+            if not found and role == "u" and "u" not in self.names:
+                found = self._only_other(labels, columns)
+            remedy = "Rename the column" + f', or name it with columns = {{ {role} = "..." }}' * self.readings
+            if len(found) > 1:
+                options = " and ".join(f"{labels[k].text!r} (column {k + 1})" for k in found[:5])
+                raise InputError(f"{role} could be {options}. {remedy}.")
+            if found and found[0] in columns.values():
+                raise InputError(
+                    f"the column {labels[found[0]].text!r} is named for two things. Name another for {role}."
+                )
+            if found:
+                columns[role] = found[0]
+            elif role != "sigma" or role in self.names:
+                raise InputError(f"there is no column {self.names.get(role, role)!r} among {listed}. {remedy}.")
+        return columns
+
+    def _only_other(self, labels: Sequence[Label], columns: dict[str, int]) -> list[int]:
+        """The one column that is left, unless it is plainly something else."""
+        ignored = {"", "x", "y", "z", "index", "id", "no", "nr", "sensor", "name", "time", "date", "unnamed0", "note"}
+        used = {*columns.values(), *self.candidates("sigma", labels)}
+        left = [k for k, c in enumerate(labels) if k not in used and c.key not in ignored and c.unit not in _TIME_UNITS]
+        return left if len(left) == 1 else []

@@ -1,0 +1,36 @@
+"""report.html: one page that needs no other file. Everything that goes into it is escaped."""
+
+import base64
+import functools
+
+import jinja2
+
+from jhomog.report import plots
+from jhomog.report.text import ENGINES, coefficient_ranges, describe
+from jhomog.result import Fit
+
+
+@functools.cache
+def _template(name: str) -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jhomog.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    environment.filters["inline"] = lambda image: "data:image/png;base64," + base64.b64encode(image).decode()
+    return environment.get_template(name)
+
+
+def report(fit: Fit, overview: bytes) -> str:
+    """`overview` is the PNG of `plots.overview`, which the folder also holds as a file."""
+    figures = {draw.__name__: plots.png(draw(fit)) for draw in (plots.residuals, plots.narrowing, plots.histories)}
+    return _template("report.html").render(
+        summary=fit._summary, engine=ENGINES[fit.method], ranges=coefficient_ranges(fit), overview=overview, **figures
+    )
+
+
+def notebook_card(fit: Fit) -> str:
+    return _template("card.html").render(
+        warnings=fit.warnings, text=describe(fit), overview=plots.png(plots.overview(fit))
+    )

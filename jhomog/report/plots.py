@@ -1,0 +1,231 @@
+"""Figures of a fit. They are drawn without pyplot, so they need no screen and change no global state."""
+
+import functools
+import io
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+
+from jhomog.inference.diagnostics import LEFT_TO_PRIOR
+from jhomog.problem.domain import AXES
+from jhomog.report.text import printable
+from jhomog.report.views import View, views, window
+from jhomog.result import Fit
+
+BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#555555"
+_MOST_DOTS = 3000
+_MOST_EXPERIMENTS = 12
+
+Panel = Callable[[Axes], None]
+
+
+class _Figure(Figure):
+    """A notebook shows it even where Matplotlib's inline backend is not active."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def _figure(panels: list[Panel], columns: int) -> Figure:
+    """Margins are fixed in inches, because a layout engine would draw everything twice."""
+    columns = min(columns, len(panels))
+    rows = -(-len(panels) // columns)
+    width, height = (5.4 if columns < 3 else 4.6) * columns, 3.7 * rows
+    figure = _Figure(figsize=(width, height))
+    for index, panel in enumerate(panels):
+        row, column = divmod(index, columns)
+        box = (
+            column / columns + 0.9 / width,
+            1 - (row + 1) / rows + 0.6 / height,
+            1 / columns - 1.3 / width,
+            2.65 / height,
+        )
+        axes = figure.add_axes(box)
+        axes.locator_params(nbins=5)
+        panel(axes)
+    return figure
+
+
+def _label(name: str, unit: str) -> str:
+    """A unit comes from the user's file, so dollar signs must not start mathematics."""
+    return f"{name} [{printable(unit[:30])}]".replace("$", r"\$") if unit else name
+
+
+def _frame(fit: Fit, axes: Axes, view: View, title: str, quantity: str = "") -> None:
+    names = [_label(AXES[axis], fit._summary["length_unit"]) for axis in view.axes]
+    axes.set_xlabel(names[0])
+    axes.set_ylabel(names[1] if len(names) > 1 else quantity)
+    axes.set_title(title + view.caption, fontsize=11, y=1.05)
+
+
+def _band(axes: Axes, view: View, table: dict[str, np.ndarray], name: str, positive: bool = False) -> None:
+    lower, upper = table[f"{name}_lo"], table[f"{name}_hi"]
+    axes.fill_between(view.ticks[0], lower, upper, color=BLUE, alpha=0.22, linewidth=0, label="95% band")
+    axes.plot(view.ticks[0], table[name], color=BLUE, label="estimate")
+    if positive and upper.max() > 30 * lower.min():
+        axes.set_yscale("log")
+
+
+def _image(axes: Axes, view: View, values: np.ndarray, norm: Normalize, colours: str = "viridis") -> None:
+    extent = (view.ticks[0][0], view.ticks[0][-1], view.ticks[1][0], view.ticks[1][-1])
+    picture = values.reshape(len(view.ticks[0]), -1).T
+    _colour_bar(axes, axes.imshow(picture, colours, norm, origin="lower", extent=extent, aspect="auto"))
+
+
+def _colour_bar(axes: Axes, artist: Any) -> None:
+    bar = axes.figure.colorbar(artist, ax=axes, pad=0.03)
+    if isinstance(artist.norm, LogNorm):
+        bar.ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        bar.ax.yaxis.set_minor_formatter(NullFormatter())
+    else:
+        bar.locator = MaxNLocator(5)
+
+
+def _norm(*parts: np.ndarray) -> Normalize:
+    least, most = min(part.min() for part in parts), max(part.max() for part in parts)
+    return LogNorm(least, most) if 0 < 30 * least < most else Normalize(least, most)
+
+
+def _some(count: int) -> slice:
+    return slice(None, None, -(-count // _MOST_DOTS) or 1)
+
+
+def _coefficient_panels(fit: Fit) -> list[Panel]:
+    structure = fit._chosen._structure
+    seen = [(view, fit.table(view.points)) for view in views(window(fit), structure.varying)]
+
+    def line(name: str, positive: bool, axes: Axes) -> None:
+        _band(axes, *seen[0], name, positive)
+        _frame(fit, axes, seen[0][0], f"G-limit {name}", name)
+        axes.legend(frameon=False)
+
+    def plane(view: View, values: np.ndarray, norm: Normalize, title: str, axes: Axes) -> None:
+        _image(axes, view, values, norm)
+        _frame(fit, axes, view, title)
+
+    panels: list[Panel] = []
+    for k, name in enumerate(structure.names):
+        if len(structure.varying) < 2:
+            panels.append(functools.partial(line, name, k < structure.diagonals))
+            continue
+        columns = {
+            f"G-limit {name}": name,
+            f"{name}, lower end of band": f"{name}_lo",
+            f"{name}, upper end of band": f"{name}_hi",
+        }
+        norm = _norm(*(table[column] for _, table in seen for column in columns.values()))
+        for title, column in columns.items():
+            panels += [functools.partial(plane, view, table[column], norm, title) for view, table in seen]
+    return panels
+
+
+def _solution_panel(fit: Fit, k: int, view: View, axes: Axes) -> None:
+    record, table = fit._records[k], fit.table(view.points, k)
+    near = view.near(record.points, window(fit))
+    points, readings = (part[near][_some(near.sum())] for part in (record.points, record.readings))
+    quantity = _label("u", fit._summary["experiments"][k]["unit"])
+    if len(view.axes) == 1:
+        axes.plot(points[:, 0], readings, ".", color=ORANGE, markersize=5, label="readings")
+        _band(axes, view, table, "u")
+        axes.legend(frameon=False)
+    else:
+        norm = Normalize(table["u"].min(), table["u"].max())
+        _image(axes, view, table["u"], norm, "magma")
+        size = float(np.clip(6000 / max(len(points), 1), 5, 36))
+        axes.scatter(*points[:, view.axes].T, size, readings, cmap="magma", norm=norm, edgecolors="w", linewidths=0.3)
+    which = f" {k}" if len(fit._records) > 1 else ""
+    _frame(fit, axes, view, f"{quantity.replace('u', 'u0', 1)} and readings{which}", quantity)
+
+
+def _experiments(fit: Fit) -> range:
+    return range(min(len(fit._records), _MOST_EXPERIMENTS))
+
+
+def overview(fit: Fit) -> Figure:
+    """A* with its bands, and u0 over the readings."""
+    box = window(fit)
+    panels = _coefficient_panels(fit)
+    panels += [
+        functools.partial(_solution_panel, fit, k, view)
+        for k in _experiments(fit)
+        for view in views(box, range(len(box)))
+    ]
+    return _figure(panels, 2 if len(panels) in (2, 4) and len(fit._chosen._structure.varying) < 2 else 3)
+
+
+def residuals(fit: Fit) -> Figure:
+    """Each experiment's residuals over its sensors, and their histogram."""
+    box = window(fit)
+    scaled = [record.residuals / noise for record, noise in zip(fit._records, fit.noise, strict=True)]
+
+    def over_sensors(k: int, view: View, axes: Axes) -> None:
+        some = _some(len(scaled[k]))
+        points, values = fit._records[k].points[some], scaled[k][some]
+        if len(view.axes) == 1:
+            axes.axhspan(-2, 2, color=GREY, alpha=0.12, linewidth=0)
+            axes.plot(points[:, 0], values, ".", color=ORANGE, markersize=5)
+        else:
+            size = float(np.clip(20_000 / len(points), 8, 60))
+            dots = axes.scatter(*points[:, view.axes].T, size, values, cmap="coolwarm", vmin=-3, vmax=3, linewidths=0)
+            _colour_bar(axes, dots)
+        _frame(fit, axes, View(view.axes, (), points, ""), f"Residual / noise, experiment {k}", "residual / noise")
+
+    def histogram(axes: Axes) -> None:
+        values = np.concatenate(scaled)
+        reach = max(4.0, np.abs(values).max())
+        axes.stairs(*np.histogram(values, 25, (-reach, reach), density=True), fill=True, color=ORANGE, alpha=0.7)
+        x = np.linspace(-reach, reach, 200)
+        axes.plot(x, np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi), color=GREY)
+        axes.set_xlabel("residual / noise")
+        axes.set_title("All residuals, and Gaussian noise", fontsize=11, y=1.05)
+
+    panels: list[Panel] = [
+        functools.partial(over_sensors, k, v) for k in _experiments(fit) for v in views(box, range(len(box)))
+    ]
+    return _figure([*panels, histogram], 2 if len(panels) in (1, 3) else 3)
+
+
+def narrowing(fit: Fit) -> Figure:
+    """How far the data narrowed each entry of A* from its prior."""
+    structure = fit._chosen._structure
+    seen = views(window(fit), structure.varying)
+
+    def panel(view: View, entry: int | None, axes: Axes) -> None:
+        values = fit._uncertainty.at(fit._uncertainty.narrowing, view.points)
+        if entry is None:
+            axes.axhspan(0, LEFT_TO_PRIOR, color=ORANGE, alpha=0.15, linewidth=0, label="left to the prior")
+            for name, column in zip(structure.names, values.T, strict=True):
+                axes.plot(view.ticks[0], column, label=name)
+            axes.set_ylim(0, 1.03)
+            axes.legend(frameon=False, loc="center")
+        else:
+            _image(axes, view, values[:, entry], Normalize(0, 1), "cividis")
+        _frame(fit, axes, view, "Narrowing" if entry is None else f"Narrowing of {structure.names[entry]}", "narrowing")
+
+    entries = [None] if len(structure.varying) < 2 else range(structure.size)
+    return _figure([functools.partial(panel, view, entry) for entry in entries for view in seen], 3)
+
+
+def histories(fit: Fit) -> Figure:
+    def panel(axes: Axes) -> None:
+        for index, restart in enumerate(fit.restarts):
+            style = (
+                {"color": BLUE, "zorder": 3, "label": "chosen"} if index == fit.best else {"color": GREY, "alpha": 0.4}
+            )
+            axes.plot(np.log10(np.maximum(restart.history, 1e-300)), **style)  # type: ignore[arg-type]
+        axes.set(xlabel="recorded step", ylabel="log10 of the loss")
+        axes.set_title("Training", fontsize=11, y=1.05)
+        axes.legend(frameon=False)
+
+    return _figure([panel], 1)

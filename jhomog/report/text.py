@@ -1,0 +1,54 @@
+"""The short summary of a fit."""
+
+import numpy as np
+
+from jhomog.result import Fit
+
+ENGINES = {"pinn": "the physics-informed networks (pinn)", "fem": "the mesh engine (fem)"}
+
+
+def printable(text: str) -> str:
+    """Text from a user's file, with nothing that a terminal would act on."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+
+
+def coefficient_ranges(fit: Fit) -> list[tuple[str, str, str]]:
+    """For each entry of A*: its name, its range, and the typical size of its band."""
+    domain, structure = fit._chosen._domain, fit._chosen._structure
+    table, found = fit.table(domain.midpoints((200, 30, 10)[domain.dimension - 1])), []
+    for k, name in enumerate(structure.names):
+        values, lower, upper = table[name], table[f"{name}_lo"], table[f"{name}_hi"]
+        if not structure.varying:
+            found.append((name, f"{values[0]:.5g}", f"{lower[0]:.5g} to {upper[0]:.5g}"))
+            continue
+        if k < structure.diagonals:
+            factor = np.median(upper / values)
+            band = f"±{100 * (factor - 1):.2g}%" if factor < 1.5 else f"a factor of {factor:.3g} either way"
+        else:
+            band = f"±{np.median(upper - values):.2g}"
+        found.append((name, f"{values.min():.4g} to {values.max():.4g}", f"typically {band}"))
+    return found
+
+
+def describe(fit: Fit) -> str:
+    summary = fit._summary
+    lines = [f"Fitted in {summary['seconds']:.1f} s by {ENGINES[fit.method]}: {summary['reason']}."]
+    lines += [f"  {name}: {values} (95% band: {band})" for name, values, band in coefficient_ranges(fit)]
+    for index, (experiment, noise) in enumerate(zip(summary["experiments"], fit.noise, strict=True)):
+        unit = f" {experiment['unit']}" if experiment["unit"] else ""
+        origin = "stated" if experiment["noise_stated"] else "estimated"
+        lines.append(f"  experiment {index}: {experiment['readings']} readings, noise {noise:.3g}{unit} ({origin})")
+        lines += [
+            f"    {name} = {each['value']:.6g}{unit} (95% band: {each['lo']:.6g} to {each['hi']:.6g})"
+            for name, each in experiment["estimates"].items()
+        ]
+    if summary["length_unit"]:
+        lines.append(f"  lengths: in {summary['length_unit']}, as the table says; nothing is converted")
+    if fit.method == "pinn":
+        diverged = sum(restart.status == "diverged" for restart in fit.restarts)
+        lines.append(
+            f"  restarts: {len(fit.restarts)}, of which {diverged} diverged; number {fit.best} has the lowest objective"
+        )
+    lines += [f"  note: {note}" for note in summary["notes"]]
+    lines.append(f"  warnings: {', '.join(dict.fromkeys(warning.code for warning in fit.warnings)) or 'none'}")
+    return "\n".join(map(printable, lines))

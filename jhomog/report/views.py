@@ -1,0 +1,47 @@
+"""Where to look at a field: along a line, over a plane, or on three slices through a box."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jhomog.arrays import tensor_points
+from jhomog.problem.domain import AXES
+from jhomog.result import Fit
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """Points along `axes` (one or two), with the other coordinates held. `caption` names a slice of a box."""
+
+    axes: tuple[int, ...]
+    ticks: tuple[np.ndarray, ...]
+    points: np.ndarray
+    caption: str
+
+    def near(self, points: np.ndarray, window: np.ndarray) -> np.ndarray:
+        """Which points lie close enough to this view to be drawn on it."""
+        held = [axis for axis in range(points.shape[1]) if axis not in self.axes]
+        return np.all(np.abs(points - self.points[0])[:, held] <= 0.08 * np.ptp(window, axis=1)[held], axis=1)
+
+
+def window(fit: Fit) -> np.ndarray:
+    """The part of the box to show, (d, 2): all of it, unless the sensors take up a small part."""
+    domain, points = fit._chosen._domain, np.concatenate([record.points for record in fit._records])
+    share = max(float(np.max(np.ptp(points, axis=0) / domain.widths)), 1e-3)
+    if share > 0.25:
+        return np.array(domain.bounds)
+    middle, reach = (points.min(axis=0) + points.max(axis=0)) / 2, 1.2 * share * domain.widths
+    return np.column_stack([np.maximum(middle - reach, domain.lower), np.minimum(middle + reach, domain.upper)])
+
+
+def views(box: np.ndarray, varying: Sequence[int]) -> list[View]:
+    """Views of a field that varies along the given axes. A constant is drawn along x."""
+    found = []
+    for axes in itertools.combinations(varying or [0], min(max(len(varying), 1), 2)):
+        count = 301 if len(axes) == 1 else 81 if len(varying) == 2 else 41
+        ticks = [np.linspace(*pair, count) if k in axes else pair.mean(keepdims=True) for k, pair in enumerate(box)]
+        caption = "".join(f", {AXES[k]} = {ticks[k][0]:.3g}" for k in varying if k not in axes)
+        found.append(View(axes, tuple(ticks[k] for k in axes), tensor_points(ticks), caption))
+    return found
