@@ -93,7 +93,7 @@ def _record(estimate: Estimate, k: int) -> Record:
     residuals = readings - estimate.restarts[estimate.best].solution(setup.points, k)
     layer = estimate.response(k, estimate.layer[space.columns(k), None])[:, 0]
     residuals -= estimate.response_grid.interpolate(layer, setup.points)
-    return Record(setup.points, readings, residuals)
+    return Record(setup.points, readings + setup.ripple, residuals)
 
 
 def _describe(estimate: Estimate, k: int, root: np.ndarray, record: Record) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from jhomog.conclusion import conclude
 from jhomog.errors import ConvergenceError, InputError, located, one_of, whole_number
 from jhomog.fem.engine import fit_on_mesh
 from jhomog.inference.estimate import Estimate, Progress
+from jhomog.inference.ripple import without_ripples
 from jhomog.method import needs_mesh, outgrows_network
 from jhomog.problem.problem import Problem, require_readings
 from jhomog.result import Fit
@@ -87,6 +88,8 @@ def _fit(
                 raise InputError(f"fit takes a Problem, not {type(problem).__name__}. For a file, use read_problem.")
             require_readings(problem)
 
+    if name != "paper":
+        problems = [without_ripples(problem) for problem in problems]
     automatic = method == "auto" and name == "fast"
     to_mesh = [needs_mesh(p) if automatic else "it was asked for" * (method == "fem") for p in problems]
     settings = {"seed": int(key[0]) << 32 | int(key[1])}

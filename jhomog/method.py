@@ -4,12 +4,11 @@ import numpy as np
 
 from jhomog.arrays import tensor_points
 from jhomog.errors import JhomogWarning
-from jhomog.fem.grading import observed_box
 from jhomog.inference.estimate import Estimate
 from jhomog.problem.boundary import edges_disagree, value_faces
 from jhomog.problem.experiment import Setup
 from jhomog.problem.functions import Function, sample
-from jhomog.problem.problem import Problem
+from jhomog.problem.problem import Problem, observed_box
 
 SHORTEST_LENGTH = (0.2, 0.3, 0.6)
 """The shortest correlation length, with the box 2 wide, that the default networks follow in 1, 2 and 3 coordinates."""
@@ -23,7 +22,7 @@ def needs_mesh(problem: Problem) -> str:
             return "the boundary values jump or kink, which a smooth network cannot follow"
         if _source_jumps(setup):
             return "the source jumps or is sharply peaked, which a smooth network cannot follow"
-    lower, upper = observed_box(problem.setups)
+    lower, upper = observed_box(problem)
     if np.all(upper - lower < 0.2 * problem.domain.widths):
         return "the sensors cover a small part of the box, where the mesh can be refined"
     return ""

@@ -52,7 +52,7 @@ def predicted_spread(fit: Fit, problem: Problem, experiment: int) -> NodalField:
     )
     single = copy.copy(problem)
     single.setups, single.structure = (setup,), fit._chosen._structure
-    space = Space(single, uncertainty.grid, 0.0)
+    space = Space(single, uncertainty.grid)
     parameters, root = np.zeros(space.size), np.zeros((space.size, uncertainty.root.shape[-1]))
     parameters[: space.field_size] = fit._chosen._components(space.grid.points).T.ravel()
     root[: space.field_size] = uncertainty.root.swapaxes(0, 1).reshape(space.field_size, -1)

@@ -56,9 +56,10 @@ def synthesize(
     if eps is not None:
         medium, resolution = _at_scale(medium, finite_number("eps", eps), domain.widths, resolution)
 
+    degree = 2 if domain.dimension == 1 else None
     experiments = []
     for index, experiment in enumerate(problem.experiments):
-        exact = solve(problem, medium, experiment=index, resolution=resolution)(points)
+        exact = solve(problem, medium, experiment=index, resolution=resolution, degree=degree)(points)
         readings = exact + (problem.setups[index].offset or 0.0) + noise * rms(exact) * random.normal(size=len(exact))
         experiments.append(replace(experiment, points=points, readings=readings))
     varying = [domain.names[axis] for axis in problem.structure.varying]

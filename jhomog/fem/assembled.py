@@ -14,7 +14,7 @@ from jhomog.memory import require_memory
 from jhomog.problem.experiment import Setup
 from jhomog.problem.medium import Medium
 
-DEFAULT_CELLS = (16_384, 96, 14)
+DEFAULT_CELLS = (131_072, 96, 14)
 MOST_CELLS = (524_288, 384, 28)
 """Along each axis in 1D, 2D and 3D. A coefficient that the default does not resolve is given more, up to the most."""
 

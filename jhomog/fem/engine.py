@@ -12,7 +12,7 @@ from jhomog.grid import Grid
 from jhomog.inference.estimate import Estimate, Progress
 from jhomog.inference.evidence import NOISE_FLOOR, choose
 from jhomog.inference.linearization import Linearization
-from jhomog.inference.posterior import Posterior, agree, condition, precision_factor
+from jhomog.inference.posterior import Posterior, agree, precision_factor
 from jhomog.inference.prior import KERNELS, Prior
 from jhomog.inference.space import Space
 from jhomog.problem.problem import Problem
@@ -25,7 +25,7 @@ STEPS_PER_ROUND = 6
 def _coefficient_grid(problem: Problem) -> Grid:
     """About a thousand unknowns at most, so that the evidence stays cheap."""
     varying, size = problem.structure.varying, problem.structure.size
-    axes = focused_axes(problem.setups, min(48, round((1100 / size) ** (1 / max(len(varying), 1))) - 1))
+    axes = focused_axes(problem, min(48, round((1100 / size) ** (1 / max(len(varying), 1))) - 1))
     return Grid(tuple(axis if k in varying else axis[[len(axis) // 2]] for k, axis in enumerate(axes)), 3)
 
 
@@ -79,7 +79,7 @@ def descend(
 
 def fit_on_mesh(problem: Problem, progress: Progress) -> Estimate:
     """Alternate between choosing the prior by evidence and descending under it, until neither changes the other."""
-    space = Space(problem, _coefficient_grid(problem), *first_guess(problem))
+    space = Space(problem, _coefficient_grid(problem), first_guess(problem))
     model, prior = MeshModel(space, fitting_mesh(problem)), Prior(space, tuple(KERNELS))
     state = model.solve(space.centre)
     linear, history = state.linearize(), []
@@ -88,11 +88,10 @@ def fit_on_mesh(problem: Problem, progress: Progress) -> Estimate:
         progress("mesh fit", turn / MAX_ROUNDS)
         # The linearization is trusted only some way below the present misfit.
         choice = choose(linear, prior, noise, True, max(NOISE_FLOOR, 0.25 * linear.misfit.min()))
-        before, root = state.parameters, prior.root(choice.setting)
+        before, root = linear, prior.root(choice.setting)
         state, linear, values, at_minimum = descend(state, linear, root, choice.noise, STEPS_PER_ROUND)
         history += values
-        spread = condition(*linear.whitened(choice.noise), root)[1]
-        finished = turn > 0 and agree(state.parameters - before, spread, choice.noise / noise, space.field_size)
+        finished = turn > 0 and agree((before, linear), (noise, choice.noise), root)
         noise = choice.noise
         if finished and at_minimum:
             break

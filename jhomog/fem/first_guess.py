@@ -7,21 +7,21 @@ from jhomog.fem.grading import focused_axes
 from jhomog.fem.mesh import Mesh
 from jhomog.fem.model import MeshModel
 from jhomog.grid import Grid
-from jhomog.inference.space import Space
+from jhomog.inference.space import Guess, Space
 from jhomog.problem.problem import Problem
 
 
-def first_guess(problem: Problem) -> tuple[float, list[np.ndarray]]:
-    """log A, and each experiment's nuisance parameters for that A. Where nothing fixes the scale, A is 1."""
+def first_guess(problem: Problem) -> Guess:
+    """Where nothing fixes the scale, A is 1."""
     domain = problem.domain
     constant = Grid(tuple(np.array([centre]) for centre in (domain.lower + domain.upper) / 2), 1)
-    space = Space(problem, constant, 0.0)
-    model = MeshModel(space, Mesh(tuple(focused_axes(problem.setups, (32, 16, 6)[domain.dimension - 1])), 1))
+    space = Space(problem, constant)
+    model = MeshModel(space, Mesh(tuple(focused_axes(problem, (32, 16, 6)[domain.dimension - 1])), 1))
 
-    def misfit(log_value: float) -> tuple[float, list[np.ndarray]]:
+    def misfit(log_value: float) -> tuple[float, Guess]:
         parameters = np.zeros(space.size)
         parameters[: space.field_size] = problem.structure.isotropic(log_value)
-        state, total, found = model.solve(parameters), 0.0, []
+        state, total, found, signals = model.solve(parameters), 0.0, [], []
         for k, nuisance in enumerate(space.nuisances):
             residuals, values = state.residuals(k) / nuisance.variation, np.zeros(nuisance.size)
             if nuisance.free:
@@ -32,14 +32,15 @@ def first_guess(problem: Problem) -> tuple[float, list[np.ndarray]]:
                 residuals = residuals - shapes @ values[: nuisance.free]
             total += float(residuals @ residuals)
             found.append(values)
-        return total, found
+            signals.append(np.std(problem.setups[k].targets / nuisance.variation - residuals))
+        return total, Guess(float(log_value), found, np.array(signals))
 
     best = 0.0
     if any(setup.fixes_scale for setup in problem.setups):
         best = _by_dimensions(model)
         for step, reach in ((2.0, 3), (0.6, 2), (0.2, 1)):
             best = min(best + step * np.arange(-reach, reach + 1), key=lambda value: misfit(value)[0])
-    return float(best), misfit(best)[1]
+    return misfit(best)[1]
 
 
 def _by_dimensions(model: MeshModel) -> float:

@@ -6,8 +6,7 @@ import numpy as np
 
 from jhomog.fem.mesh import Mesh
 from jhomog.problem.domain import Domain
-from jhomog.problem.experiment import Setup
-from jhomog.problem.problem import Problem
+from jhomog.problem.problem import Problem, observed_box
 
 
 def graded(lower: float, upper: float, spacing: Callable[[np.ndarray], np.ndarray], most: int) -> np.ndarray:
@@ -24,21 +23,10 @@ def graded(lower: float, upper: float, spacing: Callable[[np.ndarray], np.ndarra
     return np.interp(np.linspace(0, total[-1], count + 1), total, x)
 
 
-def observed_box(setups: Sequence[Setup]) -> tuple[np.ndarray, np.ndarray]:
-    """The corners of the region with sensors and wells. Along an axis that they nearly fill, it is the whole box."""
-    domain = setups[0].domain
-    points = np.concatenate([part for setup in setups for part in (setup.points, setup.well_points)])
-    lower, upper = points.min(axis=0), points.max(axis=0)
-    margin = np.maximum(0.1 * ((upper - lower) / domain.widths).max(), 1e-4) * domain.widths
-    lower, upper = np.maximum(lower - margin, domain.lower), np.minimum(upper + margin, domain.upper)
-    whole = upper - lower > 0.5 * domain.widths
-    return np.where(whole, domain.lower, lower), np.where(whole, domain.upper, upper)
-
-
-def focused_axes(setups: Sequence[Setup], intervals: int) -> list[np.ndarray]:
+def focused_axes(problem: Problem, intervals: int) -> list[np.ndarray]:
     """`intervals` along each axis: even across the observed region, and growing with the distance from it."""
     axes = []
-    for (lower, upper), start, end in zip(setups[0].domain.bounds, *observed_box(setups), strict=True):
+    for (lower, upper), start, end in zip(problem.domain.bounds, *observed_box(problem), strict=True):
 
         def spacing(x: np.ndarray, start: float = start, end: float = end) -> np.ndarray:
             return (end - start + 12 * np.maximum(0, np.maximum(start - x, x - end))) / intervals
@@ -81,5 +69,5 @@ def fitting_mesh(problem: Problem) -> Mesh:
     clearance = [
         np.linalg.norm(setup.points - well, axis=1).min() for setup in problem.setups for well in setup.well_points
     ]
-    edges = focused_axes(problem.setups, (160, 32, 8)[domain.dimension - 1])
+    edges = focused_axes(problem, (160, 32, 8)[domain.dimension - 1])
     return Mesh(around_wells(edges, domain, wells, np.array(clearance), (0, 72, 13)[domain.dimension - 1]), 2)

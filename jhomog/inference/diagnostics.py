@@ -5,7 +5,6 @@ from scipy.spatial import KDTree
 
 from jhomog.arrays import rms, tensor_points
 from jhomog.errors import JhomogWarning
-from jhomog.fem.grading import observed_box
 from jhomog.grid import Grid
 from jhomog.inference.estimate import Estimate
 from jhomog.inference.posterior import condition
@@ -28,9 +27,7 @@ def narrowing(estimate: Estimate) -> np.ndarray:
     The prior that the evidence chose would not do: a very smooth one narrows the bands where there are no data.
     """
     space = estimate.linearization.space
-    lower, upper = observed_box(space.problem.setups)
-    length = 0.7 * float(np.max((upper - lower) / space.problem.domain.widths))
-    root = estimate.prior.root(Setting("matern", length, REFERENCE_AMPLITUDE))
+    root = estimate.prior.root(Setting("matern", 0.7 * estimate.prior.extent, REFERENCE_AMPLITUDE))
     _, posterior = condition(*estimate.linearization.whitened(estimate.choice.noise), root)
     return np.clip(1 - space.components(np.linalg.norm(posterior, axis=1)) / REFERENCE_AMPLITUDE, 0, 1)
 
@@ -106,7 +103,8 @@ def poor_fit(estimate: Estimate, residuals: list[np.ndarray]) -> list[JhomogWarn
             place = ", ".join(f"{name} = {value:.4g}" for name, value in zip(AXES, nodes, strict=False))
             cause = (
                 f"the readings point to a boundary value {shift[worst] * setup.variation:+.3g} away from the stated one, "
-                f'near {place}. {check}. If that value or the sensors\' zero is in doubt, make it "unknown".'
+                f'near {place}. {check}. If that value or the sensors\' zero is in doubt, make it "unknown". '
+                "Grains of a tenth of the box or more do this too."
             )
         else:
             continue

@@ -53,10 +53,14 @@ def _noise_estimates(model: Linearization, prior: Prior, choice: Choice) -> np.n
     squares = np.array([residual @ residual for residual in model.residuals(space.centre + mean)])
     used = [np.sum((block.jacobian @ root[space.columns(k)]) ** 2) for k, block in enumerate(model.blocks)]
     spare = np.maximum(space.counts - used / choice.noise**2, 1e-3)
-    # Two degrees of freedom at the geometric mean keep a handful of readings from claiming to be exact.
-    common = np.exp(np.average(np.log(np.maximum(squares / spare, NOISE_FLOOR**2)), weights=spare))
-    borrowed = 2.0 / (1 + (spare / 20) ** 4)
-    return np.sqrt((squares + borrowed * common) / (spare + borrowed))
+    # A handful of readings cannot fix their own noise, and a low estimate by chance would let them outweigh the rest.
+    # So they borrow four degrees of freedom at the pooled level, as far as that is within 4 times their own. What a
+    # homogenized model leaves over grows with the drive, so the level is pooled relative to the modelled signal.
+    signals = np.maximum(space.signals, 0.1) ** 2
+    own = np.maximum(squares / spare, NOISE_FLOOR**2)
+    pooled = np.clip(np.average(own / signals, weights=spare) * signals, own / 16, own * 16)
+    borrowed = 4.0 / (1 + (spare / 20) ** 4)
+    return np.sqrt((squares + borrowed * pooled) / (spare + borrowed))
 
 
 def _scan(model: Linearization, prior: Prior, noise: np.ndarray, layer: bool, floor: float) -> Choice:
@@ -89,11 +93,13 @@ def _scan(model: Linearization, prior: Prior, noise: np.ndarray, layer: bool, fl
     candidates, scores = [], []
     for kernel in prior.kernels if prior.varies else prior.kernels[:1]:
         peak = -np.inf
-        for length in prior.lengths:
+        # Rougher kernels have full rank, which costs, and an evidence that changes slowly with the length.
+        stride = 2 if kernel != "smooth" and space.field_size > 300 else 1
+        for length in prior.lengths[::stride]:
             modes = (field @ prior.process_root(kernel, length)).reshape(len(data), -1)
             log_det, squares = _terms(modes, others, amplitudes, sizes)
             score = odds - (log_det[..., None] + squares[..., None] / factors**2) / 2 - count * np.log(factors)
-            score += np.log(hyper.KERNEL_ODDS[kernel]) + hyper.log_odds_of_length(length)
+            score += np.log(hyper.KERNEL_ODDS[kernel] * stride) + hyper.log_odds_of_length(length / prior.extent)
             candidates.append((kernel, float(length)))
             scores.append(score)
             peak = max(peak, score.max())
@@ -120,6 +126,9 @@ def _terms(
     modes: np.ndarray, others: np.ndarray, amplitudes: np.ndarray, sizes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """log det C and y' C^-1 y, each (amplitude, size), for C = I + a^2 M M' + s^2 B B' and `others` = [B y]."""
+    strengths = np.sum(modes**2, axis=0)
+    weakest = np.argsort(strengths)
+    modes = modes[:, weakest[np.cumsum(strengths[weakest]) > 0.02]]  # The rest would not show above the noise.
     if modes.shape[1] < modes.shape[0]:
         triangle = np.linalg.qr(np.hstack([modes, others]), mode="r")
         inside, rest = triangle[: modes.shape[1]], triangle[modes.shape[1] :, modes.shape[1] :]

@@ -27,10 +27,13 @@ def condition(jacobian: np.ndarray, data: np.ndarray, prior_root: np.ndarray) ->
     return root @ solved[:, -1], root
 
 
-def agree(change: np.ndarray, root: np.ndarray, noise_ratio: np.ndarray, size: int) -> bool:
-    """Whether a round changed neither the noise nor, against its uncertainty, the first `size` parameters."""
-    small = np.sum(change[:size] ** 2) < max(0.3**2 * np.sum(root[:size] ** 2), size * 2e-4**2)
-    return bool(small and np.abs(np.log(noise_ratio)).max() < 0.15)
+def agree(models: tuple[Linearization, Linearization], noises: tuple[np.ndarray, np.ndarray], root: np.ndarray) -> bool:
+    """Whether two rounds found nearly the same noise and, under one prior, nearly the same A for its uncertainty."""
+    if np.abs(np.log(noises[1] / noises[0])).max() > 0.15:
+        return False
+    size = models[0].space.field_size
+    (before, _), (after, spread) = (condition(*model.whitened(noises[1]), root) for model in models)
+    return bool(np.sum((after - before)[:size] ** 2) < max(0.3**2 * np.sum(spread[:size] ** 2), size * 2e-4**2))
 
 
 @dataclass(frozen=True, eq=False)

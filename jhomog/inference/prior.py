@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jhomog.inference.space import Space
+from jhomog.problem.problem import observed_box
 
 KERNELS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "smooth": lambda r: np.exp(-(r**2) / 2),
@@ -61,8 +62,11 @@ class Prior:
         self._axes = [2 * (axis - a) / (b - a) - 1 for axis, (a, b) in zip(space.grid.axes, bounds, strict=True)]
         spacings = [np.diff(axis).min() for axis in self._axes if len(axis) > 1]
         self.varies = bool(spacings)
-        count = 1 + int(np.log(LONGEST / (1.5 * min(spacings))) / np.log(LENGTH_STEP)) if spacings else 1
-        self.lengths = LONGEST / LENGTH_STEP ** np.arange(count)
+        lower, upper = observed_box(space.problem)
+        self.extent = float(np.max((upper - lower) / space.problem.domain.widths))
+        """The share of the box that is observed. Lengths are judged against it, so a wider box changes nothing."""
+        count = 1 + int(np.log(LONGEST * self.extent / (1.5 * min(spacings))) / np.log(LENGTH_STEP)) if spacings else 1
+        self.lengths = LONGEST * self.extent / LENGTH_STEP ** np.arange(count)
         self._modes = functools.cache(self._axis_modes)
 
     def _axis_modes(self, kernel: str, length: float) -> list[tuple[np.ndarray, np.ndarray]]:

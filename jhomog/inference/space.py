@@ -1,6 +1,7 @@
 """The unknowns of a fit as one vector."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,22 +10,35 @@ from jhomog.problem.nuisance import Nuisance
 from jhomog.problem.problem import Problem
 
 
+class Guess(NamedTuple):
+    """The constant coefficient that explains the readings best.
+
+    For each experiment it has the nuisance parameters, and how much its u varies over the sensors, in variations.
+    """
+
+    log_scale: float
+    nuisances: list[np.ndarray]
+    signals: np.ndarray
+
+
 class Space:
     """First each component of the coefficient at the nodes of `grid`, then each experiment's nuisance parameters.
 
-    `centre` is the prior's mean: the constant coefficient exp(log_scale), and the given nuisance parameters.
+    `centre` is the prior's mean: the first guess, or A = 1 without one.
     """
 
-    def __init__(self, problem: Problem, grid: Grid, log_scale: float, start: list[np.ndarray] | None = None) -> None:
-        self.problem, self.grid, self.log_scale = problem, grid, log_scale
+    def __init__(self, problem: Problem, grid: Grid, guess: Guess | None = None) -> None:
+        self.problem, self.grid = problem, grid
         self.nuisances = [Nuisance.of(setup) for setup in problem.setups]
+        guess = guess or Guess(0.0, [np.zeros(each.size) for each in self.nuisances], np.ones(len(self.nuisances)))
+        self.log_scale, self.signals = guess.log_scale, guess.signals
         self.field_size = grid.size * problem.structure.size
         ends = list(itertools.accumulate((each.size for each in self.nuisances), initial=self.field_size))
         self.slices = [slice(*pair) for pair in itertools.pairwise(ends)]
         self.size = ends[-1]
         self.in_layer = np.concatenate([np.zeros(self.field_size, bool), *(n.in_layer for n in self.nuisances)])
-        field = np.repeat(problem.structure.isotropic(log_scale), grid.size)
-        self.centre = np.concatenate([field, *(start or [np.zeros(self.size - self.field_size)])])
+        field = np.repeat(problem.structure.isotropic(guess.log_scale), grid.size)
+        self.centre = np.concatenate([field, *guess.nuisances])
         self.counts = np.array([len(setup.readings) for setup in problem.setups])
         self.stated_noise = np.array(
             [np.nan if setup.sigma is None else np.median(setup.sigma) / setup.variation for setup in problem.setups]

@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jhomog.pinn.compiling import cpu_options
+
 Job = tuple[Any, Any, Any]
 """(model, what its restarts share, what each restart has along axis 0)."""
 
@@ -25,24 +27,25 @@ def on_host() -> Iterator[None]:
 
 
 @functools.cache
-def program(kernel: Callable[..., Any], model: Any, devices: tuple[Any, ...]) -> Any:
+def program(kernel: Callable[..., Any], model: Any, devices: tuple[Any, ...], brief: bool = False) -> Any:
     """`kernel(model, shared, lane)`, vmapped over lanes and compiled.
 
     On several devices each gets its own `shared` and lanes along a leading axis, so none waits for another's loops.
     """
     lanes = jax.vmap(functools.partial(kernel, model), (None, 0))
+    options = cpu_options(brief) if devices[0].platform == "cpu" else None
     if len(devices) == 1:
-        return jax.jit(lanes)
+        return jax.jit(lanes, compiler_options=options)
 
     def local(shared: Any, own: Any) -> Any:
         return lanes(jax.tree.map(lambda leaf: leaf[0], shared), own)
 
     mesh, split = Mesh(np.array(devices), ("device",)), PartitionSpec("device")
     sharded = jax.shard_map(local, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    return jax.jit(sharded, out_shardings=NamedSharding(mesh, PartitionSpec()))
+    return jax.jit(sharded, out_shardings=NamedSharding(mesh, PartitionSpec()), compiler_options=options)
 
 
-def spread(kernel: Callable[..., Any], jobs: Sequence[Job], dtype: np.dtype) -> list[Any]:
+def spread(kernel: Callable[..., Any], jobs: Sequence[Job], dtype: np.dtype, brief: bool = False) -> list[Any]:
     """Each job's results, as NumPy arrays with the restarts along axis 0, in every process."""
     if not jobs:
         return []
@@ -55,7 +58,7 @@ def spread(kernel: Callable[..., Any], jobs: Sequence[Job], dtype: np.dtype) -> 
     def cast(leaf: Any) -> np.ndarray:
         return np.asarray(leaf, dtype if np.asarray(leaf).dtype.kind == "f" else None)
 
-    # A piece is a job and `width` of its restarts. The last restart fills up a short piece, the last piece a short wave.
+    # A piece is a job and `width` of its restarts. Repeats fill up a short piece or a short wave.
     groups: dict[Any, list[tuple[int, Any, Any]]] = {}
     for index, (model, shared, lanes) in enumerate(jobs):
         shared, lanes = jax.tree.map(cast, (shared, lanes))
@@ -70,7 +73,7 @@ def spread(kernel: Callable[..., Any], jobs: Sequence[Job], dtype: np.dtype) -> 
             for start in range(0, len(pieces), len(devices)):
                 wave = pieces[start : start + len(devices)]
                 results = _launch(
-                    program(kernel, model, devices), wave + wave[-1:] * (len(devices) - len(wave)), devices
+                    program(kernel, model, devices, brief), wave + wave[-1:] * (len(devices) - len(wave)), devices
                 )
                 for slot, (index, _, _) in enumerate(wave):
                     found[index].append(take(results, slice(slot * width, (slot + 1) * width)))

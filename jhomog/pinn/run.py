@@ -11,7 +11,7 @@ from jhomog.errors import ConvergenceError
 from jhomog.fields import NetworkField
 from jhomog.inference.estimate import Progress
 from jhomog.inference.evidence import NOISE_FLOOR, Choice, choose
-from jhomog.inference.posterior import Posterior, agree, condition
+from jhomog.inference.posterior import Posterior, agree
 from jhomog.inference.prior import Prior, Setting
 from jhomog.pinn import loss, networks, quadrature
 from jhomog.pinn.devices import take
@@ -70,12 +70,8 @@ class Inference:
         return Posterior.of(self.sensitivity.linearization, self.prior, self.choice.noise, self.choice.mixture)
 
     def confirms(self, earlier: "Inference") -> bool:
-        """Whether the earlier linearization, under today's prior, led to nearly the same coefficient."""
-        root, size = self.prior.root(self.choice.setting), self.prior.space.field_size
-        (before, _), (mean, spread) = (
-            condition(*each.sensitivity.linearization.whitened(self.choice.noise), root) for each in (earlier, self)
-        )
-        return agree(mean - before, spread, self.choice.noise / earlier.choice.noise, size)
+        models = earlier.sensitivity.linearization, self.sensitivity.linearization
+        return agree(models, (earlier.choice.noise, self.choice.noise), self.prior.root(self.choice.setting))
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +101,11 @@ class Run:
         if not np.isfinite(self.scores).any():
             raise ConvergenceError("every restart diverged. Lower the learning rate, or use the recipe 'fast'.")
         return int(np.argmin(self.scores))
+
+    @functools.cached_property
+    def parameters(self) -> np.ndarray:
+        """Each restart over the Space."""
+        return np.stack([self.task.parameters(self.restart(index)) for index in range(len(self.scores))])
 
     def restart(self, index: int) -> Weights:
         return Weights(*(np.asarray(part, dtype=float) for part in take(self.weights, index)))

@@ -1,6 +1,5 @@
 """A problem in the networks' units: where user data become arrays for training."""
 
-import functools
 from dataclasses import replace
 
 import jax
@@ -10,6 +9,7 @@ from jhomog.arrays import namespace, tensor_points
 from jhomog.fem.first_guess import first_guess
 from jhomog.grid import Grid
 from jhomog.inference.space import Space
+from jhomog.pinn.compiling import host_program
 from jhomog.pinn.devices import on_host
 from jhomog.pinn.model import Site
 from jhomog.problem.functions import sample
@@ -26,7 +26,7 @@ class Scaled:
         structure = problem.structure
         count = (1, 41, 21 if structure.size == 1 else 15, 9 if structure.size == 1 else 6)[len(structure.varying)]
         axes = [a if k in structure.varying else a[[count // 2]] for k, a in enumerate(self.domain.axes(count))]
-        self.space = Space(problem, Grid(tuple(axes), 3), *first_guess(problem))
+        self.space = Space(problem, Grid(tuple(axes), 3), first_guess(problem))
         self.nuisance_size = max(nuisance.size for nuisance in self.space.nuisances)
         self.stretch = self.domain.widths.min() / self.domain.widths
         self.liftings = []
@@ -122,10 +122,9 @@ def _jets(liftings: tuple[Lifting, ...], points: np.ndarray) -> tuple[np.ndarray
         slope = (right - left) / 2 + curvature * points
         return _shapes(liftings, points), slope[:, :, None], curvature[:, :, None, None]
     with on_host():
-        return _shapes(liftings, points), *map(np.asarray, _derivatives(liftings, points))
+        return _shapes(liftings, points), *map(np.asarray, host_program(_derivatives)(liftings, points))
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _derivatives(liftings: tuple[Lifting, ...], points: jax.Array) -> tuple[jax.Array, jax.Array]:
     slope = jax.jacfwd(lambda x: _shapes(liftings, x[None])[0])
     return jax.vmap(slope)(points), jax.vmap(jax.jacfwd(slope))(points)

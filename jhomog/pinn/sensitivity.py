@@ -4,23 +4,21 @@ A change in A at the prior's nodes unbalances the equation, and N changes to res
 confined to what the small networks can express, or the bands would be too: N's is any polynomial on the grid.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jhomog.arrays import Array
 from jhomog.inference.linearization import Block, Linearization
+from jhomog.pinn.compiling import host_program
 from jhomog.pinn.devices import on_host
 from jhomog.pinn.model import Model, Site, Weights, taylor
 from jhomog.pinn.quadrature import Quadrature, interpolation
 from jhomog.pinn.scaled import Scaled
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def local_derivatives(model: Model, weights: Weights, sites: Site) -> tuple[Array, ...]:
-    """At each site: the imbalance for N = 0, and the trained networks' imbalance's derivatives by the local Taylor terms of A and of N."""
+    """At each site: the imbalance for N = 0, and the trained one's derivatives by the Taylor terms of A and N."""
     d, size = model.structure.dimension, model.structure.size
 
     def imbalance(terms: tuple[Array, ...], nuisance: Array, solution: Array, site: Site) -> tuple[Array, Array]:
@@ -48,7 +46,7 @@ class Sensitivity:
         self.scaled = scaled
         space, domain = scaled.space, scaled.domain
         with on_host():
-            parts = jax.device_get(local_derivatives(model, weights, quadrature.sites))
+            parts = jax.device_get(host_program(local_derivatives)(model, weights, quadrature.sites))
         unit_points, size = quadrature.sites.point[0], len(quadrature.points)
         self.count = round(size ** (1 / domain.dimension))
         points = domain.from_unit(unit_points)

@@ -1,6 +1,6 @@
 """The stages that recipes are made of. Each prepares its arrays on the host and trains under jit on the devices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy import linalg
 from jhomog.errors import InputError, whole_number
 from jhomog.pinn import gauss_newton as least_squares
 from jhomog.pinn.devices import Job, spread
-from jhomog.pinn.run import Run, Stage
+from jhomog.pinn.run import Inference, Run, Stage
 from jhomog.pinn.status import Status
 from jhomog.problem.functions import finite_number
 
@@ -38,7 +38,7 @@ def adam(epochs: int, batch_size: int = 64, rate: float = 1e-3, refresh: int = 3
         from jhomog.pinn import adam as kernel  # Only recipes that use optax pay for importing it.
 
         dtype = runs[0].task.dtype
-        states = spread(kernel.init, [(None, (), (r.weights, r.keys, r.rate_left)) for r in runs], dtype)
+        states = spread(kernel.init, [(None, (), (r.weights, r.keys, r.rate_left)) for r in runs], dtype, brief=True)
         plans = []
         for run in runs:
             block = max(1, refresh // kernel.batches_per_epoch(run.task.samples, batch_size))
@@ -111,6 +111,11 @@ def _least_squares_job(run: Run, targets: np.ndarray, steps: int, tolerance: flo
     return run.task.model, objective, start
 
 
+def _minimize(runs: list[Run], job: Callable[[Run], Job]) -> list[least_squares.State]:
+    task = runs[0].task
+    return spread(least_squares.minimize, list(map(job, runs)), task.dtype, brief=task.scaled.domain.dimension == 1)
+
+
 def _step_count(steps: int) -> int:
     if whole_number("steps", steps) > least_squares.MAX_STEPS:
         raise InputError(f"one stage takes at most {least_squares.MAX_STEPS} Gauss-Newton steps. Use several stages.")
@@ -138,15 +143,20 @@ def gauss_newton(steps: int = 20, tightness: float = 5.0) -> Stage:
     def stage(runs: list[Run]) -> list[Run]:
         _report(runs, "Gauss-Newton")
         trained = []
-        for run, end in zip(
-            runs, spread(least_squares.minimize, list(map(job, runs)), runs[0].task.dtype), strict=True
-        ):
+        for run, end in zip(runs, _minimize(runs, job), strict=True):
             histories = _used(end.history, end.step)
             scores = np.array([history[-1] for history in histories])
             trained.append(run.after_training(end.weights, scores, end.status, histories, damping=end.damping))
         return trained
 
     return stage
+
+
+def _near_best(run: Run, inference: Inference) -> np.ndarray:
+    """Which restarts have an A that differs from the best one's by less than its uncertainty."""
+    size = run.task.scaled.space.field_size
+    gaps = (run.parameters - run.parameters[run.best])[:, :size]
+    return np.isfinite(run.scores) & (np.sum(gaps**2, axis=1) <= np.trace(inference.posterior.covariance[:size, :size]))
 
 
 def choose_prior(boundary_layer: bool = True) -> Stage:
@@ -159,6 +169,8 @@ def choose_prior(boundary_layer: bool = True) -> Stage:
     def advance(run: Run) -> Run:
         inference = run.inferred(boundary_layer, cautious=True)
         finished = run.inference is not None and inference.confirms(run.inference)
+        if finished:
+            run = replace(run, statuses=np.where(_near_best(run, inference), Status.CONVERGED, run.statuses))
         choice = inference.choice
         return replace(
             run, inference=inference, trained=False, finished=finished, setting=choice.setting, noise=choice.noise
@@ -167,7 +179,7 @@ def choose_prior(boundary_layer: bool = True) -> Stage:
     return lambda runs: [advance(run) for run in runs]
 
 
-def settle(steps: int = 20, boundary_layer: bool = True) -> Stage:
+def settle(steps: int = 40, boundary_layer: bool = True) -> Stage:
     """Move the networks to the posterior mean, averaged over the prior's settings, and take the boundary layer out.
 
     Every restart's A gets the change that takes the best one's to the mean. Its solution networks then solve the
@@ -179,8 +191,7 @@ def settle(steps: int = 20, boundary_layer: bool = True) -> Stage:
         assert run.inference is not None
         space, count = run.task.scaled.space, len(run.noise)
         change = run.inference.posterior.mean - run.inference.sensitivity.linearization.at
-        own = np.stack([run.task.parameters(run.restart(index)) for index in range(len(run.scores))])
-        targets = np.where(space.in_layer, 0.0, own + change)
+        targets = np.where(space.in_layer, 0.0, run.parameters + change)
         weight = 1e4  # So the objective counts errors of 1e-4, in u and in log A.
         pull, whitening = (
             np.full(run.weights.nuisance.shape[1:], weight),
@@ -195,7 +206,7 @@ def settle(steps: int = 20, boundary_layer: bool = True) -> Stage:
     def stage(runs: list[Run]) -> list[Run]:
         _report(runs, "settling")
         runs = [replace(run, inference=run.inferred(boundary_layer), trained=False) for run in runs]
-        ends = spread(least_squares.minimize, list(map(job, runs)), runs[0].task.dtype)
+        ends = _minimize(runs, job)
         return [replace(run, weights=end.weights) for run, end in zip(runs, ends, strict=True)]
 
     return stage

@@ -55,6 +55,8 @@ class Setup:
     well_rates: np.ndarray
     sigma: np.ndarray | None = None
     offset: float | None = 0.0
+    ripple: np.ndarray | float = 0.0
+    """The part of the readings that has been put down to the fine scale."""
     weights: np.ndarray = field(init=False)
     """The precision of each reading relative to a typical one."""
 
@@ -104,8 +106,8 @@ class Setup:
 
     @property
     def targets(self) -> np.ndarray:
-        """The readings less a known offset."""
-        return self.readings - (self.offset or 0.0)
+        """The readings less a known offset and the ripple."""
+        return self.readings - (self.offset or 0.0) - self.ripple
 
     @property
     def variation(self) -> float:

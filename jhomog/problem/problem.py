@@ -85,3 +85,14 @@ def _refuse_readings_in_wells(setup: Setup) -> None:
                 f"a reading lies in the well at {describe(well)}, where u is infinite. "
                 "Leave it out, or move it to the well's radius."
             )
+
+
+def observed_box(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of the region with sensors and wells. An axis that they nearly fill counts whole."""
+    domain = problem.domain
+    points = np.concatenate([part for setup in problem.setups for part in (setup.points, setup.well_points)])
+    lower, upper = points.min(axis=0), points.max(axis=0)
+    margin = np.maximum(0.1 * ((upper - lower) / domain.widths).max(), 1e-4) * domain.widths
+    lower, upper = np.maximum(lower - margin, domain.lower), np.minimum(upper + margin, domain.upper)
+    whole = upper - lower > 0.5 * domain.widths
+    return np.where(whole, domain.lower, lower), np.where(whole, domain.upper, upper)

@@ -1,0 +1,124 @@
+"""Grains that the sensors resolve, in 1D.
+
+Periodic layers put a ripple on u, at their own period or at its alias on evenly spaced sensors. Left in, a slow ripple
+is fitted as a feature of A, which is then the fine-scale coefficient and not its G-limit. So a ripple that is much
+faster than the rest of u is found and subtracted first. It is a sum of sinusoids with slowly varying amplitudes,
+chosen by the Bayesian information criterion.
+"""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from jhomog.problem.experiment import Setup
+from jhomog.problem.problem import Problem
+
+CYCLES = np.arange(7.0, 31.0, 0.2)
+"""Periods across the sensors. Slower waves belong to A*, and faster ones pass for noise."""
+SEPARATION = 1.6
+"""The rest of u must be a polynomial of no higher degree than this many times the ripple's cycles."""
+_ENVELOPE = 4
+_MOST_WAVES = 4
+_MOST_DEGREE = 24
+_MARGIN = 15.0
+_LEAST_READINGS = 60
+_MOST_READINGS = 600
+
+
+def without_ripples(problem: Problem) -> Problem:
+    """The problem with each experiment's ripple marked, and a note for each that was found."""
+    if problem.domain.dimension > 1:
+        return problem
+    result, setups = copy.copy(problem), []
+    for index, setup in enumerate(problem.setups):
+        ripple, period = _ripple(setup)
+        setups.append(replace(setup, ripple=ripple))
+        if period:
+            result.notes += (
+                f"experiment {index}: the readings ripple with period {period:.3g}. That is taken for the fine scale, "
+                "and A* is the average over it",
+            )
+    result.setups = tuple(setups)
+    return result
+
+
+def _waves(z: np.ndarray, cycles: np.ndarray) -> np.ndarray:
+    """(cycles, point, column): a cosine and a sine, each times the envelope's polynomials."""
+    phase, envelope = np.pi * cycles[:, None, None] * z[None, :, None], legendre.legvander(z, _ENVELOPE - 1)[None]
+    return np.concatenate([np.cos(phase) * envelope, np.sin(phase) * envelope], axis=2)
+
+
+def _criterion(squares: np.ndarray, parameters: np.ndarray, count: int) -> np.ndarray:
+    """For readings in units of their variation. Below 1e-5 of that, no fit counts as better than another."""
+    spare = np.maximum(count - parameters, 1)
+    return count * np.log(np.maximum(squares / spare, 1e-10)) + parameters * np.log(count)
+
+
+def _ripple(setup: Setup) -> tuple[np.ndarray | float, float]:
+    x = setup.points[:, 0]
+    distinct = len(np.unique(x))
+    if distinct < _LEAST_READINGS:
+        return 0.0, 0.0
+    z, y = 2 * (x - x.min()) / np.ptp(x) - 1, (setup.readings - setup.readings.mean()) / setup.variation
+    some = np.random.default_rng(0).permutation(np.argsort(x, kind="stable"))[:_MOST_READINGS]
+    cycles, degree = _search(z[some], y[some], setup.weights[some], CYCLES[distinct / 2.5 > CYCLES])
+    if not cycles:
+        return 0.0, 0.0
+    waves = np.hstack(list(_waves(z, np.array(cycles))))
+    design = np.hstack([waves, legendre.legvander(z, degree)])
+    amounts = np.linalg.lstsq(design * setup.weights[:, None], y * setup.weights, rcond=1e-6)[0]
+    return setup.variation * waves @ amounts[: waves.shape[1]], float(np.ptp(x) / cycles[0])
+
+
+def _search(z: np.ndarray, y: np.ndarray, weights: np.ndarray, candidates: np.ndarray) -> tuple[list[float], int]:
+    """Add the best wave while that helps. Returns their cycles, and the degree of the rest of u."""
+    count, y = len(z), y * weights
+    polynomials = weights[:, None] * legendre.legvander(z, _MOST_DEGREE)
+    found: list[float] = []
+    best, degree, confirmed = np.inf, 0, False
+    while len(found) < min(_MOST_WAVES, count // 40):
+        earlier = [weights[:, None] * wave for wave in _waves(z, np.array(found))]
+        basis = np.linalg.qr(np.hstack([*earlier, polynomials]))[0]
+        trial = candidates
+        for spread in (0.0, 0.2):  # Over all candidates, and then finely around the best.
+            trial = trial + spread * np.linspace(-1, 1, 9 if spread else 1)
+            scores = _scores(basis, weights[None, :, None] * _waves(z, trial), y)[:, -_MOST_DEGREE - 1 :]
+            slowest = np.minimum(trial, min(found, default=np.inf))
+            scores[np.arange(_MOST_DEGREE + 1)[None, :] > SEPARATION * slowest[:, None]] = np.inf
+            row, column = np.unravel_index(np.argmin(scores), scores.shape)
+            trial = trial[[row]]
+        if scores.min() > best - 10:
+            break
+        found, best, degree = [*found, float(trial[0])], scores.min(), int(column)
+        # Two waves of like size stand out only together.
+        confirmed = confirmed or _stands_out(z, y, weights, np.array(found))
+        if len(found) == 2 and not confirmed:
+            break
+    return (found, degree) if confirmed else ([], 0)
+
+
+def _stands_out(z: np.ndarray, y: np.ndarray, weights: np.ndarray, cycles: np.ndarray) -> bool:
+    """Whether waves are peaks in the spectrum of u, with a gap below them. A jump or a bump in A leaves no such gap."""
+
+    def squares(degree: int, *more: np.ndarray) -> float:
+        design = weights[:, None] * np.hstack([legendre.legvander(z, degree), *more])
+        return float(np.sum((y - design @ np.linalg.lstsq(design, y)[0]) ** 2))
+
+    count, low, high = len(z), round(0.9 * cycles.min()), round(SEPARATION * cycles.min())
+    with_wave, slow, faster = squares(low, *_waves(z, cycles)), squares(low), squares(high)
+    scores = _criterion(
+        np.array([with_wave, slow, faster]), np.array([low + (2 * _ENVELOPE + 1) * len(cycles), low, high]), count
+    )
+    return bool(scores[0] < scores[1:].min() - _MARGIN and faster - with_wave > 0.55 * (slow - with_wave))
+
+
+def _scores(basis: np.ndarray, waves: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The criterion (wave, k) for each wave together with the first k + 1 columns of an orthonormal basis."""
+    overlap, along = basis.T @ waves, basis.T @ y
+    gram = (waves.swapaxes(1, 2) @ waves)[:, None] - np.cumsum(overlap[..., None] * overlap[..., None, :], axis=1)
+    right = (y @ waves)[:, None] - np.cumsum(overlap * along[None, :, None], axis=1)
+    amounts = np.linalg.solve(gram + 1e-9 * len(y) * np.eye(waves.shape[2]), right[..., None])[..., 0]
+    squares = y @ y - np.cumsum(along**2)[None] - np.sum(amounts * right, axis=-1)
+    return _criterion(squares, 2 + waves.shape[2] + np.arange(len(along))[None], len(y))
