@@ -49,7 +49,7 @@ def _stretched_limit(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Example:
-    """`stated` maps (quantity, noise level) to what the paper's text claims: its words, and the bound that they mean."""
+    """`stated` maps (quantity, noise level) to the paper's claim: its words, and the bound that they mean."""
 
     name: str
     section: str

@@ -8,7 +8,7 @@ from benchmarks.workspace import Row, Workspace, relative_error
 
 
 def measure(space: Workspace, example: Example) -> Row:
-    settings = example.table1 | ({"epochs": 200} if space.quick else {})
+    settings: Row = example.table1 | ({"epochs": 200} if space.quick else {})
     precision = "float64" if len(example.domain) == 1 else "float32"  # Example 4.3 takes 800,000 steps a restart.
     recipe = jhomog.recipes.paper(**settings)
     fit = jhomog.fit(example.noisy(space, 0, 0), recipe=recipe, restarts=2, precision=precision, progress=True)

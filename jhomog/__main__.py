@@ -1,3 +1,3 @@
-from jhomog.cli import main
+from jhomog.cli import run
 
-main()
+run()

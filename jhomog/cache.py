@@ -7,12 +7,14 @@ import platformdirs
 
 
 def use_persistent_cache() -> None:
-    """Call it before JAX is imported. A cache that the user has set up, or that cannot be written, is left alone."""
+    """Call it before JAX is imported. JAX_COMPILATION_CACHE_DIR moves the cache; an unwritable one is skipped."""
     folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or platformdirs.user_cache_path("jhomog") / "xla")
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    if "://" not in os.environ.get("JAX_COMPILATION_CACHE_DIR", ""):
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError:
+            return
+        if not os.access(folder, os.W_OK):
             return
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

@@ -1,5 +1,6 @@
 """The `jhomog` command: arguments in, library calls out. Each command imports only what it needs."""
 
+import gc
 import inspect
 import json
 import math
@@ -217,3 +218,12 @@ def main(arguments: list[str] | None = None) -> None:
         except (InputError, ConvergenceError, OSError, MemoryError) as error:
             _say("error", str(error) or "out of memory")
             sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def run() -> None:
+    """The process's entry point. Importing JAX makes millions of objects, none of which is worth collecting."""
+    gc.set_threshold(200_000, 20, 20)
+    try:
+        main()
+    finally:
+        gc.freeze()

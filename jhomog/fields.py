@@ -33,7 +33,7 @@ class NodalField:
 
 @dataclass(frozen=True, eq=False)
 class NetworkField:
-    """`base` plus a network of the coordinates `inputs`, scaled to [-1, 1]. With no inputs, the weights are its value."""
+    """`base` plus a network of the coordinates `inputs`, scaled to [-1, 1]. With none, `weights` is its value."""
 
     domain: Domain
     inputs: tuple[int, ...]

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,8 +19,37 @@ ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
 }
 
 
-def weight_count(sizes: Sequence[int]) -> int:
-    return sum((inputs + 1) * outputs for inputs, outputs in itertools.pairwise(sizes))
+@dataclass(frozen=True)
+class Architecture:
+    inputs: int
+    depth: int
+    width: int
+    outputs: int
+    activation: str
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return (self.inputs, *[self.width] * self.depth, self.outputs)
+
+    @property
+    def weight_count(self) -> int:
+        return sum((inputs + 1) * outputs for inputs, outputs in itertools.pairwise(self.sizes))
+
+    def glorot(self, random: np.random.Generator, reach: float, last: float = 1.0) -> np.ndarray:
+        """Flat Glorot normal weights, drawn on the host so that a fit need not compile a random number generator.
+
+        A `reach` above 0 steepens the first layer by that factor and scatters its units across the box. `last` scales
+        the output layer.
+        """
+        pieces = []
+        for index, (fan_in, fan_out) in enumerate(itertools.pairwise(self.sizes)):
+            kernel = random.normal(scale=np.sqrt(2 / (fan_in + fan_out)), size=(fan_in, fan_out))
+            bias = np.zeros(fan_out)
+            if index == 0 and reach:
+                kernel *= reach * np.sqrt(fan_out / 12)
+                bias = -np.sum(kernel * random.uniform(-1, 1, size=kernel.shape), axis=0)
+            pieces += [kernel.ravel() * (last if index == self.depth else 1.0), bias]
+        return np.concatenate(pieces)
 
 
 def unpack(weights: Array, sizes: Sequence[int]) -> Layers:

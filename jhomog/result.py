@@ -1,6 +1,7 @@
 """The result of a fit, whichever engine made it."""
 
 import copy
+import functools
 import os
 from dataclasses import dataclass
 from typing import Any
@@ -75,7 +76,7 @@ class Fit:
 
     def coefficient_band(self, points: Any) -> tuple[Array, Array]:
         """The lower and upper ends of the pointwise 95% band of each entry of A*."""
-        lower, upper = (self._shaped(lambda x, z=z: self._entries(x, z), points) for z in (-Z95, Z95))
+        lower, upper = (self._shaped(functools.partial(self._entries, z=z), points) for z in (-Z95, Z95))
         return lower, upper
 
     def solution_band(self, points: Any, experiment: int = 0) -> tuple[Array, Array]:
@@ -107,7 +108,7 @@ class Fit:
         """The columns that `jhomog eval` prints."""
         domain, names = self._chosen._domain, self._chosen._structure.names
         rows, _ = domain.rows(points)
-        middle, lower, upper = (evaluate(domain, lambda x, z=z: self._entries(x, z), rows) for z in (0, -Z95, Z95))
+        middle, lower, upper = (evaluate(domain, functools.partial(self._entries, z=z), rows) for z in (0, -Z95, Z95))
         columns = dict(zip(domain.names, rows.T, strict=True))
         columns["u"] = self.solution(rows, experiment)
         columns.update(zip(names, middle.T, strict=True))

@@ -56,6 +56,7 @@ def main(source: str, target: str, adam_steps: str, lbfgs_steps: str) -> None:
     model.compile("adam", lr=1e-3, loss_weights=weights)
     model.train(iterations=int(adam_steps), display_every=10**6)
     dde.optimizers.set_LBFGS_options(maxiter=int(lbfgs_steps), gtol=0)
+    dde.optimizers.LBFGS_options["iter_per_step"] = min(1000, int(lbfgs_steps))  # PyTorch runs whole rounds of these.
     model.compile("L-BFGS", loss_weights=weights)
     model.train(display_every=10**6)
     seconds = time.perf_counter() - started

@@ -1,4 +1,4 @@
-"""Example 4.1 or 4.3 on jinns, by its natural gradient. Usage: jinns_fit.py DATA.npz OUT.npz STEPS WIDTH.
+"""Example 4.1 or 4.3 on jinns, by its natural gradient. Usage: jinns_fit.py DATA.npz OUT.npz STEPS RIDGE.
 
 A natural gradient suits small networks, so these are like jhomog's, with the same hard constraint, in float64.
 """
@@ -39,13 +39,14 @@ class Homogenized(jinns.loss.PDEStatio):
         return (jnp.trace(jax.jacfwd(flux)(x)) + (jnp.cos(jnp.pi * x[0]) if len(x) == 1 else 1.0))[None]
 
 
-def main(source: str, target: str, steps: str, width: str) -> None:
+def main(source: str, target: str, steps: str, ridge: str) -> None:
     jax.config.update("jax_enable_x64", True)
     given = np.load(source)
     points, readings, grid = given["points"], given["readings"], given["grid"]
     d, lower, keys = points.shape[1], float(grid.min()), jax.random.split(jax.random.PRNGKey(0), 4)
-    solution = eqx.nn.MLP(d, 1, int(width), 2, jnp.tanh, key=keys[0])
-    network = Pair(solution, eqx.nn.MLP(1, d, int(width), 1, jnp.tanh, key=keys[1]), lower, float(readings.std()))
+    width = 12 if d == 1 else 20
+    solution = eqx.nn.MLP(d, 1, width, 2, jnp.tanh, key=keys[0])
+    network = Pair(solution, eqx.nn.MLP(1, d, width, 1, jnp.tanh, key=keys[1]), lower, float(readings.std()))
     u, weights = jinns.nn.PINN_MLP.create(eq_type="PDEStatio", eqx_network=network, slice_solution=jnp.s_[: 1 + d])
     params = jinns.parameters.Params(nn_params=weights, eq_params={})
     balance = jinns.loss.LossWeightsPDEStatio(dyn_loss=1.0, observations=200.0)
@@ -59,7 +60,7 @@ def main(source: str, target: str, steps: str, width: str) -> None:
         key=keys[3], observed_pinn_in=jnp.asarray(points), observed_values=jnp.asarray(readings[:, None])
     )
     optimizer = jinns.optimizers.vanilla_ngd(
-        linesearch=optax.scale_by_backtracking_linesearch(max_backtracking_steps=15)
+        gram_reg=float(ridge), linesearch=optax.scale_by_backtracking_linesearch(max_backtracking_steps=15)
     )
     with contextlib.redirect_stdout(io.StringIO()) as log:
         result = jinns.solve(

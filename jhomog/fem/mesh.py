@@ -63,7 +63,7 @@ class Mesh:
         return np.outer(self._sizes.prod(axis=1), tensor_points([self._rule[1]] * self.dimension).prod(axis=1))
 
     def stiffness(self, coefficient: np.ndarray) -> sparse.csr_array:
-        """The matrix of the integral of grad v . A grad u, for A at the quadrature points: (n,), (n, d) or (n, d, d)."""
+        """The integrals of grad v . A grad u, for A at the quadrature points: (n,), (n, d) or (n, d, d)."""
         nodes = self._cell_nodes
         width = nodes.shape[1]
         local = np.zeros((len(nodes), width * width))

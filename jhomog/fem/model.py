@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -80,7 +81,9 @@ class MeshState:
         flux = np.einsum("qec,qea->caq", structure.entry_slopes(self.components), by_entry)
         columns = []
         for component in flux:
-            divergence = sum(sparse.diags_array(part) @ g for part, g in zip(component, model.gradients, strict=True))
+            divergence: Any = sum(
+                sparse.diags_array(part) @ g for part, g in zip(component, model.gradients, strict=True)
+            )
             columns.append(sparse.csr_array(divergence.T @ model.to_quadrature)[model.systems[k].free])
         columns.append(sparse.csr_array(self.operators[k][0] @ model.boundary_shapes[k]))
         return -sparse.hstack(columns, format="csr")

@@ -144,7 +144,7 @@ def _periodic(values: np.ndarray, steps: np.ndarray, driven: list[int], toleranc
 def _permeameter(values: np.ndarray, steps: np.ndarray, axis: int, tolerance: float) -> float:
     links, count, step = _links(values, periodic=False), values.shape[axis], steps[axis]
     matrix, clusters = _network(links, steps, values.size)
-    position = np.indices(values.shape, sparse=True)[axis]
+    position: np.ndarray = np.indices(values.shape, sparse=True)[axis]
     inlet, outlet = ((2 * values / step**2 * (position == end)).ravel() for end in (0, count - 1))
     free = np.isin(clusters, np.intersect1d(clusters[inlet > 0], clusters[outlet > 0]))
     if not free.any():

@@ -51,10 +51,12 @@ def not_identifiable(estimate: Estimate, narrowed: np.ndarray) -> list[JhomogWar
     where = points[np.any([flags for _, flags in entries], axis=0)]
     ranges = [f"{AXES[k]} from {where[:, k].min():.3g} to {where[:, k].max():.3g}" for k in problem.structure.varying]
     shares = ", ".join(f"{name} over {flags.mean():.0%}" for name, flags in entries)
+    within = f" (within {', '.join(ranges)})" if ranges else ""
     message = (
-        f"The readings leave {shares} of the domain to the prior{' (within ' + ', '.join(ranges) + ')' if ranges else ''}. "
-        "Values there are assumptions, not measurements; see the map in the report. Add sensors there, measure a flux, "
-        "add an experiment that drives the flow another way, or give A fewer unknowns with `kind` or `varies_with`."
+        f"The readings leave {shares} of the domain to the prior{within}. "
+        "Values there are assumptions, not measurements; see the map in the report. Add sensors there, "
+        "measure a flux, add an experiment that drives the flow another way, or give A fewer unknowns with `kind` or "
+        "`varies_with`."
     )
     return [JhomogWarning("not_identifiable", message)]
 
@@ -88,8 +90,8 @@ def poor_fit(estimate: Estimate, residuals: list[np.ndarray]) -> list[JhomogWarn
         check = "Check the sign and units of the source, the boundary conditions and the sensors' positions"
         if structured > 0.01:
             cause = (
-                f"neighbouring sensors share errors of {structured:.1%} of the readings' variation, which noise would not "
-                f"do. {check}. Grains that are not small against the sensors' spacing do this too."
+                f"neighbouring sensors share errors of {structured:.1%} of the readings' variation, which noise "
+                f"would not do. {check}. Grains that are not small against the sensors' spacing do this too."
             )
         elif excess > max(1.25, 1 + 3.2 / np.sqrt(2 * len(scaled))):
             cause = (
@@ -102,9 +104,9 @@ def poor_fit(estimate: Estimate, residuals: list[np.ndarray]) -> list[JhomogWarn
             nodes = tensor_points(setup.domain.axes(3))[nuisance.layer_nodes[worst - nuisance.free]]
             place = ", ".join(f"{name} = {value:.4g}" for name, value in zip(AXES, nodes, strict=False))
             cause = (
-                f"the readings point to a boundary value {shift[worst] * setup.variation:+.3g} away from the stated one, "
-                f'near {place}. {check}. If that value or the sensors\' zero is in doubt, make it "unknown". '
-                "Grains of a tenth of the box or more do this too."
+                f"the readings point to a boundary value {shift[worst] * setup.variation:+.3g} away from the stated "
+                f"one, near {place}. {check}. If that value or the sensors' zero is in doubt, make it "
+                '"unknown". Grains of a tenth of the box or more do this too.'
             )
         else:
             continue

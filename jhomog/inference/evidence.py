@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jhomog.inference import prior as hyper
-from jhomog.inference.linearization import Linearization
+from jhomog.inference.linearization import Linearization, triangle
 from jhomog.inference.posterior import condition
 from jhomog.inference.prior import Prior, Setting
 
@@ -130,8 +130,8 @@ def _terms(
     weakest = np.argsort(strengths)
     modes = modes[:, weakest[np.cumsum(strengths[weakest]) > 0.02]]  # The rest would not show above the noise.
     if modes.shape[1] < modes.shape[0]:
-        triangle = np.linalg.qr(np.hstack([modes, others]), mode="r")
-        inside, rest = triangle[: modes.shape[1]], triangle[modes.shape[1] :, modes.shape[1] :]
+        folded = triangle(np.hstack([modes, others]))
+        inside, rest = folded[: modes.shape[1]], folded[modes.shape[1] :, modes.shape[1] :]
         modes, others, outside = inside[:, : modes.shape[1]], inside[:, modes.shape[1] :], rest.T @ rest
     else:
         outside = np.zeros((others.shape[1],) * 2)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from jhomog.inference.linearization import Linearization
+from jhomog.inference.linearization import Linearization, triangle
 from jhomog.inference.prior import Prior, Setting
 
 
@@ -15,7 +15,7 @@ def precision_factor(design: np.ndarray) -> np.ndarray:
     try:
         return linalg.cholesky(np.eye(design.shape[1]) + design.T @ design, check_finite=False)
     except linalg.LinAlgError:  # Very exact readings: squaring the design has lost the identity.
-        return np.linalg.qr(np.vstack([design, np.eye(design.shape[1])]), mode="r")
+        return triangle(np.vstack([design, np.eye(design.shape[1])]))
 
 
 def condition(jacobian: np.ndarray, data: np.ndarray, prior_root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -101,8 +101,8 @@ def _cell_by_cell(cells: Sequence[str], place: Place, hint: str) -> tuple[np.nda
         if not match or (found and (match[3] or "") != unit):
             culprit = found[0][0] if match and unit and not match[3] and len(found) == 1 else index
             raise InputError(
-                f"{place(culprit)}: {cells[culprit].strip()[:40]!r} is not a plain number. Correct it, or empty the cell; "
-                "put the unit in the header."
+                f"{place(culprit)}: {cells[culprit].strip()[:40]!r} is not a plain number. Correct it, or empty "
+                "the cell; put the unit in the header."
             )
         unit = match[3] or ""
         found.append(

@@ -135,7 +135,7 @@ def _explained(fault: Mapping[str, Any], text: str) -> InputError:
     unique = match and len(re.findall(match.re, text)) == 1
     line = f"line {text.count(chr(10), 0, match.start()) + 1}: " if match and unique else ""
     if fault["type"] == "extra_forbidden":
-        section = {"coefficient": _Coefficient, "experiment": _Experiment}[parents[0]] if parents else _File
+        section: Any = {"coefficient": _Coefficient, "experiment": _Experiment}[parents[0]] if parents else _File
         place = " ".join(map(str, parents)) + ": " if parents else ""
         return InputError(f"{line}{place}{unknown_name('key', last, section.model_fields)}")
     if fault["type"] == "missing":

@@ -76,7 +76,7 @@ def _choose_sheet(sheets: list[Sheet], request: Request) -> _Header:
         raise InputError(f"the sheets {', '.join(repr(h.sheet.name) for h in best)} all hold a table. {remedy}.")
     if not best:
         raise InputError(
-            f"line 1: there is no table. Give a header with {', '.join(request.required)}, and rows of numbers below it."
+            f"line 1: there is no table. Give a header with {', '.join(request.required)}, and numbers below it."
         )
     return best[0]
 

@@ -41,7 +41,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decode(data: bytes) -> str:
-    """Text with "\\n" line endings. What is not Unicode is read as Windows-1252; numbers are the same in any code page."""
+    """Text with LF line endings. What is not Unicode is read as Windows-1252: numbers are alike in all code pages."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     even, odd = data[:4000:2].count(0), data[1:4000:2].count(0)
     if encoding == "utf-8" and max(even, odd) > max(len(data[:4000]) / 4, 4 * min(even, odd)):

@@ -1,6 +1,11 @@
-"""Options for XLA's CPU compiler. They go to each `jit` by itself, so no global setting changes."""
+"""Ways to spend less time tracing and compiling. They apply to each `jit` by itself, so no global setting changes."""
 
+import contextlib
 import functools
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -25,12 +30,54 @@ def _known(name: str, value: Any) -> bool:
 
 def cpu_options(brief: bool) -> dict[str, Any]:
     """For a program that runs so `brief`ly that compiling it takes longer, or for one that runs long."""
-    return {
-        name: value for name, value in (_QUICK_TO_COMPILE if brief else _QUICK_TO_RUN).items() if _known(name, value)
-    }
+    wanted = _QUICK_TO_COMPILE if brief else _QUICK_TO_RUN
+    return {name: value for name, value in wanted.items() if _known(name, value)}
+
+
+def cpu_program(function: Callable[..., Any], name: str, brief: bool) -> Callable[..., Any]:
+    """`jax.jit` for the CPU. With JAX's persistent cache on, the trace is kept beside it, under `name`.
+
+    That cache saves compiling but not tracing, which would be half of a repeated command. `name` must tell apart any
+    two functions of this package that trace differently for the same arguments.
+    """
+    options, programs = cpu_options(brief), {}
+
+    def call(*arguments: Any) -> Any:
+        leaves, tree = jax.tree.flatten(arguments)
+        signature = str([tree, [jax.typeof(leaf) for leaf in leaves], jax.config.jax_enable_x64])
+        if signature not in programs:
+            programs[signature] = jax.jit(_traced(function, name + signature, leaves, tree), compiler_options=options)
+        return programs[signature](*leaves)
+
+    return call
+
+
+def _traced(function: Callable[..., Any], name: str, leaves: list[Any], tree: Any) -> Callable[..., Any]:
+    def flat(*leaves: Any) -> Any:
+        return function(*jax.tree.unflatten(tree, leaves))
+
+    folder = jax.config.jax_compilation_cache_dir
+    if not folder or not os.path.isdir(folder):
+        return flat
+    path = Path(folder, f"jhomog-{hashlib.sha256((_sources() + name).encode()).hexdigest()[:32]}-trace")
+    with contextlib.suppress(OSError):
+        stored = path.read_bytes()
+        if stored[:32] == hashlib.sha256(stored[32:]).digest():
+            return jax.export.deserialize(bytearray(stored[32:])).call
+    exported = jax.export.export(jax.jit(flat), platforms=["cpu"])(*leaves)
+    content = bytes(exported.serialize())
+    with contextlib.suppress(OSError):  # A torn write fails the checksum, and is made again.
+        path.write_bytes(hashlib.sha256(content).digest() + content)
+    return exported.call
 
 
 @functools.cache
-def host_program(function: Any) -> Any:
-    """`function` compiled for a few calls on the CPU. Its first argument is static."""
-    return jax.jit(function, static_argnums=0, compiler_options=cpu_options(brief=True))
+def _sources() -> str:
+    """Changes whenever the package's code or JAX does."""
+    files = sorted(Path(__file__).parent.parent.rglob("*.py"))
+    return jax.__version__ + hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+
+
+def storable(cls: Any) -> Any:
+    """Lets a stored trace return this NamedTuple."""
+    return jax.export.register_namedtuple_serialization(cls, serialized_name=f"{cls.__module__}.{cls.__name__}")

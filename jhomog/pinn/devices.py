@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jhomog.pinn.compiling import cpu_options
+from jhomog.pinn.compiling import cpu_options, cpu_program
 
 Job = tuple[Any, Any, Any]
 """(model, what its restarts share, what each restart has along axis 0)."""
@@ -27,12 +27,14 @@ def on_host() -> Iterator[None]:
 
 
 @functools.cache
-def program(kernel: Callable[..., Any], model: Any, devices: tuple[Any, ...], brief: bool = False) -> Any:
+def program(kernel: Callable[..., Any], model: Any, devices: tuple[Any, ...], brief: bool, stored: bool) -> Any:
     """`kernel(model, shared, lane)`, vmapped over lanes and compiled.
 
     On several devices each gets its own `shared` and lanes along a leading axis, so none waits for another's loops.
     """
     lanes = jax.vmap(functools.partial(kernel, model), (None, 0))
+    if stored and len(devices) == 1 and devices[0].platform == "cpu":
+        return cpu_program(lanes, f"{kernel.__module__}.{kernel.__name__} {model}", brief)
     options = cpu_options(brief) if devices[0].platform == "cpu" else None
     if len(devices) == 1:
         return jax.jit(lanes, compiler_options=options)
@@ -45,8 +47,13 @@ def program(kernel: Callable[..., Any], model: Any, devices: tuple[Any, ...], br
     return jax.jit(sharded, out_shardings=NamedSharding(mesh, PartitionSpec()), compiler_options=options)
 
 
-def spread(kernel: Callable[..., Any], jobs: Sequence[Job], dtype: np.dtype, brief: bool = False) -> list[Any]:
-    """Each job's results, as NumPy arrays with the restarts along axis 0, in every process."""
+def spread(
+    kernel: Callable[..., Any], jobs: Sequence[Job], dtype: np.dtype, brief: bool = False, stored: bool = False
+) -> list[Any]:
+    """Each job's results, as NumPy arrays with the restarts along axis 0, in every process.
+
+    `brief` and `stored` choose the quick compiler and the stored trace of `compiling`.
+    """
     if not jobs:
         return []
     devices = tuple(jax.devices())
@@ -73,7 +80,9 @@ def spread(kernel: Callable[..., Any], jobs: Sequence[Job], dtype: np.dtype, bri
             for start in range(0, len(pieces), len(devices)):
                 wave = pieces[start : start + len(devices)]
                 results = _launch(
-                    program(kernel, model, devices, brief), wave + wave[-1:] * (len(devices) - len(wave)), devices
+                    program(kernel, model, devices, brief, stored),
+                    wave + wave[-1:] * (len(devices) - len(wave)),
+                    devices,
                 )
                 for slot, (index, _, _) in enumerate(wave):
                     found[index].append(take(results, slice(slot * width, (slot + 1) * width)))

@@ -14,11 +14,9 @@ from jhomog.fields import ConstrainedField, NetworkField
 from jhomog.grid import Grid
 from jhomog.inference.estimate import Estimate, Progress
 from jhomog.inference.prior import Setting
-from jhomog.layers import weight_count
+from jhomog.layers import Architecture
 from jhomog.memory import require_memory
-from jhomog.pinn import networks
 from jhomog.pinn.model import Model, Weights
-from jhomog.pinn.networks import Network
 from jhomog.pinn.run import Run, Task
 from jhomog.pinn.scaled import Scaled
 from jhomog.pinn.stages import in_turn
@@ -43,12 +41,14 @@ def _task(problem: Problem, recipe: Recipe, dtype: np.dtype) -> Task:
             "a smooth network cannot represent a well. Use the method 'fem' or 'auto', and the recipe 'fast'."
         )
     structure, d = problem.structure, problem.domain.dimension
-    solution = Network(recipe.depth or 2, recipe.width or (14, 20, 20)[d - 1], recipe.activation)
+    solution = Architecture(d, recipe.depth or 2, recipe.width or (14, 20, 20)[d - 1], 1, recipe.activation)
     width = recipe.coefficient_width or (20 if len(structure.varying) < 2 else 32)
-    coefficient = Network(recipe.coefficient_depth or 1, width, recipe.activation, structure.size)
+    coefficient = Architecture(
+        len(structure.varying), recipe.coefficient_depth or 1, width, structure.size, recipe.activation
+    )
     grid_size = max(4, round(recipe.gauss_points ** (1 / d))) if recipe.gauss_points else (64, 24, 10)[d - 1]
     require_memory(
-        200.0 * len(problem.setups) * grid_size**d * (grid_size**d + weight_count(networks.sizes(solution, d))),
+        200.0 * len(problem.setups) * grid_size**d * (grid_size**d + solution.weight_count),
         "a fit with these networks and points",
         "Use fewer points or a smaller network.",
     )
@@ -67,11 +67,8 @@ def _start(task: Task, recipe: Recipe, key: np.ndarray, restarts: int, progress:
         coefficient = np.zeros(structure.size)
         if structure.varying:
             shape = (3.0, 0.01) if recipe.scatter else (0.0, 1.0)
-            coefficient = networks.glorot(model.coefficient_network, len(structure.varying), random, *shape)
-        solutions = [
-            networks.glorot(model.solution_network, structure.dimension, random, 2.0 * recipe.scatter)
-            for _ in space.nuisances
-        ]
+            coefficient = model.coefficient_network.glorot(random, *shape)
+        solutions = [model.solution_network.glorot(random, 2.0 * recipe.scatter) for _ in space.nuisances]
         starts.append((coefficient, np.stack(solutions), task.scaled.padded(space.centre)))
         keys.append(random.integers(2**32, size=2, dtype=np.uint32))
     ones = np.ones(restarts)
@@ -101,8 +98,8 @@ def _restart(run: Run, index: int) -> Restart:
             lifting = lifting.with_constants({i: values[f.unknown] for i, f in enumerate(setup.faces) if f.unknown})
         if setup.floating:
             lifting = replace(lifting, level=lifting.level + nuisance.offset(weights.nuisance[k]))
-        inputs, sizes = tuple(range(domain.dimension)), networks.sizes(network, domain.dimension)
-        field = NetworkField(domain, inputs, sizes, network.activation, weights.solution[k], np.zeros(1))
+        inputs = tuple(range(domain.dimension))
+        field = NetworkField(domain, inputs, network.sizes, network.activation, weights.solution[k], np.zeros(1))
         solutions.append(ConstrainedField(lifting, field, setup.variation))
     status, history = Status(run.statuses[index]).name.lower(), run.histories[index].astype(float)
     components = run.task.components(weights)

@@ -5,6 +5,7 @@ own rows, so the normal equations are solved by a Schur complement on the coeffi
 the number of experiments.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jhomog.arrays import Array
+from jhomog.pinn.compiling import storable
 from jhomog.pinn.model import Model, Site, Weights
 from jhomog.pinn.quadrature import Quadrature
 from jhomog.pinn.status import Status
@@ -47,6 +49,7 @@ class Rows(NamedTuple):
     prior: Array
 
 
+@storable
 class State(NamedTuple):
     weights: Weights
     damping: Array
@@ -55,6 +58,7 @@ class State(NamedTuple):
     status: Array
 
 
+@functools.partial(jax.jit, static_argnums=0)  # Traced once for its three uses.
 def _imbalance(model: Model, coefficient: Array, solution: Array, nuisance: Array, site: Site) -> jax.Array:
     return model.relative_imbalance(*model.bind(coefficient, solution), nuisance, site)
 
@@ -87,7 +91,7 @@ def rows(model: Model, objective: Objective, start: Start, weights: Weights) -> 
 
 
 def _linearize(model: Model, objective: Objective, start: Start, weights: Weights) -> tuple[Rows, Array, Array, Array]:
-    """The rows, and the Jacobians of: each experiment's by its own weights, the equation's by A's, the prior's by A's."""
+    """The rows, and three Jacobians: each experiment's by its own weights; the equation's and the prior's by A's."""
     quadrature = objective.quadrature
     per_site = jax.value_and_grad(lambda *arguments: _imbalance(model, *arguments), (0, 1, 2))
     imbalance, (by_coefficient, *by_own) = _over_sites(per_site)(*weights, quadrature.sites)

@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 
 from jhomog.arrays import Array
-from jhomog.pinn import networks
-from jhomog.pinn.networks import Network
+from jhomog.layers import Architecture
+from jhomog.pinn.compiling import storable
 from jhomog.pinn.residual import PointFunction, flux, residual
 from jhomog.problem.coefficient import Structure
 from jhomog.problem.lifting import envelope
 
 
+@storable
 class Weights(NamedTuple):
     """What training changes. The last two have a row for each experiment."""
 
@@ -53,17 +54,17 @@ class Model:
     """The static half of a fit: the form of A, the networks, and whether any face has a flux condition."""
 
     structure: Structure
-    coefficient_network: Network
-    solution_network: Network
+    coefficient_network: Architecture
+    solution_network: Architecture
     has_flux: bool
 
     def components(self, weights: Array, x: jax.Array) -> jax.Array:
         inputs = [x[axis] for axis in self.structure.varying]
-        return networks.apply(self.coefficient_network, weights, jnp.stack(inputs)) if inputs else weights
+        return _apply(self.coefficient_network, weights, jnp.stack(inputs)) if inputs else weights
 
     def free_part(self, weights: Array, x: jax.Array) -> jax.Array:
         """N in u = g + l N."""
-        return networks.apply(self.solution_network, weights, x)[0]
+        return _apply(self.solution_network, weights, x)[0]
 
     def imbalance(self, components: PointFunction, free_part: PointFunction, nuisance: Array, site: Site) -> jax.Array:
         """The equation's residual at a site inside the box, or the inflow's on a face."""
@@ -94,6 +95,12 @@ class Model:
     def bind(self, coefficient: Array, solution: Array) -> tuple[PointFunction, PointFunction]:
         """The two networks with these weights, as functions of a point."""
         return functools.partial(self.components, coefficient), functools.partial(self.free_part, solution)
+
+
+def _apply(architecture: Architecture, weights: Array, x: jax.Array) -> jax.Array:
+    from jhomog.pinn.networks import apply  # A run from stored traces does without importing Flax.
+
+    return apply(architecture, weights, x)
 
 
 def taylor(value: Array, slope: Array, curvature: Array, step: Array) -> jax.Array:

@@ -76,7 +76,7 @@ def _fold(scaled: Scaled, k: int, count: int) -> np.ndarray:
 
 @functools.cache
 def _modes(count: int, fixed: tuple[float, float]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Polynomial eigenfunctions of -d^2/dx^2 that vanish at the fixed ends: eigenvalues, and values inside and at ends."""
+    """Polynomial modes of -d^2/dx^2 that vanish at the fixed ends: eigenvalues, values at the nodes and at the ends."""
     basis = np.eye(count + int(sum(fixed)))
     ends = legendre.legvander(np.array([-1.0, 1.0]), len(basis) - 1)
     if any(fixed):

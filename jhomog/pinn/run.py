@@ -13,7 +13,7 @@ from jhomog.inference.estimate import Progress
 from jhomog.inference.evidence import NOISE_FLOOR, Choice, choose
 from jhomog.inference.posterior import Posterior, agree
 from jhomog.inference.prior import Prior, Setting
-from jhomog.pinn import loss, networks, quadrature
+from jhomog.pinn import loss, quadrature
 from jhomog.pinn.devices import take
 from jhomog.pinn.model import Model, Weights
 from jhomog.pinn.scaled import Scaled
@@ -46,9 +46,10 @@ class Task:
     def components(self, weights: Weights) -> NetworkField:
         """One restart's coefficient network, in the user's units."""
         structure, network = self.model.structure, self.model.coefficient_network
-        sizes = networks.sizes(network, len(structure.varying))
         base = structure.isotropic(self.scaled.space.log_scale)
-        return NetworkField(self.scaled.domain, structure.varying, sizes, network.activation, weights.coefficient, base)
+        return NetworkField(
+            self.scaled.domain, structure.varying, network.sizes, network.activation, weights.coefficient, base
+        )
 
     def parameters(self, weights: Weights) -> np.ndarray:
         """One restart over the Space."""

@@ -1,6 +1,8 @@
 """A problem in the networks' units: where user data become arrays for training."""
 
+import functools
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,7 +11,7 @@ from jhomog.arrays import namespace, tensor_points
 from jhomog.fem.first_guess import first_guess
 from jhomog.grid import Grid
 from jhomog.inference.space import Space
-from jhomog.pinn.compiling import host_program
+from jhomog.pinn.compiling import cpu_options
 from jhomog.pinn.devices import on_host
 from jhomog.pinn.model import Site
 from jhomog.problem.functions import sample
@@ -122,7 +124,12 @@ def _jets(liftings: tuple[Lifting, ...], points: np.ndarray) -> tuple[np.ndarray
         slope = (right - left) / 2 + curvature * points
         return _shapes(liftings, points), slope[:, :, None], curvature[:, :, None, None]
     with on_host():
-        return _shapes(liftings, points), *map(np.asarray, host_program(_derivatives)(liftings, points))
+        return _shapes(liftings, points), *map(np.asarray, _program()(liftings, points))
+
+
+@functools.cache
+def _program() -> Any:
+    return jax.jit(_derivatives, static_argnums=0, compiler_options=cpu_options(brief=True))
 
 
 def _derivatives(liftings: tuple[Lifting, ...], points: jax.Array) -> tuple[jax.Array, jax.Array]:

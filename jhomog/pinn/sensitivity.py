@@ -4,13 +4,17 @@ A change in A at the prior's nodes unbalances the equation, and N changes to res
 confined to what the small networks can express, or the bands would be too: N's is any polynomial on the grid.
 """
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jhomog.arrays import Array
 from jhomog.inference.linearization import Block, Linearization
-from jhomog.pinn.compiling import host_program
+from jhomog.pinn.compiling import cpu_program
 from jhomog.pinn.devices import on_host
 from jhomog.pinn.model import Model, Site, Weights, taylor
 from jhomog.pinn.quadrature import Quadrature, interpolation
@@ -26,7 +30,7 @@ def local_derivatives(model: Model, weights: Weights, sites: Site) -> tuple[Arra
             return model.components(weights.coefficient, x) + terms[0][0] + (x - site.point) @ terms[0][1:]
 
         def free_part(x: jax.Array) -> jax.Array:
-            return model.free_part(solution, x) + taylor(*terms[1:], x - site.point)
+            return model.free_part(solution, x) + taylor(terms[1], terms[2], terms[3], x - site.point)
 
         bare = model.relative_imbalance(components, lambda x: 0.0, nuisance, site)
         return model.relative_imbalance(components, free_part, nuisance, site), bare
@@ -39,6 +43,11 @@ def local_derivatives(model: Model, weights: Weights, sites: Site) -> tuple[Arra
     return bare, by_nuisance, *by_terms
 
 
+@functools.cache
+def _program(model: Model) -> Callable[..., Any]:
+    return cpu_program(functools.partial(local_derivatives, model), f"local_derivatives {model}", brief=True)
+
+
 class Sensitivity:
     """The linearization of one restart, whose parameters over the Space are `at`."""
 
@@ -46,7 +55,7 @@ class Sensitivity:
         self.scaled = scaled
         space, domain = scaled.space, scaled.domain
         with on_host():
-            parts = jax.device_get(host_program(local_derivatives)(model, weights, quadrature.sites))
+            parts = jax.device_get(_program(model)(weights, quadrature.sites))
         unit_points, size = quadrature.sites.point[0], len(quadrature.points)
         self.count = round(size ** (1 / domain.dimension))
         points = domain.from_unit(unit_points)

@@ -113,7 +113,9 @@ def _least_squares_job(run: Run, targets: np.ndarray, steps: int, tolerance: flo
 
 def _minimize(runs: list[Run], job: Callable[[Run], Job]) -> list[least_squares.State]:
     task = runs[0].task
-    return spread(least_squares.minimize, list(map(job, runs)), task.dtype, brief=task.scaled.domain.dimension == 1)
+    return spread(
+        least_squares.minimize, list(map(job, runs)), task.dtype, brief=task.scaled.domain.dimension == 1, stored=True
+    )
 
 
 def _step_count(steps: int) -> int:

@@ -29,8 +29,8 @@ class Medium:
         values = real_array("the coefficient", given)
         if values.ndim < d or values.shape[d:] not in ((), (d,), (d, d)) or not values.size:
             raise InputError(
-                f"the array has shape {values.shape}, but the domain is {d}D. Give one axis for each coordinate, with x "
-                f"first, and then none (scalar), ({d},) (diagonal) or ({d}, {d}) (full)."
+                f"the array has shape {values.shape}, but the domain is {d}D. Give one axis for each coordinate, "
+                f"with x first, and then none (scalar), ({d},) (diagonal) or ({d}, {d}) (full)."
             )
         cells = np.array(values.shape[:d])
 

@@ -72,7 +72,7 @@ def require_readings(problem: Problem) -> None:
     if spare < MIN_READINGS:
         total = sum(len(setup.readings) for setup in problem.setups)
         raise InputError(
-            f"too few readings ({total}) to tell a coefficient from noise. Give at least {total - spare + MIN_READINGS}."
+            f"too few readings ({total}) to tell A from noise. Give at least {total - spare + MIN_READINGS}."
         )
 
 

@@ -143,7 +143,16 @@ def _solution_panel(fit: Fit, k: int, view: View, axes: Axes) -> None:
         norm = Normalize(table["u"].min(), table["u"].max())
         _image(axes, view, table["u"], norm, "magma")
         size = float(np.clip(6000 / max(len(points), 1), 5, 36))
-        axes.scatter(*points[:, view.axes].T, size, readings, cmap="magma", norm=norm, edgecolors="w", linewidths=0.3)
+        axes.scatter(
+            points[:, view.axes[0]],
+            points[:, view.axes[1]],
+            size,
+            readings,
+            cmap="magma",
+            norm=norm,
+            edgecolors="w",
+            linewidths=0.3,
+        )
     which = f" {k}" if len(fit._records) > 1 else ""
     _frame(fit, axes, view, f"{quantity.replace('u', 'u0', 1)} and readings{which}", quantity)
 
@@ -177,7 +186,16 @@ def residuals(fit: Fit) -> Figure:
             axes.plot(points[:, 0], values, ".", color=ORANGE, markersize=5)
         else:
             size = float(np.clip(20_000 / len(points), 8, 60))
-            dots = axes.scatter(*points[:, view.axes].T, size, values, cmap="coolwarm", vmin=-3, vmax=3, linewidths=0)
+            dots = axes.scatter(
+                points[:, view.axes[0]],
+                points[:, view.axes[1]],
+                size,
+                values,
+                cmap="coolwarm",
+                vmin=-3,
+                vmax=3,
+                linewidths=0,
+            )
             _colour_bar(axes, dots)
         _frame(fit, axes, View(view.axes, (), points, ""), f"Residual / noise, experiment {k}", "residual / noise")
 

@@ -41,7 +41,10 @@ def views(box: np.ndarray, varying: Sequence[int]) -> list[View]:
     found = []
     for axes in itertools.combinations(varying or [0], min(max(len(varying), 1), 2)):
         count = 301 if len(axes) == 1 else 81 if len(varying) == 2 else 41
-        ticks = [np.linspace(*pair, count) if k in axes else pair.mean(keepdims=True) for k, pair in enumerate(box)]
+        ticks = [
+            np.linspace(pair[0], pair[1], count) if k in axes else pair.mean(keepdims=True)
+            for k, pair in enumerate(box)
+        ]
         caption = "".join(f", {AXES[k]} = {ticks[k][0]:.3g}" for k in varying if k not in axes)
         found.append(View(axes, tuple(ticks[k] for k in axes), tensor_points(ticks), caption))
     return found

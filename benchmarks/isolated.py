@@ -1,0 +1,27 @@
+"""Time one call, and take its peak memory, in a process of its own."""
+
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+from benchmarks.workspace import Row
+
+
+def _measured(prepare: Callable[..., Callable[[], Any]], arguments: tuple[Any, ...], repeats: int) -> Row:
+    call, times = prepare(*arguments), []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - started)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return {"seconds": min(times), "peak GB": peak / 1e9}
+
+
+def measure(prepare: Callable[..., Callable[[], Any]], *arguments: Any, repeats: int = 1) -> Row:
+    """The least time of the call that `prepare(*arguments)` returns. With repeats, that leaves compiling out."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measured, prepare, arguments, repeats).result()

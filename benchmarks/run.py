@@ -1,0 +1,54 @@
+"""The command line of the benchmarks."""
+
+import warnings
+from pathlib import Path
+
+import click
+
+import jhomog
+from benchmarks import calibration, own_media, paper, public_data, scaling, solvers, table1
+from benchmarks.media import EXAMPLES
+from benchmarks.peers import race
+from benchmarks.workspace import Workspace
+
+_OTHERS = {
+    "table1": table1.run,
+    "peers": race.run,
+    "calibration": calibration.run,
+    "own_media": own_media.run,
+    "scaling": scaling.run,
+    "solvers": solvers.run,
+}
+
+
+@click.command()
+@click.argument("name", type=click.Choice(["all", *EXAMPLES, *_OTHERS, "public_data"]))
+@click.option("--quick", is_flag=True, help="Fewer draws and coarser meshes.")
+@click.option("--out", type=click.Path(file_okay=False, path_type=Path), default="results", show_default=True)
+@click.option(
+    "--recipe",
+    type=click.Choice(["fast", "paper"]),
+    default="fast",
+    show_default=True,
+    help="For the paper's examples.",
+)
+@click.option(
+    "--data", type=click.Path(exists=True, file_okay=False, path_type=Path), help="The folder that public_data reads."
+)
+def main(name: str, quick: bool, out: Path, recipe: str, data: Path | None) -> None:
+    """Run a benchmark. `all` is the paper's four examples. A second run resumes from the cache in OUT."""
+    warnings.simplefilter("ignore", jhomog.JhomogWarning)  # The results record them.
+    space = Workspace(out, quick)
+    if name == "public_data":
+        if data is None:
+            raise click.UsageError("public_data needs --data, the folder with the data sets.")
+        public_data.run(space, data)
+    elif name in _OTHERS:
+        _OTHERS[name](space)
+    else:
+        command = f"python -m benchmarks.run {name}" + " --quick" * quick + " --recipe paper" * (recipe == "paper")
+        paper.run(space, list(EXAMPLES.values()) if name == "all" else [EXAMPLES[name]], recipe, command)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,45 @@
+"""Make the examples' readings with jhomog's own solver: `python examples/make.py`."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jhomog
+
+HERE = Path(__file__).parent
+
+
+def wall(x: np.ndarray) -> np.ndarray:
+    """Layers 0.25 mm thick, of 1.4 and 0.2 W/(m K). The insulating share rises from 10% to 60%."""
+    return np.where(x / 2.5e-4 % 1 < 0.1 + 2.5 * x, 0.2, 1.4)
+
+
+def aquifer(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """0.01 m2/s, with a gravel lens of three times that."""
+    return 0.01 * 3 ** np.exp(-((x - 8) ** 2 + (y - 4) ** 2) / 15**2)
+
+
+def plate(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Layers 1 mm thick whose normal is 30 degrees from x: 12 W/(m K) across them, and 20 along."""
+    return 20 * (1 + 0.8 * np.sin(2 * np.pi * (np.cos(np.pi / 6) * x + np.sin(np.pi / 6) * y) / 1e-3))
+
+
+def write(
+    name: str, medium: Any, sensors: np.ndarray, noise: float, header: str, resolution: int | None = None
+) -> None:
+    path, random = HERE / name / "problem.toml", np.random.default_rng(0)
+    problem = jhomog.read_problem(path, readings=False)
+    for index, entry in enumerate(tomllib.loads(path.read_text())["experiment"]):
+        exact = jhomog.solve(problem, medium, experiment=index, resolution=resolution)(sensors)
+        table = np.column_stack([sensors, exact + noise * random.normal(size=len(exact))])
+        formats = ["%g"] * table[0, 1:].size + ["%.3f"]
+        np.savetxt(path.with_name(entry["data"]), table, formats, ",", header=header, comments="", encoding="utf-8")
+
+
+if __name__ == "__main__":
+    scatter = np.random.default_rng(1)
+    write("heated_wall", wall, np.linspace(0, 0.2, 41), 0.05, "x [m],T [°C]")
+    write("pumping_test", aquifer, scatter.uniform(-30, 30, (24, 2)).round(1), 0.005, "x [m],y [m],drawdown [m]")
+    write("anisotropic_plate", plate, scatter.uniform(0.003, 0.097, (60, 2)).round(4), 0.05, "x [m],y [m],T [K]", 2048)

@@ -1,0 +1,81 @@
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+import jhomog
+from jhomog.cli import main
+
+# One compilation cache for the run, which the workers and the commands that they start share.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="jhomog-tests-")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=100, database=None)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).parent.parent
+
+
+def error(estimate, truth):
+    assert np.shape(estimate) == np.shape(truth)
+    return np.linalg.norm(estimate - truth) / np.linalg.norm(truth)
+
+
+def rod_solution(x):
+    """-((1 + x) u')' = 1 with u(0) = u(1) = 0."""
+    return np.log1p(x) / np.log(2) - x
+
+
+def rod(noise=0.01, draw=0, count=80, stated=None, **changes):
+    x = np.arange(1, count + 1) / (count + 1)
+    readings = rod_solution(x) + noise * 0.06 * np.random.default_rng(draw).normal(size=count)
+    return jhomog.Problem((0, 1), jhomog.Experiment(x, readings, **{"source": 1, "noise": stated, **changes}))
+
+
+@pytest.fixture(scope="session")
+def rod_fit():
+    return jhomog.fit(rod())
+
+
+@pytest.fixture
+def rod_file(tmp_path):
+    setup = rod().setups[0]
+    np.savetxt(
+        tmp_path / "readings.csv",
+        np.column_stack([setup.points, setup.readings]),
+        delimiter=",",
+        header="x,u",
+        comments="",
+    )
+    (tmp_path / "problem.toml").write_text(
+        '[domain]\nx = [0, 1]\n\n[[experiment]]\ndata = "readings.csv"\nsource = 1\n'
+    )
+    (tmp_path / "points.csv").write_text("x\n0\n0.25\n0.5\n1\n")
+    return tmp_path / "problem.toml"
+
+
+@pytest.fixture
+def command(capsys):
+    """Run `jhomog` in this process, for (status, output, errors)."""
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return (stop.value.code, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = ROOT.parent / "shared"
+    if not (folder / "cases").is_dir():
+        pytest.skip("the reference cases and public data are not beside this checkout")
+    return folder

@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+from conftest import rod, rod_solution
+from scipy import stats
+
+import jhomog
+from jhomog.inference.evidence import _terms
+from jhomog.inference.linearization import compress
+from jhomog.inference.posterior import condition
+from jhomog.inference.ripple import without_ripples
+
+X = np.linspace(0.02, 0.98, 25)
+
+
+@pytest.mark.parametrize("count", [4, 30])
+def test_evidence_is_the_gaussian_density(count):
+    random = np.random.default_rng(0)
+    modes, layer, data = random.normal(size=(12, count)), random.normal(size=(12, 2)), random.normal(size=12)
+    log_det, squares = _terms(modes, np.column_stack([layer, data]), np.array([0.1, 2]), np.array([0, 0.7]))
+    density = stats.multivariate_normal(cov=np.eye(12) + 4 * modes @ modes.T + 0.49 * layer @ layer.T).logpdf(data)
+    assert -(log_det[1, 1] + squares[1, 1] + 12 * np.log(2 * np.pi)) / 2 == pytest.approx(density)
+
+
+def test_posterior_is_the_kalman_update():
+    random = np.random.default_rng(0)
+    jacobian, root, data = random.normal(size=(40, 6)), random.normal(size=(6, 4)), random.normal(size=40)
+    prior = root @ root.T
+    gain = prior @ jacobian.T @ np.linalg.inv(np.eye(40) + jacobian @ prior @ jacobian.T)
+    rows = compress(np.split(np.column_stack([jacobian, data]), 4))
+    mean, factor = condition(rows[:, :-1], rows[:, -1], root)
+    np.testing.assert_allclose(mean, gain @ data)
+    np.testing.assert_allclose(factor @ factor.T, prior - gain @ jacobian @ prior, atol=1e-12)
+
+
+def test_bands_cover_the_truth():
+    covered = []
+    for fit in jhomog.fit_many([rod(0.03, draw) for draw in range(30)], method="fem"):
+        (low, high), (bottom, top) = fit.coefficient_band(X), fit.solution_band(X)
+        covered.append([(low < 1 + X) & (high > 1 + X), (bottom < rod_solution(X)) & (rod_solution(X) < top)])
+    assert np.all(np.mean(covered, axis=(0, 2)) > 0.9)
+    assert np.mean(covered) < 0.995
+
+
+def test_engines_give_the_same_bands(rod_fit):
+    mesh = jhomog.fit(rod(), method="fem")
+    for band in ("coefficient_band", "solution_band"):
+        np.testing.assert_allclose(*(np.ptp(getattr(fit, band)(X), axis=0) for fit in (rod_fit, mesh)), rtol=0.15)
+
+
+def test_samples_fill_the_bands_and_solve_the_equation(rod_fit):
+    coefficients, solutions = rod_fit.sample(X, 4000, seed=1)
+    for draws, (lower, upper) in ((coefficients, rod_fit.coefficient_band(X)), (solutions, rod_fit.solution_band(X))):
+        np.testing.assert_allclose(np.mean((lower < draws) & (draws < upper), axis=0), 0.95, atol=0.02)
+    cells = (np.arange(500) + 0.5) / 500
+    solved = jhomog.solve(rod(), rod_fit.sample(cells, 3)[0][2], resolution=500)(X)
+    change = rod_fit.sample(X, 3)[1][2] - rod_fit.solution(X)
+    np.testing.assert_allclose(solved - rod_fit.solution(X), change, atol=0.1 * np.abs(change).max())
+
+
+def test_a_prediction_carries_the_band(rod_fit):
+    np.testing.assert_allclose(jhomog.solve(rod(), rod_fit).band(X), rod_fit.solution_band(X), atol=5e-6)
+    with pytest.raises(jhomog.InputError, match="only a solution for a Fit"):
+        jhomog.solve(rod(), 1.0, resolution=10).band(X)
+
+
+@pytest.mark.parametrize("noise", [0, 0.002])
+@pytest.mark.parametrize(
+    ("medium", "ripples"),
+    [
+        ("1 + 5*(sin(70*x) > 0)", True),
+        ("where(x < 0.4, 1, 10)", False),
+        ("exp(sin(19*x))", False),
+        ("1 + 2*exp(-((x - 0.3)/0.03)^2)", False),
+    ],
+)
+def test_only_a_separate_scale_counts_as_a_ripple(medium, ripples, noise):
+    problem = jhomog.synthesize(rod(), medium, sensors=160, noise=noise, resolution=2000)
+    assert bool(without_ripples(problem).notes) == ripples

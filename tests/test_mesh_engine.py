@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+from conftest import error
+
+import jhomog
+from jhomog import Experiment, Problem
+from jhomog.fem import model as mesh_model
+from jhomog.fem.mesh import Mesh
+from jhomog.grid import Grid
+from jhomog.inference.space import Space
+from jhomog.method import needs_mesh
+
+SQUARE = [(0, 1), (0, 1)]
+
+
+def small_model(experiments):
+    problem = Problem(SQUARE, experiments, kind="full")
+    return mesh_model.MeshModel(Space(problem, Grid(problem.domain.axes(3), 3)), Mesh(problem.domain.axes(5), 2))
+
+
+@pytest.mark.parametrize("count", [10, 60], ids=["adjoint", "forward"])
+def test_jacobian_against_differences(count):
+    random = np.random.default_rng(0)
+    boundary = {"x_min": "unknown", "x_max": {"robin": {"h": 2, "ambient": 1}}, "y_min": "x", "y_max": {"flux": 1}}
+    model = small_model(
+        Experiment(
+            random.uniform(size=(count, 2)), random.normal(size=count), source=3, boundary=boundary, offset="unknown"
+        )
+    )
+    at, direction = 0.3 * random.normal(size=(2, model.space.size))
+    ahead, behind = (model.solve(at + step * direction).residuals(0) for step in (1e-5, -1e-5))
+    change = (behind - ahead) / 2e-5 / model.space.nuisances[0].variation
+    block = model.solve(at).linearize().blocks[0]
+    assert np.linalg.norm(block.jacobian @ direction) == pytest.approx(np.linalg.norm(change), rel=1e-7)
+    assert block.residual @ block.jacobian @ direction == pytest.approx(
+        change @ (ahead + behind) / 2 / model.space.nuisances[0].variation, rel=1e-6
+    )
+
+
+def test_one_factorization_serves_all_experiments(monkeypatch):
+    calls, factorize = [], mesh_model.factorize
+    monkeypatch.setattr(mesh_model, "factorize", lambda matrix: calls.append(1) or factorize(matrix))
+    model = small_model([Experiment([[0.3, 0.4]], [1.0], source=k, boundary=k) for k in range(3)])
+    model.solve(model.space.centre).linearize()
+    assert len(calls) == 1
+
+
+def test_thiem_in_a_wide_box():
+    radii, angles = np.array([0.5, 1, 2, 5, 10, 20]), np.arange(6.0)
+    points = np.column_stack([3 + radii * np.cos(angles), radii * np.sin(angles)])
+    test = Experiment(
+        points, 4 - 0.1 / (2 * np.pi * 0.03) * np.log(radii), wells=[{"at": [3, 0], "rate": 0.1}], offset="unknown"
+    )
+    problem = Problem([(-2000, 2000)] * 2, test, varies_with=[])
+    fit = jhomog.fit(problem)
+    assert (fit.method, "well" in fit.summary["reason"]) == ("fem", True)
+    assert fit.coefficient([0, 0]) == pytest.approx(0.03, rel=2e-3)
+    with pytest.raises(jhomog.InputError, match="cannot represent a well"):
+        jhomog.fit(problem, method="pinn")
+    with pytest.raises(jhomog.InputError, match="lies in the well"):
+        jhomog.fit(Problem([(-30, 30)] * 2, Experiment(points, radii, wells=[{"at": points[0], "rate": 1}])))
+
+
+def test_a_jump_goes_to_the_mesh_and_a_rough_prior():
+    forward = Problem((0, 1), Experiment(boundary={"x_min": 0, "x_max": {"flux": 1}}))
+    fit = jhomog.fit(jhomog.synthesize(forward, "where(x < 0.4, 1, 8)", sensors=100, noise=0.001))
+    assert (fit.method, fit.summary["prior"]["kernel"]) == ("fem", "rough")
+    x = np.r_[np.linspace(0.05, 0.3, 10), np.linspace(0.5, 0.95, 10)]
+    assert error(fit.coefficient(x), np.where(x < 0.4, 1.0, 8.0)) < 0.15
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"boundary": {"x_min": 1, "default": 0}}, "boundary values jump"),
+        ({"boundary": "x > 0.5"}, "boundary values jump"),
+        ({"boundary": {"x_min": "unknown", "default": 0}}, "boundary values jump"),
+        ({"source": "x < 0.3"}, "source jumps"),
+        ({"source": "sin(9*x)", "boundary": "exp(x)*y"}, None),
+        ({"boundary": {"x_min": 1, "x_max": "unknown", "default": {"flux": 0}}}, None),
+    ],
+)
+def test_what_needs_the_mesh(changes, words):
+    points = np.random.default_rng(0).uniform(size=(20, 2))
+    reason = needs_mesh(Problem(SQUARE, Experiment(points, points[:, 0], **changes)))
+    assert words in reason if words else reason == ""

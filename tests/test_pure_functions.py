@@ -1,0 +1,90 @@
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jhomog
+from jhomog.layers import ACTIVATIONS, Architecture, forward, unpack
+from jhomog.pinn import networks
+from jhomog.problem.boundary import face_points
+from jhomog.problem.domain import Domain
+
+
+@pytest.fixture(autouse=True)
+def double_precision():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.mark.parametrize(
+    ("coefficient", "expected"),
+    [
+        (lambda x: 1 + x[0], lambda x, y: 2 * y * (1 + x) + 2 * x * y),
+        (lambda x: jnp.array([2.0, x[1]]), lambda x, y: 4 * y + x**2),
+        (lambda x: jnp.array([[2.0, 0.5], [0.5, 1.0]]), lambda x, y: 4 * y + 2 * x),
+    ],
+)
+def test_residual_against_calculus(coefficient, expected):
+    points = np.random.default_rng(0).uniform(size=(5, 2))
+    found = jax.vmap(lambda x: jhomog.residual(coefficient, lambda p: p[0] ** 2 * p[1], lambda p: p[0], x))(points)
+    np.testing.assert_allclose(found, expected(*points.T) + points[:, 0])
+
+
+def test_loss_has_two_terms_and_never_broadcasts():
+    x = np.linspace(0, 1, 5)
+    for points, readings in ((x, x**2 + 3), (x[:, None], x**2 + 3), (x, x[:, None] ** 2 + 3)):
+        assert jhomog.loss(lambda _: 1.0, lambda p: p[0] ** 2, 0.0, x, points, readings, (10, 1)) == pytest.approx(49)
+    with pytest.raises(jhomog.InputError, match="shape"):
+        jhomog.loss(lambda _: 1.0, lambda p: p[0], 0.0, x, x, x[None])
+
+
+def test_ntk_weights_of_linear_rows():
+    terms = [(lambda w, x: w @ x, jnp.ones((4, 2))), (lambda w, x: 3 * w @ x, jnp.ones((7, 2)))]
+    np.testing.assert_allclose(jhomog.ntk_weights(jnp.zeros(2), terms), [20 / 2, 20 / 18])
+
+
+@pytest.mark.parametrize("d", [1, 2, 3])
+@pytest.mark.parametrize("form", ["formula", "callable", "faces", "some faces"])
+def test_hard_constraint_is_exact(d, form):
+    domain = Domain.of([(1, 2), (-1, 3), (0, 0.5)][:d])
+    exact = [lambda p: np.exp(p[:, 0]) * np.cos(p[:, -1])] * (2 * d)
+    boundary = f"exp(x) * cos({domain.names[-1]})"
+    if form == "callable":
+        boundary = lambda *x: np.exp(x[0]) * np.cos(x[-1])  # noqa: E731
+    elif form == "faces":
+        boundary = {name: {"value": k} for k, name in enumerate(domain.face_names)}
+        exact = [lambda p, k=k: k for k in range(2 * d)]
+    elif form == "some faces":
+        boundary, exact = {"x_min": {"value": boundary}, "default": {"flux": 0}}, exact[:1]
+    solution = jax.jit(jax.vmap(jhomog.hard_constraint(domain, boundary, lambda x: 5 + jnp.sin(x.sum()))))
+    for face, values in enumerate(exact):
+        points = face_points(domain, face, 7)
+        points = points[np.sum(np.abs(domain.to_unit(points)) == 1, axis=1) == 1]
+        np.testing.assert_allclose(solution(points), values(points), atol=1e-11)
+
+
+@pytest.mark.parametrize("activation", ACTIVATIONS)
+def test_stored_networks_match_flax(activation):
+    network, random = Architecture(2, 2, 5, 3, activation), np.random.default_rng(0)
+    weights, points = network.glorot(random, 2.0), random.normal(size=(4, 2))
+    by_flax = jax.vmap(lambda x: networks.apply(network, weights, x))(points)
+    np.testing.assert_allclose(forward(unpack(weights, (2, 5, 5, 3)), activation, points), by_flax)
+
+
+def test_host_weights_have_flax_glorot_variance():
+    network = jhomog.Network(2, 200)
+    kernel, bias = unpack(Architecture(1, 2, 200, 1, "tanh").glorot(np.random.default_rng(0), 0.0), (1, 200, 200, 1))[1]
+    theirs = network.init(jax.random.key(0), jnp.zeros(1))["params"]["Dense_1"]["kernel"]
+    assert kernel.std() == pytest.approx(float(theirs.std()), rel=0.02)
+    assert not bias.any()
+
+
+def test_importing_changes_no_jax_setting():
+    script = (
+        "import jax; before = dict(jax.config.values); from jhomog import *;"
+        "assert all(jax.config.values[key] == value for key, value in before.items())"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)

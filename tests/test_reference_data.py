@@ -1,0 +1,79 @@
+"""Against an independent solver's cases and other people's data, where those lie beside the checkout."""
+
+import numpy as np
+import pytest
+from conftest import error
+
+import jhomog
+from benchmarks import public_data
+from benchmarks.media import EXAMPLES
+from jhomog.arrays import rms, tensor_points
+from jhomog.io.arrays import read_array
+
+NOISE_FREE = {"locally_periodic": 1.5e-3, "oscillatory": 2e-3, "ergodic": 2e-3, "nonperiodic_2d": 1.3e-3}
+
+
+def case(shared, name):
+    problem = jhomog.read_problem(shared / "cases" / name / "problem.toml")
+    truth, d = np.loadtxt(shared / "cases" / name / "truth.csv", delimiter=",", skiprows=1), problem.domain.dimension
+    return problem, truth[:, :d], truth[:, d], truth[:, d + 1 :].squeeze()
+
+
+@pytest.mark.parametrize("name", NOISE_FREE)
+def test_both_engines_on_the_papers_cases(shared, name):
+    problem, points, _, coefficient = case(shared, name)
+    networks, mesh = jhomog.fit(problem, restarts=4 if "2d" not in name else 1), jhomog.fit(problem, method="fem")
+    assert networks.method == "pinn"
+    assert max(error(fit.coefficient(points), coefficient) for fit in (networks, mesh)) < NOISE_FREE[name]
+    lower, upper = mesh.coefficient_band(points)
+    assert np.all((lower < networks.coefficient(points)) & (networks.coefficient(points) < upper))
+
+
+@pytest.mark.parametrize("name", NOISE_FREE)
+def test_solvers_reproduce_the_cases(shared, name):
+    (problem, points, solution, coefficient), example = case(shared, name), EXAMPLES[name]
+    assert error(example.limit(*points.T), coefficient) < 1e-5
+    assert error(jhomog.solve(problem, example.limit)(points), solution) < 1e-5
+    if "2d" not in name:  # The 2D readings need the fine mesh of the benchmarks.
+        fine, setup = jhomog.solve(problem, lambda x: example.medium(x, 2.0 ** -example.powers[-1])), problem.setups[0]
+        assert error(fine(setup.points), setup.readings) < 1e-5
+
+
+def test_aristoff_and_bangerth_forward(shared):
+    folder = shared / "data" / "aristoff_bangerth"
+    problem, sensors = public_data.aristoff_bangerth(shared / "data")[0], tensor_points([np.arange(1, 14) / 14] * 2)
+    for k in range(10):
+        cells = np.loadtxt(folder / "testing" / f"input.{k}.txt").reshape(8, 8).T
+        expected = np.loadtxt(folder / "testing" / f"output.{k}.z.txt")
+        assert error(jhomog.solve(problem, cells, resolution=32)(sensors), expected) < 1e-9
+    setup = problem.setups[0]
+    assert error(jhomog.solve(problem, read_array(folder / "theta_true_8x8.txt"))(setup.points), setup.readings) < 2e-3
+
+
+def test_aristoff_and_bangerth_inverse(shared):
+    problem, points, truth = public_data.aristoff_bangerth(shared / "data")
+    assert rms(np.log(jhomog.fit(problem, method="fem").coefficient(points)) - truth) < 0.42
+
+
+@pytest.mark.parametrize(
+    ("name", "spacing", "expected"),
+    [
+        ("spe10_model1/perm_mD_20x100.txt", (25, 2.5), (119.646, 2.85001)),
+        ("spe10_model2/layer01_kx_mD.txt", (20, 10), (22.4926, 1.39006)),
+        ("spe10_model2/layer85_kx_mD.txt", (20, 10), (79.9992, 96.8244)),
+    ],
+)
+def test_spe10(shared, name, spacing, expected):
+    found = jhomog.homogenize(read_array(shared / "data" / name).T, spacing=spacing, bc="permeameter")
+    np.testing.assert_allclose(np.diag(found.tensor), expected, rtol=1e-4)
+
+
+def test_fiberform(shared):
+    grey = read_array(shared / "data" / "fiberform" / "100_fiberform.tif")
+    found = jhomog.homogenize(grey, bc="permeameter", phases={(0, 89): 1, (90, 255): 0}, axes=["x"])
+    assert found.tensor[0, 0] == pytest.approx(0.63415, rel=1e-3)
+
+
+def test_horkheim(shared):
+    fit = jhomog.fit(jhomog.Problem(public_data.WIDE_BOX, public_data.pumping_tests(shared / "data"), varies_with=[]))
+    assert fit.coefficient([0, 0]) == pytest.approx(0.0307, rel=0.15)
