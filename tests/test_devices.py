@@ -40,7 +40,7 @@ def test_sharded_runs_agree_with_one_device(tmp_path, processes, each):
     ]
     running = [subprocess.Popen(command, cwd=ROOT / "tests", env=environment) for command in commands]
     try:
-        assert [process.wait(300) for process in running] == [0] * processes
+        assert [process.wait(150) for process in running] == [0] * processes
     finally:
         for process in running:
             process.kill()

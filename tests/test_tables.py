@@ -39,6 +39,7 @@ def read(folder, content, domain=LINE, readings=True, **options):
         "x,u\n0.5 m,1.25 K\n2 m,-3 K\n",
         "| x | u |\n|---|---|\n| 0.5 | 1.25 |\n| 2 | -3 |\n",
         "0.5,1.25\n2,-3\n",
+        "```\nx,u\n０．５,1.25\n2,(3)\n```\n",
         "x u\n5.0D-01 1.25D0\n2 -3\n",
         *(
             "x [µm],T [°C]\n0.5,1.25\n2,-3\n".encode(name)
@@ -85,6 +86,7 @@ def test_thousands(tmp_path, content, readings):
         ("x,u\n1,2\n2,3\n3,4\n4,-9999\n", "line 5.*missing reading"),
         ('x,u,note\n1,2,"open\n2,3,\n3,4,\n', "line 2.*quotation mark"),
         ("x u extra\n1 2 3\n2 5\n3 4 5\n", "line 3.*NaN"),
+        ("x,u\ninf,about 2\n1,2\n", "line 2, column 1"),
         ("x,u\n", "no rows"),
         ("", "no table"),
         (b"\x00\x01\x02\x03\x00\x00\xff", "not a text file"),

@@ -22,7 +22,7 @@ def warned(problem, code, words, **options):
 
 def test_a_sound_fit_raises_none(rod_fit):
     assert rod_fit.warnings == jhomog.fit(rod(0.05), method="fem").warnings == []
-    assert rod_fit.narrowing(X).min() > 0.8
+    assert rod_fit.narrowing(X).min() > 0.6
 
 
 @pytest.mark.parametrize("method", ["pinn", "fem"])
@@ -36,11 +36,11 @@ def test_free_scale(method):
 
 
 def test_a_region_without_sensors():
-    x = 0.55 * X
+    x = 0.5 * X
     readings = rod_solution(x) + 1e-3 * np.random.default_rng(0).normal(size=80)
     fit = warned(Problem((0, 1), Experiment(x, readings, source=1)), "not_identifiable", "to the prior")
     assert fit.narrowing(0.2) > 0.7
-    assert fit.narrowing(0.95) < 0.25
+    assert fit.narrowing(0.95) < 0.5
 
 
 def test_a_tensor_entry_that_no_flow_tests():

@@ -14,8 +14,8 @@ from jhomog.memory import require_memory
 from jhomog.problem.experiment import Setup
 from jhomog.problem.medium import Medium
 
-DEFAULT_CELLS = (131_072, 96, 14)
-MOST_CELLS = (524_288, 384, 28)
+DEFAULT_CELLS = (32_768, 96, 14)
+MOST_CELLS = (262_144, 384, 28)
 """Along each axis in 1D, 2D and 3D. A coefficient that the default does not resolve is given more, up to the most."""
 
 
@@ -25,13 +25,13 @@ def uniform_mesh(setup: Setup, cells: Sequence[int], degree: int) -> Mesh:
     return Mesh(tuple(np.linspace(*pair, n + 1) for pair, n in zip(setup.domain.bounds, cells, strict=True)), degree)
 
 
-def unresolved(mesh: Mesh, coefficient: np.ndarray) -> bool:
-    """Whether A, at the quadrature points, typically varies by more than about 15% inside one cell."""
+def unresolved(mesh: Mesh, coefficient: np.ndarray, share: float = 0.15) -> bool:
+    """Whether A, at the quadrature points, typically varies by more than about this share inside one cell."""
     size = (
         np.trace(coefficient, axis1=1, axis2=2) if coefficient.ndim == 3 else coefficient.reshape(len(coefficient), -1)
     )
     logs = np.log(size).reshape(*mesh.weights.shape, -1)
-    return bool(np.mean(np.minimum(logs.var(axis=1), 0.25)) > 0.15**2)
+    return bool(np.mean(np.minimum(logs.var(axis=1), 0.25)) > share**2)
 
 
 def default_mesh(setup: Setup, medium: Medium, degree: int | None) -> Mesh:
@@ -42,7 +42,7 @@ def default_mesh(setup: Setup, medium: Medium, degree: int | None) -> Mesh:
         mesh = uniform_mesh(setup, cells, degree or (2 if math.prod(cells) <= MOST_CELLS[d - 1] ** d else 1))
     else:
         mesh = uniform_mesh(setup, [count] * d, degree or 2)
-        while count < MOST_CELLS[d - 1] and unresolved(mesh, medium(mesh.points)):
+        while count < MOST_CELLS[d - 1] and unresolved(mesh, medium(mesh.points), 0.004 if d == 1 else 0.15):
             count *= 2
             mesh = uniform_mesh(setup, [count] * d, degree or 2)
     refined = refined_at_wells(setup, mesh, (0, 120, 12)[d - 1])

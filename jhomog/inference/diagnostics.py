@@ -11,10 +11,13 @@ from jhomog.inference.posterior import condition
 from jhomog.inference.prior import Setting
 from jhomog.problem.domain import AXES
 from jhomog.problem.experiment import Setup
+from jhomog.problem.problem import Problem
 
 REFERENCE_AMPLITUDE = 0.5
 LEFT_TO_PRIOR = 0.25
 """The narrowing below which a point counts as undetermined, ..."""
+UNWATCHED = 0.6
+"""... the same for a point an eighth of the box from every sensor, which only the prior's smoothness can reach, ..."""
 LARGE_SHARE = 0.15
 """... and the share of the box that such points may take up."""
 LARGEST_LAYER = 0.1
@@ -27,9 +30,16 @@ def narrowing(estimate: Estimate) -> np.ndarray:
     The prior that the evidence chose would not do: a very smooth one narrows the bands where there are no data.
     """
     space = estimate.linearization.space
-    root = estimate.prior.root(Setting("matern", 0.7 * estimate.prior.extent, REFERENCE_AMPLITUDE))
+    root = estimate.prior.root(Setting("matern", 0.35 * estimate.prior.extent, REFERENCE_AMPLITUDE))
     _, posterior = condition(*estimate.linearization.whitened(estimate.choice.noise), root)
     return np.clip(1 - space.components(np.linalg.norm(posterior, axis=1)) / REFERENCE_AMPLITUDE, 0, 1)
+
+
+def _far_from_sensors(problem: Problem, points: np.ndarray) -> np.ndarray:
+    """Measured along the coordinates that A varies with."""
+    varies = np.isin(np.arange(problem.domain.dimension), problem.structure.varying) / problem.domain.widths
+    sensors = np.unique(np.concatenate([setup.points for setup in problem.setups]) * varies, axis=0)
+    return KDTree(sensors).query(points * varies, p=np.inf)[0] > 0.125
 
 
 def not_identifiable(estimate: Estimate, narrowed: np.ndarray) -> list[JhomogWarning]:
@@ -42,7 +52,8 @@ def not_identifiable(estimate: Estimate, narrowed: np.ndarray) -> list[JhomogWar
         )
         return [JhomogWarning("not_identifiable", message)]
     points = problem.domain.midpoints((200, 40, 14)[problem.domain.dimension - 1])
-    weak = Grid(space.grid.axes, 1).interpolate(narrowed, points) < LEFT_TO_PRIOR
+    least = np.where(_far_from_sensors(problem, points), UNWATCHED, LEFT_TO_PRIOR)
+    weak = Grid(space.grid.axes, 1).interpolate(narrowed, points) < least[:, None]
     entries = [
         (name, flags) for name, flags in zip(problem.structure.names, weak.T, strict=True) if flags.mean() > LARGE_SHARE
     ]

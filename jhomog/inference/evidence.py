@@ -11,7 +11,6 @@ from jhomog.inference.prior import Prior, Setting
 
 NOISE_FLOOR = 1e-4
 """The least noise assumed, in variations of the readings. Neither engine solves the equation much more closely."""
-MIXTURE_SIZE = 24
 _HOPELESS = 12.0
 
 
@@ -115,10 +114,11 @@ def _scan(model: Linearization, prior: Prior, noise: np.ndarray, layer: bool, fl
 
     best, scale = entry(int(np.argmax(table)))
     total = np.cumsum(np.exp(table + widths - table.max()))
-    quantiles = (np.arange(MIXTURE_SIZE) + 0.5) / MIXTURE_SIZE
+    members = 24 if space.size > 200 else 96
+    quantiles = (np.arange(members) + 0.5) / members
     picks, repeats = np.unique(np.searchsorted(total, quantiles * total[-1]), return_counts=True)
     entries = [entry(pick) for pick in picks]
-    mixture = [(n / MIXTURE_SIZE, setting, f / scale) for n, (setting, f) in zip(repeats, entries, strict=True)]
+    mixture = [(n / members, setting, f / scale) for n, (setting, f) in zip(repeats, entries, strict=True)]
     return Choice(best, noise * scale, mixture)
 
 

@@ -37,8 +37,8 @@ def without_ripples(problem: Problem) -> Problem:
         setups.append(replace(setup, ripple=ripple))
         if period:
             result.notes += (
-                f"experiment {index}: the readings ripple with period {period:.3g}. That is taken for the fine scale, "
-                "and A* is the average over it",
+                f"experiment {index}: the readings ripple, with period {period:.3g} as the sensors see it. That is "
+                "taken for the fine scale, and A* is the average over it",
             )
     result.setups = tuple(setups)
     return result
@@ -89,7 +89,8 @@ def _search(z: np.ndarray, y: np.ndarray, weights: np.ndarray, candidates: np.nd
             scores[np.arange(_MOST_DEGREE + 1)[None, :] > SEPARATION * slowest[:, None]] = np.inf
             row, column = np.unravel_index(np.argmin(scores), scores.shape)
             trial = trial[[row]]
-        if scores.min() > best - 10:
+        too_fast = not found and trial[0] > candidates[-1]  # The best lies beyond the range, and passes for noise.
+        if too_fast or scores.min() > best - 10:
             break
         found, best, degree = [*found, float(trial[0])], scores.min(), int(column)
         # Two waves of like size stand out only together.

@@ -22,7 +22,7 @@ _SUFFIXED = re.compile(
     r"(.+?)(?:\s*/\s*|\s+in\s+|,\s*|[_ ])(°?[cfk]|deg_?[cf]|[kcmµμun]?m|ft|in|[kmh]?pa|m?bar|psi|m?v|s)", re.I
 )
 _SAME_UNIT = {"metre": "m", "metres": "m", "meter": "m", "meters": "m", "um": "μm", "feet": "ft"}
-COMMENT_MARKS = ("#", "%", "//", "!")
+COMMENT_MARKS = ("#", "%", "//", "!", "```")
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,8 @@ MISSING = frozenset(
 _NUMBER = re.compile(r"([-+]?(?:\d[\d.,]*|[.,]\d+))(?:[eEdD]([-+]?\d+))?\s*((?:[^\W\d_]|[°%])\S*)?")
 _GROUP_SPACE = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None})
+_SPELLINGS.update({code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)})  # Full-width forms.
+_ACCOUNTING = re.compile(r"\((\d[\d.,]*)\)|(\d[\d.,]*)-")
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\d?{re.escape(mark)}\d\d)*?(?:{re.escape(mark)}\d{{3}})+")
     for mark in ".,"
@@ -26,7 +28,9 @@ Place = Callable[[int], str]
 
 
 def _clean(cell: str) -> str:
-    return cell.translate(_SPELLINGS).strip().lstrip("='").strip("\"' ")
+    text = cell.translate(_SPELLINGS).strip().lstrip("='").strip("\"' ")
+    negative = _ACCOUNTING.fullmatch(text)
+    return "-" + (negative[1] or negative[2]) if negative else text
 
 
 def is_missing(cell: str) -> bool:

@@ -52,6 +52,9 @@ class Sheet:
     def __len__(self) -> int:
         return len(self.lines or self.cells or [])
 
+    def is_comment(self, index: int) -> bool:
+        return is_comment(self.lines[index] if self.lines is not None else "".join((self.cells or [])[index][:1]))
+
     def readings_of(self, index: int) -> Iterator[tuple[str, list[str]]]:
         """Each way to split one row, as (delimiter, cells), with a leading comment mark taken off."""
         if self.cells is not None:

@@ -60,7 +60,8 @@ def spread(
     restarts = len(jax.tree.leaves(jobs[0][2])[0])
     width = math.ceil(restarts / len(devices))
     if devices[0].platform == "cpu":
-        width = min(width, CPU_LANES)
+        # CPU devices share one thread pool, which batched LAPACK calls from all of them at once would deadlock.
+        width = min(width, CPU_LANES if len(devices) == jax.process_count() else 1)
 
     def cast(leaf: Any) -> np.ndarray:
         return np.asarray(leaf, dtype if np.asarray(leaf).dtype.kind == "f" else None)

@@ -113,24 +113,35 @@ def _linearize(model: Model, objective: Objective, start: Start, weights: Weight
     return values, jnp.concatenate(blocks, axis=1), tests @ by_coefficient, prior
 
 
+def _each(function: Callable[..., Array], *stacks: Array) -> Array:
+    """`function` for one experiment after another."""
+    if len(stacks[0]) == 1:
+        return function(*(stack[0] for stack in stacks))[None]
+    return jax.lax.map(lambda parts: function(*parts), stacks)
+
+
 def _solver(own: Array, shared: Array, prior: Array, damping: Array, split: int) -> Callable[[Rows], Weights]:
-    """The map from rows r to the step -(J'J + damping)^-1 J' r."""
+    """The map from rows r to the step -(J'J + damping)^-1 J' r.
+
+    On the CPU a batched LAPACK call holds one thread of XLA's pool while it waits for the others, so two at once can
+    deadlock. Every call here therefore depends on the one before, and experiments go in turn.
+    """
     equations = shared.shape[1]
+    forward = functools.partial(solve_triangular, lower=True)
 
     def factor(matrix: Array) -> Array:
-        unit = jnp.eye(matrix.shape[-1], dtype=matrix.dtype).reshape((1,) * (matrix.ndim - 2) + matrix.shape[-2:])
-        return jnp.linalg.cholesky(matrix + damping * unit, symmetrize_input=False)
+        return jnp.linalg.cholesky(matrix + damping * jnp.eye(len(matrix), dtype=matrix.dtype), symmetrize_input=False)
 
-    lower = factor(jnp.einsum("erp,erq->epq", own, own))
-    coupling = solve_triangular(lower, jnp.einsum("erp,erq->epq", own[:, :equations], shared), lower=True)
+    lower = _each(factor, jnp.einsum("erp,erq->epq", own, own))
+    coupling = _each(forward, lower, jnp.einsum("erp,erq->epq", own[:, :equations], shared))
     gram = jnp.einsum("erp,erq->pq", shared, shared) + prior.T @ prior
     schur = factor(gram - jnp.einsum("erp,erq->pq", coupling, coupling))
 
     def solve(values: Rows) -> Weights:
-        half = solve_triangular(lower, jnp.einsum("erp,er->ep", own, values.experiments)[..., None], lower=True)
+        half = _each(forward, lower, jnp.einsum("erp,er->ep", own, values.experiments) + 0 * schur[0, 0])
         gradient = jnp.einsum("erp,er->p", shared, values.experiments[:, :equations]) + values.prior @ prior
-        first = cho_solve((schur, True), gradient - jnp.einsum("erp,er->p", coupling, half[..., 0]))
-        rest = solve_triangular(lower, half - (coupling @ first)[..., None], lower=True, trans=1)[..., 0]
+        first = cho_solve((schur, True), gradient - jnp.einsum("erp,er->p", coupling, half))
+        rest = _each(functools.partial(forward, trans=1), lower, half - coupling @ first)
         return Weights(-first, -rest[:, :split], -rest[:, split:])
 
     return solve
