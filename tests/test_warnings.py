@@ -77,3 +77,9 @@ def test_a_prediction_repeats_its_fits_warnings():
     fit = warned(Problem((0, 1), Experiment(X, X, boundary="x")), "not_identifiable", "scale", method="fem")
     with pytest.warns(jhomog.JhomogWarning, match="behind this prediction"):
         jhomog.solve(rod(), fit, resolution=10)
+
+
+def test_a_failed_sensor_is_named():
+    readings = rod_solution(X) + 1e-3 * np.random.default_rng(0).normal(size=80)
+    readings[40] += 0.05
+    warned(Problem((0, 1), Experiment(X, readings, source=1)), "poor_fit", "x = 0.506", method="fem")

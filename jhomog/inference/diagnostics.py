@@ -9,7 +9,7 @@ from jhomog.grid import Grid
 from jhomog.inference.estimate import Estimate
 from jhomog.inference.posterior import condition
 from jhomog.inference.prior import Setting
-from jhomog.problem.domain import AXES
+from jhomog.problem.domain import AXES, describe
 from jhomog.problem.experiment import Setup
 from jhomog.problem.problem import Problem
 
@@ -110,13 +110,18 @@ def poor_fit(estimate: Estimate, residuals: list[np.ndarray]) -> list[JhomogWarn
             )
         elif setup.sigma is None and rms(scaled) > 0.9:
             cause = f"the model explains almost none of the readings' variation. {check}."
+        elif len(scaled) >= 20 and np.abs(scaled).max() > max(12 * np.median(np.abs(scaled)), 0.1):
+            stray = np.argmax(np.abs(scaled))
+            cause = (
+                f"the reading at {describe(setup.points[stray])} is {residuals[k][stray]:+.3g} off, far more than the "
+                "rest. If that sensor failed, leave it out; if it is less exact, add a sigma column."
+            )
         elif wrong.any():
             worst = np.argmax(np.abs(shift) * wrong)
             nodes = tensor_points(setup.domain.axes(3))[nuisance.layer_nodes[worst - nuisance.free]]
-            place = ", ".join(f"{name} = {value:.4g}" for name, value in zip(AXES, nodes, strict=False))
             cause = (
                 f"the readings point to a boundary value {shift[worst] * setup.variation:+.3g} away from the stated "
-                f"one, near {place}. {check}. If that value or the sensors' zero is in doubt, make it "
+                f"one, near {describe(nodes)}. {check}. If that value or the sensors' zero is in doubt, make it "
                 '"unknown". Grains of a tenth of the box or more do this too.'
             )
         else:
