@@ -78,7 +78,10 @@ def fit(
     stated = read_problem(problem)
     from jhomog import fitting
 
-    chosen = _recipe(recipe, {name: value for name, value in sizes.items() if value is not None})
+    given = {name: value for name, value in sizes.items() if value is not None}
+    if given and method == "fem":
+        raise InputError(f"--{min(given).replace('_', '-')} sets the networks, and --method fem has none. Drop one.")
+    chosen = _recipe(recipe, given)
     with located(problem):
         options: dict[str, Any] = {"seed": seed, "restarts": restarts, "method": method, "precision": precision}
         result = fitting.fit(stated, recipe=chosen, progress=sys.stderr.isatty(), **options)
@@ -124,6 +127,8 @@ def evaluate(folder: Path, points: Path, experiment: int) -> None:
     rows = _points(points, result._chosen._domain, result.summary["length_unit"])
     with located(folder):
         write_csv(result.table(rows, experiment), sys.stdout)
+    for warning in result.warnings:
+        _say("warning", warning)
 
 
 @commands.command(cls=_Command)
@@ -194,6 +199,8 @@ def homogenize(
     with located("--phases"):
         table = parse_phases(phases)
     cells = read_array(array)
+    if not table and array.suffix.lower() in (".png", ".tif", ".tiff"):
+        _say("note", "without --phases, the grey values themselves are the conductivities")
     with located(array):
         result = voxels.homogenize(cells, spacing=spacing or None, bc=bc, phases=table, axes=axes)
     tensor = [[None if math.isnan(entry) else entry for entry in row] for row in result.tensor.tolist()]

@@ -24,6 +24,7 @@ def conclude(estimate: Estimate, method: str, reason: str, settings: dict[str, A
     warnings = [
         *diagnostics.poor_fit(estimate, [record.residuals for record in records]),
         *diagnostics.not_identifiable(estimate, narrowed),
+        *diagnostics.confounded(estimate),
         *diagnostics.not_converged(estimate),
     ]
     setting = estimate.choice.setting

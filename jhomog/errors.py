@@ -39,7 +39,7 @@ def located(place: object) -> Iterator[None]:
 def unknown_name(what: str, name: object, known: Iterable[str]) -> InputError:
     """An error that suggests the nearest known name."""
     names = list(known)
-    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.6)
     hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
     return InputError(f"unknown {what} '{str(name)[:60]}'.{hint} Use one of: {', '.join(names)}.")
 

@@ -98,11 +98,10 @@ def solve(
         return Solution(domain, matrix_free.solve_matrix_free(setup, medium, cells), spread)
 
     mesh = assembled.uniform_mesh(setup, cells, degree or 1) if cells else assembled.default_mesh(setup, medium, degree)
-    values = medium(mesh.points)
-    if assembled.unresolved(mesh, values):
+    if assembled.unresolved(setup, mesh, medium):
         message = "The coefficient varies strongly inside the mesh's cells, so u may be far off. Raise the resolution."
         warnings.warn(JhomogWarning("under_resolved", message), stacklevel=2)
-    return Solution(domain, assembled.solve_assembled(setup, mesh, values), spread)
+    return Solution(domain, assembled.solve_assembled(setup, mesh, medium(mesh.points)), spread)
 
 
 def _cells(resolution: Any, dimension: int) -> list[int]:

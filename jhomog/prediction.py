@@ -28,7 +28,9 @@ def learned_medium(restart: Restart, domain: Domain) -> Medium:
     beyond = np.abs(own.to_unit(np.array(domain.bounds).T)).max(axis=0) > 1 + 2 * SLACK
     if beyond[list(structure.varying)].any():
         raise InputError(f"the problem's domain ({domain}) reaches beyond the fit's ({own}), where A is not known.")
-    return Medium(lambda points: structure.natural(structure.entries(in_blocks(restart._components, points))))
+    return Medium(
+        lambda points: structure.natural(structure.entries(in_blocks(restart._components, points))), smooth=True
+    )
 
 
 def estimated_values(fit: Fit | None, setup: Setup, experiment: int) -> dict[str, float]:

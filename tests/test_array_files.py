@@ -32,6 +32,8 @@ def test_text(tmp_path, content):
         (b"1 2 3\n4 five 6\n", "line 2, column 2"),
         (b"1 2 x 3\n4 5 6 7\n", "line 1, column 3"),
         (b"1 2\n3 nan\n", "missing or not finite"),
+        (b"x,A\n0.1,2\n0.2,2\n", "table with coordinates"),
+        (b"0,1,2\n5,5,5\n5,5,5\n", "column numbers"),
         (b"words\n", "no rows of numbers"),
         (b"\x93NUMPY\x01\x00junk", "cannot be read"),
         (b"\x89PNG\r\n\x1a\njunk", "cannot be read"),

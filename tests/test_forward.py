@@ -160,3 +160,24 @@ def test_a_learned_limit_predicts_another_experiment():
     assert error(solve(other, fit)(x), solve(other, medium)(x)) < 0.02
     with pytest.raises(InputError, match="beyond the fit's"):
         solve(Problem((0, 2), Experiment()), fit)
+
+
+def test_a_small_heater_delivers_its_whole_power():
+    """All of it leaves through x = 0, so the mean of u across the strip is known beyond the heater."""
+    patch, line = (
+        "(abs(x - 0.5) < 0.013) * (abs(y - 0.5) < 0.025)",
+        np.column_stack([np.full(200, 0.1), (np.arange(200) + 0.5) / 200]),
+    )
+    for experiment, power in (
+        (Experiment(source=patch, boundary={"x_min": 0, "default": {"flux": 0}}), 0.026 * 0.05),
+        (Experiment(boundary={"x_min": 0, "x_max": {"flux": "y < 0.033"}, "default": {"flux": 0}}), 0.033),
+    ):
+        assert solve(Problem([(0, 1)] * 2, experiment), 2, resolution=10)(line).mean() == pytest.approx(
+            power * 0.1 / 2, rel=1e-3
+        )
+
+
+def test_a_thin_layer_is_not_missed_in_silence():
+    problem = Problem([(0, 1)] * 2, Experiment(boundary={"x_min": 1, "x_max": 0, "default": {"flux": 0}}))
+    with pytest.warns(jhomog.JhomogWarning, match="under_resolved"):
+        solve(problem, "where(abs(x - 0.435) < 0.002, 1e-3, 1)", resolution=50)

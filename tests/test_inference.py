@@ -76,3 +76,8 @@ def test_a_prediction_carries_the_band(rod_fit):
 def test_only_a_separate_scale_counts_as_a_ripple(medium, ripples, noise):
     problem = jhomog.synthesize(rod(), medium, sensors=160, noise=noise, resolution=2000)
     assert bool(without_ripples(problem).notes) == ripples
+
+
+def test_a_source_that_oscillates_is_no_ripple():
+    problem = jhomog.synthesize(rod(source="1 + 50*sin(20*pi*x)"), 2, sensors=200, noise=0.001, resolution=2000)
+    np.testing.assert_allclose(jhomog.fit(problem, method="fem").coefficient(X), 2, rtol=0.01)

@@ -39,6 +39,9 @@ def read(folder, content, domain=LINE, readings=True, **options):
         "x,u\n0.5 m,1.25 K\n2 m,-3 K\n",
         "| x | u |\n|---|---|\n| 0.5 | 1.25 |\n| 2 | -3 |\n",
         "0.5,1.25\n2,-3\n",
+        "name,x,t\nstart,0.5,1.25\nend,2,-3\nEnd of data\n",
+        "Nr;Position [m];Temperatur\n1;0,5;1,25\n2;2;-3\nMittelwert;;-0,9\n",
+        "TOA5,rig\nRECORD,Batt,depth,Temp_Avg\nRN,Volts,m,Deg C\n,Min,Smp,Avg\n1,12,0.5,1.25\n2,12,2,-3\n",
         "```\nx,u\n０．５,1.25\n2,(3)\n```\n",
         "x u\n5.0D-01 1.25D0\n2 -3\n",
         *(
@@ -77,6 +80,8 @@ def test_thousands(tmp_path, content, readings):
         ("x\tu\n1\t1,234\n2\t2,345\n", "could be 1.234 or 1234"),
         ("x;u\n0,5;1.234\n2;2.345\n", "could be 1.234 or 1234"),
         ("x,T,head\n1,2,3\n", "u could be 'T'.*'head'.*columns"),
+        ("x,t,theta\n1,2,3\n", "could be 't'.*'theta'"),
+        ("x,Wall temp,Pressure\n1,2,3\n", "could be"),
         ("x,u,u\n1,2,3\n", "column 2.*column 3"),
         ("a,b\n1,2\n", "no column 'x'"),
         ("x,u\n1,2\n,3\n", "line 3, column x.*missing"),
@@ -102,6 +107,12 @@ def test_missing_readings_are_counted(tmp_path):
     found = read(tmp_path, "x,u\n1,\n2,5\n3,NaN\n4,#N/A\n5\n")
     assert found.readings.tolist() == [5]
     assert "dropped 4 row(s)" in found.notes[0]
+
+
+def test_what_is_left_out_is_noted(tmp_path):
+    notes = str(read(tmp_path, "id,x,u,std\n1,1,2,0.1\n#2,2,3,0.1\n").notes)
+    assert "'std' is not used" in notes
+    assert "1 comment line(s)" in notes
 
 
 def test_units_are_kept_and_never_mixed(tmp_path):

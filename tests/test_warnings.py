@@ -83,3 +83,35 @@ def test_a_failed_sensor_is_named():
     readings = rod_solution(X) + 1e-3 * np.random.default_rng(0).normal(size=80)
     readings[40] += 0.05
     warned(Problem((0, 1), Experiment(X, readings, source=1)), "poor_fit", "x = 0.506", method="fem")
+
+
+def test_an_offset_that_hides_an_unknown_value():
+    experiment = Experiment(X, 20 + X, offset="unknown", boundary={"x_min": "unknown", "x_max": {"flux": 1}})
+    warned(Problem((0, 1), experiment, varies_with=[]), "not_identifiable", "from the offset", method="fem")
+
+
+def test_clustered_sensors():
+    x = np.linspace(0.3, 0.305, 10)
+    warned(Problem((0, 1), Experiment(x, rod_solution(x), source=1)), "not_identifiable", "to the prior", method="pinn")
+
+
+def test_a_ring_of_sensors_and_an_idle_well_are_sound():
+    ring = 0.2 * np.column_stack([np.cos(np.arange(8) * np.pi / 4), np.sin(np.arange(8) * np.pi / 4)])
+    wells = [{"at": [0, 0], "rate": 1}, {"at": ring[0], "rate": 0}]
+    problem = jhomog.synthesize(
+        Problem([(-1, 1)] * 2, Experiment(wells=wells), varies_with=[]), 2, sensors=ring, noise=0.01
+    )
+    assert jhomog.fit(problem).coefficient([0, 0]) == pytest.approx(2, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("shift", "noise", "words"), [(273.15, None, "boundary value +273"), (0, 0.002, "the stated noise")]
+)
+def test_faults_that_a_rough_coefficient_could_hide(shift, noise, words):
+    x = np.linspace(0.01, 0.49, 25)
+    readings = shift + 120 - 200 * x + 0.05 * np.random.default_rng(0).normal(size=25)
+    warned(
+        Problem((0, 0.5), Experiment(x, readings, noise=noise, boundary={"x_min": {"flux": 400}, "x_max": 20})),
+        "poor_fit",
+        words,
+    )

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jhomog.arrays import in_blocks
 from jhomog.fem.grading import around_wells, with_breaks
 from jhomog.fem.linear import factorize, multigrid
 from jhomog.fem.mesh import Mesh
@@ -25,13 +26,26 @@ def uniform_mesh(setup: Setup, cells: Sequence[int], degree: int) -> Mesh:
     return Mesh(tuple(np.linspace(*pair, n + 1) for pair, n in zip(setup.domain.bounds, cells, strict=True)), degree)
 
 
-def unresolved(mesh: Mesh, coefficient: np.ndarray, share: float = 0.15) -> bool:
-    """Whether A, at the quadrature points, typically varies by more than about this share inside one cell."""
-    size = (
-        np.trace(coefficient, axis1=1, axis2=2) if coefficient.ndim == 3 else coefficient.reshape(len(coefficient), -1)
+def _sizes(coefficient: np.ndarray) -> np.ndarray:
+    return (
+        np.diagonal(coefficient, axis1=1, axis2=2)
+        if coefficient.ndim == 3
+        else coefficient.reshape(len(coefficient), -1)
     )
-    logs = np.log(size).reshape(*mesh.weights.shape, -1)
-    return bool(np.mean(np.minimum(logs.var(axis=1), 0.25)) > share**2)
+
+
+def unresolved(setup: Setup, mesh: Mesh, medium: Medium, share: float = 0.15) -> bool:
+    """Whether A typically varies by more than about this share inside a cell, or has features that the mesh misses."""
+    sizes = _sizes(medium(mesh.points))
+    if np.mean(np.minimum(np.log(sizes).reshape(*mesh.weights.shape, -1).var(axis=1), 0.25)) > share**2:
+        return True
+    if medium.smooth:
+        return False
+    # A thin layer shows in the arithmetic or the harmonic mean, taken at many more points than the mesh has.
+    shares = mesh.weights.ravel() / mesh.weights.sum()
+    steps = np.sqrt([2.0, 3.0, 5.0])[None, : mesh.dimension]
+    probes = _sizes(in_blocks(medium, setup.domain.from_unit(2 * (np.arange(1, 400_000)[:, None] * steps % 1) - 1)))
+    return any(np.abs(np.log(shares @ sizes**p / np.mean(probes**p, axis=0))).max() > 0.03 for p in (1, -1))
 
 
 def default_mesh(setup: Setup, medium: Medium, degree: int | None) -> Mesh:
@@ -42,7 +56,7 @@ def default_mesh(setup: Setup, medium: Medium, degree: int | None) -> Mesh:
         mesh = uniform_mesh(setup, cells, degree or (2 if math.prod(cells) <= MOST_CELLS[d - 1] ** d else 1))
     else:
         mesh = uniform_mesh(setup, [count] * d, degree or 2)
-        while count < MOST_CELLS[d - 1] and unresolved(mesh, medium(mesh.points), 0.004 if d == 1 else 0.15):
+        while count < MOST_CELLS[d - 1] and unresolved(setup, mesh, medium, 0.004 if d == 1 else 0.15):
             count *= 2
             mesh = uniform_mesh(setup, [count] * d, degree or 2)
     refined = refined_at_wells(setup, mesh, (0, 120, 12)[d - 1])

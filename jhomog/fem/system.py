@@ -6,10 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from jhomog.errors import InputError
+from jhomog.fem.adaptive import adaptive_rule
 from jhomog.fem.mesh import Mesh
 from jhomog.problem.boundary import value_faces
 from jhomog.problem.experiment import Setup
 from jhomog.problem.functions import sample
+from jhomog.problem.smoothness import is_smooth
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +30,22 @@ class System:
     @classmethod
     def of(cls, mesh: Mesh, setup: Setup) -> "System":
         grid, level = mesh.grid, setup.level
-        load = mesh.load(sample("the source", setup.source, mesh.points))
+        if is_smooth(setup.source, setup.domain):
+            load = mesh.load(sample("the source", setup.source, mesh.points))
+        else:
+            points, weights = adaptive_rule(mesh, setup.source)
+            amounts = weights * sample("the source", setup.source, points)
+            load = np.zeros(grid.size)
+            for start in range(0, len(points), 50_000):
+                load += grid.matrix(points[start : start + 50_000]).T @ amounts[start : start + 50_000]
         load += grid.matrix(setup.well_points).T @ setup.well_rates
         exchange = sparse.csr_array((grid.size, grid.size))
         for index, face in enumerate(setup.faces):
             if face.kind != "value":
                 points, weights = mesh.face_rule(index)
+                for data in (face.transfer, face.data):
+                    if not is_smooth(data, setup.domain, index):
+                        points, weights = adaptive_rule(mesh, data, index)
                 inflow, transfer = face.inflow_terms(points)
                 trace = grid.matrix(points)
                 load += trace.T @ (weights * (inflow - transfer * level))

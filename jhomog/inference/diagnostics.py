@@ -7,8 +7,9 @@ from jhomog.arrays import rms, tensor_points
 from jhomog.errors import JhomogWarning
 from jhomog.grid import Grid
 from jhomog.inference.estimate import Estimate
+from jhomog.inference.evidence import apparent_noise
 from jhomog.inference.posterior import condition
-from jhomog.inference.prior import Setting
+from jhomog.inference.prior import FREE_SPREAD, Setting
 from jhomog.problem.domain import AXES, describe
 from jhomog.problem.experiment import Setup
 from jhomog.problem.problem import Problem
@@ -72,6 +73,19 @@ def not_identifiable(estimate: Estimate, narrowed: np.ndarray) -> list[JhomogWar
     return [JhomogWarning("not_identifiable", message)]
 
 
+def confounded(estimate: Estimate) -> list[JhomogWarning]:
+    space = estimate.linearization.space
+    loose = np.sqrt(np.diag(estimate.posterior.covariance)) > 0.2 * FREE_SPREAD
+    message = (
+        "the readings do not determine the unknown boundary values, or cannot tell them from the offset. State one."
+    )
+    return [
+        JhomogWarning("not_identifiable", f"In experiment {k}, {message}")
+        for k, part in enumerate(space.slices)
+        if loose[part].any()
+    ]
+
+
 def structured_part(setup: Setup, residuals: np.ndarray) -> float:
     """The size of the part of the residuals that neighbouring sensors share, or 0 where chance could explain it."""
     count = len(residuals)
@@ -88,34 +102,43 @@ def structured_part(setup: Setup, residuals: np.ndarray) -> float:
     return float(np.sqrt(shared)) if shared > max(3.5 * chance, 0.02 * np.mean(residuals**2)) else 0.0
 
 
+def _height(setup: Setup) -> float:
+    """How far the readings lie from the boundary's level, in variations. Explaining that counts too."""
+    anchored = setup.offset is not None and not setup.floating and not setup.unknown_values
+    return anchored * rms(setup.targets - setup.level) / setup.variation
+
+
 def poor_fit(estimate: Estimate, residuals: list[np.ndarray]) -> list[JhomogWarning]:
     """`residuals` are the readings less the whole model, with offsets and the boundary layer."""
     space, found = estimate.linearization.space, []
+    stated = not np.isnan(space.stated_noise).all()
+    apparent = apparent_noise(estimate.linearization, estimate.prior) if stated else estimate.choice.noise
     deviation = np.sqrt(np.diag(estimate.posterior.covariance))
     for k, (setup, nuisance) in enumerate(zip(space.problem.setups, space.nuisances, strict=True)):
         scaled = residuals[k] * setup.weights / setup.variation
         excess = rms(scaled) / max(space.stated_noise[k], 1e-3) if setup.sigma is not None else 0.0
-        structured = structured_part(setup, scaled)
+        if apparent[k] > 2.5 * max(space.stated_noise[k], 1e-4) and len(scaled) >= 10 and setup.sigma is not None:
+            excess = max(excess, apparent[k] / space.stated_noise[k])
+        structured, distances = structured_part(setup, scaled), np.abs(scaled - np.median(scaled))
         shift = estimate.posterior.mean[space.slices[k]] * nuisance.in_layer
         wrong = np.abs(shift) - 2 * deviation[space.slices[k]] > LARGEST_LAYER
         check = "Check the sign and units of the source, the boundary conditions and the sensors' positions"
+        check += " (a pumped well's rate is negative for heads, positive for drawdowns)" * bool(len(setup.well_rates))
         if structured > 0.01:
             cause = (
-                f"neighbouring sensors share errors of {structured:.1%} of the readings' variation, which noise "
+                f"neighbouring sensors share errors of about {structured * setup.variation:.2g}, which noise "
                 f"would not do. {check}. Grains that are not small against the sensors' spacing do this too."
             )
-        elif excess > max(1.25, 1 + 3.2 / np.sqrt(2 * len(scaled))):
-            cause = (
-                f"the residuals are {excess:.3g} times the stated noise. {check}, or leave the noise to be estimated."
-            )
-        elif setup.sigma is None and rms(scaled) > 0.9:
-            cause = f"the model explains almost none of the readings' variation. {check}."
-        elif len(scaled) >= 20 and np.abs(scaled).max() > max(12 * np.median(np.abs(scaled)), 0.1):
-            stray = np.argmax(np.abs(scaled))
+        elif len(scaled) >= 20 and distances.max() > max(12 * np.median(distances), 0.1):
+            stray = np.argmax(distances)
             cause = (
                 f"the reading at {describe(setup.points[stray])} is {residuals[k][stray]:+.3g} off, far more than the "
                 "rest. If that sensor failed, leave it out; if it is less exact, add a sigma column."
             )
+        elif excess > max(1.25, 1 + 3.2 / np.sqrt(2 * len(scaled))):
+            cause = f"the scatter is {excess:.3g} times the stated noise. {check}, or leave the noise to be estimated."
+        elif setup.sigma is None and rms(scaled) > 0.9 * max(1, _height(setup)):
+            cause = f"the model explains almost none of the readings' variation. {check}."
         elif wrong.any():
             worst = np.argmax(np.abs(shift) * wrong)
             nodes = tensor_points(setup.domain.axes(3))[nuisance.layer_nodes[worst - nuisance.free]]

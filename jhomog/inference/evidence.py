@@ -1,6 +1,7 @@
 """The evidence of the linearized model for each setting of the prior and each noise level."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +22,13 @@ class Choice:
     setting: Setting
     noise: np.ndarray
     mixture: list[tuple[float, Setting, float]]
+
+
+def apparent_noise(model: Linearization, prior: Prior) -> np.ndarray:
+    """The noise that would be estimated if none were stated. A flexible A can hide an understated one."""
+    space = copy.copy(model.space)
+    space.stated_noise = np.full(len(space.counts), np.nan)
+    return choose(replace(model, space=space), prior, 3 * np.fmax(model.space.stated_noise, model.misfit), True).noise
 
 
 def choose(model: Linearization, prior: Prior, noise: np.ndarray, layer: bool, floor: float = NOISE_FLOOR) -> Choice:
@@ -113,6 +121,8 @@ def _scan(model: Linearization, prior: Prior, noise: np.ndarray, layer: bool, fl
         return Setting(*candidates[candidate], amplitudes[amplitude] * scale, sizes[size] * scale), scale
 
     best, scale = entry(int(np.argmax(table)))
+    if np.unravel_index(np.argmax(table), table.shape)[2] < hyper.TRUE_LAYERS:
+        table[:, :, hyper.TRUE_LAYERS :] = -np.inf  # The bands take the stated boundary as right.
     total = np.cumsum(np.exp(table + widths - table.max()))
     members = 24 if space.size > 200 else 96
     quantiles = (np.arange(members) + 0.5) / members

@@ -21,9 +21,10 @@ KERNELS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 KERNEL_ODDS = {"smooth": 1.0, "matern": 0.3, "rough": 0.03}
 
 AMPLITUDES = np.geomspace(0.005, 6, 22)
-LAYER_SIZES = np.array([0.0, 0.001, 0.003, 0.01, 0.03, 0.15, 1.0])
-LAYER_ODDS = np.array([0.5, 0.15, 0.15, 0.15, 0.04, 0.005, 0.005])
-"""The last two sizes stand for a wrong boundary value, which would otherwise be blamed on A."""
+LAYER_SIZES = np.array([0.0, 0.001, 0.003, 0.01, 0.03, 0.15, 1.0, 10.0, 300.0])
+LAYER_ODDS = np.array([0.5, 0.15, 0.15, 0.15, 0.04, 0.005, 0.003, 0.001, 0.001])
+TRUE_LAYERS = 5
+"""The sizes after the first five stand for a wrong boundary value, which would otherwise be blamed on A."""
 LONGEST = 5.6
 LENGTH_STEP = 2**0.5
 
@@ -66,7 +67,7 @@ class Prior:
         self.extent = float(np.max((upper - lower) / space.problem.domain.widths))
         """The share of the box that is observed. Lengths are judged against it, so a wider box changes nothing."""
         count = 1 + int(np.log(LONGEST * self.extent / (1.5 * min(spacings))) / np.log(LENGTH_STEP)) if spacings else 1
-        self.lengths = LONGEST * self.extent / LENGTH_STEP ** np.arange(count)
+        self.lengths = LONGEST * self.extent / LENGTH_STEP ** np.arange(max(count, 1))
         self._modes = functools.cache(self._axis_modes)
 
     def _axis_modes(self, kernel: str, length: float) -> list[tuple[np.ndarray, np.ndarray]]:

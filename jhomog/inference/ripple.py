@@ -14,6 +14,7 @@ from numpy.polynomial import legendre
 
 from jhomog.problem.experiment import Setup
 from jhomog.problem.problem import Problem
+from jhomog.problem.smoothness import is_smooth
 
 CYCLES = np.arange(7.0, 31.0, 0.2)
 """Periods across the sensors. Slower waves belong to A*, and faster ones pass for noise."""
@@ -59,7 +60,8 @@ def _criterion(squares: np.ndarray, parameters: np.ndarray, count: int) -> np.nd
 def _ripple(setup: Setup) -> tuple[np.ndarray | float, float]:
     x = setup.points[:, 0]
     distinct = len(np.unique(x))
-    if distinct < _LEAST_READINGS:
+    # A source that oscillates ripples u0 itself.
+    if distinct < _LEAST_READINGS or not is_smooth(setup.source, setup.domain, count=16):
         return 0.0, 0.0
     z, y = 2 * (x - x.min()) / np.ptp(x) - 1, (setup.readings - setup.readings.mean()) / setup.variation
     some = np.random.default_rng(0).permutation(np.argsort(x, kind="stable"))[:_MOST_READINGS]

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from jhomog.errors import InputError, located
+from jhomog.io.header import Label
 from jhomog.io.numbers import decimal_hint, is_missing, is_number, parse_numbers
 from jhomog.io.rows import Row, Sheet, read_sheets
 from jhomog.io.text import MAX_TABLE_BYTES, checked_size, read_bytes
@@ -33,6 +34,8 @@ def read_array(path: Path) -> np.ndarray:
             raise
         except Exception as error:  # Each decoder has its own ways to fail on a damaged file.
             raise InputError(f"cannot be read ({error}). Save it again as a plain array of numbers.") from None
+        if path.suffix.lower() in (".jpg", ".jpeg", ".bmp", ".gif", ".npz", ".mat", ".h5", ".raw"):
+            raise InputError("this format is not read. Save the array as .npy, text, PNG or TIFF.")
         return _text(read_bytes(path, MAX_TABLE_BYTES))
 
 
@@ -111,6 +114,8 @@ def _numeric_rows(sheet: Sheet) -> list[Row]:
     """The rows from the first that is all numbers, split in the first way that makes it so."""
     for index in range(min(len(sheet), 2000)):
         for delimiter, cells in sheet.readings_of(index):
+            if len(cells) > 1 and Label.of(cells[0]).key == "x" and not sheet.is_comment(index):
+                raise InputError(f"line {index + 1}: this is a table with coordinates. Give the cells' values alone.")
             if "".join(cells).strip() and any(map(is_number, cells)) and all(_is_value(cell) for cell in cells):
                 delimiter = " " if delimiter == "  " or (delimiter == "," and _spaced(cells)) else delimiter
                 rows = list(sheet.rows(index, delimiter))
@@ -132,13 +137,18 @@ def _spaced(cells: list[str]) -> bool:
     return any(" " in cell.strip() for cell in cells)
 
 
+def _unlike_labels(cells: list[str]) -> bool:
+    """Whether these cells are not phases numbered from 0, as a first row of 0, 1, ... could be."""
+    return any(not cell.strip().isdecimal() for cell in cells) or (len(cells) > 4 and not {"0", "1"} & set(cells))
+
+
 def _without_labels(rows: list[Row]) -> list[Row]:
     """Less the numbered header and index that pandas writes, and less empty columns at either side."""
     first = rows[0][1]
     numbered = [str(k) for k in range(len(first))]
     if len(rows) > 1 and [cell.strip().removesuffix(".0") for cell in first] == ["", *numbered[:-1]]:
         rows = [(line, cells[1:]) for line, cells in rows[1:]]
-    elif first == numbered and len(first) > 1 and any("." in cell for _, cells in rows[1:3] for cell in cells):
+    elif first == numbered and len(first) > 1 and _unlike_labels([cell for _, cells in rows[1:50] for cell in cells]):
         raise InputError(
             f"line {rows[0][0]}: 0, 1, ... could be values or column numbers. Delete the line, or write 0.0."
         )

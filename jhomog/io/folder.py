@@ -73,9 +73,12 @@ def save(fit: Fit, target: str | os.PathLike[str]) -> None:
         ready = staging / "fit"
         ready.mkdir()
         store.write(fit, ready / store.FILE_NAME)
-        domain = fit._chosen._domain
+        # The engine's own grid is even, or close together where the sensors are.
+        axes = fit._uncertainty.solution_grid.axes
+        steps = np.linspace(0, 1, (201, 65, 21)[len(axes) - 1])
+        grid = tensor_points([np.interp(steps, np.linspace(0, 1, len(axis)), axis) for axis in axes])
         with (ready / "fields.csv").open("w", encoding="utf-8", newline="") as file:
-            write_csv(fit.table(tensor_points(domain.axes((201, 65, 21)[domain.dimension - 1]))), file)
+            write_csv(fit.table(grid), file)
         summary = {"format_version": store.FORMAT_VERSION, **fit.summary}
         (ready / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
         overview = plots.png(plots.overview(fit))

@@ -15,6 +15,7 @@ _SYNONYMS = {
     + ["potential", "phi", "v", "voltage", "reading", "readings", "value", "measurement", "concentration"],
     "sigma": ["σ"],
 }
+_QUANTITY = re.compile(r"^(?=.{0,30}$).*(?<![a-z])(temp|temperature?|head|drawdown|pressure|potential)(?![a-z])", re.I)
 _ALONG_A_LINE = ["position", "pos", "distance", "depth"]
 _TIME_UNITS = {"s", "sec", "ms", "min", "h", "hr", "d", "day", "days"}
 _BRACKETED = re.compile(r"(.*?)\s*[\[({](.*)[\])}]")
@@ -76,7 +77,12 @@ class Request:
             ]
         else:
             synonyms = _SYNONYMS[role] + _ALONG_A_LINE * (self.axes == (role,))
-            tests = [lambda c: c.key == role, lambda c: c.key in synonyms and c.unit.lower() not in _TIME_UNITS]
+
+            def similar(label: Label) -> bool:
+                named = label.key in synonyms or (role == "u" and bool(_QUANTITY.search(label.name)))
+                return named and label.unit.lower() not in _TIME_UNITS
+
+            tests = [lambda c: c.key == role, similar]
         taken = {_key(name) for other, name in self.names.items() if other != role and role not in self.names}
         for test in tests:
             if found := [k for k, label in enumerate(labels) if label.text and label.key not in taken and test(label)]:
@@ -92,7 +98,10 @@ class Request:
         for role in (*self.required, *["sigma"] * self.readings):
             found = self.candidates(role, labels)
             if not found and role == "u" and "u" not in self.names:
-                found = self._only_other(labels, columns)
+                found = self._others(labels, columns)
+                found = found if len(found) == 1 else []
+            elif role == "u" and "u" not in self.names and [labels[k].text for k in found] == ["t"]:
+                found = self._others(labels, columns)  # A bare t may be the time.
             remedy = "Rename the column" + f', or name it with columns = {{ {role} = "..." }}' * self.readings
             if len(found) > 1:
                 options = " and ".join(f"{labels[k].text!r} (column {k + 1})" for k in found[:5])
@@ -107,9 +116,8 @@ class Request:
                 raise InputError(f"there is no column {self.names.get(role, role)!r} among {listed}. {remedy}.")
         return columns
 
-    def _only_other(self, labels: Sequence[Label], columns: dict[str, int]) -> list[int]:
-        """The one column that is left, unless it is plainly something else."""
+    def _others(self, labels: Sequence[Label], columns: dict[str, int]) -> list[int]:
+        """The columns that are left, less those that are plainly no reading."""
         ignored = {"", "x", "y", "z", "index", "id", "no", "nr", "sensor", "name", "time", "date", "unnamed0", "note"}
         used = {*columns.values(), *self.candidates("sigma", labels)}
-        left = [k for k, c in enumerate(labels) if k not in used and c.key not in ignored and c.unit not in _TIME_UNITS]
-        return left if len(left) == 1 else []
+        return [k for k, c in enumerate(labels) if k not in used and c.key not in ignored and c.unit not in _TIME_UNITS]

@@ -33,7 +33,7 @@ def find_header(sheets: list[Sheet], request: Request) -> Header:
         raise InputError(f"the sheets {', '.join(repr(h.sheet.name) for h in best)} all hold a table. {remedy}.")
     if not best:
         wanted = ", ".join(request.required)
-        raise InputError(f"line 1: there is no table. Give a header with {wanted}, and numbers below it.")
+        raise InputError(f"line 1: there is no header, or no table. Give a header with {wanted}, and numbers below it.")
     return best[0]
 
 

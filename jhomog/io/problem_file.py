@@ -53,6 +53,8 @@ def read_problem(path: str | os.PathLike[str], *, readings: bool = True) -> Prob
     """The problem that a file states. With `readings=False` its tables are not opened, as suits a forward solve."""
     path = Path(path)
     with located(path):
+        if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".ods"):
+            raise InputError(f'this is a table. Give a problem file that names it: data = "{path.name}".')
         stated = _validated(decode(read_bytes(path, MAX_PROBLEM_BYTES)))
         with located("[domain]"):
             domain = Domain.of(stated.domain)

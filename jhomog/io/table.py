@@ -16,9 +16,11 @@ from jhomog.io.rows import read_sheets
 from jhomog.io.text import MAX_TABLE_BYTES, read_bytes
 from jhomog.problem.domain import Domain
 
-_FOOTER = re.compile(r"\W*(totals?|sum|mean|average|count|end|source|notes?)\b", re.I)
+_STATISTIC = re.compile(r"\W*(totals?|sum|mean|average|count)\b", re.I)
+_REMARK = re.compile(r"\W*(end|source|notes?)\b", re.I)
 _RULE = re.compile(r"[-=_+|: ]{3,}")
 _NOT_A_UNIT = re.compile(r"(^|\s)\W*\d|\binf", re.I)
+_WORTH_A_NOTE = ("y", "z", "std", "stdev", "sd", "error", "err", "uncertainty")
 _SENTINELS = (-999.0, -999.25, -999.9, -999.99, -9999.0, -9999.9, -99999.0, 9999.0, 99999.0)
 
 
@@ -51,6 +53,11 @@ def read_table(
             for role, k in columns.items()
             if header.labels[k].key != role and role not in request.names
         ]
+        notes += [
+            f"the column {label.text!r} is not used"
+            for k, label in enumerate(header.labels)
+            if readings and k not in columns.values() and label.key in _WORTH_A_NOTE
+        ]
         values, units, lines = _read_columns(header, columns, notes)
         table = _checked(values, units, lines, domain, notes)
     table.notes[:] = [f"{path.name}: {note}" for note in table.notes]
@@ -68,15 +75,14 @@ def _read_columns(
     def wanted(cells: list[str]) -> list[str]:
         return [cells[k] if k < len(cells) else "" for k in places.values()]
 
-    def has_digit(cells: list[str]) -> bool:
-        return any(map(starts_with_digit, wanted(cells)))
-
     while rows and _RULE.fullmatch("".join(rows[0][1])):
         del rows[0]
-    if rows and _is_units(cells := wanted(rows[0][1])):
-        units = {role: units[role] or cell.strip("[]() ") for role, cell in zip(places, cells, strict=True)}
-        notes.append(f"line {rows.pop(0)[0]} is taken for the units")
-    while rows and _is_footer(rows[-1][1], has_digit(rows[-1][1]), len(places)):
+    for _ in range(2):  # Loggers write a row of units, and some a row such as "Smp, Avg" below it.
+        if rows and _is_units(cells := wanted(rows[0][1])):
+            units = {role: units[role] or cell.strip("[]() ") for role, cell in zip(places, cells, strict=True)}
+            notes.append(f"line {rows.pop(0)[0]} is taken as part of the header")
+    axes = sum(role in "xyz" for role in places)
+    while rows and _is_footer(rows[-1][1], wanted(rows[-1][1])[:axes], len(places)):
         notes.append(f"line {rows.pop()[0]} is a footer, and is skipped")
     first = min(places.values())
     repeated = labels[first - shift].text
@@ -97,6 +103,9 @@ def _read_columns(
         cells.extend([""] * (width - len(cells)))
 
     lines = np.array([line for line, _ in rows])
+    skipped = np.setdiff1d(np.arange((header.line or lines[0]) + 1, len(header.sheet) + 1), lines, assume_unique=True)
+    if commented := [line for line in skipped if header.sheet.is_comment(line - 1)]:
+        notes.append(f"skipped {len(commented)} comment line(s) below the header, the first on line {commented[0]}")
     hint = decimal_hint([cell for _, cells in rows[:500] for cell in wanted(cells)])
     if not hint and delimiter == ";" and any("," in cell for _, cells in rows[:500] for cell in wanted(cells)):
         hint = ","
@@ -117,11 +126,15 @@ def _is_units(cells: list[str]) -> bool:
     return not all(map(is_missing, cells)) and all(len(cell) <= 16 and not _NOT_A_UNIT.search(cell) for cell in cells)
 
 
-def _is_footer(cells: list[str], has_digit: bool, wanted: int) -> bool:
+def _is_footer(cells: list[str], coordinates: list[str], wanted: int) -> bool:
+    """A last row of statistics, a rule, or a remark. One that is a row of the table with a typing error is not."""
     text = " ".join(cells).strip()
-    return bool(_FOOTER.match(text) or _RULE.fullmatch(text)) or (
-        not has_digit and " " in text and len(trimmed(cells)) != max(wanted, 2)
-    )
+    if _STATISTIC.match(text) or _RULE.fullmatch(text):
+        return True
+    if any(map(starts_with_digit, coordinates)) or starts_with_digit(text):
+        return False
+    sentence = " " in text and len(trimmed(cells)) != max(wanted, 2)
+    return sentence or bool(_REMARK.match(text)) or not "".join(coordinates).strip()
 
 
 def _checked(

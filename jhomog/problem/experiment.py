@@ -177,4 +177,5 @@ def _wells(wells: Sequence[Mapping[str, Any]], domain: Domain) -> tuple[np.ndarr
             raise InputError(f"a well is at {place.tolist()}. Give {domain.dimension} coordinate(s).")
         places.append(place)
         rates.append(finite_number("a well's rate", well["rate"]))
-    return domain.rows(np.reshape(places, (-1, domain.dimension)), "well")[0], np.array(rates)
+    active = np.array(rates) != 0
+    return domain.rows(np.reshape(places, (-1, domain.dimension)), "well")[0][active], np.array(rates)[active]

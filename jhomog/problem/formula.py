@@ -48,6 +48,10 @@ class Formula:
             raise InputError(f"the formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}. Shorten it.")
         return cls(text, _Parser(text.translate(_TYPOGRAPHY), dimension).parse())
 
+    @property
+    def is_constant(self) -> bool:
+        return all(name != "axis" for name, _ in self.program)
+
     def __call__(self, points: Array) -> Array:
         xp = namespace(points)
         stack: list[Array] = []

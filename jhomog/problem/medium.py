@@ -9,6 +9,7 @@ import numpy as np
 from jhomog.arrays import real_array
 from jhomog.errors import InputError
 from jhomog.problem.domain import Domain, describe
+from jhomog.problem.formula import Formula
 from jhomog.problem.functions import PythonFunction, as_function
 
 
@@ -18,12 +19,15 @@ class Medium:
 
     function: Callable[[np.ndarray], np.ndarray]
     cells: tuple[int, ...] | None = None
+    smooth: bool = False
+    """Whether A is known to hide nothing between the points of a mesh."""
 
     @classmethod
     def of(cls, given: Any, domain: Domain) -> "Medium":
         d = domain.dimension
         if isinstance(given, str) or (not callable(given) and real_array("the coefficient", given).ndim == 0):
-            return cls(as_function(given, d))
+            function = as_function(given, d)
+            return cls(function, smooth=isinstance(function, Formula) and function.is_constant)
         if callable(given):
             return cls(lambda points: tensor_values(given, points, d))
         values = real_array("the coefficient", given)

@@ -64,9 +64,10 @@ def require_readings(problem: Problem) -> None:
     spare = 0
     for index, setup in enumerate(problem.setups):
         unknowns = len(setup.unknown_values) + (setup.offset is None or setup.floating)
+        least = unknowns + (MIN_READINGS if len(problem.setups) == 1 else 1)
         with located(f"experiment {index}"):
             if len(setup.readings) <= unknowns:
-                raise InputError(f"too few readings ({len(setup.readings)}). Give it at least {unknowns + 1}.")
+                raise InputError(f"too few readings ({len(setup.readings)}). Give it at least {least}.")
             _refuse_readings_in_wells(setup)
         spare += len(setup.readings) - unknowns
     if spare < MIN_READINGS:
@@ -79,7 +80,7 @@ def require_readings(problem: Problem) -> None:
 def _refuse_readings_in_wells(setup: Setup) -> None:
     if setup.domain.dimension == 1:
         return
-    for well in setup.well_points[setup.well_rates != 0]:
+    for well in setup.well_points:
         if np.any(np.abs((setup.points - well) / setup.domain.widths).max(axis=1) < 1e-9):
             raise InputError(
                 f"a reading lies in the well at {describe(well)}, where u is infinite. "

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from jhomog.problem.domain import Domain
+from jhomog.report.views import window
 from jhomog.result import Fit
 
 ENGINES = {"pinn": "the physics-informed networks (pinn)", "fem": "the mesh engine (fem)"}
@@ -13,8 +15,8 @@ def printable(text: str) -> str:
 
 
 def coefficient_ranges(fit: Fit) -> list[tuple[str, str, str]]:
-    """For each entry of A*: its name, its range, and the typical size of its band."""
-    domain, structure = fit._chosen._domain, fit._chosen._structure
+    """For each entry of A*: its name, its range and its typical band, over the part of the box that is shown."""
+    domain, structure = Domain.of(window(fit)), fit._chosen._structure
     table, found = fit.table(domain.midpoints((200, 30, 10)[domain.dimension - 1])), []
     for k, name in enumerate(structure.names):
         values, lower, upper = table[name], table[f"{name}_lo"], table[f"{name}_hi"]

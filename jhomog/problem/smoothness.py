@@ -1,0 +1,36 @@
+"""Whether a source or boundary function is smooth enough for a few points to stand for it."""
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from jhomog.arrays import tensor_points
+from jhomog.problem.domain import Domain
+from jhomog.problem.formula import Formula
+from jhomog.problem.functions import Function, sample
+
+POLYNOMIAL_POINTS = (64, 24, 10)
+"""Along each axis of a box in 1D, 2D and 3D: about what the default networks can follow."""
+_PROBES = (4000, 300, 50)
+
+
+def polynomial_gap(function: Function, domain: Domain, face: int | None = None, count: int = 0) -> tuple[float, float]:
+    """The largest gap between a function and its interpolant at Gauss points, and the function's largest size."""
+    d = domain.dimension
+    if isinstance(function, Formula) and function.is_constant:
+        return 0.0, float(abs(function(domain.lower[None])[0]))
+    coarse = [legendre.leggauss(count or POLYNOMIAL_POINTS[d - 1])[0]] * d
+    fine = [np.linspace(-1, 1, 2 * _PROBES[d - 1] + 1)[1::2]] * d
+    if face is not None:
+        coarse[face // 2] = fine[face // 2] = np.array([2.0 * (face % 2) - 1])
+    what = "the source" if face is None else "the boundary data"
+    values, exact = (sample(what, function, domain.from_unit(tensor_points(axes))) for axes in (coarse, fine))
+    values = values.reshape([len(axis) for axis in coarse])
+    for k, (nodes, targets) in enumerate(zip(coarse, fine, strict=True)):
+        given, wanted = (legendre.legvander(x, len(nodes) - 1) for x in (nodes, targets))
+        values = np.moveaxis(np.tensordot(wanted @ np.linalg.inv(given), values, (1, k)), 0, k)
+    return float(np.abs(values.ravel() - exact).max()), float(np.abs(exact).max())
+
+
+def is_smooth(function: Function, domain: Domain, face: int | None = None, count: int = 0) -> bool:
+    gap, size = polynomial_gap(function, domain, face, count)
+    return gap <= 0.01 * size
