@@ -1,5 +1,6 @@
 """From an engine's estimate to a Fit: bands, warnings and the summary."""
 
+import functools
 import importlib.metadata
 import platform
 from typing import Any
@@ -57,11 +58,12 @@ def conclude(estimate: Estimate, method: str, reason: str, settings: dict[str, A
             for each in estimate.restarts
         ],
         "settings": settings | estimate.settings,
-        "versions": _versions(),
+        "versions": dict(_versions()),
     }
     return Fit(tuple(estimate.restarts), estimate.best, _uncertainty(estimate, root, narrowed), tuple(records), summary)
 
 
+@functools.cache
 def _versions() -> dict[str, str]:
     libraries = {name: importlib.metadata.version(name) for name in ("jax", "flax", "numpy", "scipy")}
     return {"jhomog": __version__, "python": platform.python_version(), **libraries}

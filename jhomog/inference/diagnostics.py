@@ -129,7 +129,7 @@ def poor_fit(estimate: Estimate, residuals: list[np.ndarray]) -> list[JhomogWarn
                 f"neighbouring sensors share errors of about {structured * setup.variation:.2g}, which noise "
                 f"would not do. {check}. Grains that are not small against the sensors' spacing do this too."
             )
-        elif len(scaled) >= 20 and distances.max() > max(12 * np.median(distances), 0.1):
+        elif len(scaled) >= 20 and distances.max() > max(12 * np.median(distances), 0.2):
             stray = np.argmax(distances)
             cause = (
                 f"the reading at {describe(setup.points[stray])} is {residuals[k][stray]:+.3g} off, far more than the "

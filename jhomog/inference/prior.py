@@ -69,6 +69,7 @@ class Prior:
         count = 1 + int(np.log(LONGEST * self.extent / (1.5 * min(spacings))) / np.log(LENGTH_STEP)) if spacings else 1
         self.lengths = LONGEST * self.extent / LENGTH_STEP ** np.arange(max(count, 1))
         self._modes = functools.cache(self._axis_modes)
+        self._process = functools.lru_cache(4)(self._all_components)
 
     def _axis_modes(self, kernel: str, length: float) -> list[tuple[np.ndarray, np.ndarray]]:
         return [np.linalg.eigh(KERNELS[kernel](np.abs(x[:, None] - x[None, :]) / length)) for x in self._axes]
@@ -98,10 +99,13 @@ class Prior:
         root[free, constants.shape[1] + np.arange(len(free))] = FREE_SPREAD
         return root
 
+    def _all_components(self, kernel: str, length: float) -> np.ndarray:
+        process = np.kron(np.eye(self.space.problem.structure.size), self.process_root(kernel, length))
+        return np.pad(process, [(0, self.space.size - self.space.field_size), (0, 0)])
+
     def root(self, setting: Setting) -> np.ndarray:
         """L (parameter, mode), such that the parameters are the centre plus L times standard normal numbers."""
         space = self.space
-        process = np.kron(np.eye(space.problem.structure.size), self.process_root(setting.kernel, setting.length))
-        process = np.pad(setting.amplitude * process, [(0, space.size - space.field_size), (0, 0)])
+        process = setting.amplitude * self._process(setting.kernel, setting.length)
         layer = np.flatnonzero(space.in_layer & (setting.layer > 0))
         return np.hstack([self.broad_root, process, setting.layer * (np.arange(space.size)[:, None] == layer)])

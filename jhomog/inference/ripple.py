@@ -16,8 +16,10 @@ from jhomog.problem.experiment import Setup
 from jhomog.problem.problem import Problem
 from jhomog.problem.smoothness import is_smooth
 
-CYCLES = np.arange(7.0, 31.0, 0.2)
-"""Periods across the sensors. Slower waves belong to A*, and faster ones pass for noise."""
+CYCLES = np.arange(7.0, 37.0, 0.25)
+"""Periods across the sensors. Slower waves belong to A*."""
+FASTEST = 31.0
+"""Faster waves pass for noise. The search goes beyond, so as not to mistake the flank of one for a peak."""
 SEPARATION = 1.6
 """The rest of u must be a polynomial of no higher degree than this many times the ripple's cycles."""
 _ENVELOPE = 4
@@ -84,14 +86,14 @@ def _search(z: np.ndarray, y: np.ndarray, weights: np.ndarray, candidates: np.nd
         earlier = [weights[:, None] * wave for wave in _waves(z, np.array(found))]
         basis = np.linalg.qr(np.hstack([*earlier, polynomials]))[0]
         trial = candidates
-        for spread in (0.0, 0.2):  # Over all candidates, and then finely around the best.
+        for spread in (0.0, 0.25):  # Over all candidates, and then finely around the best.
             trial = trial + spread * np.linspace(-1, 1, 9 if spread else 1)
             scores = _scores(basis, weights[None, :, None] * _waves(z, trial), y)[:, -_MOST_DEGREE - 1 :]
             slowest = np.minimum(trial, min(found, default=np.inf))
             scores[np.arange(_MOST_DEGREE + 1)[None, :] > SEPARATION * slowest[:, None]] = np.inf
             row, column = np.unravel_index(np.argmin(scores), scores.shape)
             trial = trial[[row]]
-        too_fast = not found and trial[0] > candidates[-1]  # The best lies beyond the range, and passes for noise.
+        too_fast = not found and trial[0] > min(FASTEST, candidates[-1])
         if too_fast or scores.min() > best - 10:
             break
         found, best, degree = [*found, float(trial[0])], scores.min(), int(column)

@@ -22,6 +22,7 @@ from jhomog.pinn.scaled import Scaled
 from jhomog.pinn.stages import in_turn
 from jhomog.pinn.status import Status
 from jhomog.problem.problem import Problem
+from jhomog.problem.smoothness import POLYNOMIAL_POINTS
 from jhomog.recipes import Recipe
 from jhomog.restart import Restart
 
@@ -41,12 +42,12 @@ def _task(problem: Problem, recipe: Recipe, dtype: np.dtype) -> Task:
             "a smooth network cannot represent a well. Use the method 'fem' or 'auto', and the recipe 'fast'."
         )
     structure, d = problem.structure, problem.domain.dimension
-    solution = Architecture(d, recipe.depth or 2, recipe.width or (14, 20, 20)[d - 1], 1, recipe.activation)
-    width = recipe.coefficient_width or (20 if len(structure.varying) < 2 else 32)
+    solution = Architecture(d, recipe.depth or 2, recipe.width or (12, 20, 20)[d - 1], 1, recipe.activation)
+    width = recipe.coefficient_width or (16 if len(structure.varying) < 2 else 32)
     coefficient = Architecture(
         len(structure.varying), recipe.coefficient_depth or 1, width, structure.size, recipe.activation
     )
-    grid_size = max(4, round(recipe.gauss_points ** (1 / d))) if recipe.gauss_points else (64, 24, 10)[d - 1]
+    grid_size = max(4, round(recipe.gauss_points ** (1 / d))) if recipe.gauss_points else POLYNOMIAL_POINTS[d - 1]
     require_memory(
         200.0 * len(problem.setups) * grid_size**d * (grid_size**d + solution.weight_count),
         "a fit with these networks and points",

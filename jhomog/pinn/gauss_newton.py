@@ -178,7 +178,10 @@ def step(model: Model, objective: Objective, start: Start, state: State) -> Stat
     damping = state.damping * jnp.where(better, jnp.array([0.2, 1.0, 4.0], scale.dtype)[best], 20.0)
 
     history = state.history.at[state.step].set(after)
-    flat = (state.step >= 5) & (history[state.step - 5] - after < objective.tolerance)
+    # Rejected steps say nothing about the minimum until the damping has had time to rise.
+    window = jnp.where(better, 3, 6)
+    gain = jnp.where(state.step >= window, history[state.step - window] - after, jnp.inf)
+    flat = jnp.minimum(gain, after) < objective.tolerance
     status = jnp.select(
         [~jnp.isfinite(before), flat], [Status.DIVERGED.value, Status.CONVERGED.value], Status.STEP_LIMIT.value
     )

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from jhomog.errors import InputError, whole_number
+from jhomog.inference.evidence import NOISE_FLOOR
 from jhomog.pinn import gauss_newton as least_squares
 from jhomog.pinn.devices import Job, spread
 from jhomog.pinn.run import Inference, Run, Stage
@@ -194,7 +195,8 @@ def settle(steps: int = 40, boundary_layer: bool = True) -> Stage:
         space, count = run.task.scaled.space, len(run.noise)
         change = run.inference.posterior.mean - run.inference.sensitivity.linearization.at
         targets = np.where(space.in_layer, 0.0, run.parameters + change)
-        weight = 1e4  # So the objective counts errors of 1e-4, in u and in log A.
+        # The objective counts errors, in u and in log A, of a tenth of what the noise leaves in the readings' mean.
+        weight = 1 / max(NOISE_FLOOR, 0.1 * float(np.min(run.noise / np.sqrt(space.counts))))
         pull, whitening = (
             np.full(run.weights.nuisance.shape[1:], weight),
             np.eye(space.field_size) / space.field_size**0.5,

@@ -1,5 +1,7 @@
 """Whether a source or boundary function is smooth enough for a few points to stand for it."""
 
+import functools
+
 import numpy as np
 from numpy.polynomial import legendre
 
@@ -10,7 +12,12 @@ from jhomog.problem.functions import Function, sample
 
 POLYNOMIAL_POINTS = (64, 24, 10)
 """Along each axis of a box in 1D, 2D and 3D: about what the default networks can follow."""
-_PROBES = (4000, 300, 50)
+_PROBES = (2000, 300, 50)
+
+
+@functools.cache
+def _gauss_points(count: int) -> np.ndarray:
+    return legendre.leggauss(count)[0]
 
 
 def polynomial_gap(function: Function, domain: Domain, face: int | None = None, count: int = 0) -> tuple[float, float]:
@@ -18,7 +25,7 @@ def polynomial_gap(function: Function, domain: Domain, face: int | None = None, 
     d = domain.dimension
     if isinstance(function, Formula) and function.is_constant:
         return 0.0, float(abs(function(domain.lower[None])[0]))
-    coarse = [legendre.leggauss(count or POLYNOMIAL_POINTS[d - 1])[0]] * d
+    coarse = [_gauss_points(count or POLYNOMIAL_POINTS[d - 1])] * d
     fine = [np.linspace(-1, 1, 2 * _PROBES[d - 1] + 1)[1::2]] * d
     if face is not None:
         coarse[face // 2] = fine[face // 2] = np.array([2.0 * (face % 2) - 1])
