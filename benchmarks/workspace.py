@@ -57,8 +57,9 @@ def hardware() -> str:
         if info.exists()
         else []
     )
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return (
-        f"{os.cpu_count()} cores ({names[0] if names else platform.machine()}), JAX {jax.__version__} on "
+        f"{cores} core(s) ({names[0] if names else platform.machine()}), JAX {jax.__version__} on "
         f"{jax.device_count()} {jax.default_backend()} device(s), Python {platform.python_version()}"
     )
 

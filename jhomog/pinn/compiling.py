@@ -44,7 +44,7 @@ def cpu_program(function: Callable[..., Any], name: str, brief: bool) -> Callabl
 
     def call(*arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
-        signature = str([tree, [jax.typeof(leaf) for leaf in leaves], jax.config.jax_enable_x64])
+        signature = str([tree, [jax.typeof(leaf) for leaf in leaves], jax.config.values["jax_enable_x64"]])
         if signature not in programs:
             programs[signature] = jax.jit(_traced(function, name + signature, leaves, tree), compiler_options=options)
         return programs[signature](*leaves)
@@ -56,7 +56,7 @@ def _traced(function: Callable[..., Any], name: str, leaves: list[Any], tree: An
     def flat(*leaves: Any) -> Any:
         return function(*jax.tree.unflatten(tree, leaves))
 
-    folder = jax.config.jax_compilation_cache_dir
+    folder = jax.config.values["jax_compilation_cache_dir"]
     if not folder or not os.path.isdir(folder):
         return flat
     path = Path(folder, f"jhomog-{hashlib.sha256((_sources() + name).encode()).hexdigest()[:32]}-trace")
