@@ -44,7 +44,7 @@ def program(kernel: Callable[..., Any], model: Any, devices: tuple[Any, ...], br
 
     mesh, split = Mesh(np.array(devices), ("device",)), PartitionSpec("device")
     sharded = jax.shard_map(local, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    return jax.jit(sharded, out_shardings=NamedSharding(mesh, PartitionSpec()), compiler_options=options)
+    return jax.jit(sharded, compiler_options=options)
 
 
 def spread(
@@ -101,4 +101,9 @@ def _launch(compiled: Any, wave: list[tuple[int, Any, Any]], devices: tuple[Any,
     sharding = NamedSharding(Mesh(np.array(devices), ("device",)), PartitionSpec("device"))
     stacked = (jax.tree.map(lambda *p: np.stack(p), *shared), jax.tree.map(lambda *p: np.concatenate(p), *lanes))
     placed = jax.tree.map(lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), stacked)
-    return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), compiled(*placed))
+    if jax.process_count() == 1:
+        return jax.device_get(compiled(*placed))
+    from jax.experimental import multihost_utils
+
+    # One gather after another: several in one program can run in a different order on each host, and deadlock.
+    return jax.tree.map(lambda leaf: multihost_utils.process_allgather(leaf, tiled=True), compiled(*placed))
