@@ -1,5 +1,6 @@
 """The paper's four media and their true G-limits. Nothing that fits imports this."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -29,12 +30,14 @@ def _random(x: Any, first: Any, second: Any) -> np.ndarray:
     return 3.1 + (x + 1) * np.sin(TAU * first) + np.sin(TAU * second)
 
 
-def _ergodic_limit(x: np.ndarray) -> np.ndarray:
+@functools.cache
+def _ergodic_limit() -> CubicSpline:
     nodes = np.linspace(0, 1, 129)
-    return CubicSpline(nodes, jhomog.ergodic_limit(_random, nodes, variables=2, method="quadrature")[0])(x)
+    return CubicSpline(nodes, jhomog.ergodic_limit(_random, nodes, variables=2, method="quadrature")[0])
 
 
-def _stretched_limit(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+@functools.cache
+def _stretched_limit() -> CubicSpline:
     """Near height y the cell is eps by eps / (2 y), which stretches the second derivative of the cell problem."""
     nodes = np.linspace(1, 2, 129)
     tensors = jhomog.cell_tensor(
@@ -44,7 +47,7 @@ def _stretched_limit(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         stretch=lambda y: (1, 2 * y),
         resolution=64,
     )
-    return CubicSpline(nodes, np.diagonal(tensors, axis1=1, axis2=2))(y)
+    return CubicSpline(nodes, np.diagonal(tensors, axis1=1, axis2=2))
 
 
 @dataclass(frozen=True)
@@ -145,7 +148,7 @@ EXAMPLES = {
             "4.3",
             "1",
             lambda x, y, eps: 1 + 0.9 * np.sin(TAU * x / eps) * np.sin(TAU * y**2 / eps),
-            _stretched_limit,
+            lambda x, y: _stretched_limit()(y),
             _settings((2, 40), (4, 45), 1e-3, 100_000, 200, 1600),
             {(name, 0): ("under 1e-3", 1e-3) for name in "Au"} | {(name, 0.05): ("under 1e-2", 1e-2) for name in "Au"},
             powers=(3, 5, 7),
@@ -159,7 +162,7 @@ EXAMPLES = {
             "4.4",
             "1",
             lambda x, eps: _random(x, 0.5 + x / eps, 0.5 + np.sqrt(2) * x / eps),
-            _ergodic_limit,
+            lambda x: _ergodic_limit()(x),
             _settings((2, 10), (3, 30), 1e-3, 60_000, 64, 180),
             {("A", 0): _E3, ("u", 0): _E3} | {(name, 0.05): ("under 5e-2", 5e-2) for name in "Au"},
             powers=(4, 6, 8, 10),

@@ -52,7 +52,8 @@ def main(source: str, target: str, adam_steps: str, lbfgs_steps: str) -> None:
         box, residual, [observed], num_domain=190 if dimension == 1 else 1600, train_distribution="uniform"
     )
     model = dde.Model(data, Pair(grid.min(), dimension, float(readings.std())))
-    weights = [1.0, 200.0]  # Where the NTK weights settle in example 4.1.
+    # 200 is where the NTK weights settle in example 4.1. In 2D that lets the corners' residual drive A far off.
+    weights = [1.0, 200.0 if dimension == 1 else 2e4]
     model.compile("adam", lr=1e-3, loss_weights=weights)
     model.train(iterations=int(adam_steps), display_every=10**6)
     dde.optimizers.set_LBFGS_options(maxiter=int(lbfgs_steps), gtol=0)

@@ -49,7 +49,7 @@ def main(source: str, target: str, steps: str, ridge: str) -> None:
     network = Pair(solution, eqx.nn.MLP(1, d, width, 1, jnp.tanh, key=keys[1]), lower, float(readings.std()))
     u, weights = jinns.nn.PINN_MLP.create(eq_type="PDEStatio", eqx_network=network, slice_solution=jnp.s_[: 1 + d])
     params = jinns.parameters.Params(nn_params=weights, eq_params={})
-    balance = jinns.loss.LossWeightsPDEStatio(dyn_loss=1.0, observations=200.0)
+    balance = jinns.loss.LossWeightsPDEStatio(dyn_loss=1.0, observations=200.0 if d == 1 else 2e4)
     loss = jinns.loss.LossPDEStatio(
         u=u, dynamic_loss=Homogenized(), loss_weights=balance, params=params, obs_slice=jnp.s_[:1]
     )
