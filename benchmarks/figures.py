@@ -9,7 +9,7 @@ from matplotlib.ticker import NullLocator
 from benchmarks.media import Example
 from benchmarks.studies import NOISE_LEVELS, select
 from benchmarks.workspace import Row, Workspace
-from jhomog.arrays import tensor_points
+from jhomog.numerics.arrays import tensor_points
 
 COLOURS = ("#1f5fa8", "#2e9e6b", "#d9730d", "#b0305c")
 
@@ -84,12 +84,12 @@ def _medium(example: Example, title: str) -> Figure:
         points = tensor_points(
             [np.linspace(*pair, 8000 if len(example.domain) == 1 else 800) for pair in example.domain]
         )
-        values, caption = example.medium(*points.T, 2.0**-power), f"eps = 1/{2**power}"
+        values, caption = example.known.medium(*points.T, 2.0**-power), f"eps = 1/{2**power}"
         if points.shape[1] == 2:
             _map(panel, values, caption, "viridis")
         else:
             panel.plot(points, values, color=COLOURS[0], linewidth=0.6, label="A_eps")
-            panel.plot(points, example.limit(*points.T), "k", label="G-limit")
+            panel.plot(points, example.known.limit(*points.T), "k", label="G-limit")
             panel.set(title=caption, xlabel="x")
             panel.legend(loc="upper left", fontsize=9)
     return figure

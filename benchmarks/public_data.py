@@ -8,8 +8,8 @@ import numpy as np
 
 import jhomog
 from benchmarks.workspace import Row, Workspace
-from jhomog.arrays import rms
 from jhomog.io.arrays import read_array
+from jhomog.numerics.arrays import rms
 
 WIDE_BOX = [(-500, 500)] * 2
 

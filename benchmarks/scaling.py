@@ -16,7 +16,7 @@ def _fit(name: str, readings: int, restarts: int) -> Callable[[], Any]:
     example = EXAMPLES[name]
     forward = example.problem()
     sensors = forward.domain.from_unit(np.random.default_rng(0).uniform(-1, 1, (readings, len(example.domain))))
-    problem = jhomog.synthesize(forward, example.limit, sensors=sensors, noise=0.05)
+    problem = jhomog.synthesize(forward, example.known.limit, sensors=sensors, noise=0.05)
     return lambda: jhomog.fit(problem, restarts=restarts, method="pinn")
 
 

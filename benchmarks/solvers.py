@@ -15,7 +15,7 @@ from benchmarks.workspace import Workspace
 
 def _fine(cells: int) -> Callable[[], Any]:
     example = EXAMPLES["nonperiodic_2d"]
-    return lambda: jhomog.solve(example.problem(), lambda x, y: example.medium(x, y, 2.0**-7), resolution=cells)
+    return lambda: jhomog.solve(example.problem(), lambda x, y: example.known.medium(x, y, 2.0**-7), resolution=cells)
 
 
 def _grains(cells: int) -> Callable[[], Any]:

@@ -43,8 +43,8 @@ def _options(example: Example, recipe: str, quick: bool) -> Row:
     """A sweep cannot afford Table 1's epochs, so the paper's recipe gets a twentieth of them, or less if quick."""
     if recipe == "fast":
         return {"restarts": 2 if quick else 4}
-    epochs = example.table1["epochs"] // (1000 if quick else 20)
-    settings: Row = example.table1 | {"epochs": epochs, "points": None, "lbfgs_steps": 50 if quick else 500}
+    epochs = example.known.settings["epochs"] // (1000 if quick else 20)
+    settings: Row = example.known.settings | {"epochs": epochs, "points": None, "lbfgs_steps": 50 if quick else 500}
     return {"recipe": jhomog.recipes.paper(**settings), "restarts": 2}
 
 

@@ -1,4 +1,4 @@
-"""The paper's recipe at the full settings of its Table 1, on noise-free readings."""
+"""The paper's recipe at the settings of its Table 1, on noise-free readings."""
 
 import functools
 
@@ -6,30 +6,43 @@ import jhomog
 from benchmarks.media import EXAMPLES, Example
 from benchmarks.workspace import Row, Workspace, relative_error
 
+ROWS = [
+    ("locally_periodic", 1, "exp"),
+    ("oscillatory", 1, "exp"),
+    ("nonperiodic_2d", 1, "exp"),
+    ("ergodic", 1, "exp"),
+    ("nonperiodic_2d", 10, "exp"),
+    ("nonperiodic_2d", 10, "linear"),
+]
+"""(example, what its epochs are divided by, the form of A)."""
 
-def measure(space: Workspace, example: Example) -> Row:
-    settings: Row = example.table1 | ({"epochs": 200} if space.quick else {})
+
+def measure(space: Workspace, example: Example, divisor: int, form: str) -> Row:
+    known, grid = example.known, example.grid
+    settings = known.settings | {"epochs": 200 if space.quick else known.settings["epochs"] // divisor}
     precision = "float64" if len(example.domain) == 1 else "float32"  # Example 4.3 takes 800,000 steps a restart.
-    recipe = jhomog.recipes.paper(**settings)
-    fit = jhomog.fit(example.noisy(space, 0, 0), recipe=recipe, restarts=2, precision=precision, progress=True)
-    coefficient, solution = example.truth(space)
+    recipe = jhomog.recipes.paper(**settings, coefficient_form=form)
+    fit = jhomog.fit(
+        known.problem, recipe=recipe, restarts=2, precision=precision, progress=True, checkpoint=space.folder / "cache"
+    )
     return {
         "example": example.name,
         "epochs": settings["epochs"],
+        "form": form,
         "precision": precision,
-        "error of A*": relative_error(fit.coefficient(example.grid), coefficient),
-        "error of u0": relative_error(fit.solution(example.grid), solution),
-        "A*, best restart by the truth": min(
-            relative_error(r.coefficient(example.grid), coefficient) for r in fit.restarts
+        "error of A*": relative_error(fit.coefficient(grid), known.coefficient(grid)),
+        "error of u0": relative_error(fit.solution(grid), known.solution(grid)),
+        "A*, each restart": " ".join(
+            f"{relative_error(each.coefficient(grid), known.coefficient(grid)):.2e}" for each in fit.restarts
         ),
-        "seconds": round(fit.summary["seconds"]),
+        "seconds since the last resume": round(fit.summary["seconds"]),
         "warnings": " ".join(warning.code for warning in fit.warnings) or "none",
     }
 
 
 def run(space: Workspace) -> None:
     rows = [
-        space.cached(["table1", name, space.quick], functools.partial(measure, space, each))
-        for name, each in EXAMPLES.items()
+        space.cached(["table1", row, space.quick], functools.partial(measure, space, EXAMPLES[row[0]], *row[1:]))
+        for row in ROWS
     ]
     space.publish("table1", rows)

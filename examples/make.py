@@ -38,8 +38,16 @@ def write(
         np.savetxt(path.with_name(entry["data"]), table, formats, ",", header=header, comments="", encoding="utf-8")
 
 
+def write_paper_2d() -> None:
+    """The readings that `jhomog.examples.nonperiodic_2d` ships with. This takes a minute and 4 GB."""
+    example = jhomog.examples.nonperiodic_2d()
+    solution = jhomog.solve(example.problem, lambda x, y: example.medium(x, y, example.eps), resolution=8000)
+    np.save(HERE.parent / "jhomog/examples/nonperiodic_2d.npy", solution(example.problem.experiments[0].points))
+
+
 if __name__ == "__main__":
     scatter = np.random.default_rng(1)
     write("heated_wall", wall, np.linspace(0, 0.2, 41), 0.05, "x [m],T [°C]")
     write("pumping_test", aquifer, scatter.uniform(-30, 30, (24, 2)).round(1), 0.005, "x [m],y [m],drawdown [m]")
     write("anisotropic_plate", plate, scatter.uniform(0.003, 0.097, (60, 2)).round(4), 0.05, "x [m],y [m],T [K]", 2048)
+    write_paper_2d()

@@ -9,34 +9,34 @@ from typing import TYPE_CHECKING, Any
 from jhomog._version import __version__
 
 if TYPE_CHECKING:
-    from jhomog import recipes
+    from jhomog import examples, recipes
     from jhomog.errors import ConvergenceError, InputError, JhomogWarning
-    from jhomog.fitting import fit, fit_many
-    from jhomog.forward import Solution, solve
+    from jhomog.fitting.api import fit, fit_many
+    from jhomog.fitting.fit import Fit, load
+    from jhomog.fitting.trainer import trainer
     from jhomog.homogenization.cell_problem import cell_tensor
     from jhomog.homogenization.ergodic import ergodic_limit
     from jhomog.homogenization.voxels import homogenize
     from jhomog.io.problem_file import read_problem
-    from jhomog.io.store import load
     from jhomog.pinn.constraint import hard_constraint
     from jhomog.pinn.loss import loss
     from jhomog.pinn.networks import Network
     from jhomog.pinn.ntk import ntk_weights
     from jhomog.pinn.residual import residual
+    from jhomog.prediction.forward import Solution, solve
+    from jhomog.prediction.synthetic import synthesize
     from jhomog.problem.experiment import Experiment
     from jhomog.problem.problem import Problem
-    from jhomog.result import Fit
-    from jhomog.synthetic import synthesize
 
 _HOMES = {
     "errors": ["ConvergenceError", "InputError", "JhomogWarning"],
-    "fitting": ["fit", "fit_many"],
-    "forward": ["Solution", "solve"],
+    "fitting.trainer": ["trainer"],
+    "fitting.api": ["fit", "fit_many"],
+    "prediction.forward": ["Solution", "solve"],
     "homogenization.cell_problem": ["cell_tensor"],
     "homogenization.ergodic": ["ergodic_limit"],
     "homogenization.voxels": ["homogenize"],
     "io.problem_file": ["read_problem"],
-    "io.store": ["load"],
     "pinn.constraint": ["hard_constraint"],
     "pinn.loss": ["loss"],
     "pinn.networks": ["Network"],
@@ -44,20 +44,20 @@ _HOMES = {
     "pinn.residual": ["residual"],
     "problem.experiment": ["Experiment"],
     "problem.problem": ["Problem"],
-    "result": ["Fit"],
-    "synthetic": ["synthesize"],
+    "fitting.fit": ["Fit", "load"],
+    "prediction.synthetic": ["synthesize"],
 }
 
 __all__ = [
     "ConvergenceError", "Experiment", "Fit", "InputError", "JhomogWarning", "Network", "Problem", "Solution",
-    "__version__", "cell_tensor", "ergodic_limit", "fit", "fit_many", "hard_constraint", "homogenize", "load", "loss",
-    "ntk_weights", "read_problem", "recipes", "residual", "solve", "synthesize",
+    "__version__", "cell_tensor", "ergodic_limit", "examples", "fit", "fit_many", "hard_constraint", "homogenize",
+    "load", "loss", "ntk_weights", "read_problem", "recipes", "residual", "solve", "synthesize", "trainer",
 ]  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:
-    if name == "recipes":
-        return importlib.import_module("jhomog.recipes")
+    if name in ("examples", "recipes"):
+        return importlib.import_module(f"jhomog.{name}")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"jhomog.{module}"), name)

@@ -65,27 +65,39 @@ def commands() -> None:
 @click.option("--epochs", type=_COUNT, metavar="N", help="Recipe paper: epochs of Adam.")
 @click.option("--batch-size", type=_COUNT, metavar="N", help="Recipe paper: points in a batch.")
 @click.option("--rate", type=float, help="Recipe paper: the first learning rate.")
+@click.option("--coefficient-form", type=click.Choice(["exp", "linear"]), help="Recipe paper: A = exp(N), or A = N.")
 def fit(
     problem: Path, out: Path, recipe: str, seed: int, restarts: int, method: str, precision: str, **sizes: Any
 ) -> None:
-    """Learn A* and u0 from a PROBLEM file's readings, and write DIR."""
-    from jhomog.cache import use_persistent_cache
+    """Learn A* and u0 from a PROBLEM file's readings, and write DIR.
+
+    Training is checkpointed in DIR. After Ctrl-C or a kill, the same command goes on from there.
+    """
     from jhomog.io.folder import check_target
     from jhomog.io.problem_file import read_problem
+    from jhomog.runtime.cache import use_persistent_cache
+    from jhomog.runtime.checkpoint_folder import CheckpointFolder
 
     use_persistent_cache()
     check_target(out)
     stated = read_problem(problem)
-    from jhomog import fitting
+    from jhomog.fitting import api
 
     given = {name: value for name, value in sizes.items() if value is not None}
     if given and method == "fem":
         raise InputError(f"--{min(given).replace('_', '-')} sets the networks, and --method fem has none. Drop one.")
     chosen = _recipe(recipe, given)
-    with located(problem):
-        options: dict[str, Any] = {"seed": seed, "restarts": restarts, "method": method, "precision": precision}
-        result = fitting.fit(stated, recipe=chosen, progress=sys.stderr.isatty(), **options)
-    result.save(out)
+    checkpoints = CheckpointFolder(out, on_resume=lambda path: _say("note", f"going on from {path}"))
+    options: dict[str, Any] = {"seed": seed, "restarts": restarts, "method": method, "precision": precision}
+    try:
+        with located(problem):
+            result = api.fit(stated, recipe=chosen, progress=sys.stderr.isatty(), checkpoint=checkpoints, **options)
+        result.save(out)
+    except KeyboardInterrupt:
+        if checkpoints.used:
+            _say("note", f"the work so far is kept in {out}. Repeat the command to go on.")
+        raise
+    checkpoints.clear()
     click.echo(f"{result!r}\nWrote {out}. Open {out / 'report.html'} for the plots.")
 
 
@@ -96,9 +108,7 @@ def _recipe(name: str, sizes: dict[str, Any]) -> Any:
 
     make = getattr(recipes, name)
     for key in sizes.keys() - inspect.signature(make).parameters.keys():
-        raise InputError(
-            f"--{key.replace('_', '-')} sets Adam, which the recipe '{name}' does not use. Add --recipe paper."
-        )
+        raise InputError(f"--{key.replace('_', '-')} has no part in the recipe '{name}'. Add --recipe paper.")
     return make(**sizes)
 
 
@@ -120,11 +130,11 @@ def _points(path: Path, domain: Any, unit: str) -> Any:
 @_EXPERIMENT
 def evaluate(folder: Path, points: Path, experiment: int) -> None:
     """Print u0 and A*, with 95% bands, at the POINTS of a table."""
+    from jhomog.fitting.fit import load
     from jhomog.io.folder import write_csv
-    from jhomog.io.store import load
 
     result = load(folder)
-    rows = _points(points, result._chosen._domain, result.summary["length_unit"])
+    rows = _points(points, result.chosen.domain, result.summary["length_unit"])
     with located(folder):
         write_csv(result.table(rows, experiment), sys.stdout)
     for warning in result.warnings:
@@ -146,10 +156,10 @@ def solve(
     problem: Path, coefficient: str, at: Path, experiment: int, resolution: tuple[int, ...], degree: int | None
 ) -> None:
     """Solve a PROBLEM forward and print u. With a fit as the coefficient, u has a 95% band."""
-    from jhomog import forward
+    from jhomog.fitting.fit import Fit
     from jhomog.io.folder import write_csv
     from jhomog.io.problem_file import read_problem
-    from jhomog.result import Fit
+    from jhomog.prediction import forward
 
     stated = read_problem(problem, readings=False)
     medium = _coefficient(coefficient, stated.domain.dimension)
@@ -163,8 +173,9 @@ def solve(
 
 
 def _coefficient(word: str, dimension: int) -> Any:
+    from jhomog.fitting.fit import load
     from jhomog.io.arrays import read_array
-    from jhomog.io.store import FILE_NAME, load
+    from jhomog.io.store import FILE_NAME
     from jhomog.problem.formula import Formula
 
     if os.path.isdir(word) or os.path.basename(word) == FILE_NAME:

@@ -1,4 +1,3 @@
-import functools
 import os
 import re
 import socket
@@ -12,7 +11,6 @@ from conftest import ROOT, rod
 
 import jhomog
 from jhomog import recipes
-from jhomog.pinn import adam, gauss_newton, lbfgs, stages
 
 SCRIPT = """
 import sys
@@ -52,28 +50,12 @@ def test_sharded_runs_agree_with_one_device(tmp_path, processes, each):
         np.testing.assert_allclose(found["A"], single, rtol=1e-6)
 
 
-class Caught(Exception):
-    pass
-
-
 @pytest.mark.parametrize(
-    ("stage", "kernel"),
-    [(recipes.adam(1), adam.run), (recipes.lbfgs(5), lbfgs.minimize), (recipes.gauss_newton(), gauss_newton.minimize)],
-    ids=["adam", "lbfgs", "gauss_newton"],
+    "stage", [recipes.adam(1), recipes.lbfgs(5), recipes.gauss_newton()], ids=["adam", "lbfgs", "gauss_newton"]
 )
-def test_training_lowers_for_accelerators_without_callbacks(monkeypatch, stage, kernel):
-    spread = stages.spread
-
-    def catch(function, jobs, *arguments, **options):
-        if function is kernel:
-            raise Caught(*jobs[0])
-        return spread(function, jobs, *arguments, **options)
-
-    monkeypatch.setattr(stages, "spread", catch)
-    with pytest.raises(Caught) as caught:
-        jhomog.fit(rod(), recipe=recipes.Recipe([stage], depth=1, width=4), precision="float32")
-    model, shared, lanes = caught.value.args
-    traced = jax.jit(jax.vmap(functools.partial(kernel, model), (None, 0))).trace(shared, lanes)
+def test_training_lowers_for_accelerators_without_callbacks(stage):
+    trainer = jhomog.trainer(rod(), recipes.Recipe([stage], depth=1, width=4))
+    traced = jax.jit(jax.vmap(lambda key: trainer.train(trainer.init(key)))).trace(np.arange(2))
     for platform in ("cuda", "tpu"):
         text = traced.lower(lowering_platforms=(platform,)).as_text()
         assert "stablehlo.while" in text

@@ -54,7 +54,8 @@ def test_notebook(path, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "name",
-    ["fitting", "forward", "synthetic", "recipes", "pinn.residual", "pinn.constraint"]
+    ["fitting.api", "fitting.trainer", "prediction.forward", "prediction.synthetic", "recipes", "examples"]
+    + ["pinn.residual", "pinn.constraint"]
     + [f"homogenization.{name}" for name in ("voxels", "cell_problem", "ergodic")],
 )
 def test_docstrings(name):

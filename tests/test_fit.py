@@ -45,8 +45,30 @@ def test_fields_are_jax_functions(rod_fit):
     residuals = jax.vmap(lambda x: jhomog.residual(rod_fit.coefficient, rod_fit.solution, 1.0, x))(X[2:-2, None])
     assert jnp.abs(residuals).max() < 0.01
     assert not jax.config.jax_enable_x64
+    for method in (rod_fit.coefficient_band, rod_fit.solution_band, rod_fit.narrowing):
+        np.testing.assert_allclose(jax.jit(method)(X), method(X), rtol=1e-4, atol=1e-7)
+    assert jax.jit(lambda x: rod_fit.table([x, 0.5]))(0.25)["A"] == pytest.approx([1.25, 1.5], rel=0.02)
     mesh = jhomog.fit(rod(), method="fem")
     assert jax.grad(mesh.coefficient)(0.5) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x: Problem((0, 1), Experiment(X, x * X)),
+        lambda x: Problem((0, 1), Experiment(x * X, X)),
+        lambda x: Problem((0, x), Experiment()),
+        lambda x: Problem((0, 1), Experiment(source=x)),
+        lambda x: Problem((0, 1), Experiment(X, X, noise=x)),
+        lambda x: Problem((0, 1), Experiment(source=lambda y: x * y)),
+        lambda x: jhomog.solve(rod(), x),
+        lambda x: jhomog.homogenize(x * np.ones((2, 2))),
+        lambda x: jhomog.fit(rod(), seed=x.astype(int)),
+    ],
+)
+def test_a_traced_argument_is_named_as_such(call):
+    with pytest.raises(jhomog.InputError, match="JAX is tracing"):
+        jax.jit(call)(1.0)
 
 
 def test_new_readings_compile_nothing(rod_fit):

@@ -5,9 +5,9 @@ from scipy import stats
 
 import jhomog
 from jhomog.inference.evidence import _terms
-from jhomog.inference.linearization import compress
 from jhomog.inference.posterior import condition
 from jhomog.inference.ripple import without_ripples
+from jhomog.numerics.least_squares import compress
 
 X = np.linspace(0.02, 0.98, 25)
 

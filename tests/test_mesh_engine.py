@@ -6,16 +6,18 @@ import jhomog
 from jhomog import Experiment, Problem
 from jhomog.fem import model as mesh_model
 from jhomog.fem.mesh import Mesh
-from jhomog.grid import Grid
-from jhomog.inference.space import Space
-from jhomog.method import needs_mesh
+from jhomog.fitting.method import needs_mesh
+from jhomog.numerics.grid import Grid
+from jhomog.problem.parameters import ParameterLayout
 
 SQUARE = [(0, 1), (0, 1)]
 
 
 def small_model(experiments):
     problem = Problem(SQUARE, experiments, kind="full")
-    return mesh_model.MeshModel(Space(problem, Grid(problem.domain.axes(3), 3)), Mesh(problem.domain.axes(5), 2))
+    return mesh_model.MeshModel(
+        ParameterLayout(problem, Grid(problem.domain.axes(3), 3)), Mesh(problem.domain.axes(5), 2)
+    )
 
 
 @pytest.mark.parametrize("count", [10, 60], ids=["adjoint", "forward"])
@@ -27,13 +29,13 @@ def test_jacobian_against_differences(count):
             random.uniform(size=(count, 2)), random.normal(size=count), source=3, boundary=boundary, offset="unknown"
         )
     )
-    at, direction = 0.3 * random.normal(size=(2, model.space.size))
+    at, direction = 0.3 * random.normal(size=(2, model.layout.size))
     ahead, behind = (model.solve(at + step * direction).residuals(0) for step in (1e-5, -1e-5))
-    change = (behind - ahead) / 2e-5 / model.space.nuisances[0].variation
-    block = model.solve(at).linearize().blocks[0]
-    assert np.linalg.norm(block.jacobian @ direction) == pytest.approx(np.linalg.norm(change), rel=1e-7)
-    assert block.residual @ block.jacobian @ direction == pytest.approx(
-        change @ (ahead + behind) / 2 / model.space.nuisances[0].variation, rel=1e-6
+    change = (behind - ahead) / 2e-5 / model.layout.nuisances[0].variation
+    rows = model.solve(at).linearize()[0]
+    assert np.linalg.norm(rows[:, :-1] @ direction) == pytest.approx(np.linalg.norm(change), rel=1e-7)
+    assert rows[:, -1] @ rows[:, :-1] @ direction == pytest.approx(
+        change @ (ahead + behind) / 2 / model.layout.nuisances[0].variation, rel=1e-6
     )
 
 
@@ -41,7 +43,7 @@ def test_one_factorization_serves_all_experiments(monkeypatch):
     calls, factorize = [], mesh_model.factorize
     monkeypatch.setattr(mesh_model, "factorize", lambda matrix: calls.append(1) or factorize(matrix))
     model = small_model([Experiment([[0.3, 0.4]], [1.0], source=k, boundary=k) for k in range(3)])
-    model.solve(model.space.centre).linearize()
+    model.solve(model.layout.centre).linearize()
     assert len(calls) == 1
 
 

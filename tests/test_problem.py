@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jhomog import Experiment, InputError, Problem, read_problem
-from jhomog.problem.coefficient import Structure
+from jhomog.problem.coefficient import CoefficientForm
 
 X = np.linspace(0.1, 0.9, 9)
 
@@ -51,7 +51,7 @@ def test_faults(changes, words):
 
 @given(st.lists(st.floats(-4, 4), min_size=6, max_size=6))
 def test_any_components_give_a_positive_definite_tensor(components):
-    tensor = Structure.of("full", None, 3).tensor(np.array(components))
+    tensor = CoefficientForm.of("full", None, 3).tensor(np.array(components))
     np.testing.assert_array_equal(tensor, tensor.T)
     np.testing.assert_allclose(np.diag(tensor), np.exp(components[:3]))
     assert np.linalg.eigvalsh(tensor).min() > 0

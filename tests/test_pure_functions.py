@@ -5,12 +5,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jhomog
-from jhomog.layers import ACTIVATIONS, Architecture, forward, unpack
-from jhomog.pinn import networks
-from jhomog.problem.boundary import face_points
-from jhomog.problem.domain import Domain
+from jhomog.geometry.box import Box
+from jhomog.numerics import random
+from jhomog.numerics.perceptron import ACTIVATIONS, forward, from_params
+from jhomog.pinn.architectures import Perceptron
+from jhomog.pinn.state import History
 
 
 @pytest.fixture(autouse=True)
@@ -49,7 +51,7 @@ def test_ntk_weights_of_linear_rows():
 @pytest.mark.parametrize("d", [1, 2, 3])
 @pytest.mark.parametrize("form", ["formula", "callable", "faces", "some faces"])
 def test_hard_constraint_is_exact(d, form):
-    domain = Domain.of([(1, 2), (-1, 3), (0, 0.5)][:d])
+    domain = Box.of([(1, 2), (-1, 3), (0, 0.5)][:d])
     exact = [lambda p: np.exp(p[:, 0]) * np.cos(p[:, -1])] * (2 * d)
     boundary = f"exp(x) * cos({domain.names[-1]})"
     if form == "callable":
@@ -60,26 +62,50 @@ def test_hard_constraint_is_exact(d, form):
     elif form == "some faces":
         boundary, exact = {"x_min": {"value": boundary}, "default": {"flux": 0}}, exact[:1]
     solution = jax.jit(jax.vmap(jhomog.hard_constraint(domain, boundary, lambda x: 5 + jnp.sin(x.sum()))))
-    for face, values in enumerate(exact):
-        points = face_points(domain, face, 7)
+    for face, values in zip(domain.faces, exact, strict=False):
+        points = domain.face_points(face, 7)
         points = points[np.sum(np.abs(domain.to_unit(points)) == 1, axis=1) == 1]
         np.testing.assert_allclose(solution(points), values(points), atol=1e-11)
 
 
 @pytest.mark.parametrize("activation", ACTIVATIONS)
 def test_stored_networks_match_flax(activation):
-    network, random = Architecture(2, 2, 5, 3, activation), np.random.default_rng(0)
-    weights, points = network.glorot(random, 2.0), random.normal(size=(4, 2))
-    by_flax = jax.vmap(lambda x: networks.apply(network, weights, x))(points)
-    np.testing.assert_allclose(forward(unpack(weights, (2, 5, 5, 3)), activation, points), by_flax)
+    params, _ = Perceptron((0, 1), 3, 2, 5, activation, reach=2.0).init(np.zeros(2, np.uint32))
+    points = np.random.default_rng(0).normal(size=(4, 2))
+    by_flax = jax.vmap(lambda x: jhomog.Network(2, 5, activation, 3).apply({"params": params}, x))(points)
+    np.testing.assert_allclose(forward(from_params(params), activation, points), by_flax)
 
 
 def test_host_weights_have_flax_glorot_variance():
-    network = jhomog.Network(2, 200)
-    kernel, bias = unpack(Architecture(1, 2, 200, 1, "tanh").glorot(np.random.default_rng(0), 0.0), (1, 200, 200, 1))[1]
-    theirs = network.init(jax.random.key(0), jnp.zeros(1))["params"]["Dense_1"]["kernel"]
-    assert kernel.std() == pytest.approx(float(theirs.std()), rel=0.02)
-    assert not bias.any()
+    ours = Perceptron((0,), 1, 2, 200, "tanh").init(np.zeros(2, np.uint32))[0]["Dense_1"]
+    theirs = jhomog.Network(2, 200).init(jax.random.key(0), jnp.zeros(1))["params"]["Dense_1"]["kernel"]
+    assert ours["kernel"].std() == pytest.approx(float(theirs.std()), rel=0.02)
+    assert not ours["bias"].any()
+
+
+@pytest.mark.parametrize("seed", [0, 7, 2**40 + 3])
+def test_host_keys_are_those_of_jax(seed):
+    key = jax.random.key(seed)
+    words = np.asarray(jax.random.key_data(key))
+    np.testing.assert_array_equal(random.split(words, 5), jax.random.key_data(jax.random.split(key, 5)))
+    normal, uniform = random.normal_and_uniform(words, 5000)
+    assert stats.kstest(normal, "norm").pvalue > 0.01
+    assert stats.kstest(uniform, "uniform", (-1, 2)).pvalue > 0.01
+    assert abs(np.corrcoef(normal**2, uniform)[0, 1]) < 0.05
+
+
+@pytest.mark.parametrize("count", [0, 1, 2048, 2049, 2050, 9001])
+def test_a_long_history_is_thinned_evenly_and_keeps_its_ends(count):
+    history = jax.lax.fori_loop(0, count, lambda k, history: history.append(k), History.empty())
+    losses = jax.device_get(history).losses
+    assert losses.tolist() == sorted({*range(0, count, int(history.stride)), *range(count)[-1:]})
+    assert min(count, 1024) <= len(losses) <= 2048
+
+
+def test_hard_constraint_on_another_shape():
+    solution = jhomog.hard_constraint(lambda x: 1 - x @ x, 2.0, lambda x: 0.25)
+    assert jhomog.residual(lambda x: 1.0, solution, 1.0, jnp.array([0.3, 0.4])) == pytest.approx(0, abs=1e-14)
+    assert solution(jnp.array([0.6, 0.8])) == pytest.approx(2)
 
 
 def test_importing_changes_no_jax_setting():

@@ -1,13 +1,18 @@
+import pickle
 from dataclasses import replace
 
+import jax
 import numpy as np
+import optax
 import pytest
 from conftest import error, rod
 
 import jhomog
 from jhomog import recipes
+from jhomog.pinn.training import Training
 
 X = np.linspace(0, 1, 41)
+ROLES = ("coefficient", "solution")
 SMALL = {"depth": 2, "width": 10, "coefficient_depth": 1, "coefficient_width": 6}
 
 
@@ -22,18 +27,97 @@ def test_paper_recipe(precision):
     assert np.all((lower < 1 + X) & (upper > 1 + X))
 
 
+def trained(stages, **options):
+    trainer = jhomog.trainer(rod(), recipes.Recipe(stages, **SMALL, points=50, scatter=False, **options))
+    return trainer.init(0), trainer.train(trainer.init(0))
+
+
 def test_the_rate_decays_on_a_plateau():
-    seen = []
+    _, state = trained([recipes.adam(30, 32, rate=1e-12, refresh=1)])
+    assert state.rate_share == 0.25
+    assert np.sum(1 / state.loss_weights) == pytest.approx(1)
 
-    def watch(runs):
-        seen.append(runs[0])
-        return runs
 
-    recipe = recipes.Recipe([recipes.adam(30, 32, rate=1e-12, refresh=1), watch], **SMALL, points=50, scatter=False)
-    with pytest.warns(jhomog.JhomogWarning):
-        jhomog.fit(rod(), recipe=recipe, restarts=2)
-    np.testing.assert_array_equal(seen[0].rate_left, 0.25)
-    np.testing.assert_allclose(np.sum(1 / seen[0].balance, axis=1), 1)
+def test_new_weights_do_not_pass_for_a_plateau():
+    """The weights double with every block, so their weighted sum rises although training gains."""
+    trainer = jhomog.trainer(rod(), recipes.Recipe([recipes.adam(30, 32, rate=1e-4, refresh=1)], **SMALL, points=50))
+    optimizer, schedule, pieces = trainer._setup.recipe.stages[0].plan(trainer._setup, None, None)
+    carry, advance = optimizer.begin(schedule, trainer.init(0)), jax.jit(optimizer.advance)
+    for piece in range(pieces):
+        carry = advance(schedule._replace(weights=np.full(2, 2.0**piece)), piece, *carry)
+    assert np.all(np.diff(jax.device_get(carry[0].history).losses) > 0)
+    assert carry[0].rate_share == 1
+
+
+def test_hold_keeps_the_coefficient():
+    for hold, moves in ((30, False), (29, True)):
+        first, last = trained([recipes.adam(30, 32, refresh=1, hold=hold)])
+        kernels = [[state.params[role]["Dense_0"]["kernel"] for state in (first, last)] for role in ROLES]
+        assert [np.any(before != after) for before, after in kernels] == [moves, True]
+
+
+def test_the_papers_own_form_of_a(tmp_path):
+    settings = {"points": 50, "epochs": 1500, "batch_size": 32, "rate": 3e-3, "lbfgs_steps": 300}
+    recipe = recipes.paper(**SMALL, **settings, coefficient_form="linear")
+    jhomog.fit(rod(noise=0), recipe=recipe, restarts=1).save(tmp_path)
+    fit = jhomog.load(tmp_path)
+    assert error(fit.coefficient(X), 1 + X) < 0.02
+    network = jhomog.Network(1, 6).bind({"params": fit.restarts[0].params["coefficient"]})
+    assert np.ptp(fit.coefficient(X) / (1 + jax.vmap(network)(2 * X[:, None] - 1)[:, 0])) < 1e-5
+
+
+def test_a_negative_linear_coefficient_warns():
+    def sink(state, trainer):
+        state.params["coefficient"]["Dense_1"]["bias"] -= 5
+        return state
+
+    recipe = recipes.Recipe([recipes.stage(sink, host=True)], **SMALL, coefficient_form="linear")
+    with pytest.warns(jhomog.JhomogWarning) as caught:
+        jhomog.fit(rod(), recipe=recipe, restarts=1)
+    assert any("falls to zero" in str(each.message) for each in caught)
+
+
+@pytest.mark.filterwarnings("ignore::jhomog.JhomogWarning")
+def test_behaviour_does_not_hang_on_the_name():
+    short = replace(recipes.fast(), stages=[recipes.gauss_newton(1)])
+    assert jhomog.fit(rod(), recipe=short).method == "pinn"
+    with pytest.raises(jhomog.InputError, match="Drop one"):
+        jhomog.fit(rod(), recipe=short, method="fem")
+    assert jhomog.fit(rod(source="x < 0.5"), recipe=replace(recipes.fast(), name="mine")).method == "fem"
+    grains = jhomog.synthesize(rod(), "2 + sin(32*pi*x)", sensors=160)
+    for name, ripples in (("paper", True), ("fast", False)):
+        notes = jhomog.fit(grains, recipe=replace(short, name=name, ripples=ripples)).summary["notes"]
+        assert bool(notes) == ripples
+
+
+def test_recipes_pickle():
+    for recipe in (recipes.fast(), recipes.paper()):
+        assert pickle.loads(pickle.dumps(recipe)) == recipe
+    stage = recipes.adam(3, optimizer=optax.adamw(optax.cosine_decay_schedule(0.1, 9)))
+    recipe = pickle.loads(pickle.dumps(recipes.Recipe([stage], terms={"size": lambda fields: 7.0})))
+    assert recipe.terms["size"](None) == 7
+    optimizer = recipe.stages[0].optimizer
+    assert optimizer.update(1.0, optimizer.init(0.0), 0.0)[0] == pytest.approx(-0.1, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: recipes.adam(5, rate=0.1, optimizer=optax.sgd(0.1)), "own learning rate"),
+        (lambda: recipes.adam(5, optimizer=optax.adamw), "that optax made"),
+        (lambda: recipes.adam(5, weights=(1, -1)), "two numbers"),
+        (lambda: recipes.Recipe([recipes.adam(5)], solution_network=jhomog.Network), "instance of a Flax module"),
+        (lambda: replace(recipes.fast(), terms={"own": lambda fields: 0.0}), "would ignore the extra terms"),
+        (lambda: trained([recipes.adam(1)], terms={"own": lambda fields: np.ones(3)}), "one number"),
+        (lambda: trained([recipes.adam(1)], coefficient_network=jhomog.Network(1, 3, outputs=2)), r"must give \(1,\)"),
+        (lambda: trained([recipes.stage(lambda state, trainer: state.params)]), "must return the state"),
+        (lambda: trained([recipes.stage(lambda state, trainer: state.replace(key=0))]), "shape of state.key"),
+        (lambda: trained([lambda state: None]), r"recipes.stage\(function\)"),
+    ],
+)
+def test_bad_recipes(make, words):
+    with pytest.raises(jhomog.InputError, match=words):
+        make()
 
 
 def test_stages_compose():
@@ -50,12 +134,11 @@ def test_stages_compose():
 
 
 def spoil(*lanes):
-    def stage(runs):
-        for lane in lanes:
-            runs[0].weights.solution[lane] = np.nan
-        return runs
+    def stage(state, trainer):
+        state.params["solution"]["Dense_0"]["kernel"][list(lanes)] = np.nan
+        return state
 
-    return stage
+    return recipes.stage(stage, host=True)
 
 
 def test_one_diverged_restart_spoils_nothing(tmp_path):
@@ -68,7 +151,20 @@ def test_one_diverged_restart_spoils_nothing(tmp_path):
 
 
 def test_when_all_diverge():
-    recipe = replace(recipes.fast(), stages=[spoil(0, 1, 2, 3), recipes.gauss_newton()])
     with pytest.raises(jhomog.ConvergenceError, match="every restart"):
-        jhomog.fit(rod(), recipe=recipe, method="pinn")
-    assert "diverged" in jhomog.fit(rod(), recipe=recipe).summary["reason"]
+        jhomog.fit(rod(), recipe=recipes.Recipe([spoil(0, 1, 2, 3), *recipes.fast().stages]))
+
+
+def test_only_the_problem_that_diverged_goes_to_the_mesh(monkeypatch):
+    init = Training.init
+
+    def spoiled(self, key):
+        state = init(self, key)
+        if self.scaled.layout.counts[0] == 30:
+            state.params["nuisance"][:] = np.nan
+        return state
+
+    monkeypatch.setattr(Training, "init", spoiled)
+    fits = jhomog.fit_many([rod(count=30), rod()])
+    assert [fit.method for fit in fits] == ["fem", "pinn"]
+    assert "diverged" in fits[0].summary["reason"]

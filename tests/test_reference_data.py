@@ -6,9 +6,8 @@ from conftest import error
 
 import jhomog
 from benchmarks import public_data
-from benchmarks.media import EXAMPLES
-from jhomog.arrays import rms, tensor_points
 from jhomog.io.arrays import read_array
+from jhomog.numerics.arrays import rms, tensor_points
 
 NOISE_FREE = {"locally_periodic": 1.5e-3, "oscillatory": 2e-3, "ergodic": 2e-3, "nonperiodic_2d": 1.3e-3}
 
@@ -31,12 +30,12 @@ def test_both_engines_on_the_papers_cases(shared, name):
 
 @pytest.mark.parametrize("name", NOISE_FREE)
 def test_solvers_reproduce_the_cases(shared, name):
-    (problem, points, solution, coefficient), example = case(shared, name), EXAMPLES[name]
-    assert error(example.limit(*points.T), coefficient) < 1e-5
-    assert error(jhomog.solve(problem, example.limit)(points), solution) < 1e-5
-    if "2d" not in name:  # The 2D readings need the fine mesh of the benchmarks.
-        fine, setup = jhomog.solve(problem, lambda x: example.medium(x, 2.0 ** -example.powers[-1])), problem.setups[0]
-        assert error(fine(setup.points), setup.readings) < 1e-5
+    (problem, points, solution, coefficient), example = case(shared, name), getattr(jhomog.examples, name)()
+    assert error(example.coefficient(points), coefficient) < 1e-5
+    assert error(example.solution(points), solution) < 1e-5
+    ours, theirs = example.problem.experiments[0], problem.experiments[0]
+    np.testing.assert_allclose(ours.points, theirs.points, atol=1e-9)
+    assert error(ours.readings, theirs.readings) < 1e-5
 
 
 def test_aristoff_and_bangerth_forward(shared):

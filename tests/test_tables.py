@@ -5,11 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jhomog import InputError
+from jhomog.geometry.box import Box
 from jhomog.io import rows, table
 from jhomog.io.table import read_table
-from jhomog.problem.domain import Domain
 
-LINE, PLANE = Domain.of((0, 10)), Domain.of([(0, 10)] * 2)
+LINE, PLANE = Box.of((0, 10)), Box.of([(0, 10)] * 2)
 
 
 def read(folder, content, domain=LINE, readings=True, **options):

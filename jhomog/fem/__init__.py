@@ -1,1 +1,1 @@
-"""Mesh solvers, and the engine that fits through them."""
+"""Meshes, assembly, solvers and sensitivities. This layer knows no prior."""

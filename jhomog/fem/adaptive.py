@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from jhomog.arrays import in_blocks, tensor_points
 from jhomog.fem.mesh import Mesh
+from jhomog.geometry.box import Face
+from jhomog.numerics.arrays import in_blocks, tensor_points
 from jhomog.problem.functions import Function
 
 _FIRST_BOXES = (4096, 256, 40)
@@ -11,17 +12,18 @@ _MOST_BOXES = 60_000
 _LEVELS = 14
 
 
-def adaptive_rule(mesh: Mesh, function: Function, face: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+def adaptive_rule(mesh: Mesh, function: Function, face: Face | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Points and weights over the box or one face. Boxes are halved wherever the function is far from linear."""
     d = mesh.dimension
-    spanned = np.array([face is None or axis != face // 2 for axis in range(d)])
+    spanned = np.array([face is None or axis != face.axis for axis in range(d)])
     starts, widths = [], []
-    for axis, edges in enumerate(mesh.edges):
+    for edges in mesh.edges:
         parts = -(-_FIRST_BOXES[d - 1] // (len(edges) - 1))
         fine = np.interp(np.arange((len(edges) - 1) * parts + 1) / parts, np.arange(len(edges)), edges)
-        on_face = face is not None and not spanned[axis]
-        starts.append(edges[[-((face or 0) % 2)]] if on_face else fine[:-1])
-        widths.append(np.zeros(1) if on_face else np.diff(fine))
+        starts.append(fine[:-1])
+        widths.append(np.diff(fine))
+    if face is not None:
+        starts, widths = face.with_axis(starts, mesh.edges[face.axis][[face.end]]), face.with_axis(widths, np.zeros(1))
     lower, size = tensor_points(starts), tensor_points(widths)
 
     def pattern(*places: float) -> np.ndarray:

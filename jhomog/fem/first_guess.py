@@ -2,30 +2,30 @@
 
 import numpy as np
 
-from jhomog.arrays import rms
 from jhomog.fem.grading import focused_axes
 from jhomog.fem.mesh import Mesh
 from jhomog.fem.model import MeshModel
-from jhomog.grid import Grid
-from jhomog.inference.space import Guess, Space
+from jhomog.numerics.arrays import rms
+from jhomog.numerics.grid import Grid
+from jhomog.problem.parameters import FirstGuess, ParameterLayout
 from jhomog.problem.problem import Problem
 
 
-def first_guess(problem: Problem) -> Guess:
+def first_guess(problem: Problem) -> FirstGuess:
     """Where nothing fixes the scale, A is 1."""
     domain = problem.domain
     constant = Grid(tuple(np.array([centre]) for centre in (domain.lower + domain.upper) / 2), 1)
-    space = Space(problem, constant)
-    model = MeshModel(space, Mesh(tuple(focused_axes(problem, (32, 16, 6)[domain.dimension - 1])), 1))
+    layout = ParameterLayout(problem, constant)
+    model = MeshModel(layout, Mesh(tuple(focused_axes(problem, (32, 16, 6)[domain.dimension - 1])), 1))
 
-    def misfit(log_value: float) -> tuple[float, Guess]:
-        parameters = np.zeros(space.size)
-        parameters[: space.field_size] = problem.structure.isotropic(log_value)
+    def misfit(log_value: float) -> tuple[float, FirstGuess]:
+        parameters = np.zeros(layout.size)
+        parameters[: layout.field_size] = problem.structure.isotropic(log_value)
         state, total, found, signals = model.solve(parameters), 0.0, [], []
-        for k, nuisance in enumerate(space.nuisances):
+        for k, nuisance in enumerate(layout.nuisances):
             residuals, values = state.residuals(k) / nuisance.variation, np.zeros(nuisance.size)
             if nuisance.free:
-                directions = np.eye(space.field_size + nuisance.size)[:, space.field_size :][:, : nuisance.free]
+                directions = np.eye(layout.field_size + nuisance.size)[:, layout.field_size :][:, : nuisance.free]
                 shapes = model.sensors[k] @ state.response(k, directions) / nuisance.variation
                 shapes += nuisance.is_offset[: nuisance.free]
                 values[: nuisance.free] = np.linalg.lstsq(shapes, residuals, rcond=1e-8)[0]
@@ -33,7 +33,7 @@ def first_guess(problem: Problem) -> Guess:
             total += float(residuals @ residuals)
             found.append(values)
             signals.append(np.std(problem.setups[k].targets / nuisance.variation - residuals))
-        return total, Guess(float(log_value), found, np.array(signals))
+        return total, FirstGuess(float(log_value), found, np.array(signals))
 
     best = 0.0
     if any(setup.fixes_scale for setup in problem.setups):
@@ -45,7 +45,7 @@ def first_guess(problem: Problem) -> Guess:
 
 def _by_dimensions(model: MeshModel) -> float:
     """log A from the balance of the total inflow against the variation of the readings."""
-    setups, domain = model.space.problem.setups, model.space.problem.domain
+    setups, domain = model.layout.problem.setups, model.layout.problem.domain
     conductance = 30 * domain.widths.prod() / domain.widths.min() ** 2
     flows = [
         np.abs(system.load).sum() / setup.variation + 30 * system.exchange.sum()

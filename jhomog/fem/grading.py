@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jhomog.fem.mesh import Mesh
-from jhomog.problem.domain import Domain
+from jhomog.geometry.box import Box
 from jhomog.problem.problem import Problem, observed_box
 
 
@@ -36,7 +36,7 @@ def focused_axes(problem: Problem, intervals: int) -> list[np.ndarray]:
 
 
 def around_wells(
-    edges: Sequence[np.ndarray], domain: Domain, wells: np.ndarray, clearance: np.ndarray, most: int
+    edges: Sequence[np.ndarray], domain: Box, wells: np.ndarray, clearance: np.ndarray, most: int
 ) -> tuple[np.ndarray, ...]:
     """`edges` refined toward each well, to resolve u at its `clearance` from the well and beyond."""
     if not len(wells):

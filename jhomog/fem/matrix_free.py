@@ -11,21 +11,20 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from scipy import fft
 
-from jhomog.arrays import tensor_points
 from jhomog.errors import InputError
 from jhomog.fem.linear import conjugate_gradients
-from jhomog.fields import NodalField
-from jhomog.grid import Grid
-from jhomog.memory import require_memory
-from jhomog.problem.experiment import Setup
+from jhomog.numerics.arrays import tensor_points
+from jhomog.numerics.grid import Grid, NodalField
+from jhomog.problem.experiment import ExperimentSetup
 from jhomog.problem.functions import sample
 from jhomog.problem.medium import Medium
+from jhomog.runtime.memory import require_memory
 
 _BLOCK = 65_536
 """Points in a slab. Slabs stay in cache, and keep temporaries small."""
 
 
-def applies(setup: Setup, medium: Medium) -> bool:
+def applies(setup: ExperimentSetup, medium: Medium) -> bool:
     scalar = medium(setup.domain.midpoints(5)).ndim == 1
     return scalar and all(face.kind == "value" for face in setup.faces) and not len(setup.well_rates)
 
@@ -42,7 +41,7 @@ def _tabulate(function: Callable[[np.ndarray], np.ndarray], axes: Sequence[np.nd
     return table
 
 
-def solve_matrix_free(setup: Setup, medium: Medium, cells: Sequence[int]) -> NodalField:
+def solve_matrix_free(setup: ExperimentSetup, medium: Medium, cells: Sequence[int]) -> NodalField:
     if not applies(setup, medium) or min(cells) < 2:
         raise InputError(
             "the matrix-free solver needs a scalar coefficient, a value on every face, no wells, and 2 cells."
@@ -63,11 +62,11 @@ def solve_matrix_free(setup: Setup, medium: Medium, cells: Sequence[int]) -> Nod
     padded, inside = np.zeros([len(axis) for axis in nodes]), (slice(1, -1),) * d
 
     def fill_boundary(zero: bool) -> None:
-        for index, face in enumerate(setup.faces):
-            axis, end = index // 2, -(index % 2)
-            view = np.moveaxis(padded, axis, 0)
-            points = tensor_points([*nodes[:axis], nodes[axis][[end]], *nodes[axis + 1 :]])
-            view[end] = 0 if zero else (sample("the boundary value", face.data, points) - level).reshape(view.shape[1:])
+        for condition in setup.faces:
+            face = condition.face
+            view, points = np.moveaxis(padded, face.axis, 0), tensor_points(face.last_layer(nodes))
+            values = np.zeros(len(points)) if zero else sample("the boundary value", condition.data, points) - level
+            view[face.end] = values.reshape(view.shape[1:])
 
     def apply(values: np.ndarray | float) -> np.ndarray:
         padded[inside] = values

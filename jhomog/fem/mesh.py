@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from jhomog.arrays import tensor_points
-from jhomog.grid import Grid, lagrange
+from jhomog.geometry.box import Face
+from jhomog.numerics.arrays import tensor_points
+from jhomog.numerics.grid import Grid, lagrange
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,17 +83,22 @@ class Mesh:
         local = (source.reshape(self.weights.shape) * self.weights) @ self._shapes()
         return np.bincount(self._cell_nodes.ravel(), local.ravel(), self.grid.size)
 
+    @functools.cached_property
+    def shares(self) -> np.ndarray:
+        """Each node's share of the volume."""
+        volumes = self.load(np.ones(self.weights.size))
+        return volumes / volumes.sum()
+
     def mean(self, nodal: np.ndarray) -> np.ndarray:
         """The mean over the box of nodal values (node, ...)."""
-        volume = self.load(np.ones(self.weights.size))
-        return volume @ nodal / volume.sum()
+        return self.shares @ nodal
 
-    def face_nodes(self, face: int) -> np.ndarray:
-        return np.take(np.arange(self.grid.size).reshape(self.grid.shape), -(face % 2), axis=face // 2).ravel()
+    def face_nodes(self, face: Face) -> np.ndarray:
+        return np.take(np.arange(self.grid.size).reshape(self.grid.shape), face.end, axis=face.axis).ravel()
 
-    def face_rule(self, face: int) -> tuple[np.ndarray, np.ndarray]:
+    def face_rule(self, face: Face) -> tuple[np.ndarray, np.ndarray]:
         """Quadrature points and weights on a face."""
         points = [(e[:-1, None] + np.diff(e)[:, None] * self._rule[0]).ravel() for e in self.edges]
         weights = [np.outer(np.diff(e), self._rule[1]).ravel() for e in self.edges]
-        points[face // 2], weights[face // 2] = self.edges[face // 2][[-(face % 2)]], np.ones(1)
-        return tensor_points(points), tensor_points(weights).prod(axis=1)
+        points = face.with_axis(points, self.edges[face.axis][[face.end]])
+        return tensor_points(points), tensor_points(face.with_axis(weights, np.ones(1))).prod(axis=1)

@@ -8,8 +8,8 @@ from scipy import sparse
 from jhomog.errors import InputError
 from jhomog.fem.adaptive import adaptive_rule
 from jhomog.fem.mesh import Mesh
-from jhomog.problem.boundary import value_faces
-from jhomog.problem.experiment import Setup
+from jhomog.problem.boundary import inflow_conditions, value_conditions
+from jhomog.problem.experiment import ExperimentSetup
 from jhomog.problem.functions import sample
 from jhomog.problem.smoothness import is_smooth
 
@@ -28,9 +28,9 @@ class System:
     level: float
 
     @classmethod
-    def of(cls, mesh: Mesh, setup: Setup) -> "System":
+    def of(cls, mesh: Mesh, setup: ExperimentSetup) -> "System":
         grid, level = mesh.grid, setup.level
-        if is_smooth(setup.source, setup.domain):
+        if setup.smooth_source:
             load = mesh.load(sample("the source", setup.source, mesh.points))
         else:
             points, weights = adaptive_rule(mesh, setup.source)
@@ -40,27 +40,26 @@ class System:
                 load += grid.matrix(points[start : start + 50_000]).T @ amounts[start : start + 50_000]
         load += grid.matrix(setup.well_points).T @ setup.well_rates
         exchange = sparse.csr_array((grid.size, grid.size))
-        for index, face in enumerate(setup.faces):
-            if face.kind != "value":
-                points, weights = mesh.face_rule(index)
-                for data in (face.transfer, face.data):
-                    if not is_smooth(data, setup.domain, index):
-                        points, weights = adaptive_rule(mesh, data, index)
-                inflow, transfer = face.inflow_terms(points)
-                trace = grid.matrix(points)
-                load += trace.T @ (weights * (inflow - transfer * level))
-                exchange += trace.T @ sparse.diags_array(weights * transfer) @ trace
+        for condition in inflow_conditions(setup.faces):
+            points, weights = mesh.face_rule(condition.face)
+            for data in (condition.transfer, condition.data):
+                if not is_smooth(data, setup.domain, condition.face):
+                    points, weights = adaptive_rule(mesh, data, condition.face)
+            inflow, transfer = condition.inflow_terms(points)
+            trace = grid.matrix(points)
+            load += trace.T @ (weights * (inflow - transfer * level))
+            exchange += trace.T @ sparse.diags_array(weights * transfer) @ trace
 
         # Where value faces meet, a node takes their mean.
         values, count = np.zeros(grid.size), np.zeros(grid.size)
         shapes = np.zeros((grid.size, len(setup.unknown_values)))
-        for index in value_faces(setup.faces):
-            face, nodes = setup.faces[index], mesh.face_nodes(index)
+        for condition in value_conditions(setup.faces):
+            nodes = mesh.face_nodes(condition.face)
             count[nodes] += 1
-            if face.unknown:
-                shapes[nodes, setup.unknown_values.index(face.unknown)] += 1
+            if condition.unknown:
+                shapes[nodes, setup.unknown_values.index(condition.unknown)] += 1
             else:
-                values[nodes] += sample("the boundary value", face.data, grid.points[nodes]) - level
+                values[nodes] += sample("the boundary value", condition.data, grid.points[nodes]) - level
         free, share = count == 0, 1 / np.maximum(count, 1)
         if setup.floating:
             load = _balanced(load, mesh)
@@ -79,5 +78,4 @@ def _balanced(load: np.ndarray, mesh: Mesh) -> np.ndarray:
             f"every face has a flux, and the sources, wells and inflows add up to {load.sum():.4g}, not 0, "
             "so there is no steady state. Balance them, or give one face a value or a Robin condition."
         )
-    volume = mesh.load(np.ones(len(mesh.points)))
-    return load - volume * load.sum() / volume.sum()
+    return load - mesh.shares * load.sum()

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from jhomog.arrays import in_blocks, real_array, tensor_points
 from jhomog.errors import InputError, whole_number
 from jhomog.fem.linear import conjugate_gradients
-from jhomog.memory import require_memory
+from jhomog.numerics.arrays import in_blocks, real_array, tensor_points
 from jhomog.problem.medium import positive_definite, tensor_values
+from jhomog.runtime.memory import require_memory
 
 
 def cell_tensor(

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jhomog.arrays import generator, real_array, tensor_points
 from jhomog.errors import one_of, whole_number
-from jhomog.memory import require_memory
+from jhomog.numerics.arrays import generator, real_array, tensor_points
 from jhomog.problem.functions import PythonFunction
 from jhomog.problem.medium import positive_definite
+from jhomog.runtime.memory import require_memory
 
 
 def ergodic_limit(

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jhomog.arrays import real_array
 from jhomog.errors import InputError
+from jhomog.numerics.arrays import real_array
 from jhomog.problem.functions import finite_number
 
 _NUMBER = r"\s*([-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?)\s*"

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jhomog.arrays import real_array
 from jhomog.errors import InputError, one_of
 from jhomog.fem.linear import Operator, factorize, multigrid
+from jhomog.geometry.box import AXES
 from jhomog.homogenization.phases import assign_phases
-from jhomog.memory import require_memory
-from jhomog.problem.domain import AXES
+from jhomog.numerics.arrays import real_array
+from jhomog.runtime.memory import require_memory
 
 
 @dataclass(frozen=True, eq=False)

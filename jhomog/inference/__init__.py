@@ -1,1 +1,1 @@
-"""Prior, evidence, bands and warnings. This layer knows Jacobians, not where they came from."""
+"""Prior, evidence and bands. This layer knows Jacobians, not where they came from."""

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jhomog.grid import Grid
+from jhomog.numerics.grid import Grid
 
 Z95 = 1.959963984540054
+LEFT_TO_PRIOR = 0.25
+"""The narrowing below which a point counts as undetermined."""
 _SAMPLE_MODES = 40
 
 

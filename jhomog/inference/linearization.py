@@ -1,12 +1,12 @@
 """What an engine hands to the inference layer: the readings, linear in the parameters around a point."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from jhomog.inference.space import Space
+from jhomog.numerics.least_squares import compress
+from jhomog.problem.parameters import ParameterLayout
 
 
 class Block(NamedTuple):
@@ -20,17 +20,22 @@ class Block(NamedTuple):
 class Linearization:
     """residual = jacobian (parameters - at) + noise, for each block."""
 
-    space: Space
+    layout: ParameterLayout
     at: np.ndarray
     blocks: list[Block]
 
+    @classmethod
+    def of(cls, layout: ParameterLayout, at: np.ndarray, rows: list[np.ndarray]) -> "Linearization":
+        """From each experiment's [jacobian, residual], side by side, as either engine gives them."""
+        return cls(layout, at, [Block(each[:, :-1], each[:, -1]) for each in rows])
+
     def whitened(self, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(G, y) such that y = G (parameters - centre) + standard normal noise, with few rows."""
-        space, parts = self.space, []
+        layout, parts = self.layout, []
         for k, block in enumerate(self.blocks):
-            rows = np.zeros((len(block.residual), space.size + 1))
-            rows[:, space.columns(k)] = block.jacobian
-            rows[:, -1] = block.residual + rows[:, :-1] @ (self.at - space.centre)
+            rows = np.zeros((len(block.residual), layout.size + 1))
+            rows[:, layout.columns(k)] = block.jacobian
+            rows[:, -1] = block.residual + rows[:, :-1] @ (self.at - layout.centre)
             parts.append(rows / noise[k])
         rows = compress([np.vstack(parts)])
         return rows[:, :-1], rows[:, -1]
@@ -38,24 +43,8 @@ class Linearization:
     @property
     def misfit(self) -> np.ndarray:
         """Each experiment's root mean square residual."""
-        return np.array([np.linalg.norm(block.residual) for block in self.blocks]) / np.sqrt(self.space.counts)
+        return np.array([np.linalg.norm(block.residual) for block in self.blocks]) / np.sqrt(self.layout.counts)
 
     def residuals(self, parameters: np.ndarray) -> list[np.ndarray]:
         step = parameters - self.at
-        return [b.residual - b.jacobian @ step[self.space.columns(k)] for k, b in enumerate(self.blocks)]
-
-
-def triangle(matrix: np.ndarray) -> np.ndarray:
-    """R of the QR factorization."""
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
-
-
-def compress(parts: Iterable[np.ndarray]) -> np.ndarray:
-    """Rows R, no more of them than columns, with R'R = M'M for the matrix M that the parts stack up to."""
-    rows = None
-    for part in parts:
-        rows = part if rows is None else np.vstack([rows, part])
-        if rows.shape[0] > rows.shape[1]:
-            rows = triangle(rows)
-    assert rows is not None
-    return rows
+        return [b.residual - b.jacobian @ step[self.layout.columns(k)] for k, b in enumerate(self.blocks)]

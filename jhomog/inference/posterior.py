@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from jhomog.inference.linearization import Linearization, triangle
-from jhomog.inference.prior import Prior, Setting
+from jhomog.inference.linearization import Linearization
+from jhomog.inference.prior import Prior, PriorSetting
+from jhomog.numerics.least_squares import triangle
 
 
 def precision_factor(design: np.ndarray) -> np.ndarray:
@@ -31,7 +32,7 @@ def agree(models: tuple[Linearization, Linearization], noises: tuple[np.ndarray,
     """Whether two rounds found nearly the same noise and, under one prior, nearly the same A for its uncertainty."""
     if np.abs(np.log(noises[1] / noises[0])).max() > 0.15:
         return False
-    size = models[0].space.field_size
+    size = models[0].layout.field_size
     (before, _), (after, spread) = (condition(*model.whitened(noises[1]), root) for model in models)
     return bool(np.sum((after - before)[:size] ** 2) < max(0.3**2 * np.sum(spread[:size] ** 2), size * 2e-4**2))
 
@@ -45,10 +46,10 @@ class Posterior:
 
     @classmethod
     def of(
-        cls, model: Linearization, prior: Prior, noise: np.ndarray, mixture: Iterable[tuple[float, Setting, float]]
+        cls, model: Linearization, prior: Prior, noise: np.ndarray, mixture: Iterable[tuple[float, PriorSetting, float]]
     ) -> "Posterior":
         jacobian, data = model.whitened(noise)
-        weights, means, covariance = [], [], np.zeros((model.space.size,) * 2)
+        weights, means, covariance = [], [], np.zeros((model.layout.size,) * 2)
         for weight, setting, factor in mixture:
             mean, root = condition(jacobian / factor, data / factor, prior.root(setting))
             covariance += weight * (root @ root.T)
@@ -56,7 +57,7 @@ class Posterior:
             means.append(mean)
         mean = np.array(weights) @ np.array(means)
         between = np.sqrt(weights)[:, None] * (np.array(means) - mean)
-        return cls(model.space.centre + mean, covariance + between.T @ between)
+        return cls(model.layout.centre + mean, covariance + between.T @ between)
 
     def error_root(self, estimate: np.ndarray) -> np.ndarray:
         """F with F F' the expected square of (truth - estimate). An estimate off the mean gets wider bands."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jhomog.inference.space import Space
+from jhomog.problem.parameters import ParameterLayout
 from jhomog.problem.problem import observed_box
 
 KERNELS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -37,7 +37,7 @@ FREE_SPREAD = 100.0
 
 
 @dataclass(frozen=True)
-class Setting:
+class PriorSetting:
     """One choice of prior. `layer` is the boundary layer's size, in variations of the readings."""
 
     kernel: str = "smooth"
@@ -55,16 +55,16 @@ def log_odds_of_length(length: float) -> float:
 
 
 class Prior:
-    """Square roots of the prior's covariance over a Space, for each setting."""
+    """Square roots of the prior's covariance over a ParameterLayout, for each setting."""
 
-    def __init__(self, space: Space, kernels: tuple[str, ...]) -> None:
-        self.space, self.kernels = space, kernels
-        bounds = space.problem.domain.bounds
-        self._axes = [2 * (axis - a) / (b - a) - 1 for axis, (a, b) in zip(space.grid.axes, bounds, strict=True)]
+    def __init__(self, layout: ParameterLayout, kernels: tuple[str, ...]) -> None:
+        self.layout, self.kernels = layout, kernels
+        bounds = layout.problem.domain.bounds
+        self._axes = [2 * (axis - a) / (b - a) - 1 for axis, (a, b) in zip(layout.grid.axes, bounds, strict=True)]
         spacings = [np.diff(axis).min() for axis in self._axes if len(axis) > 1]
         self.varies = bool(spacings)
-        lower, upper = observed_box(space.problem)
-        self.extent = float(np.max((upper - lower) / space.problem.domain.widths))
+        lower, upper = observed_box(layout.problem)
+        self.extent = float(np.max((upper - lower) / layout.problem.domain.widths))
         """The share of the box that is observed. Lengths are judged against it, so a wider box changes nothing."""
         count = 1 + int(np.log(LONGEST * self.extent / (1.5 * min(spacings))) / np.log(LENGTH_STEP)) if spacings else 1
         self.lengths = LONGEST * self.extent / LENGTH_STEP ** np.arange(max(count, 1))
@@ -89,23 +89,23 @@ class Prior:
     @functools.cached_property
     def broad_root(self) -> np.ndarray:
         """(parameter, mode) for all that no setting governs: the constants in A, the unknown values, the offsets."""
-        space, structure = self.space, self.space.problem.structure
+        layout, structure = self.layout, self.layout.problem.structure
         constants = SCALE_SPREAD * structure.isotropic(1.0)[:, None]
         if structure.size > 1:
             constants = np.hstack([constants, ANISOTROPY_SPREAD * np.eye(structure.size)])
-        free = space.field_size + np.flatnonzero(~space.in_layer[space.field_size :])
-        root = np.zeros((space.size, constants.shape[1] + len(free)))
-        root[: space.field_size, : constants.shape[1]] = np.repeat(constants, space.grid.size, axis=0)
+        free = layout.field_size + np.flatnonzero(~layout.in_layer[layout.field_size :])
+        root = np.zeros((layout.size, constants.shape[1] + len(free)))
+        root[: layout.field_size, : constants.shape[1]] = np.repeat(constants, layout.grid.size, axis=0)
         root[free, constants.shape[1] + np.arange(len(free))] = FREE_SPREAD
         return root
 
     def _all_components(self, kernel: str, length: float) -> np.ndarray:
-        process = np.kron(np.eye(self.space.problem.structure.size), self.process_root(kernel, length))
-        return np.pad(process, [(0, self.space.size - self.space.field_size), (0, 0)])
+        process = np.kron(np.eye(self.layout.problem.structure.size), self.process_root(kernel, length))
+        return np.pad(process, [(0, self.layout.size - self.layout.field_size), (0, 0)])
 
-    def root(self, setting: Setting) -> np.ndarray:
+    def root(self, setting: PriorSetting) -> np.ndarray:
         """L (parameter, mode), such that the parameters are the centre plus L times standard normal numbers."""
-        space = self.space
+        layout = self.layout
         process = setting.amplitude * self._process(setting.kernel, setting.length)
-        layer = np.flatnonzero(space.in_layer & (setting.layer > 0))
-        return np.hstack([self.broad_root, process, setting.layer * (np.arange(space.size)[:, None] == layer)])
+        layer = np.flatnonzero(layout.in_layer & (setting.layer > 0))
+        return np.hstack([self.broad_root, process, setting.layer * (np.arange(layout.size)[:, None] == layer)])

@@ -6,14 +6,13 @@ faster than the rest of u is found and subtracted first. It is a sum of sinusoid
 chosen by the Bayesian information criterion.
 """
 
-import copy
 from dataclasses import replace
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from jhomog.problem.experiment import Setup
-from jhomog.problem.problem import Problem
+from jhomog.problem.experiment import ExperimentSetup
+from jhomog.problem.problem import Problem, with_setups
 from jhomog.problem.smoothness import is_smooth
 
 CYCLES = np.arange(7.0, 37.0, 0.25)
@@ -34,16 +33,17 @@ def without_ripples(problem: Problem) -> Problem:
     """The problem with each experiment's ripple marked, and a note for each that was found."""
     if problem.domain.dimension > 1:
         return problem
-    result, setups = copy.copy(problem), []
+    setups, notes = [], []
     for index, setup in enumerate(problem.setups):
         ripple, period = _ripple(setup)
         setups.append(replace(setup, ripple=ripple))
         if period:
-            result.notes += (
+            notes.append(
                 f"experiment {index}: the readings ripple, with period {period:.3g} as the sensors see it. That is "
-                "taken for the fine scale, and A* is the average over it",
+                "taken for the fine scale, and A* is the average over it"
             )
-    result.setups = tuple(setups)
+    result = with_setups(problem, setups)
+    result.notes += tuple(notes)
     return result
 
 
@@ -59,7 +59,7 @@ def _criterion(squares: np.ndarray, parameters: np.ndarray, count: int) -> np.nd
     return count * np.log(np.maximum(squares / spare, 1e-10)) + parameters * np.log(count)
 
 
-def _ripple(setup: Setup) -> tuple[np.ndarray | float, float]:
+def _ripple(setup: ExperimentSetup) -> tuple[np.ndarray | float, float]:
     x = setup.points[:, 0]
     distinct = len(np.unique(x))
     # A source that oscillates ripples u0 itself.

@@ -10,7 +10,7 @@ from jhomog.io.header import Label
 from jhomog.io.numbers import decimal_hint, is_missing, is_number, parse_numbers
 from jhomog.io.rows import Row, Sheet, read_sheets
 from jhomog.io.text import MAX_TABLE_BYTES, checked_size, read_bytes
-from jhomog.memory import require_memory
+from jhomog.runtime.memory import require_memory
 
 MAX_ARRAY_BYTES = 8_000_000_000
 

@@ -10,10 +10,11 @@ from typing import IO
 
 import numpy as np
 
-from jhomog.arrays import tensor_points
 from jhomog.errors import InputError, located
 from jhomog.io import store
-from jhomog.result import Fit
+from jhomog.numerics.arrays import tensor_points
+from jhomog.results.result import Result
+from jhomog.runtime.checkpoint_folder import is_checkpoint
 
 _STAGING = ".jhomog-partial-"
 
@@ -36,9 +37,13 @@ def _holds_fit(folder: Path) -> bool:
         )
     except (OSError, ValueError, LookupError, TypeError):
         try:
-            return bool(store.load(folder))
+            return bool(store.read(folder))
         except InputError:
             return False
+
+
+def _is_unfinished_work(path: Path) -> bool:
+    return path.name.startswith(_STAGING) or is_checkpoint(path)
 
 
 def check_target(folder: Path) -> None:
@@ -46,7 +51,7 @@ def check_target(folder: Path) -> None:
     with located(folder):
         try:
             existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-            occupied = folder.is_dir() and any(not path.name.startswith(_STAGING) for path in folder.iterdir())
+            occupied = folder.is_dir() and not all(map(_is_unfinished_work, folder.iterdir()))
         except OSError as error:
             raise InputError(f"cannot be used ({error.strerror}). Choose another folder.") from None
         if not existing.is_dir():
@@ -59,9 +64,9 @@ def check_target(folder: Path) -> None:
             )
 
 
-def save(fit: Fit, target: str | os.PathLike[str]) -> None:
+def save(fit: Result, target: str | os.PathLike[str]) -> None:
     """Write everything aside, then rename it into place. Other files in an earlier fit's folder stay."""
-    from jhomog.report import page, plots
+    from jhomog.report import page, plots  # Matplotlib is slow to import.
 
     folder = Path(target)
     check_target(folder)
@@ -74,7 +79,7 @@ def save(fit: Fit, target: str | os.PathLike[str]) -> None:
         ready.mkdir()
         store.write(fit, ready / store.FILE_NAME)
         # The engine's own grid is even, or close together where the sensors are.
-        axes = fit._uncertainty.solution_grid.axes
+        axes = fit.uncertainty.solution_grid.axes
         steps = np.linspace(0, 1, (201, 65, 21)[len(axes) - 1])
         grid = tensor_points([np.interp(steps, np.linspace(0, 1, len(axis)), axis) for axis in axes])
         with (ready / "fields.csv").open("w", encoding="utf-8", newline="") as file:

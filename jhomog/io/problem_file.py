@@ -10,10 +10,10 @@ from typing import Any
 import pydantic
 
 from jhomog.errors import InputError, located, one_of, unknown_name
+from jhomog.geometry.box import Box
 from jhomog.io.header import same_unit
 from jhomog.io.table import Table, read_table
 from jhomog.io.text import decode, read_bytes
-from jhomog.problem.domain import Domain
 from jhomog.problem.experiment import Experiment
 from jhomog.problem.problem import Problem
 
@@ -57,7 +57,7 @@ def read_problem(path: str | os.PathLike[str], *, readings: bool = True) -> Prob
             raise InputError(f'this is a table. Give a problem file that names it: data = "{path.name}".')
         stated = _validated(decode(read_bytes(path, MAX_PROBLEM_BYTES)))
         with located("[domain]"):
-            domain = Domain.of(stated.domain)
+            domain = Box.of(stated.domain)
         experiments, tables = [], []
         for index, entry in enumerate(stated.experiment):
             with located(f"experiment {index}"):
@@ -79,7 +79,7 @@ def read_problem(path: str | os.PathLike[str], *, readings: bool = True) -> Prob
         )
 
 
-def _table(entry: _Experiment, path: Path, domain: Domain) -> Table:
+def _table(entry: _Experiment, path: Path, domain: Box) -> Table:
     if not entry.data:
         raise InputError('the key `data` is missing. Name the table of readings, as in data = "readings.csv".')
     with located("columns"):

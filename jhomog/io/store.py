@@ -1,5 +1,6 @@
 """The stored fit: one .npz file of plain arrays, one of which is a JSON manifest. docs/files.md has the format."""
 
+import dataclasses
 import json
 import os
 import zipfile
@@ -11,40 +12,42 @@ from typing import Any
 import numpy as np
 
 from jhomog.errors import InputError, located
-from jhomog.fields import ConstrainedField, NetworkField, NodalField
-from jhomog.grid import Grid
+from jhomog.geometry.box import Box
+from jhomog.geometry.series import Series
 from jhomog.inference.bands import SolutionError, Uncertainty
-from jhomog.problem.coefficient import Structure
-from jhomog.problem.domain import Domain
+from jhomog.numerics.grid import Grid, NodalField
+from jhomog.problem.coefficient import CoefficientForm
 from jhomog.problem.formula import Formula
-from jhomog.problem.lifting import Lifting, Series
-from jhomog.restart import Restart
-from jhomog.result import Fit, Record
+from jhomog.problem.lifting import Lifting
+from jhomog.results.fields import ConstrainedField, LinearField, NetworkField, SeriesField
+from jhomog.results.restart import Restart
+from jhomog.results.result import FittedReadings, Result
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "fit.npz"
 
 # The format: each kind of object, with the keys that its constructor takes in order. A change here needs a new
-# version, and a migration of the older manifests in `load`.
+# version, and a migration of the older manifests in `read`. Version 2 only added to version 1.
 _KINDS: dict[str, tuple[Any, tuple[str, ...]]] = {
-    "fit": (Fit, ("restarts", "best", "uncertainty", "records", "summary")),
+    "fit": (Result, ("restarts", "best", "uncertainty", "records", "summary")),
     "restart": (Restart, ("status", "objective", "history", "domain", "structure", "components", "solutions")),
-    "record": (Record, ("points", "readings", "residuals")),
-    "domain": (Domain, ("bounds",)),
-    "structure": (Structure, ("kind", "dimension", "varying")),
+    "record": (FittedReadings, ("points", "readings", "residuals")),
+    "domain": (Box, ("bounds",)),
+    "structure": (CoefficientForm, ("kind", "dimension", "varying")),
     "grid": (Grid, ("axes", "degree", "elements")),
     "nodal": (NodalField, ("grid", "values")),
     "network": (NetworkField, ("domain", "inputs", "sizes", "activation", "weights", "base")),
+    "series_field": (SeriesField, ("series", "base", "params", "constants")),
+    "linear": (LinearField, ("network", "base")),
     "constrained": (ConstrainedField, ("lifting", "network", "scale")),
     "lifting": (Lifting, ("domain", "values", "level", "jumps")),
     "series": (Series, ("domain", "coefficients")),
     "uncertainty": (Uncertainty, ("grid", "root", "spread", "narrowing", "solution_grid", "solutions")),
     "solution_error": (SolutionError, ("spread", "modes", "mixing", "values")),
 }
-_NAMES = {cls: name for name, (cls, _) in _KINDS.items()}
 
 
-def write(fit: Fit, path: Path) -> None:
+def write(fit: Result, path: Path) -> None:
     arrays: dict[str, Any] = {}
 
     def encode(value: Any) -> Any:
@@ -53,14 +56,16 @@ def write(fit: Fit, path: Path) -> None:
             return {"array": name}
         if isinstance(value, Formula):
             return {"formula": value.text}
-        if isinstance(value, dict):
+        if value is fit.facts:
             return {"json": value}
-        if isinstance(value, tuple):
+        if isinstance(value, Mapping):
+            return {"tree": [[key, encode(item)] for key, item in value.items()]}
+        if isinstance(value, tuple | list):
             return [encode(item) for item in value]
-        if type(value) in _NAMES:
-            kind = _NAMES[type(value)]
-            fields = {key: getattr(value, "_" + key if hasattr(value, "_" + key) else key) for key in _KINDS[kind][1]}
-            return {"object": kind, "fields": {key: encode(item) for key, item in fields.items()}}
+        for kind, (cls, keys) in _KINDS.items():
+            if isinstance(value, cls):
+                parts = (getattr(value, field.name) for field in dataclasses.fields(cls))
+                return {"object": kind, "fields": {key: encode(part) for key, part in zip(keys, parts, strict=True)}}
         if isinstance(value, float) and not np.isfinite(value):
             return {"float": str(value)}
         return value.item() if isinstance(value, np.generic) else value
@@ -79,6 +84,8 @@ def _decode(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
             return Formula.parse(text, 3)
         case {"json": content}:
             return content
+        case {"tree": items}:
+            return {key: _decode(item, arrays) for key, item in items}
         case {"float": text}:
             return float(text)
         case {"object": kind, "fields": fields}:
@@ -87,8 +94,8 @@ def _decode(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     return value
 
 
-def load(folder: str | os.PathLike[str]) -> Fit:
-    """The fit that `Fit.save` or `jhomog fit` stored in a folder. It needs none of the original files."""
+def read(folder: str | os.PathLike[str]) -> Result:
+    """The fit in a folder, or in the file itself."""
     folder = Path(folder)
     path = folder if folder.suffix == ".npz" and folder.is_file() else folder / FILE_NAME
     with located(folder):
@@ -99,14 +106,14 @@ def load(folder: str | os.PathLike[str]) -> Fit:
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
                 manifest = json.loads(arrays["manifest"].tobytes())
-                if manifest["format_version"] != FORMAT_VERSION:
+                if manifest["format_version"] > FORMAT_VERSION:
                     raise InputError(
                         f"the fit has format version {manifest['format_version']}, and this jhomog reads up to "
                         f"{FORMAT_VERSION}. Upgrade jhomog."
                     )
                 fit = _decode(manifest["fit"], arrays)
-            for experiment in range(len(fit._records)):  # Parts that do not belong together fail here, not later.
-                fit.table(fit._chosen._domain.midpoints(2), experiment)
+            for experiment in range(len(fit.records)):  # Parts that do not belong together fail here, not later.
+                fit.table(fit.chosen.domain.midpoints(2), experiment)
             return fit
         except InputError:
             raise

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from jhomog.errors import InputError, located
+from jhomog.geometry.box import Box
 from jhomog.io.header import Request, same_unit
 from jhomog.io.layout import Header, body, find_header, starts_with_digit, trimmed
 from jhomog.io.numbers import decimal_hint, is_missing, parse_numbers
 from jhomog.io.rows import read_sheets
 from jhomog.io.text import MAX_TABLE_BYTES, read_bytes
-from jhomog.problem.domain import Domain
 
 _STATISTIC = re.compile(r"\W*(totals?|sum|mean|average|count)\b", re.I)
 _REMARK = re.compile(r"\W*(end|source|notes?)\b", re.I)
@@ -37,7 +37,7 @@ class Table:
 
 
 def read_table(
-    path: Path, domain: Domain, readings: bool, names: Mapping[str, str] | None = None, sheet: str | None = None
+    path: Path, domain: Box, readings: bool, names: Mapping[str, str] | None = None, sheet: str | None = None
 ) -> Table:
     """Points in the domain, with a reading for each if `readings`. `names` maps x, y, z, u or sigma to a header."""
     request = Request(domain.names, readings, names or {})
@@ -138,7 +138,7 @@ def _is_footer(cells: list[str], coordinates: list[str], wanted: int) -> bool:
 
 
 def _checked(
-    values: dict[str, np.ndarray], units: dict[str, str], lines: np.ndarray, domain: Domain, notes: list[str]
+    values: dict[str, np.ndarray], units: dict[str, str], lines: np.ndarray, domain: Box, notes: list[str]
 ) -> Table:
     lengths = [units[name] for name in domain.names]
     if not all(same_unit(a, b) for a, b in itertools.combinations(lengths, 2)):

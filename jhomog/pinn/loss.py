@@ -1,103 +1,61 @@
 """The paper's two-term loss (equation 3.7): the mean square residual and the mean square misfit."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jhomog.arrays import Array, tensor_points
 from jhomog.errors import InputError
-from jhomog.pinn.model import Model, Site, Weights
-from jhomog.pinn.residual import PointFunction, residual
-from jhomog.pinn.scaled import Scaled
+from jhomog.numerics.arrays import Array
+from jhomog.pinn.residual import PointFunction, flux, residual
+from jhomog.pinn.sites import Jet, Site
 
 
 def loss(
     coefficient: PointFunction,
     solution: PointFunction,
-    source: PointFunction | float,
+    source: PointFunction | Array,
     collocation: Array,
     points: Array,
     readings: Array,
-    weights: tuple[Array, Array] = (1.0, 1.0),
+    weights: Any = (1.0, 1.0),
 ) -> jax.Array:
     """weights[0] mean(residual^2) over `collocation`, plus weights[1] mean((u - readings)^2) over `points`.
 
-    Points are (n, d), or (n,) in 1D. Readings are (n,) or (n, 1).
+    Points are (n, d), or (n,) in 1D. Readings are (n,) or (n, 1). `source` is a function of a point, a number, or its
+    values at the collocation points.
     """
-    collocation, points = (jnp.reshape(jnp.asarray(x), (len(x), -1)) for x in (collocation, points))
-    readings = jnp.asarray(readings)
-    if readings.shape not in ((len(points),), (len(points), 1)):
-        raise InputError(f"readings has shape {readings.shape} for {len(points)} points. Give one for each point.")
-    residuals = jax.vmap(lambda x: residual(coefficient, solution, source, x))(collocation)
-    misfits = jax.vmap(lambda x: jnp.reshape(solution(x), ()))(points) - readings.reshape(-1)
+    sites, sensors = _as_sites(collocation), _as_sites(points)
+    readings, count = jnp.asarray(readings), len(sensors.point)
+    if readings.shape not in ((count,), (count, 1)):
+        raise InputError(f"readings has shape {readings.shape} for {count} points. Give one for each point.")
+    sources = jnp.ravel(jax.vmap(source)(sites.point) if callable(source) else jnp.asarray(source))
+    if len(sources) not in (1, len(sites.point)):
+        raise InputError(f"the source has {len(sources)} values for {len(sites.point)} points. Give one for each.")
+    sources = jnp.broadcast_to(sources, len(sites.point))
+    residuals = jax.vmap(lambda f, site: imbalance(coefficient, solution, f, site))(sources, sites)
+    misfits = jax.vmap(lambda sensor: reading(solution, sensor))(sensors) - readings.reshape(-1)
     return weights[0] * jnp.mean(residuals**2) + weights[1] * jnp.mean(misfits**2)
 
 
-class Reading(NamedTuple):
-    """misfit = weight (shapes . [1, nuisance] + envelope N(point)); the first shape is g less the reading."""
-
-    point: Array
-    shapes: Array
-    envelope: Array
-    weight: Array
-
-
-class Samples(NamedTuple):
-    """The same loss in a fit's scaled units. Sites and readings are (experiment, point, ...)."""
-
-    sites: Site
-    readings: Reading
-    estimated: Array
-    """Which nuisance parameters the loss sees. It has no prior, so the boundary layer is not among them."""
-
-    def subset(self, sites: Array, readings: Array) -> "Samples":
-        return self._replace(
-            sites=jax.tree.map(lambda leaf: leaf[:, sites], self.sites),
-            readings=jax.tree.map(lambda leaf: leaf[:, readings], self.readings),
-        )
+def _as_sites(points: Array) -> Site:
+    """A fit passes Sites, which put the hard constraint on its network. Plain points have g = 0 and l = 1."""
+    if isinstance(points, Site):
+        return points
+    rows = jnp.asarray(points, dtype=jnp.result_type(jnp.asarray(points), 1.0)).reshape(len(points), -1)
+    return Site(rows, Jet(jnp.zeros_like(rows[:, 0])), Jet(jnp.ones_like(rows[:, 0])))
 
 
-def build(scaled: Scaled, count: int | None) -> Samples:
-    """With about `count` equally spaced residual points. The default is the paper's: 30 more than readings in 1D."""
-    d, space = scaled.domain.dimension, scaled.space
-    most = int(space.counts.max())
-    count = count or int(np.clip(most + 30 * (d == 1), 8**d, 4096))
-    axis = np.linspace(-1, 1, max(1, round(count ** (1 / d))) + 2)[1:-1]
-    readings = []
-    for k, setup in enumerate(scaled.problem.setups):
-        points = scaled.domain.to_unit(setup.points)
-        shapes, envelope = scaled.reading_terms(k, points)
-        shapes[:, 0] -= scaled.targets(k)
-        index = np.arange(most) % len(points)  # Shorter experiments repeat, and each copy weighs less.
-        weight = setup.weights / np.sqrt(np.bincount(index))
-        readings.append(Reading(points[index], shapes[index], envelope[index], weight[index]))
-    sites = scaled.sites(tensor_points([axis] * d), axis)
-    return Samples(sites, Reading(*map(np.stack, zip(*readings, strict=True))), scaled.padded(1.0 * ~space.in_layer))
+def imbalance(coefficient: PointFunction, network: PointFunction, source: Array, site: Site) -> jax.Array:
+    """The equation's residual at a site inside the domain, or the inflow's on a face."""
+    solution = site.constrained(network)
+    inside = residual(coefficient, solution, source, site.point)
+    if site.normal is None:
+        return inside
+    inflow = source - site.transfer * solution(site.point)
+    return jnp.where(site.normal.any(), inflow - jnp.sum(flux(coefficient, solution, site.point) * site.normal), inside)
 
 
-def imbalance(model: Model, weights: Weights, site: Site) -> jax.Array:
-    return model.imbalance(*model.bind(weights.coefficient, weights.solution), weights.nuisance, site)
-
-
-def misfit(model: Model, weights: Weights, reading: Reading) -> jax.Array:
-    lifting = reading.shapes[0] + reading.shapes[1:] @ weights.nuisance
-    return reading.weight * (lifting + reading.envelope * model.free_part(weights.solution, reading.point))
-
-
-def each_term(function: Callable[..., Array], model: Model, weights: Weights, samples: Samples) -> jax.Array:
-    """The mean of `function(row, weights, sample)` over the sites, and over the readings."""
-    weights = weights._replace(nuisance=weights.nuisance * samples.estimated)
-
-    def mean(row: Callable[..., Array], items: Site | Reading) -> jax.Array:
-        per_point = jax.vmap(lambda own, item: function(lambda w: row(model, w, item), own), (None, 0))
-        return jnp.mean(jax.vmap(per_point, (Weights(None, 0, 0), 0))(weights, items))
-
-    return jnp.stack([mean(imbalance, samples.sites), mean(misfit, samples.readings)])
-
-
-def terms(model: Model, weights: Weights, samples: Samples) -> jax.Array:
-    """[mean square residual, mean square misfit]."""
-    return each_term(lambda row, own: row(own) ** 2, model, weights, samples)
+def reading(network: PointFunction, sensor: Site) -> jax.Array:
+    """What a sensor would read."""
+    return sensor.constrained(network)(sensor.point)

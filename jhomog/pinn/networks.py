@@ -1,13 +1,10 @@
-"""The feed-forward networks (equation 3.1 of the paper), in Flax."""
-
-import functools
+"""The feed-forward network (equation 3.1 of the paper), in Flax."""
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from jhomog.arrays import Array
-from jhomog.layers import ACTIVATIONS, Architecture, unpack
+from jhomog.numerics.perceptron import ACTIVATIONS
 
 
 class Network(nn.Module):
@@ -27,12 +24,3 @@ class Network(nn.Module):
             if index < self.depth:
                 x = jnp.asarray(ACTIVATIONS[self.activation](x))
         return x
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def apply(architecture: Architecture, weights: Array, x: jax.Array) -> jax.Array:
-    """The network with its weights in one flat vector."""
-    layers = unpack(weights, architecture.sizes)
-    tree = {f"Dense_{k}": {"kernel": kernel, "bias": bias} for k, (kernel, bias) in enumerate(layers)}
-    network = Network(architecture.depth, architecture.width, architecture.activation, architecture.outputs)
-    return jnp.asarray(network.apply({"params": tree}, x))

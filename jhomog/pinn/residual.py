@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jhomog.arrays import Array
 from jhomog.errors import InputError
+from jhomog.numerics.arrays import Array
 
 PointFunction = Callable[[jax.Array], Array]
 

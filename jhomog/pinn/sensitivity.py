@@ -12,58 +12,65 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jhomog.arrays import Array
-from jhomog.inference.linearization import Block, Linearization
-from jhomog.pinn.compiling import cpu_program
-from jhomog.pinn.devices import on_host
-from jhomog.pinn.model import Model, Site, Weights, taylor
+from jhomog.numerics.arrays import Array
+from jhomog.pinn.model import Model
 from jhomog.pinn.quadrature import Quadrature, interpolation
-from jhomog.pinn.scaled import Scaled
+from jhomog.pinn.scaled import ScaledProblem
+from jhomog.pinn.sites import Jet, Site
+from jhomog.pinn.state import TrainingState
+from jhomog.runtime.compiling import cpu_program
+from jhomog.runtime.devices import on_host
 
 
-def local_derivatives(model: Model, weights: Weights, sites: Site) -> tuple[Array, ...]:
+def local_derivatives(
+    model: Model, params: dict[str, Any], constants: dict[str, Any], sites: Site, sources: Array, stretch: Array
+) -> tuple[Array, ...]:
     """At each site: the imbalance for N = 0, and the trained one's derivatives by the Taylor terms of A and N."""
     d, size = model.structure.dimension, model.structure.size
 
-    def imbalance(terms: tuple[Array, ...], nuisance: Array, solution: Array, site: Site) -> tuple[Array, Array]:
+    def imbalance(terms: tuple[Array, ...], nuisance: Array, solution: Any, site: Site, source: Array) -> Any:
         def components(x: jax.Array) -> jax.Array:
-            return model.components(weights.coefficient, x) + terms[0][0] + (x - site.point) @ terms[0][1:]
+            trained = model.components(params["coefficient"], constants)(x)
+            return trained + terms[0][0] + (x - site.point) @ terms[0][1:]
 
         def free_part(x: jax.Array) -> jax.Array:
-            return model.free_part(solution, x) + taylor(terms[1], terms[2], terms[3], x - site.point)
+            return model.free_part(solution, constants)(x) + Jet(*terms[1:]).around(site.point)(x)
 
-        bare = model.relative_imbalance(components, lambda x: 0.0, nuisance, site)
-        return model.relative_imbalance(components, free_part, nuisance, site), bare
+        mixed = site.mixed(nuisance)
+        bare = model.relative_imbalance(components, lambda x: 0.0, source, mixed, stretch)
+        return model.relative_imbalance(components, free_part, source, mixed, stretch), bare
 
     zeros = tuple(jnp.zeros(shape) for shape in ((1 + d, size), (), (d,), (d, d)))
-    per_site = jax.vmap(jax.value_and_grad(imbalance, (0, 1), has_aux=True), (None, None, None, 0))
-    (_, bare), (by_terms, by_nuisance) = jax.vmap(per_site, (None, 0, 0, 0))(
-        zeros, weights.nuisance, weights.solution, sites
+    per_site = jax.vmap(jax.value_and_grad(imbalance, (0, 1), has_aux=True), (None, None, None, 0, 0))
+    (_, bare), (by_terms, by_nuisance) = jax.vmap(per_site, (None, 0, 0, 0, 0))(
+        zeros, params["nuisance"], params["solution"], sites, sources
     )
     return bare, by_nuisance, *by_terms
 
 
-@functools.cache
+@functools.lru_cache(64)
 def _program(model: Model) -> Callable[..., Any]:
-    return cpu_program(functools.partial(local_derivatives, model), f"local_derivatives {model}", brief=True)
+    name = f"local_derivatives {model}" if model.is_own else None
+    return cpu_program(functools.partial(local_derivatives, model), name, quick_compile=True)
 
 
 class Sensitivity:
-    """The linearization of one restart, whose parameters over the Space are `at`."""
+    """The linearization of one restart. `rows` has each experiment's [jacobian, residual] over the layout."""
 
-    def __init__(self, model: Model, scaled: Scaled, quadrature: Quadrature, weights: Weights, at: np.ndarray) -> None:
+    def __init__(self, model: Model, scaled: ScaledProblem, quadrature: Quadrature, state: TrainingState) -> None:
         self.scaled = scaled
-        space, domain = scaled.space, scaled.domain
+        layout, domain = scaled.layout, scaled.domain
         with on_host():
-            parts = jax.device_get(_program(model)(weights, quadrature.sites))
+            arguments = state.params, state.constants, quadrature.sites, quadrature.sources, quadrature.stretch
+            parts = jax.device_get(_program(model)(*arguments))
         unit_points, size = quadrature.sites.point[0], len(quadrature.points)
         self.count = round(size ** (1 / domain.dimension))
         points = domain.from_unit(unit_points)
-        slopes = [space.grid.matrix(points, axis) * (width / 2) for axis, width in enumerate(domain.widths)]
-        basis = np.stack([matrix.toarray() for matrix in (space.grid.matrix(points), *slopes)], axis=1)
-        self.responses, blocks = [], []
+        slopes = [layout.grid.matrix(points, axis) * (width / 2) for axis, width in enumerate(domain.widths)]
+        basis = np.stack([matrix.toarray() for matrix in (layout.grid.matrix(points), *slopes)], axis=1)
+        self.responses, self.rows = [], []
         for k, (imbalance, by_nuisance, by_components, *by_free) in enumerate(zip(*parts, strict=True)):
-            used = space.nuisances[k].size
+            used = layout.nuisances[k].size
             by_nodes = (np.swapaxes(by_components, 1, 2) @ basis).reshape(len(points), -1)
             forcing = quadrature.tests[k] @ np.column_stack([by_nodes, by_nuisance[:, :used], imbalance])
             operator = quadrature.tests[k] @ self._operator(unit_points, by_free)
@@ -73,12 +80,11 @@ class Sensitivity:
             self.responses.append(change[:, :-1])
             readings = quadrature.readings[k]
             jacobian = readings[:, :size] @ change[:, :-1]
-            jacobian[:, space.field_size :] += readings[:, size : size + used]
+            jacobian[:, layout.field_size :] += readings[:, size : size + used]
             # The last column is the N that balances the equation exactly, so that the solution network's remaining
             # error does not pass for noise.
-            balanced = np.concatenate([change[:, -1], weights.nuisance[k], [1]])
-            blocks.append(Block(jacobian, -readings @ balanced))
-        self.linearization = Linearization(space, at, blocks)
+            balanced = np.concatenate([change[:, -1], state.params["nuisance"][k], [1]])
+            self.rows.append(np.column_stack([jacobian, -readings @ balanced]))
 
     def _operator(self, unit_points: np.ndarray, by_free: list[np.ndarray]) -> np.ndarray:
         """d imbalance at the sites / d N on the grid."""
@@ -91,9 +97,9 @@ class Sensitivity:
 
     def response(self, k: int, unit_points: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """The change in u at the points, for columns of changes in the parameters that experiment k depends on."""
-        space = self.scaled.space
-        shapes, envelope = self.scaled.reading_terms(k, unit_points)
-        inside = envelope[:, None] * (interpolation(unit_points, self.count) @ (self.responses[k] @ directions))
-        nuisance = space.nuisances[k]
-        shapes = shapes[:, 1 : 1 + nuisance.size] * ~nuisance.is_offset
-        return nuisance.variation * (inside + shapes @ directions[space.field_size :])
+        layout = self.scaled.layout
+        sites = self.scaled.sensors(k, unit_points, offset=0.0)
+        free = interpolation(unit_points, self.count) @ (self.responses[k] @ directions)
+        nuisance = layout.nuisances[k]
+        shapes = sites.lifting.value[:, 1 : 1 + nuisance.size]
+        return nuisance.variation * (sites.envelope.value[:, None] * free + shapes @ directions[layout.field_size :])

@@ -1,1 +1,1 @@
-"""What is asked: the box, the boundary, the experiments and the form of the coefficient."""
+"""What is asked: the boundary, the experiments, the form of the coefficient and the other unknowns."""

@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from jhomog.arrays import tensor_points
 from jhomog.errors import InputError, located, one_of
-from jhomog.problem.domain import Domain
+from jhomog.geometry.box import Box, Face
 from jhomog.problem.functions import Function, as_function, constant, sample
 
 ZERO = constant(0)
 
 
 @dataclass(frozen=True)
-class Face:
+class Condition:
     """`value`: u = data. `flux`: A grad u . n = data. `robin`: A grad u . n = transfer (data - u).
 
     `unknown` names the estimated constant that a value face takes; faces that share a name share the constant.
     """
 
+    face: Face
     kind: str
     data: Function
     transfer: Function = ZERO
@@ -34,31 +34,30 @@ class Face:
         return (transfer * data if self.kind == "robin" else data), transfer
 
 
-def parse_boundary(given: Any, domain: Domain) -> tuple[Face, ...]:
-    """One Face for each face of the box, from one value for all or from a mapping of face names."""
+def parse_boundary(given: Any, domain: Box) -> tuple[Condition, ...]:
+    """One Condition for each face of the box, from one value for all or from a mapping of face names."""
     names = domain.face_names
     if not isinstance(given, Mapping):
         with located("boundary"):
-            return tuple(_checked(_face(given, "boundary", domain), index, domain) for index in range(len(names)))
+            return tuple(_checked(_condition(given, "boundary", face, domain), domain) for face in domain.faces)
     with located("boundary"):
         for key in given:
             one_of("face", key, (*names, "default"))
         missing = [name for name in names if name not in given]
         if missing and "default" not in given:
             raise InputError(f"nothing is given for {', '.join(missing)}. Name every face, or add boundary.default.")
-    parsed = {}
-    for key, condition in given.items():
+    if "default" in given:
+        with located("boundary.default"):  # A mistake in it is reported even if no face is left to it.
+            _condition(given["default"], "default", domain.faces[0], domain)
+    conditions = []
+    for face in domain.faces:
+        key = face.name if face.name in given else "default"
         with located(f"boundary.{key}"):
-            parsed[key] = _face(condition, key, domain)
-    faces = []
-    for index, name in enumerate(names):
-        key = name if name in given else "default"
-        with located(f"boundary.{key}"):
-            faces.append(_checked(parsed[key], index, domain))
-    return tuple(faces)
+            conditions.append(_checked(_condition(given[key], key, face, domain), domain))
+    return tuple(conditions)
 
 
-def _face(condition: Any, name: str, domain: Domain) -> Face:
+def _condition(condition: Any, name: str, face: Face, domain: Box) -> Condition:
     if not isinstance(condition, Mapping):
         condition = {"value": condition}
     kinds = [one_of("condition", key, ("value", "flux", "robin")) for key in condition]
@@ -68,37 +67,36 @@ def _face(condition: Any, name: str, domain: Domain) -> Face:
     if isinstance(data, str) and data.strip().lower() == "unknown":
         if kind != "value":
             raise InputError(f'only a value can be "unknown". Give the {kind}, or write value = "unknown".')
-        return Face(kind, ZERO, unknown=name)
+        return Condition(face, kind, ZERO, unknown=name)
     if kind != "robin":
-        return Face(kind, as_function(data, domain.dimension))
+        return Condition(face, kind, as_function(data, domain.dimension))
     if not isinstance(data, Mapping) or len({one_of("key", key, ("h", "ambient")) for key in data}) != 2:
         raise InputError("robin needs both h and ambient, as in robin = { h = 25, ambient = 293.15 }.")
-    return Face(kind, as_function(data["ambient"], domain.dimension), as_function(data["h"], domain.dimension))
+    return Condition(
+        face, kind, as_function(data["ambient"], domain.dimension), as_function(data["h"], domain.dimension)
+    )
 
 
-def _checked(face: Face, index: int, domain: Domain) -> Face:
-    _, transfer = face.inflow_terms(face_points(domain, index))
+def _checked(condition: Condition, domain: Box) -> Condition:
+    _, transfer = condition.inflow_terms(domain.face_points(condition.face))
     if (transfer < 0).any():
         raise InputError("the Robin coefficient h is negative. The inflow is h (ambient - u), with h of 0 or more.")
-    return Face("flux", ZERO) if face.kind == "robin" and not transfer.any() else face
+    return Condition(condition.face, "flux", ZERO) if condition.kind == "robin" and not transfer.any() else condition
 
 
-def face_points(domain: Domain, face: int, count: int = 33) -> np.ndarray:
-    axes = list(domain.axes(count))
-    axes[face // 2] = np.array([domain.bounds[face // 2][face % 2]])
-    return tensor_points(axes)
+def value_conditions(conditions: tuple[Condition, ...]) -> list[Condition]:
+    return [each for each in conditions if each.kind == "value"]
 
 
-def value_faces(faces: tuple[Face, ...]) -> list[int]:
-    return [index for index, face in enumerate(faces) if face.kind == "value"]
+def inflow_conditions(conditions: tuple[Condition, ...]) -> list[Condition]:
+    return [each for each in conditions if each.kind != "value"]
 
 
-def edges_disagree(faces: tuple[Face, ...], domain: Domain, tolerance: float) -> bool:
+def edges_disagree(conditions: tuple[Condition, ...], domain: Box, tolerance: float) -> bool:
     """Whether two value faces give different values where they meet."""
-    for first, second in itertools.combinations(value_faces(faces), 2):
-        if first // 2 != second // 2:
-            edge = domain.onto_face(face_points(domain, first), second)
-            gap = np.abs(faces[first].data(edge) - faces[second].data(edge)).max()
-            if faces[first].unknown != faces[second].unknown or gap > tolerance:
+    for first, second in itertools.combinations(value_conditions(conditions), 2):
+        if first.face.meets(second.face):
+            edge = domain.onto_face(domain.face_points(first.face), second.face)
+            if first.unknown != second.unknown or np.abs(first.data(edge) - second.data(edge)).max() > tolerance:
                 return True
     return False

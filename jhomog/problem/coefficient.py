@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from jhomog.arrays import Array, namespace
 from jhomog.errors import located, one_of
-from jhomog.problem.domain import AXES
+from jhomog.geometry.box import AXES
+from jhomog.numerics.arrays import Array, namespace
 
 KINDS = ("scalar", "diagonal", "full")
+LEAST_LINEAR = 1e-3
 
 
 @dataclass(frozen=True)
-class Structure:
+class CoefficientForm:
     """Which entries A has, and which coordinates they vary with.
 
     A is described by `size` unconstrained components. The first are the logarithms of the diagonal entries. For a full
@@ -27,7 +28,7 @@ class Structure:
     varying: tuple[int, ...]
 
     @classmethod
-    def of(cls, kind: str, varies_with: Any, dimension: int) -> "Structure":
+    def of(cls, kind: str, varies_with: Any, dimension: int) -> "CoefficientForm":
         names = AXES[:dimension]
         if varies_with is None:
             varies_with = names
@@ -92,3 +93,9 @@ class Structure:
         if self.kind == "full":
             return namespace(entries).tensordot(entries, self.layout, axes=1)
         return entries[..., 0] if self.kind == "scalar" else entries
+
+
+def linear_components(outputs: Array) -> Array:
+    """The components of A = 1 + N, for a network's outputs N. Where that is not positive, A is held at LEAST_LINEAR."""
+    xp = namespace(outputs)
+    return xp.log(xp.maximum(1 + outputs, LEAST_LINEAR))

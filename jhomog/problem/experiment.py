@@ -1,16 +1,18 @@
 """One experiment: as the user states it, and as it stands once checked against the box."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from jhomog.arrays import real_array, rms, tensor_points
 from jhomog.errors import InputError, located, one_of
-from jhomog.problem.boundary import Face, face_points, parse_boundary, value_faces
-from jhomog.problem.domain import Domain
+from jhomog.geometry.box import Box
+from jhomog.numerics.arrays import real_array, rms, tensor_points
+from jhomog.problem.boundary import Condition, inflow_conditions, parse_boundary, value_conditions
 from jhomog.problem.functions import Function, as_function, constant, finite_number, sample
+from jhomog.problem.smoothness import is_smooth
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,20 +45,22 @@ class Experiment:
 
 
 @dataclass(frozen=True, eq=False)
-class Setup:
+class ExperimentSetup:
     """A checked experiment. `sigma` is None where the noise is to be estimated, and `offset` where it is."""
 
-    domain: Domain
+    domain: Box
     points: np.ndarray
     readings: np.ndarray
     source: Function
-    faces: tuple[Face, ...]
+    faces: tuple[Condition, ...]
     well_points: np.ndarray
     well_rates: np.ndarray
     sigma: np.ndarray | None = None
     offset: float | None = 0.0
     ripple: np.ndarray | float = 0.0
     """The part of the readings that has been put down to the fine scale."""
+    units: tuple[float, float] | None = None
+    """(level, variation), where they are those of other readings."""
     weights: np.ndarray = field(init=False)
     """The precision of each reading relative to a typical one."""
 
@@ -65,7 +69,7 @@ class Setup:
         object.__setattr__(self, "weights", weights)
 
     @classmethod
-    def of(cls, experiment: Experiment, domain: Domain) -> "Setup":
+    def of(cls, experiment: Experiment, domain: Box) -> "ExperimentSetup":
         points, readings = _readings(experiment, domain)
         with located("source"):
             source = as_function(experiment.source, domain.dimension)
@@ -98,9 +102,7 @@ class Setup:
     def fixes_scale(self) -> bool:
         """Whether anything tells A from a multiple of A: a source, a flux, a Robin face or a well."""
         inflow = (
-            np.any(face.inflow_terms(face_points(self.domain, index)))
-            for index, face in enumerate(self.faces)
-            if face.kind != "value"
+            np.any(each.inflow_terms(self.domain.face_points(each.face))) for each in inflow_conditions(self.faces)
         )
         return bool(self.well_rates.any() or np.any(self.source(_interior(self.domain))) or any(inflow))
 
@@ -109,9 +111,15 @@ class Setup:
         """The readings less a known offset and the ripple."""
         return self.readings - (self.offset or 0.0) - self.ripple
 
-    @property
+    @functools.cached_property
+    def smooth_source(self) -> bool:
+        return is_smooth(self.source, self.domain)
+
+    @functools.cached_property
     def variation(self) -> float:
         """How much u varies: the unit for the noise, the networks and the boundary layer."""
+        if self.units:
+            return self.units[1]
         if not len(self.readings):
             return 1.0
         size = np.abs(self.readings).max()
@@ -120,22 +128,29 @@ class Setup:
             return spread
         return float(np.abs(self.readings[0] - self.level) or size or 1.0)
 
-    @property
+    @functools.cached_property
     def level(self) -> float:
         """A typical value of u on the boundary. Solvers subtract it, so that 293.15 costs no digits."""
-        known = [i for i in value_faces(self.faces) if not self.faces[i].unknown]
-        known = known or [i for i, face in enumerate(self.faces) if face.kind == "robin"]
+        if self.units:
+            return self.units[0]
+        known = [each for each in value_conditions(self.faces) if not each.unknown]
+        known = known or [each for each in self.faces if each.kind == "robin"]
         if known:
-            return float(np.mean([self.faces[i].data(face_points(self.domain, i, 9)).mean() for i in known]))
+            return float(np.mean([each.data(self.domain.face_points(each.face, 9)).mean() for each in known]))
         return float(self.targets.mean()) if len(self.readings) else 0.0
 
-    def with_values(self, values: Mapping[str, float]) -> "Setup":
+    def with_values(self, values: Mapping[str, float]) -> "ExperimentSetup":
         """This experiment with its unknown boundary values filled in."""
-        faces = tuple(Face("value", constant(values[face.unknown])) if face.unknown else face for face in self.faces)
-        return replace(self, faces=faces)
+        faces = (Condition(c.face, "value", constant(values[c.unknown])) if c.unknown else c for c in self.faces)
+        return replace(self, faces=tuple(faces))
+
+    def with_readings(self, readings: Any) -> "ExperimentSetup":
+        """This experiment with other readings at the same sensors. It keeps its units."""
+        column = _column("readings", readings, len(self.points))
+        return replace(self, readings=column, units=(self.level, self.variation))
 
 
-def _interior(domain: Domain) -> np.ndarray:
+def _interior(domain: Box) -> np.ndarray:
     return tensor_points([axis[1:-1] for axis in domain.axes((1025, 129, 33)[domain.dimension - 1])])
 
 
@@ -149,7 +164,7 @@ def _column(what: str, values: Any, count: int) -> np.ndarray:
     return column
 
 
-def _readings(experiment: Experiment, domain: Domain) -> tuple[np.ndarray, np.ndarray]:
+def _readings(experiment: Experiment, domain: Box) -> tuple[np.ndarray, np.ndarray]:
     if experiment.points is None and experiment.readings is None:
         return np.zeros((0, domain.dimension)), np.zeros(0)
     if experiment.points is None or experiment.readings is None:
@@ -167,7 +182,7 @@ def _sigma(noise: Any, count: int) -> np.ndarray | None:
     return np.broadcast_to(sigma, count).copy() if count else None
 
 
-def _wells(wells: Sequence[Mapping[str, Any]], domain: Domain) -> tuple[np.ndarray, np.ndarray]:
+def _wells(wells: Sequence[Mapping[str, Any]], domain: Box) -> tuple[np.ndarray, np.ndarray]:
     places, rates = [], []
     for well in wells:
         if not isinstance(well, Mapping) or len({one_of("key", key, ("at", "rate")) for key in well}) != 2:

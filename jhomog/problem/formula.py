@@ -8,9 +8,9 @@ from typing import NoReturn
 
 import numpy as np
 
-from jhomog.arrays import Array, namespace
 from jhomog.errors import InputError, unknown_name
-from jhomog.problem.domain import AXES
+from jhomog.geometry.box import AXES
+from jhomog.numerics.arrays import Array, namespace
 
 MAX_LENGTH = 100_000
 MAX_DEPTH = 100

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jhomog.arrays import Array, real_array
 from jhomog.errors import InputError
-from jhomog.problem.domain import AXES, describe
+from jhomog.geometry.box import AXES, describe
+from jhomog.numerics.arrays import Array, real_array, refuse_tracers
 from jhomog.problem.formula import Formula
 
 Function = Callable[[Array], Array]
@@ -65,6 +65,7 @@ def finite_number(what: str, value: Any) -> float:
             return float(value)
     except (TypeError, ValueError, OverflowError):
         pass
+    refuse_tracers(what, value)
     raise InputError(f"{what} must be a finite number, not {str(value)[:60]!r}.")
 
 

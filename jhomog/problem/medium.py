@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jhomog.arrays import real_array
 from jhomog.errors import InputError
-from jhomog.problem.domain import Domain, describe
+from jhomog.geometry.box import Box, describe
+from jhomog.numerics.arrays import real_array
 from jhomog.problem.formula import Formula
 from jhomog.problem.functions import PythonFunction, as_function
 
@@ -23,7 +23,7 @@ class Medium:
     """Whether A is known to hide nothing between the points of a mesh."""
 
     @classmethod
-    def of(cls, given: Any, domain: Domain) -> "Medium":
+    def of(cls, given: Any, domain: Box) -> "Medium":
         d = domain.dimension
         if isinstance(given, str) or (not callable(given) and real_array("the coefficient", given).ndim == 0):
             function = as_function(given, d)

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jhomog.arrays import Array, namespace, tensor_points
-from jhomog.grid import lagrange, row_products
-from jhomog.problem.boundary import value_faces
-from jhomog.problem.experiment import Setup
+from jhomog.numerics.arrays import Array, namespace, tensor_points
+from jhomog.numerics.grid import lagrange, row_products
+from jhomog.problem.boundary import value_conditions
+from jhomog.problem.experiment import ExperimentSetup
 
 _NODES = np.array([-1.0, 0.0, 1.0])
 
@@ -28,12 +28,12 @@ class Nuisance:
     variation: float
 
     @classmethod
-    def of(cls, setup: Setup) -> "Nuisance":
+    def of(cls, setup: ExperimentSetup) -> "Nuisance":
         nodes = tensor_points([_NODES] * setup.domain.dimension)
         on_value_face = np.zeros(len(nodes), dtype=bool)
-        for face in value_faces(setup.faces):
-            if not setup.faces[face].unknown:
-                on_value_face |= nodes[:, face // 2] == 2 * (face % 2) - 1
+        for condition in value_conditions(setup.faces):
+            if not condition.unknown:
+                on_value_face |= condition.face.distance(nodes) == 0
         has_offset = setup.offset is None or setup.floating
         return cls(setup.unknown_values, has_offset, np.flatnonzero(on_value_face), setup.level, setup.variation)
 

@@ -1,14 +1,15 @@
 """A medium, and the experiments made in it."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jhomog.errors import InputError, located, whole_number
-from jhomog.problem.coefficient import Structure
-from jhomog.problem.domain import Domain, describe
-from jhomog.problem.experiment import Experiment, Setup
+from jhomog.geometry.box import Box, describe
+from jhomog.problem.coefficient import CoefficientForm
+from jhomog.problem.experiment import Experiment, ExperimentSetup
 
 MIN_READINGS = 4
 
@@ -35,8 +36,8 @@ class Problem:
         unit: str = "",
         notes: Sequence[str] = (),
     ) -> None:
-        self.domain = Domain.of(domain)
-        self.structure = Structure.of(kind, varies_with, self.domain.dimension)
+        self.domain = Box.of(domain)
+        self.structure = CoefficientForm.of(kind, varies_with, self.domain.dimension)
         self.experiments = tuple(experiments) if isinstance(experiments, Sequence) else (experiments,)
         self.unit = unit
         self.notes = tuple(notes)
@@ -45,7 +46,7 @@ class Problem:
         setups = []
         for index, experiment in enumerate(self.experiments):
             with located(f"experiment {index}"):
-                setups.append(Setup.of(experiment, self.domain))
+                setups.append(ExperimentSetup.of(experiment, self.domain))
         self.setups = tuple(setups)
 
     def __repr__(self) -> str:
@@ -77,7 +78,7 @@ def require_readings(problem: Problem) -> None:
         )
 
 
-def _refuse_readings_in_wells(setup: Setup) -> None:
+def _refuse_readings_in_wells(setup: ExperimentSetup) -> None:
     if setup.domain.dimension == 1:
         return
     for well in setup.well_points:
@@ -86,6 +87,13 @@ def _refuse_readings_in_wells(setup: Setup) -> None:
                 f"a reading lies in the well at {describe(well)}, where u is infinite. "
                 "Leave it out, or move it to the well's radius."
             )
+
+
+def with_setups(problem: Problem, setups: Iterable[ExperimentSetup]) -> Problem:
+    """A copy of the problem with these in place of its checked experiments."""
+    result = copy.copy(problem)
+    result.setups = tuple(setups)
+    return result
 
 
 def observed_box(problem: Problem) -> tuple[np.ndarray, np.ndarray]:

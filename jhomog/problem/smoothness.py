@@ -5,8 +5,8 @@ import functools
 import numpy as np
 from numpy.polynomial import legendre
 
-from jhomog.arrays import tensor_points
-from jhomog.problem.domain import Domain
+from jhomog.geometry.box import Box, Face
+from jhomog.numerics.arrays import tensor_points
 from jhomog.problem.formula import Formula
 from jhomog.problem.functions import Function, sample
 
@@ -20,7 +20,7 @@ def _gauss_points(count: int) -> np.ndarray:
     return legendre.leggauss(count)[0]
 
 
-def polynomial_gap(function: Function, domain: Domain, face: int | None = None, count: int = 0) -> tuple[float, float]:
+def polynomial_gap(function: Function, domain: Box, face: Face | None = None, count: int = 0) -> tuple[float, float]:
     """The largest gap between a function and its interpolant at Gauss points, and the function's largest size."""
     d = domain.dimension
     if isinstance(function, Formula) and function.is_constant:
@@ -28,7 +28,7 @@ def polynomial_gap(function: Function, domain: Domain, face: int | None = None, 
     coarse = [_gauss_points(count or POLYNOMIAL_POINTS[d - 1])] * d
     fine = [np.linspace(-1, 1, 2 * _PROBES[d - 1] + 1)[1::2]] * d
     if face is not None:
-        coarse[face // 2] = fine[face // 2] = np.array([2.0 * (face % 2) - 1])
+        coarse, fine = face.unit_axes(coarse), face.unit_axes(fine)
     what = "the source" if face is None else "the boundary data"
     values, exact = (sample(what, function, domain.from_unit(tensor_points(axes))) for axes in (coarse, fine))
     values = values.reshape([len(axis) for axis in coarse])
@@ -38,6 +38,6 @@ def polynomial_gap(function: Function, domain: Domain, face: int | None = None, 
     return float(np.abs(values.ravel() - exact).max()), float(np.abs(exact).max())
 
 
-def is_smooth(function: Function, domain: Domain, face: int | None = None, count: int = 0) -> bool:
+def is_smooth(function: Function, domain: Box, face: Face | None = None, count: int = 0) -> bool:
     gap, size = polynomial_gap(function, domain, face, count)
     return gap <= 0.01 * size

@@ -7,7 +7,7 @@ import jinja2
 
 from jhomog.report import plots
 from jhomog.report.text import ENGINES, coefficient_ranges, describe
-from jhomog.result import Fit
+from jhomog.results.result import Result
 
 
 @functools.cache
@@ -22,15 +22,15 @@ def _template(name: str) -> jinja2.Template:
     return environment.get_template(name)
 
 
-def report(fit: Fit, overview: bytes) -> str:
+def report(fit: Result, overview: bytes) -> str:
     """`overview` is the PNG of `plots.overview`, which the folder also holds as a file."""
     figures = {draw.__name__: plots.png(draw(fit)) for draw in (plots.residuals, plots.narrowing, plots.histories)}
     return _template("report.html").render(
-        summary=fit._summary, engine=ENGINES[fit.method], ranges=coefficient_ranges(fit), overview=overview, **figures
+        summary=fit.facts, engine=ENGINES[fit.method], ranges=coefficient_ranges(fit), overview=overview, **figures
     )
 
 
-def notebook_card(fit: Fit) -> str:
+def notebook_card(fit: Result) -> str:
     return _template("card.html").render(
         warnings=fit.warnings, text=describe(fit), overview=plots.png(plots.overview(fit))
     )

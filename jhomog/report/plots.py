@@ -11,11 +11,11 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
-from jhomog.inference.diagnostics import LEFT_TO_PRIOR
-from jhomog.problem.domain import AXES
+from jhomog.geometry.box import AXES
+from jhomog.inference.bands import LEFT_TO_PRIOR
 from jhomog.report.text import printable
 from jhomog.report.views import View, views, window
-from jhomog.result import Fit
+from jhomog.results.result import Result
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#555555"
 _MOST_DOTS = 3000
@@ -62,8 +62,8 @@ def _label(name: str, unit: str) -> str:
     return f"{name} [{printable(unit[:30])}]".replace("$", r"\$") if unit else name
 
 
-def _frame(fit: Fit, axes: Axes, view: View, title: str, quantity: str = "") -> None:
-    names = [_label(AXES[axis], fit._summary["length_unit"]) for axis in view.axes]
+def _frame(fit: Result, axes: Axes, view: View, title: str, quantity: str = "") -> None:
+    names = [_label(AXES[axis], fit.facts["length_unit"]) for axis in view.axes]
     axes.set_xlabel(names[0])
     axes.set_ylabel(names[1] if len(names) > 1 else quantity)
     axes.set_title(title + view.caption, fontsize=11, y=1.05)
@@ -101,8 +101,8 @@ def _some(count: int) -> slice:
     return slice(None, None, -(-count // _MOST_DOTS) or 1)
 
 
-def _coefficient_panels(fit: Fit) -> list[Panel]:
-    structure = fit._chosen._structure
+def _coefficient_panels(fit: Result) -> list[Panel]:
+    structure = fit.chosen.structure
     seen = [(view, fit.table(view.points)) for view in views(window(fit), structure.varying)]
 
     def line(name: str, positive: bool, axes: Axes) -> None:
@@ -130,11 +130,11 @@ def _coefficient_panels(fit: Fit) -> list[Panel]:
     return panels
 
 
-def _solution_panel(fit: Fit, k: int, view: View, axes: Axes) -> None:
-    record, table = fit._records[k], fit.table(view.points, k)
+def _solution_panel(fit: Result, k: int, view: View, axes: Axes) -> None:
+    record, table = fit.records[k], fit.table(view.points, k)
     near = view.near(record.points, window(fit))
     points, readings = (part[near][_some(near.sum())] for part in (record.points, record.readings))
-    quantity = _label("u", fit._summary["experiments"][k]["unit"])
+    quantity = _label("u", fit.facts["experiments"][k]["unit"])
     if len(view.axes) == 1:
         axes.plot(points[:, 0], readings, ".", color=ORANGE, markersize=5, label="readings")
         _band(axes, view, table, "u")
@@ -153,15 +153,15 @@ def _solution_panel(fit: Fit, k: int, view: View, axes: Axes) -> None:
             edgecolors="w",
             linewidths=0.3,
         )
-    which = f" {k}" if len(fit._records) > 1 else ""
+    which = f" {k}" if len(fit.records) > 1 else ""
     _frame(fit, axes, view, f"{quantity.replace('u', 'u0', 1)} and readings{which}", quantity)
 
 
-def _experiments(fit: Fit) -> range:
-    return range(min(len(fit._records), _MOST_EXPERIMENTS))
+def _experiments(fit: Result) -> range:
+    return range(min(len(fit.records), _MOST_EXPERIMENTS))
 
 
-def overview(fit: Fit) -> Figure:
+def overview(fit: Result) -> Figure:
     """A* with its bands, and u0 over the readings."""
     box = window(fit)
     panels = _coefficient_panels(fit)
@@ -170,17 +170,17 @@ def overview(fit: Fit) -> Figure:
         for k in _experiments(fit)
         for view in views(box, range(len(box)))
     ]
-    return _figure(panels, 2 if len(panels) in (2, 4) and len(fit._chosen._structure.varying) < 2 else 3)
+    return _figure(panels, 2 if len(panels) in (2, 4) and len(fit.chosen.structure.varying) < 2 else 3)
 
 
-def residuals(fit: Fit) -> Figure:
+def residuals(fit: Result) -> Figure:
     """Each experiment's residuals over its sensors, and their histogram."""
     box = window(fit)
-    scaled = [record.residuals / noise for record, noise in zip(fit._records, fit.noise, strict=True)]
+    scaled = [record.residuals / noise for record, noise in zip(fit.records, fit.noise, strict=True)]
 
     def over_sensors(k: int, view: View, axes: Axes) -> None:
         some = _some(len(scaled[k]))
-        points, values = fit._records[k].points[some], scaled[k][some]
+        points, values = fit.records[k].points[some], scaled[k][some]
         if len(view.axes) == 1:
             axes.axhspan(-2, 2, color=GREY, alpha=0.12, linewidth=0)
             axes.plot(points[:, 0], values, ".", color=ORANGE, markersize=5)
@@ -214,13 +214,13 @@ def residuals(fit: Fit) -> Figure:
     return _figure([*panels, histogram], 2 if len(panels) in (1, 3) else 3)
 
 
-def narrowing(fit: Fit) -> Figure:
+def narrowing(fit: Result) -> Figure:
     """How far the data narrowed each entry of A* from its prior."""
-    structure = fit._chosen._structure
+    structure = fit.chosen.structure
     seen = views(window(fit), structure.varying)
 
     def panel(view: View, entry: int | None, axes: Axes) -> None:
-        values = fit._uncertainty.at(fit._uncertainty.narrowing, view.points)
+        values = fit.uncertainty.at(fit.uncertainty.narrowing, view.points)
         if entry is None:
             axes.axhspan(0, LEFT_TO_PRIOR, color=ORANGE, alpha=0.15, linewidth=0, label="left to the prior")
             for name, column in zip(structure.names, values.T, strict=True):
@@ -235,7 +235,7 @@ def narrowing(fit: Fit) -> Figure:
     return _figure([functools.partial(panel, view, entry) for entry in entries for view in seen], 3)
 
 
-def histories(fit: Fit) -> Figure:
+def histories(fit: Result) -> Figure:
     def panel(axes: Axes) -> None:
         for index, restart in enumerate(fit.restarts):
             style = (

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jhomog.problem.domain import Domain
+from jhomog.geometry.box import Box
 from jhomog.report.views import window
-from jhomog.result import Fit
+from jhomog.results.result import Result
 
 ENGINES = {"pinn": "the physics-informed networks (pinn)", "fem": "the mesh engine (fem)"}
 
@@ -14,9 +14,9 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 
-def coefficient_ranges(fit: Fit) -> list[tuple[str, str, str]]:
+def coefficient_ranges(fit: Result) -> list[tuple[str, str, str]]:
     """For each entry of A*: its name, its range and its typical band, over the part of the box that is shown."""
-    domain, structure = Domain.of(window(fit)), fit._chosen._structure
+    domain, structure = Box.of(window(fit)), fit.chosen.structure
     table, found = fit.table(domain.midpoints((200, 30, 10)[domain.dimension - 1])), []
     for k, name in enumerate(structure.names):
         values, lower, upper = table[name], table[f"{name}_lo"], table[f"{name}_hi"]
@@ -32,8 +32,8 @@ def coefficient_ranges(fit: Fit) -> list[tuple[str, str, str]]:
     return found
 
 
-def describe(fit: Fit) -> str:
-    summary = fit._summary
+def describe(fit: Result) -> str:
+    summary = fit.facts
     lines = [f"Fitted in {summary['seconds']:.1f} s by {ENGINES[fit.method]}: {summary['reason']}."]
     lines += [f"  {name}: {values} (95% band: {band})" for name, values, band in coefficient_ranges(fit)]
     for index, (experiment, noise) in enumerate(zip(summary["experiments"], fit.noise, strict=True)):

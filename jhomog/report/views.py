@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jhomog.arrays import tensor_points
-from jhomog.problem.domain import AXES
-from jhomog.result import Fit
+from jhomog.geometry.box import AXES
+from jhomog.numerics.arrays import tensor_points
+from jhomog.results.result import Result
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +26,9 @@ class View:
         return np.all(np.abs(points - self.points[0])[:, held] <= 0.08 * np.ptp(window, axis=1)[held], axis=1)
 
 
-def window(fit: Fit) -> np.ndarray:
+def window(fit: Result) -> np.ndarray:
     """The part of the box to show, (d, 2): all of it, unless the sensors take up a small part."""
-    domain, points = fit._chosen._domain, np.concatenate([record.points for record in fit._records])
+    domain, points = fit.chosen.domain, np.concatenate([record.points for record in fit.records])
     share = max(float(np.max(np.ptp(points, axis=0) / domain.widths)), 1e-3)
     if share > 0.25:
         return np.array(domain.bounds)

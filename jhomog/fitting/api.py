@@ -1,0 +1,131 @@
+"""The one entry point: a problem with readings in, a Fit out."""
+
+import contextlib
+import os
+import time
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jhomog.errors import InputError, located, one_of, whole_number
+from jhomog.fitting.conclusion import conclude, deliver
+from jhomog.fitting.fit import Fit
+from jhomog.fitting.mesh_engine import fit_on_mesh
+from jhomog.fitting.method import needs_mesh, outgrows_network
+from jhomog.fitting.options import PRECISIONS, check_problem, mesh_can_stand_in, recipe_of
+from jhomog.inference.ripple import without_ripples
+from jhomog.numerics.arrays import seed_number
+from jhomog.problem.problem import Problem
+from jhomog.runtime.checkpoint_folder import CheckpointFolder
+from jhomog.runtime.progress import Progress, Reporter, progress_callback
+from jhomog.runtime.threads import single_blas_thread
+
+if TYPE_CHECKING:
+    from jhomog.recipes import Recipe
+
+_ASKED = "it was asked for"
+
+
+def fit(
+    problem: Problem,
+    *,
+    seed: Any = 0,
+    restarts: int = 4,
+    recipe: "str | Recipe" = "fast",
+    method: str = "auto",
+    precision: str = "float64",
+    progress: bool | Callable[[Progress], Any] = False,
+    start: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Fit:
+    """Learn the G-limit A* and the homogenized solutions u0 from a problem's readings.
+
+    Args:
+        problem: The box, the experiments and the form of A.
+        seed: A whole number or a JAX key. The same seed gives the same result.
+        restarts: How many pairs of networks to train, vmapped and spread over JAX's devices.
+        recipe: "fast", "paper", or a Recipe from `jhomog.recipes`.
+        method: "pinn", "fem", or "auto": the PINN unless the problem needs the mesh. Other stages than those of
+            "fast", a network of your own or a `start` mean the PINN. The mesh engine has no random start, so it
+            ignores `seed` and `restarts`.
+        precision: "float64" or "float32", for training. JAX's global setting is neither read nor changed.
+        progress: True for a bar on standard error. Or a function, which is called after each piece of work with a
+            record of `stage`, `share`, `problem`, and each restart's `loss` and `state`.
+        start: A Fit or a training state to go on from. The restarts begin at its restarts, in turn.
+        checkpoint: A folder in which training is saved every few seconds. The same call resumes from there.
+
+    Warns:
+        JhomogWarning: For each entry of the result's `warnings`.
+
+    >>> import numpy as np, jhomog
+    >>> x = np.linspace(0.05, 0.95, 19)
+    >>> problem = jhomog.Problem((0, 1), jhomog.Experiment(x, x * (1 - x) / 6, source=1))
+    >>> round(float(jhomog.fit(problem).coefficient(0.3)), 2)
+    3.0
+    """
+    return _fit([problem], seed, restarts, recipe, method, precision, progress, start, checkpoint)[0]
+
+
+def fit_many(
+    problems: Sequence[Problem],
+    *,
+    seed: Any = 0,
+    restarts: int = 4,
+    recipe: "str | Recipe" = "fast",
+    method: str = "auto",
+    precision: str = "float64",
+    progress: bool | Callable[[Progress], Any] = False,
+    start: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> list[Fit]:
+    """`fit` for each problem of a sweep, with the restarts of all of them spread over the devices together."""
+    return _fit(list(problems), seed, restarts, recipe, method, precision, progress, start, checkpoint)
+
+
+def _fit(
+    problems: list[Problem],
+    seed: Any,
+    restarts: int,
+    recipe: Any,
+    method: str,
+    precision: str,
+    progress: Any,
+    start: Any,
+    checkpoint: Any,
+) -> list[Fit]:
+    started = time.perf_counter()
+    settings, restarts = {"seed": seed_number(seed)}, whole_number("restarts", restarts)
+    one_of("method", method, ("auto", "pinn", "fem"))
+    dtype, folder = np.dtype(one_of("precision", precision, PRECISIONS)), CheckpointFolder.of(checkpoint)
+    mesh_allowed = mesh_can_stand_in(recipe) and start is None
+    if method == "fem" and not mesh_allowed:
+        what = "a start is for" if start is not None else f"the recipe '{getattr(recipe, 'name', recipe)}' trains"
+        raise InputError(f"{what} networks, and the method 'fem' has none. Drop one of the two.")
+    for index, problem in enumerate(problems):
+        with located(f"problem {index}") if len(problems) > 1 else contextlib.nullcontext():
+            check_problem(problem)
+
+    automatic = method == "auto" and mesh_allowed
+    to_mesh = [_ASKED if method == "fem" else needs_mesh(problem) if automatic else "" for problem in problems]
+    fits: dict[int, Fit] = {}
+    with progress_callback(progress) as callback, single_blas_thread():
+        chosen = {index: problems[index] for index, reason in enumerate(to_mesh) if not reason}
+        if chosen:
+            Reporter(callback)("compiling", 0.0)
+            from jhomog.fitting import network_engine, trainer  # The mesh engine does without JAX.
+
+            runs = trainer.train_restarts(chosen, recipe_of(recipe), seed, restarts, dtype, start, callback, folder)
+            for index, run in runs.items():
+                if automatic and run.diverged:
+                    to_mesh[index] = "the networks diverged"
+                    continue
+                estimate = network_engine.estimate(run)
+                reason = "nothing in the problem needs the mesh" if automatic else _ASKED
+                fits[index] = conclude(estimate, "pinn", reason, settings)
+                to_mesh[index] = outgrows_network(estimate, fits[index].warnings) if automatic else ""
+        for index, reason in enumerate(to_mesh):
+            if reason:
+                problem = without_ripples(problems[index]) if getattr(recipe, "ripples", True) else problems[index]
+                fits[index] = conclude(fit_on_mesh(problem, Reporter(callback, index)), "fem", reason, settings)
+    return deliver([fits[index] for index in range(len(problems))], started, depth=2)

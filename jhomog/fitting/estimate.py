@@ -1,0 +1,39 @@
+"""What either engine returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jhomog.inference.evidence import PriorChoice
+from jhomog.inference.linearization import Linearization
+from jhomog.inference.posterior import Posterior
+from jhomog.inference.prior import Prior
+from jhomog.numerics.grid import Grid
+from jhomog.results.restart import Restart
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Fields, with the linearized model that their bands and warnings come from.
+
+    `parameters` is the best restart over the linearization's layout, and `layer` the boundary layer that was taken out
+    of its u0, over the same. `response(k, directions)` is the change in u0 of experiment k on `response_grid`, for
+    columns of changes in the parameters that it depends on. `unfinished` says why the engine doubts that it converged,
+    and is empty otherwise.
+    """
+
+    restarts: list[Restart]
+    best: int
+    parameters: np.ndarray
+    layer: np.ndarray
+    linearization: Linearization
+    prior: Prior
+    choice: PriorChoice
+    posterior: Posterior
+    response_grid: Grid
+    response: Callable[[int, np.ndarray], np.ndarray]
+    unfinished: str
+    settings: dict[str, Any]
+    notes: tuple[str, ...] = ()

@@ -1,0 +1,49 @@
+"""When the method `auto` leaves the PINN for the mesh. Each function gives the reason, or an empty string."""
+
+import numpy as np
+
+from jhomog.errors import JhomogWarning
+from jhomog.fitting.estimate import Estimate
+from jhomog.problem.boundary import edges_disagree
+from jhomog.problem.experiment import ExperimentSetup
+from jhomog.problem.problem import Problem, observed_box
+from jhomog.problem.smoothness import is_smooth, polynomial_gap
+
+SHORTEST_LENGTH = (0.2, 0.3, 0.6)
+"""The shortest correlation length, with the box 2 wide, that the default networks follow in 1, 2 and 3 coordinates."""
+
+
+def needs_mesh(problem: Problem) -> str:
+    for setup in problem.setups:
+        if setup.well_rates.any():
+            return "a well is a point source, which a smooth network cannot represent"
+        if _boundary_jumps(setup):
+            return "the boundary values jump or kink, which a smooth network cannot follow"
+        if not setup.smooth_source:
+            return "the source jumps or is sharply peaked, which a smooth network cannot follow"
+    lower, upper = observed_box(problem)
+    if np.all(upper - lower < 0.2 * problem.domain.widths):
+        return "the sensors cover a small part of the box, where the mesh can be refined"
+    return ""
+
+
+def outgrows_network(estimate: Estimate, warnings: list[JhomogWarning]) -> str:
+    codes = {warning.code for warning in warnings}
+    if "poor_fit" in codes:
+        return "the PINN fitted the readings poorly"
+    if "not_converged" in codes:
+        return "the PINN did not converge"
+    varying = len(estimate.linearization.layout.problem.structure.varying)
+    if varying and estimate.choice.setting.length < SHORTEST_LENGTH[varying - 1]:
+        return "the readings show features of A that are too sharp for the networks"
+    return ""
+
+
+def _boundary_jumps(setup: ExperimentSetup) -> bool:
+    domain = setup.domain
+    return edges_disagree(setup.faces, domain, 1e-3 * setup.variation) or any(
+        polynomial_gap(each.data, domain, each.face)[0] > 0.005 * setup.variation
+        if each.kind == "value"
+        else not (is_smooth(each.data, domain, each.face) and is_smooth(each.transfer, domain, each.face))
+        for each in setup.faces
+    )

@@ -1,0 +1,127 @@
+"""From trained networks to an estimate: each restart's fields, and the linearized model around the best one."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jhomog.fem.grading import fitting_mesh
+from jhomog.fem.model import MeshModel
+from jhomog.fitting.estimate import Estimate
+from jhomog.geometry.series import Series
+from jhomog.numerics.arrays import rms
+from jhomog.numerics.grid import Grid
+from jhomog.pinn.architectures import UserModule
+from jhomog.pinn.state import Status
+from jhomog.problem.coefficient import LEAST_LINEAR
+from jhomog.results.fields import ConstrainedField, SeriesField
+from jhomog.results.restart import Restart
+from jhomog.runtime.devices import take
+from jhomog.training.run import Run
+
+_RESPONSE_NODES = {1: 129, 2: 41, 3: 13}
+"""Along each axis, by the dimension: where the bands of u0 are kept."""
+_SERIES_SIZES = {0: (1,), 1: (33, 129, 1025), 2: (17, 49, 129), 3: (9, 17, 33)}
+"""Along each axis, by the number of a user's network's inputs."""
+_SERIES_TOLERANCE = 2e-3
+"""The error of a series, in log A or in variations of the readings, from which the fit warns."""
+
+
+def estimate(run: Run) -> Estimate:
+    run.report("bands", 1.0)
+    setup, best = run.setup, run.best
+    evidence = run.weighed(layer=True).evidence
+    assert evidence is not None
+    restarts, errors = zip(*(_restart(run, index) for index in range(len(run.scores))), strict=True)
+    parameters = setup.parameters(run.restart(best))
+    domain, model = setup.problem.domain, setup.training.model
+    grid = Grid(domain.axes(_RESPONSE_NODES[domain.dimension]), 3)
+    settings = {
+        "recipe": setup.recipe.name,
+        "solution_network": model.solution_network.description,
+        "coefficient_network": model.coefficient_network.description,
+        "coefficient_form": setup.recipe.coefficient_form,
+        "activation": setup.recipe.activation,
+        "precision": run.dtype.name,
+        "devices": f"{jax.device_count()} x {jax.default_backend()}",
+    }
+    notes = [
+        f"the {role} network is kept as its parameters and a Chebyshev series, which is within {error:.0e} of it. "
+        "The module's code is not kept"
+        for role, error in errors[best].items()
+    ]
+    if setup.recipe.terms:
+        notes.append(f"training had the extra terms {', '.join(setup.recipe.terms)}, which the bands know nothing of")
+    return Estimate(
+        list(restarts),
+        best,
+        parameters,
+        evidence.posterior.mean * setup.layout.in_layer * run.state.inferred[best],
+        evidence.linearization,
+        setup.prior,
+        evidence.choice,
+        evidence.posterior,
+        grid,
+        lambda k, directions: evidence.sensitivity.response(k, domain.to_unit(grid.points), directions),
+        _form_fault(run, parameters, errors[best])
+        or _mesh_check(run, restarts[best], parameters, evidence.choice.noise),
+        settings,
+        tuple(notes),
+    )
+
+
+def _restart(run: Run, index: int) -> tuple[Restart, dict[str, float]]:
+    """One restart as plain data, and the error of the series that stands in for each network of the user's."""
+    setup, state = run.setup, run.restart(index)
+    problem, errors = setup.problem, dict[str, float]()
+
+    def network(role: str, params: Any) -> Any:
+        function, module = setup.network(role, params, state.constants[role]), setup.training.model.network(role)
+        if not isinstance(module, UserModule):
+            return function
+        with np.errstate(all="ignore"):  # A diverged restart's weights are not finite.
+            series, error = Series.of(function, problem.domain, module.inputs, _SERIES_SIZES[len(module.inputs)])
+        errors[role] = max(error, errors.get(role, 0.0))
+        return SeriesField(series, np.zeros(module.outputs), params, state.constants[role])
+
+    solutions, rows = [], state.params["nuisance"]
+    for k, (each, nuisance) in enumerate(zip(problem.setups, setup.layout.nuisances, strict=True)):
+        lifting = setup.training.scaled.liftings[k]
+        if np.isfinite(rows).all():
+            values = nuisance.boundary_values(rows[k])
+            lifting = lifting.with_constants({c.face: values[c.unknown] for c in each.faces if c.unknown})
+        if each.floating:
+            lifting = replace(lifting, level=lifting.level + nuisance.offset(rows[k]))
+        solutions.append(
+            ConstrainedField(lifting, network("solution", take(state.params["solution"], k)), each.variation)
+        )
+    components, score = setup.components(network("coefficient", state.params["coefficient"])), float(run.scores[index])
+    status = Status(int(state.status)) if np.isfinite(score) else Status.DIVERGED
+    fields = problem.domain, problem.structure, components, tuple(solutions)
+    return Restart(status.name.lower(), score, state.history.losses, *fields), errors
+
+
+def _form_fault(run: Run, parameters: np.ndarray, errors: dict[str, float]) -> str:
+    """Where the fit's fields are not the ones that were trained."""
+    layout = run.setup.layout
+    least = layout.components(parameters).min() - layout.log_scale
+    if run.setup.training.model.linear and least < np.log(1.01 * LEAST_LINEAR):
+        return "A = N falls to zero or below, and is held just above zero there"
+    for role, error in errors.items():
+        if error > _SERIES_TOLERANCE:
+            return f"the {role} network has kinks or ripples, which the fit's series for it misses by {error:.1%}"
+    return ""
+
+
+def _mesh_check(run: Run, restart: Restart, parameters: np.ndarray, noise: np.ndarray) -> str:
+    """Check the networks against a finite-element solve with their own A, at points that training never saw."""
+    layout = run.setup.layout
+    model = MeshModel(layout, fitting_mesh(layout.problem))
+    state = model.solve(np.where(layout.in_layer, 0.0, parameters))
+    for k, setup in enumerate(layout.problem.setups):
+        gap = restart.solution(setup.points, k) - setup.level - model.sensors[k] @ state.solutions[k]
+        error = rms(gap - setup.floating * gap.mean()) / setup.variation
+        if not error < max(0.3 * noise[k], 0.005):
+            return f"u0 misses the solution for the learned A by {error:.1%} of the readings' variation"
+    return ""

@@ -1,0 +1,38 @@
+"""Checks of the arguments that `fit` and `trainer` share. The mesh engine does without JAX, so this does too."""
+
+from typing import TYPE_CHECKING, Any
+
+from jhomog.errors import InputError, one_of
+from jhomog.problem.problem import Problem, require_readings
+
+if TYPE_CHECKING:
+    from jhomog.recipes import Recipe
+
+PRECISIONS = ("float64", "float32")
+
+
+def check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(f"fit takes a Problem, not {type(problem).__name__}. For a file, use read_problem.")
+    require_readings(problem)
+
+
+def recipe_of(given: Any) -> "Recipe":
+    from jhomog import recipes
+
+    if isinstance(given, recipes.Recipe):
+        return given
+    if not isinstance(given, str):
+        raise InputError(
+            f"the recipe must be 'fast', 'paper' or a Recipe, such as Recipe([adam(1000)]), not {given!r}."
+        )
+    return getattr(recipes, one_of("recipe", given, ("fast", "paper")))()
+
+
+def mesh_can_stand_in(given: Any) -> bool:
+    """Whether the mesh engine does what the recipe asks: it has the stages of `fast`, and no network of the user's."""
+    if isinstance(given, str):
+        return one_of("recipe", given, ("fast", "paper")) == "fast"
+    recipe = recipe_of(given)
+    own = recipe.solution_network is None and recipe.coefficient_network is None and recipe.coefficient_form == "exp"
+    return own and list(recipe.stages) == list(recipe_of("fast").stages)

@@ -1,0 +1,261 @@
+"""Training as pure JAX functions of a state, between a set-up and a conclusion on the host."""
+
+import contextlib
+import math
+import os
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jhomog.errors import InputError, one_of
+from jhomog.fitting import network_engine
+from jhomog.fitting.conclusion import conclude, deliver
+from jhomog.fitting.fit import Fit
+from jhomog.fitting.options import PRECISIONS, check_problem, recipe_of
+from jhomog.numerics import random
+from jhomog.numerics.arrays import Array, is_traced, key_words, refuse_tracers
+from jhomog.pinn.state import TrainingState
+from jhomog.problem.problem import Problem
+from jhomog.results.restart import Restart
+from jhomog.runtime.checkpoint_folder import CheckpointFolder
+from jhomog.runtime.devices import cast, on_host, stack, take
+from jhomog.runtime.progress import Progress, Reporter, progress_callback
+from jhomog.runtime.threads import single_blas_thread
+from jhomog.training import warm_start
+from jhomog.training.checkpoint import Checkpoint
+from jhomog.training.driver import run_recipe
+from jhomog.training.recipe import Recipe, each_stage
+from jhomog.training.run import Run
+from jhomog.training.setup import TrainingSetup
+from jhomog.training.stages import needs_host, traced_in_turn
+from jhomog.training.view import TrainingView
+
+
+def trainer(problem: Problem, recipe: str | Recipe = "fast", *, precision: str = "float64") -> "Trainer":
+    """Set a problem up for training in JAX. Call it once, outside any trace.
+
+    Args:
+        problem: With readings. They fix the units in which the networks work.
+        recipe: "fast", "paper", or a Recipe from `jhomog.recipes`.
+        precision: "float64" or "float32". Under a trace, float64 also needs JAX's own `jax_enable_x64`.
+
+    >>> import jax, numpy as np, jhomog
+    >>> from jhomog import recipes
+    >>> x = np.linspace(0.05, 0.95, 19)
+    >>> problem = jhomog.Problem((0, 1), jhomog.Experiment(x, x * (1 - x) / 6, source=1))
+    >>> trainer = jhomog.trainer(problem, recipes.Recipe([recipes.gauss_newton()]))
+    >>> states = jax.jit(jax.vmap(lambda key: trainer.train(trainer.init(key))))(jax.random.split(jax.random.key(0), 2))
+    >>> round(float(trainer.finish(states).coefficient(0.3)), 1)
+    3.0
+    """
+    check_problem(problem)
+    made = Trainer(problem, recipe_of(recipe), np.dtype(one_of("precision", precision, PRECISIONS)))
+    made._setup.training.samples(), made._setup.training.quadrature()  # Built now, and not in the middle of a trace.
+    return made
+
+
+class Trainer(TrainingView):
+    """`init` and `train` are pure, and work under `jax.jit` and `jax.vmap`. Outside those they give NumPy arrays."""
+
+    def __init__(self, problem: Problem, recipe: Recipe, dtype: np.dtype) -> None:
+        self._started, self._dtype = time.perf_counter(), dtype
+        super().__init__(TrainingSetup.of(problem, recipe))
+
+    def init(self, key: Any, start: Any = None) -> TrainingState:
+        """One restart's first state.
+
+        Args:
+            key: A JAX key or a whole number.
+            start: A state, a Fit or one of its restarts, whose networks replace the random ones. Where a fit's differ
+                from these, or it is the mesh engine's, these are fitted to its fields.
+        """
+        words = key_words(key)
+        if start is not None:
+            return self._cast(TrainingState.first(*self._variables(start), words))
+        with contextlib.nullcontext() if _tracing(words) else on_host():
+            state = self._setup.training.init(words)
+        return self._cast(state)
+
+    def train(
+        self,
+        state: TrainingState,
+        readings: Any = None,
+        *,
+        progress: bool | Callable[[Progress], Any] = False,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ) -> TrainingState:
+        """The state after the recipe's stages.
+
+        Args:
+            state: From `init`, or from earlier training. Outside a trace it may be a batch of restarts.
+            readings: In place of the problem's, at the same sensors: an array, or one for each experiment. The state
+                keeps them, for later training and for `finish`.
+            progress, checkpoint: As in `fit`. Under a trace there is no bar and no checkpoint, and a function is
+                called for each restart by itself.
+        """
+        self._check(state)
+        columns = None if readings is None else self._columns(readings)
+        if _tracing((state, columns)):
+            if checkpoint is not None:
+                raise InputError("a checkpoint is written by the host, so not under jit or vmap. Drop one of the two.")
+            state = state if columns is None else state.replace(readings=columns)
+            return self._train_traced(self._cast(state), Reporter(progress if callable(progress) else None))
+
+        shape, batch = np.shape(state.status), _flattened(state)
+        if columns is not None:
+            batch = batch.replace(readings=tuple(np.tile(column, (math.prod(shape), 1)) for column in columns))
+        if len(_groups(batch)) > 1:
+            raise InputError("these states have different readings. Train each by itself, or under jax.vmap.")
+        with progress_callback(progress) as callback, single_blas_thread():
+            first = self._for(batch), self._cast(batch), Reporter(callback)
+            end = run_recipe([first], CheckpointFolder.of(checkpoint))[0].state
+        return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), end)
+
+    def finish(self, states: TrainingState | Sequence[TrainingState]) -> Fit:
+        """A Fit, with bands and warnings, from one state or from a batch or list of restarts on the same readings."""
+        groups = self._by_readings(states)
+        if len(groups) > 1:
+            raise InputError(
+                f"these states were trained on {len(groups)} sets of readings, so they are not restarts of one fit. "
+                "Use finish_many, which gives a Fit for each set."
+            )
+        return deliver([self._fit(groups[0])], self._started)[0]
+
+    def finish_many(self, states: TrainingState | Sequence[TrainingState]) -> list[Fit]:
+        """A Fit for each set of readings, in the batch's order. States with the same readings are its restarts."""
+        return deliver([self._fit(group) for group in self._by_readings(states)], self._started)
+
+    def _train_traced(self, state: TrainingState, report: Reporter) -> TrainingState:
+        stages = self._setup.recipe.stages
+        for stage in filter(needs_host, each_stage(stages)):
+            name = getattr(stage, "label", None) or getattr(stage, "__name__", stage)
+            raise InputError(
+                f"the stage '{name}' needs the host, so it cannot run under jit or vmap. Call train outside them, "
+                "where it takes a batch of states too. Or use only stages whose `host` is False, as the recipe "
+                "'paper' does."
+            )
+        if np.ndim(state.status):
+            raise InputError(f"under a trace, train takes one state, not a batch {state.status.shape}. Use jax.vmap.")
+        with jax.default_matmul_precision("highest"):
+            return traced_in_turn(stages, self._setup, state, report)
+
+    def _cast(self, state: TrainingState) -> TrainingState:
+        """To the precision of training. Readings keep theirs, because their digits may lie far from the first."""
+        xp = jnp if _tracing(state) else np
+        dtype = jax.dtypes.canonicalize_dtype(self._dtype) if xp is jnp else self._dtype
+        return cast(state.replace(readings=None), dtype, xp).replace(readings=state.readings)
+
+    def _check(self, state: Any) -> None:
+        if not isinstance(state, TrainingState):
+            raise InputError(f"this takes a training state from trainer.init, not {type(state).__name__}.")
+        rank, own = np.ndim(state.status), self._setup.parameter_shapes
+        if jax.tree.map(lambda leaf: np.shape(leaf)[rank:], state.params) != own:
+            raise InputError(
+                "the state's parameters do not fit this trainer's networks and experiments. To start from other "
+                "networks, finish that state with its own trainer, and pass the Fit as `start`."
+            )
+
+    def _variables(self, start: Any) -> tuple[Any, Any]:
+        if isinstance(start, TrainingState):
+            self._check(start)
+            if np.ndim(start.status):
+                raise InputError(f"init starts from one state, not a batch {start.status.shape}. Use jax.vmap.")
+            return start.params, start.constants
+        restart = start.chosen if isinstance(start, Fit) else start
+        if not isinstance(restart, Restart):
+            raise InputError(f"the start must be a training state, a Fit or a restart, not {type(start).__name__}.")
+        warm_start.check_start(self._setup, restart)
+        return warm_start.start_from(self._setup, restart)
+
+    def _columns(self, readings: Any) -> tuple[Array, ...]:
+        setups = self._setup.problem.setups
+        listed = isinstance(readings, list | tuple) and len(readings) == 1 and np.ndim(readings[0]) > 0
+        columns = [readings] if len(setups) == 1 and not listed else readings
+        if not hasattr(columns, "__len__") or len(columns) != len(setups):
+            raise InputError(
+                f"the problem has {len(setups)} experiments. Give readings as a list with an array for each."
+            )
+        if not is_traced(columns):
+            return tuple(setup.with_readings(each).readings for setup, each in zip(setups, columns, strict=True))
+        arrays = [jnp.asarray(each, float) for each in columns]
+        for setup, each in zip(setups, arrays, strict=True):
+            if each.shape not in ((count := len(setup.points),), (count, 1)):
+                raise InputError(f"readings has shape {each.shape} for {count} points. For many sets, use jax.vmap.")
+        return tuple(each.ravel() for each in arrays)
+
+    def _for(self, batch: TrainingState) -> TrainingSetup:
+        return self._setup.with_readings(take(batch.readings, 0))
+
+    def _by_readings(self, states: Any) -> list[TrainingState]:
+        refuse_tracers("the state", states)
+        listed = list(states) if isinstance(states, Sequence) and not isinstance(states, TrainingState) else [states]
+        for state in listed or [None]:
+            self._check(state)
+        own = tuple(setup.readings for setup in self._setup.problem.setups)
+        batches = [_flattened(state) for state in listed]
+        if any(batch.readings for batch in batches):
+            batches = [
+                b.replace(readings=b.readings or tuple(np.tile(c, (len(b.status), 1)) for c in own)) for b in batches
+            ]
+        batch = jax.tree.map(lambda *leaves: np.concatenate(leaves), *batches)
+        return [take(batch, group) for group in _groups(batch)]
+
+    def _fit(self, batch: TrainingState) -> Fit:
+        with single_blas_thread():
+            run = Run(self._for(batch), batch, Reporter(), Checkpoint(None, None))
+            return conclude(network_engine.estimate(run), "pinn", "it was asked for", {})
+
+
+def train_restarts(
+    problems: dict[int, Problem],
+    recipe: Recipe,
+    seed: Any,
+    restarts: int,
+    dtype: np.dtype,
+    start: Any,
+    callback: Callable[[Progress], Any] | None,
+    folder: CheckpointFolder | None,
+) -> dict[int, Run]:
+    """`fit`'s training: `init` for each key of `jax.random.split(seed, restarts)`, then the recipe for all at once."""
+    keys, starts, firsts = random.split(key_words(seed), restarts), _starts(start), []
+    for index, problem in problems.items():
+        each = Trainer(problem, recipe, dtype)
+        warm = [each.init(key, given) for key, given in zip(keys, starts, strict=False)]
+        states = [each.init(key, warm[k % len(warm)] if warm else None) for k, key in enumerate(keys)]
+        firsts.append((each._setup, stack(states), Reporter(callback, index)))
+    return dict(zip(problems, run_recipe(firsts, folder), strict=True))
+
+
+def _starts(start: Any) -> list[Any]:
+    """The restarts of a Fit or of a batch of states. A fit's come best first, without those that diverged."""
+    if isinstance(start, Fit):
+        return sorted((each for each in start.restarts if np.isfinite(each.objective)), key=lambda each: each.objective)
+    if isinstance(start, TrainingState):
+        batch = _flattened(start)
+        return [take(batch, index) for index in range(len(batch.status))]
+    return [] if start is None else [start]
+
+
+def _tracing(values: Any) -> bool:
+    """Under jit even an operation on constants is traced, so that the host cannot train there either."""
+    return is_traced(values) or is_traced(jax.device_put(np.int32(0)))
+
+
+def _flattened(state: TrainingState) -> TrainingState:
+    """NumPy arrays with one axis of restarts, from a state with any number of them."""
+    rank = np.ndim(state.status)
+    return jax.tree.map(
+        lambda leaf: np.reshape(np.asarray(leaf), (np.size(state.status), *np.shape(leaf)[rank:])), state
+    )
+
+
+def _groups(batch: TrainingState) -> list[np.ndarray]:
+    """The restarts that share each set of readings."""
+    groups: dict[bytes, list[int]] = {}
+    for index in range(len(batch.status)):
+        groups.setdefault(b"".join(column[index].tobytes() for column in batch.readings or ()), []).append(index)
+    return [np.array(group) for group in groups.values()]

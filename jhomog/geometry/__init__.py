@@ -1,0 +1,1 @@
+"""Where a problem lives: the box, its faces, and series over it."""

@@ -1,0 +1,1 @@
+"""Arrays, grids and small linear algebra. Nothing here knows the equation."""

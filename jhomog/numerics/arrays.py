@@ -1,0 +1,95 @@
+"""Small array helpers. Code that takes its functions from `namespace` runs on NumPy and under JAX alike."""
+
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jhomog.errors import InputError
+
+Array = Any
+"""A NumPy or a JAX array."""
+
+
+def namespace(*values: Any) -> Any:
+    """`jax.numpy` while JAX traces one of the values, otherwise NumPy, which needs no compiling and keeps float64."""
+    jax = sys.modules.get("jax")
+    if jax is not None and any(isinstance(value, jax.core.Tracer) for value in values):
+        return jax.numpy
+    return np
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether JAX is tracing the value, or anything in a list or another tree of values."""
+    jax = sys.modules.get("jax")
+    return jax is not None and namespace(*jax.tree.leaves(tree)) is not np
+
+
+def refuse_tracers(what: str, values: Any) -> None:
+    if is_traced(values):
+        raise InputError(
+            f"JAX is tracing {what}, and this step needs the numbers on the host. Call it outside jit, vmap and grad. "
+            "To train over traced readings, use jhomog.trainer(problem).train(state, readings=...)."
+        )
+
+
+def real_array(what: str, values: Any) -> np.ndarray:
+    """A float64 copy, or an error where the values are not real numbers."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        refuse_tracers(what, values)
+        raise InputError(f"{what} must be real numbers in a rectangular array.") from None
+
+
+def tensor_points(axes: Sequence[np.ndarray]) -> np.ndarray:
+    """Every combination of the axes' values, as rows; the last axis runs fastest."""
+    if not axes:
+        return np.zeros((1, 0))
+    return np.stack([grid.ravel() for grid in np.meshgrid(*axes, indexing="ij")], axis=-1)
+
+
+def in_blocks(function: Callable[[Array], Array], points: Array, size: int = 20_000) -> Array:
+    """`function` over the rows of `points`, a block at a time, to bound the memory in between."""
+    if namespace(points) is not np or len(points) <= size:
+        return function(points)
+    return np.concatenate([function(points[start : start + size]) for start in range(0, len(points), size)])
+
+
+def rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def generator(key: Any) -> np.random.Generator:
+    """A NumPy generator from a whole number or a JAX key."""
+    return np.random.default_rng(seed_number(key))
+
+
+def seed_number(key: Any) -> int:
+    """The whole number that stands for a seed or a JAX key."""
+    refuse_tracers("the seed", key)
+    high, low = map(int, key_words(key))
+    return high << 32 | low
+
+
+def key_words(key: Any) -> Array:
+    """The two 32-bit words of a seed or a JAX key. Seed n and `jax.random.key(n)` give the same words."""
+    jax = sys.modules.get("jax")
+    if jax is not None and isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        words = jax.random.key_data(key)
+        key = words if key.ndim or len(words) == 2 else jax.random.bits(key, (2,), np.uint32)
+    xp = namespace(key)
+    value = xp.asarray(key)
+    if value.shape == (2,) and value.dtype == np.uint32:
+        return value
+    if value.shape == () and value.dtype.kind in "iu":
+        if jax is not None and xp is not np:
+            return jax.random.key_data(jax.random.key(value, impl="threefry2x32"))
+        if value >= 0:
+            return np.array([int(value) >> 32, int(value) & 0xFFFFFFFF], dtype=np.uint32)
+    raise InputError(
+        f"the seed must be a whole number from 0 to 2^64 - 1 or one JAX key, not {key!r}. For many keys, use jax.vmap."
+    )

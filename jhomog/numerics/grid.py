@@ -1,0 +1,105 @@
+"""Piecewise polynomial interpolation on tensor grids."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jhomog.numerics.arrays import Array, in_blocks, namespace, tensor_points
+
+if TYPE_CHECKING:
+    from scipy import sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Nodes along each axis, and the rule that fills in between them.
+
+    With `elements`, each run of `degree + 1` nodes is a finite element. Otherwise the stencil slides along, centred on
+    the point. An axis with one node is an axis along which nothing varies.
+    """
+
+    axes: tuple[np.ndarray, ...]
+    degree: int
+    elements: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis) for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def points(self) -> np.ndarray:
+        return tensor_points(self.axes)
+
+    def stencil(self, points: Array, derivative: int | None = None) -> tuple[Array, Array]:
+        """Node numbers and weights, each (n, k), for the value or for the derivative along one axis."""
+        xp = namespace(points)
+        count = len(points)
+        index, weight = xp.zeros((count, 1), dtype=int), xp.ones((count, 1))
+        for axis, nodes in enumerate(map(xp.asarray, self.axes)):
+            width = min(self.degree + 1, len(nodes))
+            cell = xp.searchsorted(nodes, points[:, axis], side="right") - 1
+            first = cell // self.degree * self.degree if self.elements else cell - (width - 1) // 2
+            near = xp.clip(first, 0, len(nodes) - width)[:, None] + xp.arange(width)[None, :]
+            basis = lagrange(nodes[near], points[:, axis], slope=axis == derivative)
+            shape = (count, index.shape[1] * width)
+            index = (index[:, :, None] * len(nodes) + near[:, None, :]).reshape(shape)
+            weight = (weight[:, :, None] * basis[:, None, :]).reshape(shape)
+        return index, weight
+
+    def interpolate(self, values: np.ndarray, points: Array) -> Array:
+        """Nodal `values` (size, ...) at `points` (n, d)."""
+        xp = namespace(points)
+
+        def block(part: Array) -> Array:
+            index, weight = self.stencil(part)
+            return xp.einsum("nk,nk...->n...", weight, xp.asarray(values)[index])
+
+        return in_blocks(block, points, max(1, 100_000 // math.prod(values.shape[1:])))
+
+    def matrix(self, points: np.ndarray, derivative: int | None = None) -> "sparse.csr_array":
+        """The sparse map from nodal values to values, or derivatives, at `points`."""
+        from scipy import sparse  # Evaluating a stored fit does without SciPy.
+
+        index, weight = self.stencil(points, derivative)
+        starts = np.arange(len(points) + 1) * index.shape[1]
+        return sparse.csr_array((weight.ravel(), index.ravel(), starts), shape=(len(points), self.size))
+
+
+@dataclass(frozen=True, eq=False)
+class NodalField:
+    """Values (node, ...) on a grid."""
+
+    grid: Grid
+    values: np.ndarray
+
+    def __call__(self, points: Array) -> Array:
+        return self.grid.interpolate(self.values, points)
+
+
+def lagrange(nodes: Array, x: Array, slope: bool = False) -> Array:
+    """The Lagrange polynomials of `nodes` (n, k) at `x` (n,), or their slopes."""
+    xp = namespace(x)
+    columns = []
+    for j in range(nodes.shape[1]):
+        value, derivative = xp.ones_like(x), xp.zeros_like(x)
+        for other in range(nodes.shape[1]):
+            if other != j:
+                gap = nodes[:, j] - nodes[:, other]
+                factor = (x - nodes[:, other]) / gap
+                value, derivative = value * factor, derivative * factor + value / gap
+        columns.append(derivative if slope else value)
+    return xp.stack(columns, axis=1)
+
+
+def row_products(factors: list[Array]) -> Array:
+    """The tensor-product basis (n, k1 k2 ...) from one basis (n, ki) for each axis."""
+    result = factors[0]
+    for factor in factors[1:]:
+        result = (result[:, :, None] * factor[:, None, :]).reshape(len(factor), result.shape[1] * factor.shape[1])
+    return result

@@ -1,0 +1,235 @@
+"""Levenberg-Marquardt with geodesic acceleration (Transtrum and Sethna), for one restart.
+
+The rows are the misfit, the equation's residual, and the whitened prior. Each experiment's network touches only its
+own rows, so the normal equations are solved by a Schur complement on the coefficient's weights, at a cost linear in
+the number of experiments.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from jhomog.numerics.arrays import Array
+from jhomog.pinn.model import Model
+from jhomog.pinn.quadrature import Quadrature
+from jhomog.pinn.sites import Site
+from jhomog.pinn.state import Status, TrainingState, restarted
+
+_WINDOW = 6
+"""The most steps over which a flat objective is judged."""
+
+
+class Objective(NamedTuple):
+    """The rows' weights, of which the first three have an entry for each experiment, and where the prior pulls.
+
+    It pulls the nodal components and the nuisance parameters to their `shift`, plus `keep` times where they started.
+    """
+
+    quadrature: Quadrature
+    misfit_weight: Array
+    equation_weight: Array
+    nuisance_weight: Array
+    whitening: Array
+    component_shift: Array
+    component_keep: Array
+    nuisance_shift: Array
+    nuisance_keep: Array
+    steps: Array
+    tolerance: Array
+
+
+class Weights(NamedTuple):
+    """The parameters as flat vectors. The last two have a row for each experiment."""
+
+    coefficient: Array
+    solution: Array
+    nuisance: Array
+
+
+class Rows(NamedTuple):
+    experiments: Array
+    prior: Array
+
+
+class Iterate(NamedTuple):
+    """`recent` has the objective after each of the last few steps, the latest first."""
+
+    weights: Weights
+    state: TrainingState
+    recent: Array
+    step: Array
+
+
+class LeastSquares:
+    """The rows of one restart, as a function of its flat weights."""
+
+    def __init__(self, model: Model, objective: Objective, state: TrainingState) -> None:
+        self.model, self.objective, self.constants = model, objective, state.constants
+        params = state.params
+        coefficient, self._coefficient = ravel_pytree(params["coefficient"])
+        self._solution = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], params["solution"]))[1]
+        solution = jax.vmap(lambda tree: ravel_pytree(tree)[0])(params["solution"])
+        self.start = Weights(coefficient, solution, params["nuisance"])
+        self._imbalance = jax.jit(self._site_imbalance)  # Traced once for its three uses.
+        nodal = self._nodal(coefficient).T.ravel()
+        self._component_target = objective.component_shift + objective.component_keep * nodal
+        self._nuisance_target = objective.nuisance_shift + objective.nuisance_keep * params["nuisance"]
+
+    def params(self, weights: Weights) -> dict[str, Any]:
+        coefficient, solution = self._coefficient(weights.coefficient), jax.vmap(self._solution)(weights.solution)
+        return {"coefficient": coefficient, "solution": solution, "nuisance": weights.nuisance}
+
+    def _components(self, coefficient: Array, x: jax.Array) -> jax.Array:
+        return self.model.components(self._coefficient(coefficient), self.constants)(x)
+
+    def _free_part(self, solution: Array, x: jax.Array) -> jax.Array:
+        return self.model.free_part(self._solution(solution), self.constants)(x)
+
+    def _nodal(self, coefficient: Array) -> jax.Array:
+        return jax.vmap(self._components, (None, 0))(coefficient, self.objective.quadrature.nodes)
+
+    def _site_imbalance(self, coefficient: Array, solution: Array, nuisance: Array, site: Site, source: Array) -> Array:
+        networks = functools.partial(self._components, coefficient), functools.partial(self._free_part, solution)
+        return self.model.relative_imbalance(*networks, source, site.mixed(nuisance), self.objective.quadrature.stretch)
+
+    def _over_sites(self, function: Callable[..., Array], weights: Weights) -> Any:
+        each = jax.vmap(jax.vmap(function, (None, None, None, 0, 0)), (None, 0, 0, 0, 0))
+        return each(*weights, self.objective.quadrature.sites, self.objective.quadrature.sources)
+
+    def _over_grid(self, function: Callable[..., Array], weights: Weights) -> Any:
+        return jax.vmap(jax.vmap(function, (None, 0)), (0, None))(weights.solution, self.objective.quadrature.points)
+
+    def _assemble(self, nuisance: Array, imbalance: Array, free: Array, nodal: Array) -> Rows:
+        objective, quadrature = self.objective, self.objective.quadrature
+        unknowns = jnp.concatenate([free, nuisance, jnp.ones_like(free[:, :1])], axis=1)
+        blocks = [
+            objective.equation_weight[:, None] * jnp.einsum("erp,ep->er", quadrature.tests, imbalance),
+            objective.misfit_weight[:, None] * jnp.einsum("erp,ep->er", quadrature.readings, unknowns),
+            objective.nuisance_weight * (nuisance - self._nuisance_target),
+        ]
+        return Rows(jnp.concatenate(blocks, axis=1), objective.whitening @ (nodal.T.ravel() - self._component_target))
+
+    def rows(self, weights: Weights) -> Rows:
+        imbalance, free = self._over_sites(self._imbalance, weights), self._over_grid(self._free_part, weights)
+        return self._assemble(weights.nuisance, imbalance, free, self._nodal(weights.coefficient))
+
+    def linearize(self, weights: Weights) -> tuple[Rows, Array, Array, Array]:
+        """The rows, and three Jacobians: each experiment's by its own weights; the equation's and prior's by A's."""
+        objective, quadrature = self.objective, self.objective.quadrature
+        imbalance, (by_coefficient, *by_own) = self._over_sites(jax.value_and_grad(self._imbalance, (0, 1, 2)), weights)
+        free, by_solution = self._over_grid(jax.value_and_grad(self._free_part), weights)
+        per_node = jax.jacrev(lambda *arguments: (self._components(*arguments),) * 2, has_aux=True)
+        by_node, nodal = jax.vmap(per_node, (None, 0))(weights.coefficient, quadrature.nodes)
+
+        tests = objective.equation_weight[:, None, None] * quadrature.tests
+        readings = objective.misfit_weight[:, None, None] * quadrature.readings
+        count, size = free.shape[1], weights.nuisance.shape[1]
+        pull = objective.nuisance_weight[:, :, None] * jnp.eye(size, dtype=free.dtype)[None]
+        blocks = [
+            tests @ jnp.concatenate(by_own, axis=2),
+            jnp.concatenate([readings[:, :, :count] @ by_solution, readings[:, :, count:-1]], axis=2),
+            jnp.pad(pull, [(0, 0), (0, 0), (weights.solution.shape[1], 0)]),
+        ]
+        prior = objective.whitening @ jnp.swapaxes(by_node, 0, 1).reshape(-1, len(weights.coefficient))
+        values = self._assemble(weights.nuisance, imbalance, free, nodal)
+        return values, jnp.concatenate(blocks, axis=1), tests @ by_coefficient, prior
+
+
+def _each(function: Callable[..., Array], *stacks: Array) -> Array:
+    """`function` for one experiment after another."""
+    if len(stacks[0]) == 1:
+        return function(*(stack[0] for stack in stacks))[None]
+    return jax.lax.map(lambda parts: function(*parts), stacks)
+
+
+def _solver(own: Array, shared: Array, prior: Array, damping: Array, split: int) -> Callable[[Rows], Weights]:
+    """The map from rows r to the step -(J'J + damping)^-1 J' r.
+
+    On the CPU a batched LAPACK call holds one thread of XLA's pool while it waits for the others, so two at once can
+    deadlock. Every call here therefore depends on the one before, and experiments go in turn.
+    """
+    equations = shared.shape[1]
+    forward = functools.partial(solve_triangular, lower=True)
+
+    def factor(matrix: Array) -> Array:
+        return jnp.linalg.cholesky(matrix + damping * jnp.eye(len(matrix), dtype=matrix.dtype), symmetrize_input=False)
+
+    lower = _each(factor, jnp.einsum("erp,erq->epq", own, own))
+    coupling = _each(forward, lower, jnp.einsum("erp,erq->epq", own[:, :equations], shared))
+    gram = jnp.einsum("erp,erq->pq", shared, shared) + prior.T @ prior
+    schur = factor(gram - jnp.einsum("erp,erq->pq", coupling, coupling))
+
+    def solve(values: Rows) -> Weights:
+        half = _each(forward, lower, jnp.einsum("erp,er->ep", own, values.experiments) + 0 * schur[0, 0])
+        gradient = jnp.einsum("erp,er->p", shared, values.experiments[:, :equations]) + values.prior @ prior
+        first = cho_solve((schur, True), gradient - jnp.einsum("erp,er->p", coupling, half))
+        rest = _each(functools.partial(forward, trans=1), lower, half - coupling @ first)
+        return Weights(-first, -rest[:, :split], -rest[:, split:])
+
+    return solve
+
+
+def _total(values: Rows) -> jax.Array:
+    return jnp.sum(values.experiments**2) + jnp.sum(values.prior**2)
+
+
+def _step(problem: LeastSquares, iterate: Iterate) -> Iterate:
+    """One Jacobian, one factorization, and the best of a few points along the geodesic."""
+    weights, state, objective = iterate.weights, iterate.state, problem.objective
+    values, own, shared, prior = problem.linearize(weights)
+    scale = jnp.mean(objective.equation_weight**2)
+    solve = _solver(own, shared, prior, state.damping * scale, weights.solution.shape[1])
+    velocity = solve(values)
+
+    probe = 0.1
+    moved = problem.rows(jax.tree.map(lambda w, v: w + probe * v, weights, velocity))
+    change = jnp.einsum("erp,ep->er", own, jnp.concatenate(velocity[1:], axis=1))
+    change = change.at[:, : shared.shape[1]].add(shared @ velocity.coefficient)
+    linear = Rows(change, prior @ velocity.coefficient)
+    acceleration = solve(jax.tree.map(lambda m, r, j: 2 / probe * ((m - r) / probe - j), moved, values, linear))
+
+    def along(t: Array) -> Weights:
+        return jax.tree.map(lambda w, v, a: w + t * v + t * t / 2 * a, weights, velocity, acceleration)
+
+    lengths = jnp.array([1.0, 0.5, 0.2], scale.dtype)
+    totals = jax.vmap(lambda t: _total(problem.rows(along(t))))(lengths)
+    totals = jnp.where(jnp.isfinite(totals), totals, jnp.inf)
+    best, before = jnp.argmin(totals), _total(values)
+    better = totals[best] < before
+    after = jnp.where(better, totals[best], before)
+    damping = state.damping * jnp.where(better, jnp.array([0.2, 1.0, 4.0], scale.dtype)[best], 20.0)
+
+    # Rejected steps say nothing about the minimum until the damping has had time to rise.
+    window = jnp.where(better, _WINDOW // 2, _WINDOW)
+    gain = jnp.where(iterate.step >= window, iterate.recent[window - 1] - after, jnp.inf)
+    flat = jnp.minimum(gain, after) < objective.tolerance
+    status = jnp.select(
+        [~jnp.isfinite(before), flat], [Status.DIVERGED.value, Status.CONVERGED.value], Status.STEP_LIMIT.value
+    )
+    weights = jax.tree.map(lambda new, old: jnp.where(better, new, old), along(lengths[best]), weights)
+    state = state.replace(damping=jnp.clip(damping, 1e-16, 1e6), status=status.astype(jnp.int32), objective=after)
+    return Iterate(weights, state.record(after), jnp.append(after, iterate.recent[:-1]), iterate.step + 1)
+
+
+@dataclass(frozen=True)
+class GaussNewton:
+    """It needs no memory, and takes all its steps in one piece."""
+
+    model: Model
+    begin = None
+
+    def advance(self, objective: Objective, piece: Array, state: TrainingState, memory: None) -> Any:
+        problem = LeastSquares(self.model, objective, state)
+        start = restarted(state).replace(params={}, damping=10 * jnp.clip(state.damping, 1e-9, 1e-3))
+        end = jax.lax.while_loop(
+            lambda iterate: (iterate.step < objective.steps) & (iterate.state.status == Status.STEP_LIMIT.value),
+            functools.partial(_step, problem),
+            Iterate(problem.start, start, jnp.zeros(_WINDOW, state.damping.dtype), jnp.int32(0)),
+        )
+        return end.state.replace(params=problem.params(end.weights)), None

@@ -1,0 +1,84 @@
+"""Full-batch L-BFGS with frozen loss weights, for one restart. The only user of jaxopt."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from jhomog.numerics.arrays import Array
+from jhomog.pinn.state import Status, TrainingState, restarted
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", DeprecationWarning)  # jaxopt announces that it is no longer maintained.
+    import jaxopt
+
+PIECE = 50
+"""Steps in a piece."""
+_PATIENCE = 20
+
+
+class Search(NamedTuple):
+    points: Any
+    steps: Array
+
+
+class Memory(NamedTuple):
+    """The state keeps the best finite iterate, because a failed line search can raise the loss."""
+
+    iterate: Any
+    first: Array
+    lowest: Array
+    idle: Array
+    step: Array
+
+
+@dataclass(frozen=True)
+class LBFGS:
+    loss: Callable[[TrainingState, Any], Array]
+
+    def _solver(self, search: Search, state: TrainingState, first: Array) -> Any:
+        """On flat parameters, for the loss scaled to start at 1."""
+        unravel = ravel_pytree(state.params)[1]
+        return jaxopt.LBFGS(
+            lambda flat: self.loss(state.replace(params=unravel(flat)), search.points) / first,
+            history_size=50,  # jaxopt's default history and tolerance would stop a PINN at once.
+            tol=100 * float(jnp.finfo(first.dtype).eps),
+            maxls=20,
+            implicit_diff=False,
+            unroll=False,  # Otherwise the line search is a scan, all of whose turns run under vmap.
+        )
+
+    def begin(self, search: Search, state: TrainingState) -> tuple[TrainingState, Memory]:
+        flat, first = ravel_pytree(state.params)[0], self.loss(state, search.points)
+        iterate = jaxopt.OptStep(flat, self._solver(search, state, first).init_state(flat))
+        return restarted(state), Memory(iterate, first, first, jnp.int32(0), jnp.int32(0))
+
+    def advance(
+        self, search: Search, piece: Array, state: TrainingState, memory: Memory
+    ) -> tuple[TrainingState, Memory]:
+        solver, (best, unravel) = self._solver(search, state, memory.first), ravel_pytree(state.params)
+
+        def status(memory: Memory) -> Array:
+            reasons = [~jnp.isfinite(memory.lowest), memory.iterate.state.error <= solver.tol, memory.idle >= _PATIENCE]
+            codes = [Status.DIVERGED.value, Status.CONVERGED.value, Status.STALLED.value]
+            return jnp.select(reasons, codes, Status.STEP_LIMIT.value).astype(jnp.int32)
+
+        def unfinished(carry: Any) -> Array:
+            last = jnp.minimum(search.steps, (piece + 1) * PIECE)
+            return (carry[2].step < last) & (status(carry[2]) == Status.STEP_LIMIT.value)
+
+        def step(carry: Any) -> Any:
+            best, history, memory = carry
+            iterate = solver.update(*memory.iterate)
+            value = (iterate.state.value * memory.first).astype(memory.first.dtype)
+            better = value < memory.lowest
+            lowest, idle = jnp.where(better, value, memory.lowest), jnp.where(better, 0, memory.idle + 1)
+            memory = Memory(iterate, memory.first, lowest, idle, memory.step + 1)
+            return jnp.where(better, iterate.params, best), history.append(lowest), memory
+
+        best, history, memory = jax.lax.while_loop(unfinished, step, (best, state.history, memory))
+        return state.replace(params=unravel(best), history=history, status=status(memory)), memory

@@ -1,0 +1,107 @@
+"""The points of the two-term loss, and that loss and its NTK weights for a fit's networks."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jhomog.numerics.arrays import Array, namespace, tensor_points
+from jhomog.pinn.loss import imbalance, loss, reading
+from jhomog.pinn.model import Model
+from jhomog.pinn.ntk import ntk_weights
+from jhomog.pinn.scaled import ScaledProblem
+from jhomog.pinn.sites import Site
+from jhomog.pinn.state import TrainingState
+from jhomog.runtime.devices import stack
+
+_MOST_NTK_POINTS = 512
+
+
+class Samples(NamedTuple):
+    """The first four are (experiment, point, ...). A sensor's g, l and target are multiplied by its weight."""
+
+    sites: Site
+    sources: Array
+    sensors: Site
+    targets: Array
+    stretch: Array
+    estimated: Array
+    """Which nuisance parameters the loss sees. It has no prior, so the boundary layer is not among them."""
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        """The residual points and the sensors of each experiment."""
+        return self.sources.shape[1], self.targets.shape[1]
+
+    def subset(self, sites: Array, sensors: Array) -> "Samples":
+        def pick(parts: Any, index: Array) -> Any:
+            return jax.tree.map(lambda leaf: leaf[:, index], parts)
+
+        inside, read = pick((self.sites, self.sources), sites), pick((self.sensors, self.targets), sensors)
+        return self._replace(sites=inside[0], sources=inside[1], sensors=read[0], targets=read[1])
+
+
+def build(scaled: ScaledProblem, count: int | None) -> Samples:
+    """With about `count` equally spaced residual points. The default is the paper's: 30 more than readings in 1D."""
+    d, layout = scaled.domain.dimension, scaled.layout
+    count = count or int(np.clip(layout.counts.max() + 30 * (d == 1), 8**d, 4096))
+    axis = np.linspace(-1, 1, max(1, round(count ** (1 / d))) + 2)[1:-1]
+    sensors = []
+    for k, setup in enumerate(scaled.problem.setups):
+        index, weight = _slots(scaled, k)
+        point, lifting, envelope, *_ = scaled.sensors(k, scaled.domain.to_unit(setup.points[index]))
+        weighted = lifting._replace(value=weight[:, None] * lifting.value)
+        sensors.append(Site(point, weighted, envelope._replace(value=weight * envelope.value)))
+    sites = scaled.sites(tensor_points([axis] * d), axis)
+    return Samples(*sites, stack(sensors), targets(scaled), scaled.stretch, scaled.padded(1.0 * ~layout.in_layer))
+
+
+def targets(scaled: ScaledProblem, readings: tuple[Array, ...] | None = None) -> Array:
+    """`Samples.targets` for the problem's readings, or for these, which may be traced."""
+    rows = []
+    for k, column in enumerate(readings or [None] * len(scaled.liftings)):
+        index, weight = _slots(scaled, k)
+        rows.append(weight * scaled.targets(k, column)[index])
+    return namespace(*rows).stack(rows)
+
+
+def _slots(scaled: ScaledProblem, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each slot's reading and weight. Shorter experiments repeat, and each copy weighs less."""
+    counts = scaled.layout.counts
+    index = np.arange(counts.max()) % counts[k]
+    return index, (scaled.problem.setups[k].weights / np.sqrt(np.bincount(index)))[index]
+
+
+def two_terms(model: Model, state: TrainingState, samples: Samples) -> jax.Array:
+    """[mean square residual, mean square misfit], over all experiments."""
+    params = state.params
+    coefficient = model.coefficient(params["coefficient"], state.constants, samples.stretch)
+
+    def experiment(solution: Any, nuisance: Array, sites: Site, sources: Array, sensors: Site, targets: Array) -> Array:
+        network, apart = model.free_part(solution, state.constants), jnp.eye(2, dtype=targets.dtype)
+        return loss(coefficient, network, sources, sites.mixed(nuisance), sensors.mixed(nuisance), targets, apart)
+
+    return jnp.mean(jax.vmap(experiment)(params["solution"], params["nuisance"] * samples.estimated, *samples[:4]), 0)
+
+
+def kernel_weights(model: Model, state: TrainingState, samples: Samples) -> jax.Array:
+    """The NTK weights of the two terms, from an even spread of the points."""
+
+    def own(params: Any, k: Array, site: Site) -> tuple[Callable[[Array], Array], Site]:
+        solution, nuisance = jax.tree.map(lambda leaf: leaf[k], (params["solution"], params["nuisance"]))
+        return model.free_part(solution, state.constants), site.mixed(nuisance * jnp.asarray(samples.estimated)[k])
+
+    def residual_row(params: Any, item: tuple[Array, Site]) -> Array:
+        network, site = own(params, *item)
+        return imbalance(model.coefficient(params["coefficient"], state.constants, samples.stretch), network, 0.0, site)
+
+    def spread(sites: Site) -> tuple[Array, Site]:
+        shape = sites.point.shape[:2]
+        flat = np.linspace(0, shape[0] * shape[1] - 1, min(shape[0] * shape[1], _MOST_NTK_POINTS)).astype(int)
+        experiments, points = np.unravel_index(flat, shape)
+        return experiments, jax.tree.map(lambda leaf: leaf[experiments, points], sites)
+
+    misfit = (lambda params, item: reading(*own(params, *item)), spread(samples.sensors))
+    return ntk_weights(state.params, [(residual_row, spread(samples.sites)), misfit])

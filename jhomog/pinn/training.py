@@ -1,0 +1,137 @@
+"""One problem's networks and points, and the pure functions of a state that training is made of."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jhomog.errors import InputError
+from jhomog.numerics import random
+from jhomog.numerics.arrays import Array, namespace
+from jhomog.pinn import quadrature, samples
+from jhomog.pinn.loss import reading
+from jhomog.pinn.model import Model
+from jhomog.pinn.scaled import ScaledProblem
+from jhomog.pinn.state import TrainingState
+from jhomog.problem.problem import experiment_index
+from jhomog.runtime.devices import cast
+
+
+class Fields(NamedTuple):
+    """A restart's fields in the user's units, as JAX functions of one point (d,), and the parameters behind them."""
+
+    coefficient: Callable[[Array], Array]
+    solution: Callable[..., Array]
+    params: dict[str, Any]
+
+
+Term = Callable[[Fields], Array]
+
+
+@dataclass(frozen=True)
+class Loss:
+    """What Adam and L-BFGS minimize: the two terms under the state's weights, plus the user's own."""
+
+    model: Model
+    extra: Callable[[TrainingState], dict[str, Array]] | None
+
+    def parts(self, state: TrainingState, points: samples.Samples) -> jax.Array:
+        """[residual, misfit, the sum of the rest]."""
+        both = samples.two_terms(self.model, state, points)
+        return jnp.append(both, jnp.asarray(sum(self.extra(state).values()) if self.extra else 0, both.dtype))
+
+    def __call__(self, state: TrainingState, points: samples.Samples) -> jax.Array:
+        return total(state.loss_weights, self.parts(state, points))
+
+
+def total(weights: Array, parts: Array) -> Array:
+    """The loss from `Loss.parts` and the weights of the first two."""
+    return parts[..., :2] @ weights + parts[..., 2]
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """What no stage changes. The two sets of training points are built when they are first needed."""
+
+    scaled: ScaledProblem
+    model: Model
+    terms: Mapping[str, Term]
+    grid_size: int
+    sample_count: int | None
+
+    @functools.cached_property
+    def _quadrature(self) -> quadrature.Quadrature:
+        return quadrature.build(self.scaled, self.grid_size)
+
+    @functools.cached_property
+    def _samples(self) -> samples.Samples:
+        return samples.build(self.scaled, self.sample_count)
+
+    def quadrature(self, readings: tuple[Array, ...] | None = None) -> quadrature.Quadrature:
+        """The rows of Gauss-Newton and the bands, for the problem's readings or for these."""
+        if readings is None:
+            return self._quadrature
+        return self._quadrature._replace(readings=quadrature.fold_traced(self.scaled, self.grid_size, readings))
+
+    def samples(self, readings: tuple[Array, ...] | None = None) -> samples.Samples:
+        """The points of the two-term loss, for the problem's readings or for these."""
+        if readings is None:
+            return self._samples
+        return self._samples._replace(targets=samples.targets(self.scaled, readings))
+
+    @property
+    def loss(self) -> Loss:
+        return Loss(self.model, self.extra_losses if self.terms else None)
+
+    def init(self, key: Array) -> TrainingState:
+        """Every experiment's network starts from the same weights."""
+        keys, count = random.split(key, 3), len(self.scaled.liftings)
+        coefficient, coefficient_constants = self.model.coefficient_network.init(keys[0])
+        solution, solution_constants = self.model.solution_network.init(keys[1])
+        xp = namespace(*jax.tree.leaves(solution))
+        params = {
+            "coefficient": coefficient,
+            "solution": jax.tree.map(lambda leaf: xp.repeat(xp.asarray(leaf)[None], count, axis=0), solution),
+            "nuisance": self.scaled.padded(self.scaled.layout.centre),
+        }
+        constants = {"coefficient": coefficient_constants, "solution": solution_constants}
+        return TrainingState.first(params, constants, keys[2])
+
+    def fields(self, state: TrainingState) -> Fields:
+        scaled, model, params = self.scaled, self.model, state.params
+        domain, structure = scaled.domain, model.structure
+        dtype = jax.dtypes.result_type(params["nuisance"])
+
+        def unit(x: Array) -> jax.Array:
+            if np.size(x) != domain.dimension:
+                raise InputError(f"the fields take one point, not shape {np.shape(x)}. Use jax.vmap for many.")
+            return domain.to_unit(jnp.asarray(x).reshape(1, -1))[0].astype(dtype)
+
+        def coefficient(x: Array) -> Array:
+            components = model.components(params["coefficient"], state.constants)(unit(x))
+            return structure.natural(structure.entries(components + structure.isotropic(scaled.layout.log_scale)))
+
+        def solution(x: Array, experiment: int = 0) -> Array:
+            k = experiment_index(experiment, len(scaled.liftings))
+            setup, estimated = scaled.problem.setups[k], scaled.padded(~scaled.layout.in_layer)[k]
+            # With fluxes alone the offset is the level of u itself.
+            sensor = jax.tree.map(lambda leaf: leaf[0], scaled.sensors(k, unit(x)[None], float(setup.floating)))
+            network = model.free_part(jax.tree.map(lambda leaf: leaf[k], params["solution"]), state.constants)
+            sensor = cast(sensor, dtype, jnp).mixed(jnp.asarray(params["nuisance"][k] * estimated, dtype))
+            return setup.level + setup.variation * reading(network, sensor)
+
+        return Fields(coefficient, solution, params)
+
+    def extra_losses(self, state: TrainingState) -> dict[str, Array]:
+        fields = self.fields(state)
+        values = {name: jnp.asarray(term(fields)) for name, term in self.terms.items()}
+        for name, value in values.items():
+            if value.size != 1:
+                raise InputError(
+                    f"the term '{name}' gives shape {value.shape}. It must give one number, such as a mean."
+                )
+        return {name: value.reshape(()) for name, value in values.items()}

@@ -1,0 +1,1 @@
+"""Known and learned media: forward solves and synthetic readings."""

@@ -1,0 +1,68 @@
+"""Put a learned G-limit to use in another experiment, and carry its uncertainty along (Remark 2.1 of the paper)."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jhomog.errors import InputError
+from jhomog.fem.assembled import refined_at_wells
+from jhomog.fem.mesh import Mesh
+from jhomog.fem.model import MeshModel
+from jhomog.geometry.box import SLACK, Box
+from jhomog.numerics.arrays import in_blocks
+from jhomog.numerics.grid import NodalField
+from jhomog.problem.experiment import ExperimentSetup
+from jhomog.problem.medium import Medium
+from jhomog.problem.parameters import ParameterLayout
+from jhomog.problem.problem import Problem, with_setups
+from jhomog.results.restart import Restart
+from jhomog.results.result import Result
+
+
+def learned_medium(restart: Restart, domain: Box) -> Medium:
+    """A* on a box that may differ from the fit's along the coordinates that A* does not vary with."""
+    own, structure = restart.domain, restart.structure
+    if own.dimension != domain.dimension:
+        raise InputError(f"the fit is {own.dimension}D and the problem is {domain.dimension}D. They must match.")
+    beyond = np.abs(own.to_unit(np.array(domain.bounds).T)).max(axis=0) > 1 + 2 * SLACK
+    if beyond[list(structure.varying)].any():
+        raise InputError(f"the problem's domain ({domain}) reaches beyond the fit's ({own}), where A is not known.")
+    return Medium(
+        lambda points: structure.natural(structure.entries(in_blocks(restart.components, points))), smooth=True
+    )
+
+
+def estimated_values(fit: Result | None, setup: ExperimentSetup, experiment: int) -> dict[str, float]:
+    """The fit's estimates of the boundary values that the experiment calls unknown."""
+    described = fit.facts["experiments"] if fit else []
+    known = described[experiment]["estimates"] if experiment < len(described) else {}
+    for name in setup.unknown_values:
+        if name not in known:
+            raise InputError(
+                f'the boundary value of {name} is "unknown". A forward solve needs a number there, or a fit that '
+                "estimated it in the same experiment."
+            )
+    return {name: known[name]["value"] for name in setup.unknown_values}
+
+
+def predicted_spread(fit: Result, problem: Problem, experiment: int) -> NodalField:
+    """The standard deviation of the predicted u, from the forward problem linearized around the learned A*."""
+    uncertainty, domain = fit.uncertainty, problem.domain
+    setup = replace(
+        problem.setups[experiment], points=np.zeros((0, domain.dimension)), readings=np.zeros(0), sigma=None
+    )
+    single = with_setups(problem, [setup])
+    single.structure = fit.chosen.structure
+    layout = ParameterLayout(single, uncertainty.grid)
+    parameters, root = np.zeros(layout.size), np.zeros((layout.size, uncertainty.root.shape[-1]))
+    parameters[: layout.field_size] = fit.chosen.components(layout.grid.points).T.ravel()
+    root[: layout.field_size] = uncertainty.root.swapaxes(0, 1).reshape(layout.field_size, -1)
+    for row, (name, value) in enumerate(estimated_values(fit, setup, experiment).items(), start=layout.field_size):
+        parameters[row] = value - setup.level
+        root[row] = uncertainty.solutions[experiment].values[
+            list(fit.facts["experiments"][experiment]["estimates"]).index(name)
+        ]
+    coarse = Mesh(domain.axes((257, 33, 8)[domain.dimension - 1]), 2)
+    mesh = refined_at_wells(setup, coarse, (0, 40, 4)[domain.dimension - 1])
+    change = MeshModel(layout, mesh).solve(parameters).response(0, root)
+    return NodalField(mesh.grid, np.linalg.norm(change - setup.floating * mesh.mean(change), axis=1))

@@ -1,0 +1,103 @@
+"""Readings from a known fine-scale medium."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jhomog.errors import InputError, JhomogWarning, whole_number
+from jhomog.numerics.arrays import generator, rms, tensor_points
+from jhomog.prediction.forward import solve
+from jhomog.problem.experiment import Experiment
+from jhomog.problem.functions import finite_number
+from jhomog.problem.problem import Problem
+
+LEAST_CELLS_PER_PERIOD = 10
+
+
+def synthesize(
+    problem: Problem,
+    medium: Any,
+    *,
+    sensors: Any,
+    eps: float | None = None,
+    noise: float = 0.0,
+    seed: Any = 0,
+    resolution: int | Sequence[int] | None = None,
+) -> Problem:
+    """The problem with readings of the fine-scale solution in each of its experiments.
+
+    Args:
+        problem: The box and the experiments.
+        medium: The coefficient, as `solve` takes it. With `eps`, a formula may use the name eps, and a callable gets
+            it as its last argument.
+        sensors: Points, or a count n for the points i / (n + 1) of each axis.
+        eps: The size of the fine scale. It sets the default resolution.
+        noise: The standard deviation of Gaussian noise, as a share of the root mean square of the exact readings.
+        seed: A whole number or a JAX key.
+        resolution: The cells along each axis.
+
+    Warns:
+        JhomogWarning: `under_resolved`, if fewer than 10 cells span eps.
+
+    >>> import jhomog
+    >>> rod = jhomog.Problem((0, 1), jhomog.Experiment(source=1))
+    >>> jhomog.synthesize(rod, "2 + sin(2*pi*x/eps)", eps=0.01, sensors=50, noise=0.01)
+    Problem(x in [0, 1]; scalar coefficient; readings [50])
+    """
+    domain, random = problem.domain, generator(seed)
+    _check_noise(noise)
+    if np.ndim(sensors) == 0:
+        sensors = tensor_points([axis[1:-1] for axis in domain.axes(whole_number("sensors", sensors) + 2)])
+    points, _ = domain.rows(sensors, "sensor")
+    if eps is not None:
+        medium, resolution = _at_scale(medium, finite_number("eps", eps), domain.widths, resolution)
+
+    degree = 2 if domain.dimension == 1 else None
+    experiments = []
+    for index, experiment in enumerate(problem.experiments):
+        exact = solve(problem, medium, experiment=index, resolution=resolution, degree=degree)(points)
+        readings = noisy(exact, noise, random) + (problem.setups[index].offset or 0.0)
+        experiments.append(replace(experiment, points=points, readings=readings))
+    return with_experiments(problem, experiments)
+
+
+def noisy(exact: np.ndarray, noise: float, random: np.random.Generator) -> np.ndarray:
+    """With Gaussian noise of `noise` times their root mean square."""
+    _check_noise(noise)
+    return exact + noise * rms(exact) * random.normal(size=len(exact))
+
+
+def _check_noise(noise: float) -> None:
+    if finite_number("noise", noise) < 0:
+        raise InputError(f"the noise level must be 0 or more, not {noise}.")
+
+
+def with_experiments(problem: Problem, experiments: list[Experiment]) -> Problem:
+    varying = [problem.domain.names[axis] for axis in problem.structure.varying]
+    return Problem(problem.domain, experiments, kind=problem.structure.kind, varies_with=varying, unit=problem.unit)
+
+
+def _at_scale(medium: Any, eps: float, widths: np.ndarray, resolution: Any) -> tuple[Any, Any]:
+    if eps <= 0:
+        raise InputError(f"eps must be positive, not {eps}.")
+    if resolution is None:
+        per_period, least = ((256, 100_000), (32, 256), (12, 32))[len(widths) - 1]
+        resolution = [max(least, round(per_period * width / eps)) for width in widths]
+    spanned = (
+        np.min(resolution) * eps / widths.max()
+        if np.size(resolution) != len(widths)
+        else np.min(resolution * (eps / widths))
+    )
+    if spanned < LEAST_CELLS_PER_PERIOD:
+        message = (
+            f"Only {spanned:.3g} cells span eps = {eps:g}, so the readings show the mesh more than the medium. "
+            f"Raise the resolution to {int(np.ceil(LEAST_CELLS_PER_PERIOD * widths.max() / eps))} or more."
+        )
+        warnings.warn(JhomogWarning("under_resolved", message), stacklevel=3)
+    if isinstance(medium, str):
+        return re.sub(r"\beps\b", f"({eps!r})", medium), resolution
+    return ((lambda *x: medium(*x, eps)) if callable(medium) else medium), resolution

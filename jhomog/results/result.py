@@ -1,0 +1,127 @@
+"""The result of a fit, whichever engine made it."""
+
+import copy
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jhomog.errors import JhomogWarning, whole_number
+from jhomog.inference.bands import Z95, SolutionError, Uncertainty
+from jhomog.numerics.arrays import Array, generator, namespace
+from jhomog.problem.problem import experiment_index
+from jhomog.results.fields import evaluate
+from jhomog.results.restart import Restart
+
+
+@dataclass(frozen=True, eq=False)
+class FittedReadings:
+    """One experiment's readings, less any offset, and what the fit leaves unexplained of them."""
+
+    points: np.ndarray
+    readings: np.ndarray
+    residuals: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The data of a Fit, and all that can be computed from them."""
+
+    restarts: tuple[Restart, ...]
+    best: int
+    uncertainty: Uncertainty
+    records: tuple[FittedReadings, ...]
+    facts: dict[str, Any]
+    """The summary itself, of which `summary` gives a copy."""
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What summary.json holds."""
+        return copy.deepcopy(self.facts)
+
+    @property
+    def method(self) -> str:
+        """The engine that was used: "pinn" or "fem"."""
+        return self.facts["method"]
+
+    @property
+    def noise(self) -> list[float]:
+        """The standard deviation of a reading in each experiment, as stated or as estimated."""
+        return list(self.facts["noise"])
+
+    @property
+    def warnings(self) -> list[JhomogWarning]:
+        return [JhomogWarning(entry["code"], entry["message"]) for entry in self.facts["warnings"]]
+
+    @property
+    def chosen(self) -> Restart:
+        return self.restarts[self.best]
+
+    def coefficient(self, points: Any) -> Array:
+        """A* at the points: (n,) if scalar, (n, d) if diagonal, (n, d, d) if full."""
+        return self.chosen.coefficient(points)
+
+    def solution(self, points: Any, experiment: int = 0) -> Array:
+        """u0 at the points. It has the stated boundary values, and no offset."""
+        return self.chosen.solution(points, experiment)
+
+    def coefficient_band(self, points: Any) -> tuple[Array, Array]:
+        """The lower and upper ends of the pointwise 95% band of each entry of A*."""
+        lower, upper = (self._shaped(functools.partial(self._entries, z=z), points) for z in (-Z95, Z95))
+        return lower, upper
+
+    def solution_band(self, points: Any, experiment: int = 0) -> tuple[Array, Array]:
+        """The lower and upper ends of the pointwise 95% band of u0."""
+        grid, spread = self.uncertainty.solution_grid, self._error(experiment).spread
+        half = Z95 * abs(evaluate(self.chosen.domain, lambda x: grid.interpolate(spread, x), points))
+        centre = self.solution(points, experiment)
+        return centre - half, centre + half
+
+    def narrowing(self, points: Any) -> Array:
+        """How much the data narrowed each entry of A*: from 0, left to the prior, to 1, fixed by the data."""
+        return self._shaped(lambda x: self.uncertainty.at(self.uncertainty.narrowing, x), points)
+
+    def sample(self, points: Any, count: int, seed: Any = 0, experiment: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """`count` joint draws of (A*, u0) from the posterior, along a new first axis.
+
+        The same seed and count give the same draws at any points, so they can be evaluated piece by piece.
+        """
+        uncertainty, chosen, error = self.uncertainty, self.chosen, self._error(experiment)
+        rows, single = chosen.domain.rows(points, traceable=True)
+        draws = generator(seed).normal(size=(whole_number("count", count), uncertainty.root.shape[-1])).T
+        change = uncertainty.grid.interpolate(uncertainty.root @ draws, rows).transpose(2, 0, 1)
+        coefficients = chosen.structure.natural(chosen.structure.entries(chosen.components(rows)[None] + change))
+        change = uncertainty.solution_grid.interpolate(error.modes @ (error.mixing @ draws), rows).T
+        solutions = self.solution(rows, experiment)[None] + change
+        return (coefficients[:, 0], solutions[:, 0]) if single else (coefficients, solutions)
+
+    def table(self, points: Any, experiment: int = 0) -> dict[str, np.ndarray]:
+        """The columns that `jhomog eval` prints."""
+        domain, names = self.chosen.domain, self.chosen.structure.names
+        rows, _ = domain.rows(points, traceable=True)
+        middle, lower, upper = (evaluate(domain, functools.partial(self._entries, z=z), rows) for z in (0, -Z95, Z95))
+        columns = dict(zip(domain.names, rows.T, strict=True))
+        columns["u"] = self.solution(rows, experiment)
+        columns.update(zip(names, middle.T, strict=True))
+        columns["u_lo"], columns["u_hi"] = self.solution_band(rows, experiment)
+        for k, name in enumerate(names):
+            columns[f"{name}_lo"], columns[f"{name}_hi"] = lower[:, k], upper[:, k]
+        return columns
+
+    def _error(self, experiment: int) -> SolutionError:
+        return self.uncertainty.solutions[experiment_index(experiment, len(self.records))]
+
+    def _shaped(self, entries: Any, points: Any) -> Array:
+        return evaluate(self.chosen.domain, lambda x: self.chosen.structure.natural(entries(x)), points)
+
+    def _entries(self, rows: Array, z: float) -> Array:
+        """The entries of A*, moved by z standard deviations."""
+        structure = self.chosen.structure
+        entries = structure.entries(self.chosen.components(rows))
+        move = z * self.uncertainty.at(self.uncertainty.spread, rows)
+        xp = namespace(rows)
+        moved = [entries[:, k] * xp.exp(move[:, k]) for k in range(structure.diagonals)]
+        for k, (i, j) in enumerate(structure.pairs, start=structure.diagonals):
+            moved.append(entries[:, k] + move[:, k] * xp.sqrt(entries[:, i]) * xp.sqrt(entries[:, j]))
+        return xp.stack(moved, axis=1)

@@ -1,0 +1,39 @@
+"""Where checkpoints go."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from jhomog.errors import InputError
+
+CHECKPOINT_PREFIX = "checkpoint-"
+
+
+def is_checkpoint(path: Path) -> bool:
+    return path.name.startswith(CHECKPOINT_PREFIX) and path.suffix in (".npz", ".partial")
+
+
+@dataclass
+class CheckpointFolder:
+    """A folder, with the checkpoints of this call in it. Those of other runs are never touched."""
+
+    path: Path
+    on_resume: Callable[[Path], None] = lambda path: None
+    used: set[Path] = field(default_factory=set)
+
+    @classmethod
+    def of(cls, given: Any) -> "CheckpointFolder | None":
+        if given is None or isinstance(given, cls):
+            return given
+        if not isinstance(given, str | os.PathLike) or Path(given).is_file():
+            raise InputError(f"checkpoint must name a folder, not {given!r}.")
+        return cls(Path(given))
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    def clear(self) -> None:
+        for path in self.used:
+            path.unlink(missing_ok=True)

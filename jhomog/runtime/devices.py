@@ -1,0 +1,124 @@
+"""Run one restart's kernel for every restart of every problem, on every device that JAX sees."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jhomog.runtime.compiling import cpu_options, cpu_program
+
+Job = tuple[Any, Any, Any]
+"""(what is static, what its restarts share, what each restart has along axis 0)."""
+
+CPU_LANES = 4
+"""The most restarts that one CPU device vmaps at a time. More would only spill its caches."""
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Float64 on this process's CPU, whatever precision and device training uses."""
+    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        yield
+
+
+@functools.lru_cache(128)
+def program(
+    kernel: Callable[..., Any], static: Any, devices: tuple[Any, ...], quick_compile: bool, stored: bool
+) -> Any:
+    """`kernel(static, shared, lane)`, vmapped over lanes and compiled.
+
+    On several devices each gets its own `shared` and lanes along a leading axis, so none waits for another's loops.
+    """
+    lanes = jax.vmap(functools.partial(kernel, static), (None, 0))
+    if stored and len(devices) == 1 and devices[0].platform == "cpu":
+        return cpu_program(lanes, f"{kernel.__module__}.{kernel.__name__} {static}", quick_compile)
+    options = cpu_options(quick_compile) if devices[0].platform == "cpu" else None
+    if len(devices) == 1:
+        return jax.jit(lanes, compiler_options=options)
+
+    def local(shared: Any, own: Any) -> Any:
+        return lanes(jax.tree.map(lambda leaf: leaf[0], shared), own)
+
+    mesh, split = Mesh(np.array(devices), ("device",)), PartitionSpec("device")
+    sharded = jax.shard_map(local, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    return jax.jit(sharded, compiler_options=options)
+
+
+def spread(
+    kernel: Callable[..., Any], jobs: Sequence[Job], dtype: np.dtype, quick_compile: bool = False, stored: bool = False
+) -> list[Any]:
+    """Each job's results, as NumPy arrays with the restarts along axis 0, in every process.
+
+    `quick_compile` and `stored` choose the quick compiler and the stored trace of `compiling`.
+    """
+    if not jobs:
+        return []
+    devices = tuple(jax.devices())
+    restarts = len(jax.tree.leaves(jobs[0][2])[0])
+    width = math.ceil(restarts / len(devices))
+    if devices[0].platform == "cpu":
+        # CPU devices share one thread pool, which batched LAPACK calls from all of them at once would deadlock.
+        width = min(width, CPU_LANES if len(devices) == jax.process_count() else 1)
+
+    # A piece is a job and `width` of its restarts. Repeats fill up a short piece or a short wave.
+    groups: dict[Any, list[tuple[int, Any, Any]]] = {}
+    for index, (static, shared, lanes) in enumerate(jobs):
+        shared, lanes = cast((shared, lanes), dtype)
+        group = groups.setdefault(
+            (static, jax.tree.structure((shared, lanes)), *(leaf.shape for leaf in jax.tree.leaves((shared, lanes)))),
+            [],
+        )
+        for start in range(0, restarts, width):
+            chosen = np.minimum(np.arange(start, start + width), restarts - 1)
+            group.append((index, shared, take(lanes, chosen)))
+
+    found: list[list[Any]] = [[] for _ in jobs]
+    with jax.enable_x64(dtype == np.float64), jax.default_matmul_precision("highest"):
+        for (static, *_), pieces in groups.items():
+            for start in range(0, len(pieces), len(devices)):
+                wave = pieces[start : start + len(devices)]
+                results = _launch(
+                    program(kernel, static, devices, quick_compile, stored),
+                    wave + wave[-1:] * (len(devices) - len(wave)),
+                    devices,
+                )
+                for slot, (index, _, _) in enumerate(wave):
+                    found[index].append(take(results, slice(slot * width, (slot + 1) * width)))
+    return [jax.tree.map(lambda *parts: np.concatenate(parts)[:restarts], *pieces) for pieces in found]
+
+
+def cast(tree: Any, dtype: Any, xp: Any = np) -> Any:
+    """Every leaf as an array of the module `xp`, and the real ones as `dtype`."""
+
+    def one(leaf: Any) -> Any:
+        return xp.asarray(leaf, dtype if jax.dtypes.issubdtype(jax.dtypes.result_type(leaf), np.floating) else None)
+
+    return jax.tree.map(one, tree)
+
+
+def stack(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def take(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def _launch(compiled: Any, wave: list[tuple[int, Any, Any]], devices: tuple[Any, ...]) -> Any:
+    _, shared, lanes = zip(*wave, strict=True)
+    if len(devices) == 1:
+        return jax.device_get(compiled(shared[0], lanes[0]))
+    sharding = NamedSharding(Mesh(np.array(devices), ("device",)), PartitionSpec("device"))
+    stacked = (stack(shared), jax.tree.map(lambda *p: np.concatenate(p), *lanes))
+    placed = jax.tree.map(lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), stacked)
+    if jax.process_count() == 1:
+        return jax.device_get(compiled(*placed))
+    from jax.experimental import multihost_utils
+
+    # One gather after another: several in one program can run in a different order on each host, and deadlock.
+    return jax.tree.map(lambda leaf: multihost_utils.process_allgather(leaf, tiled=True), compiled(*placed))

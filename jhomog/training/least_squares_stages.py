@@ -1,0 +1,143 @@
+"""The stages of the recipe `fast`: Gauss-Newton on the devices, and the evidence on the host."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from jhomog.inference.evidence import NOISE_FLOOR
+from jhomog.inference.prior import PriorSetting
+from jhomog.pinn.optimizers import Plan
+from jhomog.pinn.optimizers.gauss_newton import GaussNewton, Objective
+from jhomog.pinn.state import Status
+from jhomog.training.run import Run
+from jhomog.training.setup import TrainingSetup
+from jhomog.training.stages import DeviceStage, Stage
+
+_FIRST_NOISE = 0.1
+"""In variations of the readings, until the evidence has been weighed."""
+_JITTER = 1e-3
+"""How far log A may stray from what the prior allows. A network is never exactly a draw of the process."""
+_TOLERANCE = 0.3
+"""A change of the objective, which counts squared standard deviations, that is too small to go on for."""
+
+
+@dataclass(frozen=True)
+class _LeastSquaresStage(DeviceStage):
+    steps: int
+    least_squares = True
+
+    def compiling(self, setup: TrainingSetup) -> dict[str, bool]:
+        return {"quick_compile": setup.problem.domain.dimension == 1, "stored": setup.training.model.is_own}
+
+    def _plan(self, setup: TrainingSetup, readings: Any, shift: np.ndarray, keep: np.ndarray, **weights: Any) -> Plan:
+        """The prior pulls the parameters over the layout to `shift`, plus `keep` times where they are."""
+        training, size = setup.training, setup.layout.field_size
+        objective = Objective(
+            training.quadrature(readings),
+            component_shift=shift[:size],
+            component_keep=keep[:size],
+            nuisance_shift=training.scaled.padded(shift),
+            nuisance_keep=training.scaled.padded(keep),
+            steps=np.int32(self.steps),
+            tolerance=_TOLERANCE,
+            **weights,
+        )
+        return Plan(GaussNewton(training.model), objective)
+
+
+@dataclass(frozen=True)
+class GaussNewtonStage(_LeastSquaresStage):
+    tightness: float
+    label = "Gauss-Newton"
+
+    def plan(self, setup: TrainingSetup, readings: Any, run: Run | None) -> Plan:
+        layout = setup.layout
+        setting, noise = PriorSetting(), np.fmax(layout.stated_noise, _FIRST_NOISE)
+        if run and run.evidence:
+            setting, noise = run.evidence.choice.setting, run.evidence.choice.noise
+        root = setup.prior.root(setting)
+        field, unit = root[: layout.field_size], np.eye(layout.field_size)
+        pull = 1 / np.maximum(np.linalg.norm(root, axis=1), 1e-3 * noise.min())
+        centre = layout.centre.copy()
+        centre[: layout.field_size] = 0.0  # The networks give A in units of the first guess.
+        return self._plan(
+            setup,
+            readings,
+            centre,
+            np.zeros(layout.size),
+            misfit_weight=1 / noise,
+            equation_weight=self.tightness * np.sqrt(layout.counts) / noise,
+            nuisance_weight=setup.training.scaled.padded(pull, fill=1.0),
+            whitening=linalg.solve_triangular(
+                np.linalg.cholesky(field @ field.T + _JITTER**2 * unit), unit, lower=True
+            ),
+        )
+
+
+@dataclass(frozen=True)
+class ChoosePrior(Stage):
+    boundary_layer: bool
+    label = "choose_prior"
+
+    def advance(self, runs: list[Run]) -> list[Run]:
+        return [self._choose(run) for run in runs]
+
+    def _choose(self, before: Run) -> Run:
+        if before.diverged:
+            return replace(before, finished=True)
+        run = before.weighed(self.boundary_layer, cautious=True)
+        assert run.evidence is not None
+        finished = before.evidence is not None and run.evidence.confirms(before.evidence)
+        status = run.state.status
+        if finished:
+            status = np.where(_near_best(run, run.evidence.posterior.covariance), np.int32(Status.CONVERGED), status)
+        state = run.state.replace(status=status, inferred=np.ones_like(run.state.inferred))
+        return replace(run, state=state, finished=finished)
+
+
+def _near_best(run: Run, covariance: np.ndarray) -> np.ndarray:
+    """Which restarts have an A that differs from the best one's by less than its uncertainty."""
+    size = run.setup.layout.field_size
+    fields = np.stack([run.setup.parameters(run.restart(index))[:size] for index in range(len(run.scores))])
+    gaps = np.sum((fields - fields[run.best]) ** 2, axis=1)
+    return np.isfinite(run.scores) & (gaps <= np.trace(covariance[:size, :size]))
+
+
+@dataclass(frozen=True)
+class Settle(_LeastSquaresStage):
+    boundary_layer: bool
+    label = "settle"
+
+    @property
+    def host(self) -> bool:
+        return True
+
+    def plan(self, setup: TrainingSetup, readings: Any, run: Run | None) -> Plan:
+        assert run is not None and run.evidence is not None
+        layout, noise = setup.layout, run.evidence.choice.noise
+        change = run.evidence.posterior.mean - run.evidence.linearization.at
+        # The objective counts errors, in u and in log A, of a tenth of what the noise leaves in the readings' mean.
+        weight = 1 / max(NOISE_FLOOR, 0.1 * float(np.min(noise / np.sqrt(layout.counts))))
+        # With fluxes alone only the readings fix the level of u, so they keep a slight pull.
+        floating = np.array([each.floating for each in setup.problem.setups])
+        return self._plan(
+            setup,
+            readings,
+            change * ~layout.in_layer,
+            1.0 * ~layout.in_layer,
+            misfit_weight=floating * 0.01 * weight / np.sqrt(layout.counts),
+            equation_weight=np.full(len(noise), weight),
+            nuisance_weight=np.full(run.state.params["nuisance"].shape[1:], weight),
+            whitening=weight * np.eye(layout.field_size) / layout.field_size**0.5,
+        )
+
+    def advance(self, runs: list[Run]) -> list[Run]:
+        """Only the parameters move. The restarts keep their ranking, status and history."""
+        results = list(runs)
+        weighed = {index: run.weighed(self.boundary_layer) for index, run in enumerate(runs) if not run.diverged}
+        for (index, run), end in zip(weighed.items(), super().advance(list(weighed.values())), strict=True):
+            kept = {"objective": run.scores.astype(run.dtype), "inferred": np.ones_like(run.state.inferred)}
+            results[index] = replace(run, state=run.state.replace(params=end.state.params, **kept))
+        return results

@@ -1,0 +1,103 @@
+"""One problem's restarts between stages, on the host."""
+
+import functools
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jhomog.errors import ConvergenceError
+from jhomog.pinn.samples import Samples
+from jhomog.pinn.state import Status, TrainingState
+from jhomog.pinn.training import Loss, total
+from jhomog.runtime.devices import cast, spread, take
+from jhomog.runtime.progress import Reporter
+from jhomog.training.checkpoint import Checkpoint, Position
+from jhomog.training.evidence import Evidence, EvidenceInputs
+from jhomog.training.setup import TrainingSetup
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A stage returns a changed copy.
+
+    Attributes:
+        state: NumPy arrays, with the restarts along axis 0.
+        evidence: The latest, which sets the noise level and the prior.
+        finished: Set by a stage to leave the `repeat` around it.
+        position: How far the recipe has come.
+        skip: What `finished` was after each of the coming stages that a checkpoint has done already.
+    """
+
+    setup: TrainingSetup
+    state: TrainingState
+    report: Reporter
+    checkpoint: Checkpoint
+    evidence: Evidence | None = None
+    finished: bool = False
+    position: Position = field(default_factory=Position)
+    skip: tuple[bool, ...] = ()
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.state.damping.dtype
+
+    @functools.cached_property
+    def scores(self) -> np.ndarray:
+        """Gauss-Newton's objective if it came last. Otherwise the loss, under the median of the restarts' weights."""
+        state, training = self.state, self.setup.training
+        finite = [np.isfinite(leaf).reshape(len(leaf), -1).all(axis=1) for leaf in jax.tree.leaves(state.params)]
+        alive, scores = np.all(finite, axis=0), state.objective
+        if np.isnan(scores[alive & (state.status != Status.DIVERGED)]).any():
+            parts = spread(_parts, [(training.loss, training.samples(), state)], self.dtype, quick_compile=True)[0]
+            weights = state.loss_weights[alive & np.isfinite(state.loss_weights).all(axis=1)]
+            with np.errstate(all="ignore"):
+                scores = total(np.median(weights, axis=0) if len(weights) else np.ones(2), parts)
+        return np.where(alive & np.isfinite(scores), scores, np.inf)
+
+    @property
+    def diverged(self) -> bool:
+        """Whether every restart has. The other problems of a sweep go on."""
+        return not np.isfinite(self.scores).any()
+
+    @property
+    def best(self) -> int:
+        if self.diverged:
+            raise ConvergenceError("every restart diverged. Lower the learning rate, or use the recipe 'fast'.")
+        return int(np.argmin(self.scores))
+
+    def restart(self, index: int) -> TrainingState:
+        """In float64."""
+        return cast(take(self.state, index), float)
+
+    def weighed(self, layer: bool, cautious: bool = False) -> "Run":
+        """With the evidence around the best restart, unless it has that already.
+
+        A `cautious` one trusts the linearization only down to a tenth of the present misfit.
+        """
+        if self.evidence and self.state.inferred.all():
+            return self
+        earlier = self.evidence.choice.noise if self.evidence else np.full(len(self.setup.problem.setups), np.inf)
+        inputs = EvidenceInputs(self.restart(self.best), earlier, np.array(0.1 * cautious), np.array(layer))
+        return replace(self, evidence=Evidence(self.setup, inputs))
+
+    def reached(self, **changes: Any) -> "Run":
+        """A copy with these changes, which the checkpoint takes note of."""
+        run = replace(self, **changes)
+        run.checkpoint.note(run.state, run.evidence.inputs if run.evidence else None, run.position)
+        return run
+
+    def resumed(self) -> "Run":
+        """The run as its checkpoint has it, or else as it is."""
+        count = len(self.setup.problem.setups)
+        found = self.checkpoint.read(self.state, EvidenceInputs(self.restart(0), np.ones(count), *np.ones(2)))
+        if found is None:
+            return self
+        state, inputs, position = found
+        evidence = Evidence(self.setup, inputs) if inputs else None
+        return replace(self, state=state, evidence=evidence, position=position, skip=position.done)
+
+
+def _parts(loss: Loss, samples: Samples, state: TrainingState) -> jax.Array:
+    return loss.parts(state, samples)

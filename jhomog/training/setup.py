@@ -1,0 +1,151 @@
+"""Set a problem up for training: its units, its networks and its prior."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jhomog.errors import InputError
+from jhomog.fem.first_guess import first_guess
+from jhomog.inference.prior import Prior
+from jhomog.inference.ripple import without_ripples
+from jhomog.numerics.grid import Grid
+from jhomog.numerics.perceptron import from_params, pack
+from jhomog.pinn.architectures import Constant, Perceptron, UserModule
+from jhomog.pinn.model import Model
+from jhomog.pinn.scaled import ScaledProblem
+from jhomog.pinn.state import TrainingState
+from jhomog.pinn.training import Training
+from jhomog.problem.parameters import FirstGuess, ParameterLayout
+from jhomog.problem.problem import Problem, with_setups
+from jhomog.problem.smoothness import POLYNOMIAL_POINTS
+from jhomog.results.fields import LinearField, NetworkField
+from jhomog.runtime.devices import on_host
+from jhomog.runtime.memory import require_memory
+from jhomog.training.recipe import Recipe
+
+_SOLUTION_WIDTH = {1: 12, 2: 20, 3: 20}
+"""By the dimension. Gauss-Newton costs the cube of the weights, and these are the least that follow smooth fields."""
+_COEFFICIENT_WIDTH = {1: 16, 2: 32, 3: 32}
+"""The same, by the number of coordinates that A varies with."""
+_PRIOR_NODES = {0: (1, 1), 1: (41, 41), 2: (21, 15), 3: (9, 6)}
+"""Along each such coordinate, for a scalar and for a tensor. The evidence costs the cube of their total."""
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingSetup:
+    training: Training
+    recipe: Recipe
+    guess: FirstGuess
+
+    @classmethod
+    def of(cls, problem: Problem, recipe: Recipe) -> "TrainingSetup":
+        if any(setup.well_rates.any() for setup in problem.setups):
+            raise InputError(
+                "a smooth network cannot represent a well. Use the method 'fem' or 'auto', and the recipe 'fast'."
+            )
+        model, d = _model(problem, recipe), problem.domain.dimension
+        grid_size = max(4, round(recipe.gauss_points ** (1 / d))) if recipe.gauss_points else POLYNOMIAL_POINTS[d - 1]
+        require_memory(
+            200.0 * len(problem.setups) * grid_size**d * (grid_size**d + model.solution_network.weight_count),
+            "a fit with these networks and points",
+            "Use fewer points or a smaller network.",
+        )
+        problem = without_ripples(problem) if recipe.ripples else problem
+        guess = first_guess(problem)
+        return cls(Training(_scaled(problem, guess), model, recipe.terms, grid_size, recipe.points), recipe, guess)
+
+    def with_readings(self, readings: tuple[np.ndarray, ...] | None) -> "TrainingSetup":
+        """For other readings at the same sensors, in the same units."""
+        if readings is None:
+            return self
+        pairs = zip(self.problem.setups, readings, strict=True)
+        problem = with_setups(self.problem, (setup.with_readings(column) for setup, column in pairs))
+        return replace(self, training=replace(self.training, scaled=_scaled(problem, self.guess)))
+
+    @property
+    def layout(self) -> ParameterLayout:
+        return self.training.scaled.layout
+
+    @property
+    def problem(self) -> Problem:
+        return self.layout.problem
+
+    @functools.cached_property
+    def prior(self) -> Prior:
+        return Prior(self.layout, ("smooth", "matern"))
+
+    @functools.cached_property
+    def parameter_shapes(self) -> Any:
+        return jax.tree.map(np.shape, jax.eval_shape(self.training.init, np.zeros(2, np.uint32)).params)
+
+    def network(self, role: str, params: Any, constants: Any) -> Any:
+        """The "coefficient" or the "solution" network as a NumPy function of the user's points (n, d)."""
+        network, domain = self.training.model.network(role), self.problem.domain
+        base = np.zeros(network.outputs)
+        if isinstance(network, Constant):
+            return NetworkField(domain, (), (0, network.outputs), self.recipe.activation, params["value"], base)
+        if isinstance(network, Perceptron):
+            weights = pack(from_params(params))
+            return NetworkField(domain, network.inputs, network.sizes, network.activation, weights, base)
+
+        def evaluate(points: np.ndarray) -> np.ndarray:
+            with on_host():
+                return np.asarray(_over_points(network, params, constants, domain.to_unit(points)))
+
+        return evaluate
+
+    def components(self, network: Any) -> Any:
+        """The components of A in the user's units, from the coefficient network as a function of points."""
+        base = self.problem.structure.isotropic(self.layout.log_scale)
+        if self.training.model.linear:
+            return LinearField(network, base)
+        return replace(network, base=base) if hasattr(network, "base") else lambda points: network(points) + base
+
+    def parameters(self, state: TrainingState) -> np.ndarray:
+        """One restart over the layout."""
+        network = self.network("coefficient", state.params["coefficient"], state.constants["coefficient"])
+        rows = zip(state.params["nuisance"], self.layout.nuisances, strict=True)
+        nodal = self.components(network)(self.layout.grid.points)
+        return np.concatenate([nodal.T.ravel(), *(row[: each.size] for row, each in rows)])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _over_points(network: UserModule, params: Any, constants: Any, points: jax.Array) -> jax.Array:
+    return jax.vmap(lambda x: network.apply(params, constants, x))(points)
+
+
+def _scaled(problem: Problem, guess: FirstGuess) -> ScaledProblem:
+    structure = problem.structure
+    count = _PRIOR_NODES[len(structure.varying)][structure.size > 1]
+    axes = [a if k in structure.varying else a[[count // 2]] for k, a in enumerate(problem.domain.axes(count))]
+    return ScaledProblem(ParameterLayout(problem, Grid(tuple(axes), 3), guess))
+
+
+def _model(problem: Problem, recipe: Recipe) -> Model:
+    structure, d = problem.structure, problem.domain.dimension
+    linear = recipe.coefficient_form == "linear"
+    if linear and structure.kind == "full":
+        raise InputError("the coefficient form 'linear' is for a scalar or a diagonal A. Use 'exp' for a full tensor.")
+
+    solution: Perceptron | UserModule
+    if recipe.solution_network is not None:
+        solution = UserModule(recipe.solution_network, "solution network", d, tuple(range(d)), 1)
+    else:
+        sizes = recipe.depth or 2, recipe.width or _SOLUTION_WIDTH[d]
+        solution = Perceptron(tuple(range(d)), 1, *sizes, recipe.activation, reach=2.0 if recipe.scatter else 0.0)
+
+    coefficient: Perceptron | Constant | UserModule
+    if recipe.coefficient_network is not None:
+        coefficient = UserModule(
+            recipe.coefficient_network, "coefficient network", d, structure.varying, structure.size
+        )
+    elif structure.varying:
+        sizes = recipe.coefficient_depth or 1, recipe.coefficient_width or _COEFFICIENT_WIDTH[len(structure.varying)]
+        reach, last = 3.0 if recipe.scatter else 0.0, 0.01 if recipe.scatter or recipe.constant_start else 1.0
+        coefficient = Perceptron(structure.varying, structure.size, sizes[0], sizes[1], recipe.activation, reach, last)
+    else:
+        coefficient = Constant(structure.size)
+    return Model(structure, coefficient, solution, linear)

@@ -1,0 +1,179 @@
+"""What a stage is, and the two ways in which a list of them runs.
+
+Under a trace, each stage is a pure function of one restart's state. Outside one, the host calls each stage with a Run
+for every problem of a sweep. An optimizer then runs the same functions in pieces, spread over the devices, with a
+progress report and a checkpoint after each piece.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jhomog.errors import InputError
+from jhomog.numerics.arrays import Array
+from jhomog.pinn.optimizers import Optimizer, Plan
+from jhomog.pinn.state import Status, TrainingState
+from jhomog.runtime.devices import cast, spread
+from jhomog.runtime.progress import Reporter
+from jhomog.training.checkpoint import Position
+from jhomog.training.recipe import PicklesFunctions
+from jhomog.training.run import Run
+from jhomog.training.setup import TrainingSetup
+
+
+class Stage(PicklesFunctions):
+    """A step of a recipe. `host` says whether it needs the host, so that it cannot run under a trace."""
+
+    label: ClassVar[str]
+
+    @property
+    def host(self) -> bool:
+        return True
+
+    def traced(self, setup: TrainingSetup, state: TrainingState, report: Reporter) -> TrainingState:
+        raise NotImplementedError
+
+    def advance(self, runs: list[Run]) -> list[Run]:
+        raise NotImplementedError
+
+    def __call__(self, runs: list[Run]) -> list[Run]:
+        """`advance`, for the runs whose checkpoints have not come past this stage already."""
+        todo = [run for run in runs if not run.skip]
+        advanced = iter(self.advance(todo))
+        results = []
+        for run in runs:
+            if run.skip:
+                results.append(replace(run, finished=run.skip[0], skip=run.skip[1:]))
+            else:
+                run = next(advanced)
+                results.append(run.reached(position=Position((*run.position.done, run.finished))))
+                run.report(self.label, 1.0, run.state)
+        return results
+
+
+class DeviceStage(Stage):
+    """A stage that an Optimizer carries out."""
+
+    @property
+    def host(self) -> bool:
+        return False
+
+    def plan(self, setup: TrainingSetup, readings: Any, run: Run | None) -> Plan:
+        """Under a trace there is no Run. Outside one the setup has the readings already, and these are None."""
+        raise NotImplementedError
+
+    def compiling(self, setup: TrainingSetup) -> dict[str, bool]:
+        """Options for `spread`."""
+        return {}
+
+    def traced(self, setup: TrainingSetup, state: TrainingState, report: Reporter) -> TrainingState:
+        optimizer, data, pieces = self.plan(setup, state.readings, None)
+        data = cast(data, state.damping.dtype, jnp)
+
+        def piece(index: Array, carry: tuple[TrainingState, Any]) -> tuple[TrainingState, Any]:
+            carry = _advance(optimizer, (data, index), carry)
+            report(self.label, (index + 1) / pieces, carry[0])
+            return carry
+
+        first = optimizer.begin(data, state) if optimizer.begin else (state, None)
+        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(pieces), piece, first)[0]
+
+    def advance(self, runs: list[Run]) -> list[Run]:
+        if not runs:
+            return []
+        plans, dtype = [self.plan(run.setup, None, run) for run in runs], runs[0].dtype
+        runs, carries = list(runs), _first_carries(plans, runs)
+        active = list(range(len(runs)))
+        while active:
+            jobs = [(plans[i].optimizer, (plans[i].data, np.int32(runs[i].position.piece)), carries[i]) for i in active]
+            ends = spread(_advance, jobs, dtype, **self.compiling(runs[0].setup))
+            for i, (state, memory) in zip(list(active), ends, strict=True):
+                position = Position(runs[i].position.done, runs[i].position.piece + 1, tuple(jax.tree.leaves(memory)))
+                if position.piece == plans[i].pieces or np.all(state.status != Status.STEP_LIMIT):
+                    active.remove(i)
+                    runs[i] = replace(runs[i], state=state)
+                else:
+                    runs[i], carries[i] = runs[i].reached(state=state, position=position), (state, memory)
+                    runs[i].report(self.label, position.piece / plans[i].pieces, state)
+        return runs
+
+
+def _first_carries(plans: list[Plan], runs: list[Run]) -> list[tuple[TrainingState, Any]]:
+    """Each run's state and its optimizer's memory: fresh, or from a checkpoint in the middle of the stage."""
+    if plans[0].optimizer.begin is None:
+        return [(run.state, None) for run in runs]
+    jobs = [(plan.optimizer, plan.data, run.state) for plan, run in zip(plans, runs, strict=True)]
+    return [
+        (run.state, jax.tree.unflatten(jax.tree.structure(fresh[1]), run.position.memory))
+        if run.position.piece
+        else fresh
+        for run, fresh in zip(runs, spread(_begin, jobs, runs[0].dtype, quick_compile=True), strict=True)
+    ]
+
+
+def _begin(optimizer: Any, data: Any, state: TrainingState) -> tuple[TrainingState, Any]:
+    return optimizer.begin(data, state)
+
+
+def _advance(optimizer: Optimizer, shared: tuple[Any, Array], carry: tuple[TrainingState, Any]) -> Any:
+    return optimizer.advance(*shared, *carry)
+
+
+@dataclass(frozen=True)
+class Repeat(Stage):
+    stages: tuple[Any, ...]
+    times: int
+
+    @property
+    def host(self) -> bool:
+        return any(map(needs_host, self.stages))
+
+    def traced(self, setup: TrainingSetup, state: TrainingState, report: Reporter) -> TrainingState:
+        def turn(index: Array, state: TrainingState) -> TrainingState:
+            return traced_in_turn(self.stages, setup, state, report.part(index, self.times))
+
+        return jax.lax.fori_loop(0, self.times, turn, state)
+
+    def __call__(self, runs: list[Run]) -> list[Run]:
+        runs = in_turn(self.stages * self.times, [replace(run, finished=False) for run in runs], leave=True)
+        return [replace(run, finished=False) for run in runs]
+
+
+def needs_host(stage: Any) -> bool:
+    return not isinstance(stage, Stage) or stage.host
+
+
+def traced_in_turn(stages: Sequence[Stage], setup: TrainingSetup, state: TrainingState, report: Reporter) -> Any:
+    for position, stage in enumerate(stages):
+        state = stage.traced(setup, state, report.part(position, len(stages)))
+    return state
+
+
+def in_turn(stages: Sequence[Any], runs: list[Run], leave: bool = False) -> list[Run]:
+    """Apply stages one after another, giving each its share of the progress."""
+    runs = list(runs)
+    for position, stage in enumerate(stages):
+        active = [index for index, run in enumerate(runs) if not (leave and run.finished)]
+        if not active:
+            break
+        given = [replace(runs[index], report=runs[index].report.part(position, len(stages))) for index in active]
+        for index, run in zip(active, stage(given) if isinstance(stage, Stage) else _plain(stage, given), strict=True):
+            runs[index] = replace(run, report=runs[index].report)
+    return runs
+
+
+def _plain(function: Any, runs: list[Run]) -> list[Run]:
+    """A bare function passes the runs on, to other stages or as they are."""
+    hint = "A function of the training state becomes a stage through recipes.stage(function)."
+    try:
+        results = function(runs)
+    except (AttributeError, TypeError) as error:
+        error.add_note(hint)
+        raise
+    if not isinstance(results, Sequence) or not all(isinstance(run, Run) for run in results):
+        raise InputError(f"{function!r} is not a stage. {hint}")
+    return list(results)
