@@ -87,7 +87,9 @@ def fit(
     if given and method == "fem":
         raise InputError(f"--{min(given).replace('_', '-')} sets the networks, and --method fem has none. Drop one.")
     chosen = _recipe(recipe, given)
-    checkpoints = CheckpointFolder(out, on_resume=lambda path: _say("note", f"going on from {path}"))
+    checkpoints = CheckpointFolder(
+        out, keeps_short_runs=False, on_resume=lambda path: _say("note", f"going on from {path}")
+    )
     options: dict[str, Any] = {"seed": seed, "restarts": restarts, "method": method, "precision": precision}
     try:
         with located(problem):

@@ -1,5 +1,8 @@
 import doctest
 import importlib
+import subprocess
+import sys
+import types
 
 import nbclient
 import nbformat
@@ -50,6 +53,39 @@ def test_notebook(path, tmp_path, monkeypatch):
     assert not any(cell.get("outputs") for cell in notebook.cells)
     nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     assert any("image/png" in str(output) for cell in notebook.cells for output in cell.get("outputs", []))
+
+
+@pytest.mark.parametrize("uploaded", [["jhomog-1-py3-none-any.whl"], ["project.zip"], []])
+def test_the_first_cell_installs_an_upload_on_colab(uploaded, tmp_path, monkeypatch, capsys):
+    (cell,) = {nbformat.read(path, 4).cells[1].source for path in (ROOT / "notebooks").glob("*.ipynb")}
+    colab, commands = types.SimpleNamespace(files=types.SimpleNamespace(upload=lambda: dict.fromkeys(uploaded))), []
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(sys.modules, "google.colab", colab)
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    monkeypatch.setattr(subprocess, "check_call", commands.append)
+    exec(cell, {})
+    assert [command[-1] for command in commands] == [str(tmp_path / name) for name in uploaded]
+    assert ("not installed yet" in capsys.readouterr().out) == (not uploaded)
+
+
+def test_the_papers_examples():
+    """4.1's u0 follows from its G-limit by quadrature, and each example's readings lie near its u0."""
+    x = np.linspace(0, 1, 2001)
+    slope = [np.cumsum(np.r_[0, (f[1:] + f[:-1]) / 4000]) for f in (2 / (1 + x**2), 2 * np.sin(np.pi * x) / (1 + x**2))]
+    exact = (slope[0] * slope[1][-1] / slope[0][-1] - slope[1]) / np.pi
+    assert error(jhomog.examples.locally_periodic().solution(x), exact) < 1e-5
+    for name, gap in (
+        ("locally_periodic", 0.01),
+        ("oscillatory", 0.003),
+        ("ergodic", 0.001),
+        ("nonperiodic_2d", 0.001),
+    ):
+        example = getattr(jhomog.examples, name)()
+        experiment = example.problem.experiments[0]
+        assert error(experiment.readings, example.solution(experiment.points)) < gap
+        assert example.recipe.width == example.settings["width"]
+    noisy = jhomog.examples.nonperiodic_2d(noise=0.05, seed=3).problem.experiments[0].readings
+    assert error(noisy, experiment.readings) == pytest.approx(0.05, rel=0.1)
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,7 @@ def test_the_rate_decays_on_a_plateau():
 def test_new_weights_do_not_pass_for_a_plateau():
     """The weights double with every block, so their weighted sum rises although training gains."""
     trainer = jhomog.trainer(rod(), recipes.Recipe([recipes.adam(30, 32, rate=1e-4, refresh=1)], **SMALL, points=50))
-    optimizer, schedule, pieces = trainer._setup.recipe.stages[0].plan(trainer._setup, None, None)
+    optimizer, schedule, pieces = trainer.setup.recipe.stages[0].plan(trainer.setup, None, None)
     carry, advance = optimizer.begin(schedule, trainer.init(0)), jax.jit(optimizer.advance)
     for piece in range(pieces):
         carry = advance(schedule._replace(weights=np.full(2, 2.0**piece)), piece, *carry)

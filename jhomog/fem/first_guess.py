@@ -10,13 +10,16 @@ from jhomog.numerics.grid import Grid
 from jhomog.problem.parameters import FirstGuess, ParameterLayout
 from jhomog.problem.problem import Problem
 
+_CELLS = {1: 32, 2: 16, 3: 6}
+"""Along each axis, by the dimension. The guess need only be within a few per cent, and takes many solves."""
+
 
 def first_guess(problem: Problem) -> FirstGuess:
     """Where nothing fixes the scale, A is 1."""
     domain = problem.domain
     constant = Grid(tuple(np.array([centre]) for centre in (domain.lower + domain.upper) / 2), 1)
     layout = ParameterLayout(problem, constant)
-    model = MeshModel(layout, Mesh(tuple(focused_axes(problem, (32, 16, 6)[domain.dimension - 1])), 1))
+    model = MeshModel(layout, Mesh(tuple(focused_axes(problem, _CELLS[domain.dimension])), 1))
 
     def misfit(log_value: float) -> tuple[float, FirstGuess]:
         parameters = np.zeros(layout.size)

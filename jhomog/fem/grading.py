@@ -8,6 +8,11 @@ from jhomog.fem.mesh import Mesh
 from jhomog.geometry.box import Box
 from jhomog.problem.problem import Problem, observed_box
 
+_FITTING_CELLS = {1: 160, 2: 32, 3: 8}
+"""Along each axis, by the dimension: few enough to factorize at every step of a fit."""
+_MOST_CELLS_WITH_WELLS = {1: 0, 2: 72, 3: 13}
+"""The same after grading toward wells. In 1D a node at each well is enough."""
+
 
 def graded(lower: float, upper: float, spacing: Callable[[np.ndarray], np.ndarray], most: int) -> np.ndarray:
     """Nodes from `lower` to `upper` that follow a wanted local spacing, stretched to at most `most` intervals."""
@@ -69,5 +74,5 @@ def fitting_mesh(problem: Problem) -> Mesh:
     clearance = [
         np.linalg.norm(setup.points - well, axis=1).min() for setup in problem.setups for well in setup.well_points
     ]
-    edges = focused_axes(problem, (160, 32, 8)[domain.dimension - 1])
-    return Mesh(around_wells(edges, domain, wells, np.array(clearance), (0, 72, 13)[domain.dimension - 1]), 2)
+    edges = focused_axes(problem, _FITTING_CELLS[domain.dimension])
+    return Mesh(around_wells(edges, domain, wells, np.array(clearance), _MOST_CELLS_WITH_WELLS[domain.dimension]), 2)

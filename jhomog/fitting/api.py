@@ -109,13 +109,15 @@ def _fit(
     automatic = method == "auto" and mesh_allowed
     to_mesh = [_ASKED if method == "fem" else needs_mesh(problem) if automatic else "" for problem in problems]
     fits: dict[int, Fit] = {}
-    with progress_callback(progress) as callback, single_blas_thread():
+    with progress_callback(progress) as callback, single_blas_thread(), contextlib.ExitStack() as rescue:
         chosen = {index: problems[index] for index, reason in enumerate(to_mesh) if not reason}
         if chosen:
-            Reporter(callback)("compiling", 0.0)
+            Reporter(callback, min(chosen))("compiling", 0.0)
             from jhomog.fitting import network_engine, trainer  # The mesh engine does without JAX.
+            from jhomog.training.driver import kept_on_interrupt
 
             runs = trainer.train_restarts(chosen, recipe_of(recipe), seed, restarts, dtype, start, callback, folder)
+            rescue.enter_context(kept_on_interrupt(runs.values()))
             for index, run in runs.items():
                 if automatic and run.diverged:
                     to_mesh[index] = "the networks diverged"

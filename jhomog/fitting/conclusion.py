@@ -108,7 +108,7 @@ def _record(estimate: Estimate, k: int) -> FittedReadings:
     residuals = readings - estimate.restarts[estimate.best].solution(setup.points, k)
     layer = estimate.response(k, estimate.layer[layout.columns(k), None])[:, 0]
     residuals -= estimate.response_grid.interpolate(layer, setup.points)
-    return FittedReadings(setup.points, readings + setup.ripple, residuals)
+    return FittedReadings(setup.points, readings + setup.ripple(setup.readings), residuals)
 
 
 def _describe(estimate: Estimate, k: int, root: np.ndarray, record: FittedReadings) -> dict[str, Any]:

@@ -22,6 +22,8 @@ LARGE_SHARE = 0.15
 """The share of the box that may be left to the prior without a warning."""
 LARGEST_LAYER = 0.1
 """The largest shift of a boundary value, in variations of the readings, that passes for a boundary layer."""
+_SHARE_POINTS = {1: 200, 2: 40, 3: 14}
+"""Along each axis, by the dimension: where shares of the box are counted."""
 
 
 def narrowing(estimate: Estimate) -> np.ndarray:
@@ -51,7 +53,7 @@ def not_identifiable(estimate: Estimate, narrowed: np.ndarray) -> list[JhomogWar
             "Only its shape has meaning. Add a measured flux on a face, a source or a well."
         )
         return [JhomogWarning("not_identifiable", message)]
-    points = problem.domain.midpoints((200, 40, 14)[problem.domain.dimension - 1])
+    points = problem.domain.midpoints(_SHARE_POINTS[problem.domain.dimension])
     least = np.where(_far_from_sensors(problem, points), UNWATCHED, LEFT_TO_PRIOR)
     weak = Grid(layout.grid.axes, 1).interpolate(narrowed, points) < least[:, None]
     entries = [

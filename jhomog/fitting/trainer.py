@@ -1,6 +1,5 @@
 """Training as pure JAX functions of a state, between a set-up and a conclusion on the host."""
 
-import contextlib
 import math
 import os
 import time
@@ -22,7 +21,7 @@ from jhomog.pinn.state import TrainingState
 from jhomog.problem.problem import Problem
 from jhomog.results.restart import Restart
 from jhomog.runtime.checkpoint_folder import CheckpointFolder
-from jhomog.runtime.devices import cast, on_host, stack, take
+from jhomog.runtime.devices import cast, stack, take
 from jhomog.runtime.progress import Progress, Reporter, progress_callback
 from jhomog.runtime.threads import single_blas_thread
 from jhomog.training import warm_start
@@ -54,7 +53,7 @@ def trainer(problem: Problem, recipe: str | Recipe = "fast", *, precision: str =
     """
     check_problem(problem)
     made = Trainer(problem, recipe_of(recipe), np.dtype(one_of("precision", precision, PRECISIONS)))
-    made._setup.training.samples(), made._setup.training.quadrature()  # Built now, and not in the middle of a trace.
+    made.setup.training.build_points()
     return made
 
 
@@ -74,11 +73,9 @@ class Trainer(TrainingView):
                 from these, or it is the mesh engine's, these are fitted to its fields.
         """
         words = key_words(key)
-        if start is not None:
-            return self._cast(TrainingState.first(*self._variables(start), words))
-        with contextlib.nullcontext() if _tracing(words) else on_host():
-            state = self._setup.training.init(words)
-        return self._cast(state)
+        if start is None:
+            return self._cast(self.setup.training.init(words))
+        return self._cast(TrainingState.first(*self._variables(start), words))
 
     def train(
         self,
@@ -130,7 +127,7 @@ class Trainer(TrainingView):
         return deliver([self._fit(group) for group in self._by_readings(states)], self._started)
 
     def _train_traced(self, state: TrainingState, report: Reporter) -> TrainingState:
-        stages = self._setup.recipe.stages
+        stages = self.setup.recipe.stages
         for stage in filter(needs_host, each_stage(stages)):
             name = getattr(stage, "label", None) or getattr(stage, "__name__", stage)
             raise InputError(
@@ -141,7 +138,7 @@ class Trainer(TrainingView):
         if np.ndim(state.status):
             raise InputError(f"under a trace, train takes one state, not a batch {state.status.shape}. Use jax.vmap.")
         with jax.default_matmul_precision("highest"):
-            return traced_in_turn(stages, self._setup, state, report)
+            return traced_in_turn(stages, self.setup, state, report)
 
     def _cast(self, state: TrainingState) -> TrainingState:
         """To the precision of training. Readings keep theirs, because their digits may lie far from the first."""
@@ -152,7 +149,7 @@ class Trainer(TrainingView):
     def _check(self, state: Any) -> None:
         if not isinstance(state, TrainingState):
             raise InputError(f"this takes a training state from trainer.init, not {type(state).__name__}.")
-        rank, own = np.ndim(state.status), self._setup.parameter_shapes
+        rank, own = np.ndim(state.status), self.setup.parameter_shapes
         if jax.tree.map(lambda leaf: np.shape(leaf)[rank:], state.params) != own:
             raise InputError(
                 "the state's parameters do not fit this trainer's networks and experiments. To start from other "
@@ -168,11 +165,11 @@ class Trainer(TrainingView):
         restart = start.chosen if isinstance(start, Fit) else start
         if not isinstance(restart, Restart):
             raise InputError(f"the start must be a training state, a Fit or a restart, not {type(start).__name__}.")
-        warm_start.check_start(self._setup, restart)
-        return warm_start.start_from(self._setup, restart)
+        warm_start.check_start(self.setup, restart)
+        return warm_start.start_from(self.setup, restart)
 
     def _columns(self, readings: Any) -> tuple[Array, ...]:
-        setups = self._setup.problem.setups
+        setups = self.setup.problem.setups
         listed = isinstance(readings, list | tuple) and len(readings) == 1 and np.ndim(readings[0]) > 0
         columns = [readings] if len(setups) == 1 and not listed else readings
         if not hasattr(columns, "__len__") or len(columns) != len(setups):
@@ -188,14 +185,14 @@ class Trainer(TrainingView):
         return tuple(each.ravel() for each in arrays)
 
     def _for(self, batch: TrainingState) -> TrainingSetup:
-        return self._setup.with_readings(take(batch.readings, 0))
+        return self.setup.with_readings(take(batch.readings, 0))
 
     def _by_readings(self, states: Any) -> list[TrainingState]:
         refuse_tracers("the state", states)
         listed = list(states) if isinstance(states, Sequence) and not isinstance(states, TrainingState) else [states]
         for state in listed or [None]:
             self._check(state)
-        own = tuple(setup.readings for setup in self._setup.problem.setups)
+        own = tuple(setup.readings for setup in self.setup.problem.setups)
         batches = [_flattened(state) for state in listed]
         if any(batch.readings for batch in batches):
             batches = [
@@ -206,7 +203,7 @@ class Trainer(TrainingView):
 
     def _fit(self, batch: TrainingState) -> Fit:
         with single_blas_thread():
-            run = Run(self._for(batch), batch, Reporter(), Checkpoint(None, None))
+            run = Run(self._for(batch), batch, Reporter(), Checkpoint(None, tuple))
             return conclude(network_engine.estimate(run), "pinn", "it was asked for", {})
 
 
@@ -226,7 +223,7 @@ def train_restarts(
         each = Trainer(problem, recipe, dtype)
         warm = [each.init(key, given) for key, given in zip(keys, starts, strict=False)]
         states = [each.init(key, warm[k % len(warm)] if warm else None) for k, key in enumerate(keys)]
-        firsts.append((each._setup, stack(states), Reporter(callback, index)))
+        firsts.append((each.setup, stack(states), Reporter(callback, index)))
     return dict(zip(problems, run_recipe(firsts, folder), strict=True))
 
 

@@ -12,6 +12,9 @@ from jhomog.numerics.arrays import in_blocks, real_array, tensor_points
 from jhomog.problem.medium import positive_definite, tensor_values
 from jhomog.runtime.memory import require_memory
 
+_RESOLUTION = {1: 1024, 2: 128, 3: 32}
+"""The default points along each axis of a cell, by the dimension."""
+
 
 def cell_tensor(
     medium: Callable[..., Any],
@@ -40,9 +43,7 @@ def cell_tensor(
     """
     if dimension not in (1, 2, 3):
         raise InputError(f"the dimension must be 1, 2 or 3, not {dimension!r}.")
-    count = whole_number(
-        "the resolution", (1024, 128, 32)[dimension - 1] if resolution is None else resolution, least=2
-    )
+    count = whole_number("the resolution", _RESOLUTION[dimension] if resolution is None else resolution, least=2)
     require_memory(
         100.0 * dimension**2 * count**dimension, f"a cell of {count}^{dimension} points", "Lower the resolution."
     )

@@ -35,8 +35,8 @@ def without_ripples(problem: Problem) -> Problem:
         return problem
     setups, notes = [], []
     for index, setup in enumerate(problem.setups):
-        ripple, period = _ripple(setup)
-        setups.append(replace(setup, ripple=ripple))
+        ripple_filter, period = _ripple(setup)
+        setups.append(replace(setup, ripple_filter=ripple_filter))
         if period:
             notes.append(
                 f"experiment {index}: the readings ripple, with period {period:.3g} as the sensors see it. That is "
@@ -59,21 +59,21 @@ def _criterion(squares: np.ndarray, parameters: np.ndarray, count: int) -> np.nd
     return count * np.log(np.maximum(squares / spare, 1e-10)) + parameters * np.log(count)
 
 
-def _ripple(setup: ExperimentSetup) -> tuple[np.ndarray | float, float]:
+def _ripple(setup: ExperimentSetup) -> tuple[tuple[np.ndarray, np.ndarray] | None, float]:
     x = setup.points[:, 0]
     distinct = len(np.unique(x))
     # A source that oscillates ripples u0 itself.
     if distinct < _LEAST_READINGS or not is_smooth(setup.source, setup.domain, count=16):
-        return 0.0, 0.0
+        return None, 0.0
     z, y = 2 * (x - x.min()) / np.ptp(x) - 1, (setup.readings - setup.readings.mean()) / setup.variation
     some = np.random.default_rng(0).permutation(np.argsort(x, kind="stable"))[:_MOST_READINGS]
     cycles, degree = _search(z[some], y[some], setup.weights[some], CYCLES[distinct / 2.5 > CYCLES])
     if not cycles:
-        return 0.0, 0.0
+        return None, 0.0
     waves = np.hstack(list(_waves(z, np.array(cycles))))
     design = np.hstack([waves, legendre.legvander(z, degree)])
-    amounts = np.linalg.lstsq(design * setup.weights[:, None], y * setup.weights, rcond=1e-6)[0]
-    return setup.variation * waves @ amounts[: waves.shape[1]], float(np.ptp(x) / cycles[0])
+    amounts = np.linalg.pinv(design * setup.weights[:, None], rcond=1e-6)[: waves.shape[1]] * setup.weights
+    return (waves, amounts), float(np.ptp(x) / cycles[0])
 
 
 def _search(z: np.ndarray, y: np.ndarray, weights: np.ndarray, candidates: np.ndarray) -> tuple[list[float], int]:

@@ -17,6 +17,8 @@ from jhomog.results.result import Result
 from jhomog.runtime.checkpoint_folder import is_checkpoint
 
 _STAGING = ".jhomog-partial-"
+_FIELD_POINTS = {1: 201, 2: 65, 3: 21}
+"""Along each axis of fields.csv, by the dimension."""
 
 
 def write_csv(columns: Mapping[str, np.ndarray], file: IO[str]) -> None:
@@ -80,7 +82,7 @@ def save(fit: Result, target: str | os.PathLike[str]) -> None:
         store.write(fit, ready / store.FILE_NAME)
         # The engine's own grid is even, or close together where the sensors are.
         axes = fit.uncertainty.solution_grid.axes
-        steps = np.linspace(0, 1, (201, 65, 21)[len(axes) - 1])
+        steps = np.linspace(0, 1, _FIELD_POINTS[len(axes)])
         grid = tensor_points([np.interp(steps, np.linspace(0, 1, len(axis)), axis) for axis in axes])
         with (ready / "fields.csv").open("w", encoding="utf-8", newline="") as file:
             write_csv(fit.table(grid), file)

@@ -1,7 +1,7 @@
 """JAX's random keys, for NumPy as well as under a trace.
 
-Outside a trace `jax.random` would give these keys too, but it compiles a program first, which a short fit cannot afford. The generator
-is Threefry-2x32 (Salmon, Moraes, Dror and Shaw), and a key is its two 32-bit words.
+Outside a trace `jax.random` would give these keys too, but it compiles a program first, which a short fit cannot
+afford. The generator is Threefry-2x32 (Salmon, Moraes, Dror and Shaw), and a key is its two 32-bit words.
 """
 
 import math

@@ -41,9 +41,7 @@ class ScaledProblem:
     def targets(self, k: int, readings: Array = None) -> Array:
         """What the networks are fitted to in experiment k: its own readings, or these, which may be traced."""
         setup = self.problem.setups[k]
-        if readings is None:
-            return (setup.targets - setup.level) / setup.variation
-        return (readings - (setup.readings - setup.targets + setup.level)) / setup.variation
+        return ((setup.targets if readings is None else setup.targets_of(readings)) - setup.level) / setup.variation
 
     def sensors(self, k: int, unit_points: Array, offset: float = 1.0) -> Site:
         """Sites where u is read, with the experiment's offset in it or, at `offset` 0, without. They may be traced."""

@@ -71,6 +71,11 @@ class Training:
     def _samples(self) -> samples.Samples:
         return samples.build(self.scaled, self.sample_count)
 
+    def build_points(self) -> None:
+        """Build both sets now. That runs programs on the host, which it cannot do in the middle of a trace."""
+        self.quadrature()
+        self.samples()
+
     def quadrature(self, readings: tuple[Array, ...] | None = None) -> quadrature.Quadrature:
         """The rows of Gauss-Newton and the bands, for the problem's readings or for these."""
         if readings is None:

@@ -18,6 +18,11 @@ from jhomog.problem.problem import Problem, with_setups
 from jhomog.results.restart import Restart
 from jhomog.results.result import Result
 
+_BAND_EDGES = {1: 257, 2: 33, 3: 8}
+"""Along each axis, by the dimension. A band needs few digits, and takes a solve for each mode of the error in A."""
+_BAND_WELL_CELLS = {1: 0, 2: 40, 3: 4}
+"""What grading toward wells may add."""
+
 
 def learned_medium(restart: Restart, domain: Box) -> Medium:
     """A* on a box that may differ from the fit's along the coordinates that A* does not vary with."""
@@ -62,7 +67,7 @@ def predicted_spread(fit: Result, problem: Problem, experiment: int) -> NodalFie
         root[row] = uncertainty.solutions[experiment].values[
             list(fit.facts["experiments"][experiment]["estimates"]).index(name)
         ]
-    coarse = Mesh(domain.axes((257, 33, 8)[domain.dimension - 1]), 2)
-    mesh = refined_at_wells(setup, coarse, (0, 40, 4)[domain.dimension - 1])
+    coarse = Mesh(domain.axes(_BAND_EDGES[domain.dimension]), 2)
+    mesh = refined_at_wells(setup, coarse, _BAND_WELL_CELLS[domain.dimension])
     change = MeshModel(layout, mesh).solve(parameters).response(0, root)
     return NodalField(mesh.grid, np.linalg.norm(change - setup.floating * mesh.mean(change), axis=1))

@@ -16,6 +16,8 @@ from jhomog.problem.functions import finite_number
 from jhomog.problem.problem import Problem
 
 LEAST_CELLS_PER_PERIOD = 10
+_DEFAULT_CELLS = {1: (256, 100_000), 2: (32, 256), 3: (12, 32)}
+"""By the dimension: the cells across eps, and the fewest along an axis."""
 
 
 def synthesize(
@@ -85,7 +87,7 @@ def _at_scale(medium: Any, eps: float, widths: np.ndarray, resolution: Any) -> t
     if eps <= 0:
         raise InputError(f"eps must be positive, not {eps}.")
     if resolution is None:
-        per_period, least = ((256, 100_000), (32, 256), (12, 32))[len(widths) - 1]
+        per_period, least = _DEFAULT_CELLS[len(widths)]
         resolution = [max(least, round(per_period * width / eps)) for width in widths]
     spanned = (
         np.min(resolution) * eps / widths.max()

@@ -9,10 +9,13 @@ import numpy as np
 
 from jhomog.errors import InputError, located, one_of
 from jhomog.geometry.box import Box
-from jhomog.numerics.arrays import real_array, rms, tensor_points
+from jhomog.numerics.arrays import Array, real_array, rms, tensor_points
 from jhomog.problem.boundary import Condition, inflow_conditions, parse_boundary, value_conditions
 from jhomog.problem.functions import Function, as_function, constant, finite_number, sample
 from jhomog.problem.smoothness import is_smooth
+
+_SOURCE_PROBES = {1: 1025, 2: 129, 3: 33}
+"""Along each axis, by the dimension: where a source is checked."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +60,8 @@ class ExperimentSetup:
     well_rates: np.ndarray
     sigma: np.ndarray | None = None
     offset: float | None = 0.0
-    ripple: np.ndarray | float = 0.0
-    """The part of the readings that has been put down to the fine scale."""
+    ripple_filter: tuple[np.ndarray, np.ndarray] | None = None
+    """(W, F), such that W F readings is the part of them that is put down to the fine scale."""
     units: tuple[float, float] | None = None
     """(level, variation), where they are those of other readings."""
     weights: np.ndarray = field(init=False)
@@ -106,10 +109,19 @@ class ExperimentSetup:
         )
         return bool(self.well_rates.any() or np.any(self.source(_interior(self.domain))) or any(inflow))
 
-    @property
+    def ripple(self, readings: Array) -> Array:
+        if self.ripple_filter is None:
+            return 0.0
+        waves, amounts = self.ripple_filter
+        return ((readings - readings.mean()) @ amounts.T) @ waves.T
+
+    def targets_of(self, readings: Array) -> Array:
+        """Readings at these sensors, which may be traced, less a known offset and the ripple."""
+        return readings - (self.offset or 0.0) - self.ripple(readings)
+
+    @functools.cached_property
     def targets(self) -> np.ndarray:
-        """The readings less a known offset and the ripple."""
-        return self.readings - (self.offset or 0.0) - self.ripple
+        return self.targets_of(self.readings)
 
     @functools.cached_property
     def smooth_source(self) -> bool:
@@ -151,7 +163,7 @@ class ExperimentSetup:
 
 
 def _interior(domain: Box) -> np.ndarray:
-    return tensor_points([axis[1:-1] for axis in domain.axes((1025, 129, 33)[domain.dimension - 1])])
+    return tensor_points([axis[1:-1] for axis in domain.axes(_SOURCE_PROBES[domain.dimension])])
 
 
 def _column(what: str, values: Any, count: int) -> np.ndarray:

@@ -7,6 +7,8 @@ from jhomog.report.views import window
 from jhomog.results.result import Result
 
 ENGINES = {"pinn": "the physics-informed networks (pinn)", "fem": "the mesh engine (fem)"}
+_RANGE_POINTS = {1: 200, 2: 30, 3: 10}
+"""Along each axis, by the dimension: where the range of A* is looked for."""
 
 
 def printable(text: str) -> str:
@@ -17,7 +19,7 @@ def printable(text: str) -> str:
 def coefficient_ranges(fit: Result) -> list[tuple[str, str, str]]:
     """For each entry of A*: its name, its range and its typical band, over the part of the box that is shown."""
     domain, structure = Box.of(window(fit)), fit.chosen.structure
-    table, found = fit.table(domain.midpoints((200, 30, 10)[domain.dimension - 1])), []
+    table, found = fit.table(domain.midpoints(_RANGE_POINTS[domain.dimension])), []
     for k, name in enumerate(structure.names):
         values, lower, upper = table[name], table[f"{name}_lo"], table[f"{name}_hi"]
         if not structure.varying:

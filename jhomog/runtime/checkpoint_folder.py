@@ -20,6 +20,7 @@ class CheckpointFolder:
     """A folder, with the checkpoints of this call in it. Those of other runs are never touched."""
 
     path: Path
+    keeps_short_runs: bool = True
     on_resume: Callable[[Path], None] = lambda path: None
     used: set[Path] = field(default_factory=set)
 

@@ -55,10 +55,11 @@ def _parts(value: Any) -> list[Any]:
         for cell in value.__closure__ or ():
             with contextlib.suppress(ValueError):  # A variable that is not set yet.
                 cells.append(cell.cell_contents)
+        cells = [each for each in cells if not isinstance(each, list)]  # A list is most often a log that grows.
         used = [value.__globals__.get(name) for name in value.__code__.co_names]
         numbers = [each for each in used if isinstance(each, int | float | np.ndarray | jax.Array)]
         return [value.__code__, value.__defaults__, value.__kwdefaults__, cells, numbers]
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = [getattr(value, field.name, None) for field in dataclasses.fields(value) if field.repr]
         return [*fields, inspect.unwrap(type(value).__call__) if callable(value) else None]
-    return [getattr(value, "__name__", None)]
+    return [getattr(value, "__name__", None), getattr(value, "__wrapped__", None)]

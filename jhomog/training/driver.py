@@ -1,13 +1,19 @@
 """Run a recipe on the host, so that neither a kill nor Ctrl-C loses the work."""
 
+import contextlib
+import functools
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from jhomog._version import __version__
 from jhomog.pinn.state import TrainingState
 from jhomog.runtime.checkpoint_folder import CheckpointFolder
+from jhomog.runtime.devices import cast
 from jhomog.runtime.progress import Reporter
 from jhomog.training.checkpoint import Checkpoint
 from jhomog.training.run import Run
@@ -20,31 +26,42 @@ def run_recipe(
 ) -> list[Run]:
     """Train a batch of restarts for each problem of a sweep. They all have the same recipe."""
     runs = [
-        Run(setup, state, report, Checkpoint(folder, _identity(setup, state))).resumed()
+        Run(setup, state, report, Checkpoint(folder, functools.partial(_identity, setup, state))).resumed()
         for setup, state, report in starts
     ]
-    try:
-        ends = in_turn(runs[0].setup.recipe.stages, runs)
-    except KeyboardInterrupt as interrupt:
-        _rescue([run.checkpoint for run in runs if run.checkpoint.latest], folder, interrupt)
-        raise
-    for run in ends:
-        run.checkpoint.write()
-    return ends
+    with kept_on_interrupt(runs):
+        runs = in_turn(runs[0].setup.recipe.stages, runs)
+    for run in runs:
+        run.checkpoint.close()
+    return runs
 
 
 def _identity(setup: TrainingSetup, state: TrainingState) -> Any:
-    """What decides how a run goes on. The recipe's name does not."""
+    """What decides how a run goes on. The recipe's name does not.
+
+    A source or a boundary in Python counts by its values too. What was computed counts to float32 only, so that a run
+    can go on on another machine.
+    """
     recipe = {key: value for key, value in vars(setup.recipe).items() if key != "name"}
-    return __version__, setup.problem.setups, setup.problem.structure, recipe, state
+    stated = [replace(each, ripple_filter=None) for each in setup.problem.setups]
+    points = setup.training.quadrature()
+    computed = cast((state, points.sources, points.sites.lifting.value[:, :, 0]), np.float32)
+    return __version__, stated, setup.problem.structure, recipe, state.damping.dtype, computed
 
 
-def _rescue(checkpoints: list[Checkpoint], folder: CheckpointFolder | None, interrupt: KeyboardInterrupt) -> None:
-    if not checkpoints:
-        return
-    folder = folder or CheckpointFolder(Path(tempfile.mkdtemp(prefix="jhomog-")))
-    for checkpoint in checkpoints:
-        checkpoint.folder = folder
-        checkpoint.write()
-    if folder.used:
-        interrupt.add_note(f"The work so far is kept. To go on, repeat the call with checkpoint={str(folder.path)!r}.")
+@contextlib.contextmanager
+def kept_on_interrupt(runs: Iterable[Run]) -> Iterator[None]:
+    """On Ctrl-C, write each run's checkpoint, to a new temporary folder if it has none, and say where."""
+    checkpoints = [run.checkpoint for run in runs]
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        if begun := [checkpoint for checkpoint in checkpoints if checkpoint.latest]:
+            folder = begun[0].folder or CheckpointFolder(Path(tempfile.mkdtemp(prefix="jhomog-")))
+            for checkpoint in begun:
+                checkpoint.folder = folder
+                checkpoint.write()
+            if folder.used:
+                place = str(folder.path)
+                interrupt.add_note(f"The work so far is kept. To go on, repeat the call with checkpoint={place!r}.")
+        raise

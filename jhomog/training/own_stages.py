@@ -30,6 +30,7 @@ class OwnStage(DeviceStage):
         return self.on_host
 
     def plan(self, setup: TrainingSetup, readings: Any, run: Run | None) -> Plan:
+        setup.training.samples()  # The function may ask for the loss, and points cannot be built under its trace.
         return Plan(_Step(self.function, self.label, setup), ())
 
     def advance(self, runs: list[Run]) -> list[Run]:

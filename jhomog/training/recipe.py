@@ -60,7 +60,7 @@ class Recipe(PicklesFunctions):
     solution_network: Any = None
     coefficient_network: Any = None
     coefficient_form: str = "exp"
-    terms: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict)
+    terms: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict, hash=False)
     ripples: bool = True
 
     def __post_init__(self) -> None:

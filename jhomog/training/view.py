@@ -15,25 +15,25 @@ class TrainingView:
     """Pure JAX functions of one restart's state. Use `jax.vmap` for a batch."""
 
     def __init__(self, setup: TrainingSetup) -> None:
-        self._setup = setup
+        self.setup = setup
 
     def fields(self, state: TrainingState) -> Fields:
         """`coefficient(x)` and `solution(x, experiment=0)` in the problem's units, for one point (d,)."""
-        return self._setup.training.fields(_one(state))
+        return self.setup.training.fields(_one(state))
 
     def losses(self, state: TrainingState) -> dict[str, Array]:
         """The mean square "residual" and "misfit" in scaled units, without their weights, and each extra term."""
-        state, training = _one(state), self._setup.training
+        state, training = _one(state), self.setup.training
         residual, misfit = two_terms(training.model, state, self._samples(state))
         return {"residual": residual, "misfit": misfit, **training.extra_losses(state)}
 
     def loss(self, state: TrainingState) -> jax.Array:
         """What Adam and L-BFGS minimize: `losses`, with the first two under `state.loss_weights`."""
         state = _one(state)
-        return self._setup.training.loss(state, self._samples(state))
+        return self.setup.training.loss(state, self._samples(state))
 
     def _samples(self, state: TrainingState) -> Array:
-        return cast(self._setup.training.samples(state.readings), state.damping.dtype, jax.numpy)
+        return cast(self.setup.training.samples(state.readings), state.damping.dtype, jax.numpy)
 
 
 def _one(state: TrainingState) -> TrainingState:
