@@ -101,7 +101,7 @@ def two_experiments():
 @pytest.mark.parametrize(
     "recipe",
     [
-        recipes.paper(**SMALL, epochs=10, batch_size=16, lbfgs_steps=3),
+        recipes.paper(**SMALL, epochs=10, batch_size=16, cycles=1, lbfgs_steps=3),
         recipes.Recipe([recipes.repeat([recipes.gauss_newton(2)], 2)], **SMALL),
     ],
     ids=["paper", "gauss_newton"],

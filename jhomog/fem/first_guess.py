@@ -1,5 +1,7 @@
 """The constant coefficient that best explains the readings: the unit of A, and the start of every fit."""
 
+import functools
+
 import numpy as np
 
 from jhomog.fem.grading import focused_axes
@@ -21,6 +23,7 @@ def first_guess(problem: Problem) -> FirstGuess:
     layout = ParameterLayout(problem, constant)
     model = MeshModel(layout, Mesh(tuple(focused_axes(problem, _CELLS[domain.dimension])), 1))
 
+    @functools.cache
     def misfit(log_value: float) -> tuple[float, FirstGuess]:
         parameters = np.zeros(layout.size)
         parameters[: layout.field_size] = problem.structure.isotropic(log_value)

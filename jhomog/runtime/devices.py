@@ -96,7 +96,8 @@ def cast(tree: Any, dtype: Any, xp: Any = np) -> Any:
     """Every leaf as an array of the module `xp`, and the real ones as `dtype`."""
 
     def one(leaf: Any) -> Any:
-        return xp.asarray(leaf, dtype if jax.dtypes.issubdtype(jax.dtypes.result_type(leaf), np.floating) else None)
+        leaf = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
+        return xp.asarray(leaf, dtype if leaf.dtype.kind == "f" else None)
 
     return jax.tree.map(one, tree)
 
