@@ -7,28 +7,34 @@ from benchmarks.media import EXAMPLES, Example
 from benchmarks.workspace import Row, Workspace, relative_error
 
 ROWS = [
-    ("locally_periodic", 1, "exp"),
-    ("oscillatory", 1, "exp"),
-    ("nonperiodic_2d", 1, "exp"),
-    ("ergodic", 1, "exp"),
-    ("nonperiodic_2d", 10, "exp"),
-    ("nonperiodic_2d", 10, "linear"),
+    ("locally_periodic", 1, "exp", 2),
+    ("oscillatory", 1, "exp", 2),
+    ("nonperiodic_2d", 1, "exp", 2),
+    ("ergodic", 1, "exp", 2),
+    ("nonperiodic_2d", 10, "exp", 1),
+    ("nonperiodic_2d", 10, "linear", 1),
 ]
-"""(example, what its epochs are divided by, the form of A)."""
+"""(example, what its epochs are divided by, the form of A, restarts)."""
 
 
-def measure(space: Workspace, example: Example, divisor: int, form: str) -> Row:
+def measure(space: Workspace, example: Example, divisor: int, form: str, restarts: int) -> Row:
     known, grid = example.known, example.grid
     settings = known.settings | {"epochs": 200 if space.quick else known.settings["epochs"] // divisor}
     precision = "float64" if len(example.domain) == 1 else "float32"  # Example 4.3 takes 800,000 steps a restart.
     recipe = jhomog.recipes.paper(**settings, coefficient_form=form)
     fit = jhomog.fit(
-        known.problem, recipe=recipe, restarts=2, precision=precision, progress=True, checkpoint=space.folder / "cache"
+        known.problem,
+        recipe=recipe,
+        restarts=restarts,
+        precision=precision,
+        progress=True,
+        checkpoint=space.folder / "cache",
     )
     return {
         "example": example.name,
         "epochs": settings["epochs"],
         "form": form,
+        "restarts": restarts,
         "precision": precision,
         "error of A*": relative_error(fit.coefficient(grid), known.coefficient(grid)),
         "error of u0": relative_error(fit.solution(grid), known.solution(grid)),
