@@ -19,8 +19,7 @@ the least share, over the draws, of the domain where the two engines differ by l
 order of magnitude such as O(1e-3) is read as "under 1e-2".
 
 Noise-free errors do not fall steadily with eps or with the readings. They depend on how the sensors alias the grains,
-and on whether the fit can subtract the resulting ripple. Coarse grains that are irregular are fitted as features of A*,
-and there the paper's smoother fits may well be closer to the G-limit than ours.
+and on whether the fit can subtract the resulting ripple or must take it for random grains.
 """
 
 

@@ -162,6 +162,7 @@ def solve(
     from jhomog.io.folder import write_csv
     from jhomog.io.problem_file import read_problem
     from jhomog.prediction import forward
+    from jhomog.prediction.learned import grain_sizes
 
     stated = read_problem(problem, readings=False)
     medium = _coefficient(coefficient, stated.domain.dimension)
@@ -171,6 +172,8 @@ def solve(
         columns = {**dict(zip(stated.domain.names, rows.T, strict=True)), "u": solution(rows)}
         if isinstance(medium, Fit):
             columns["u_lo"], columns["u_hi"] = solution.band(rows)
+            if any(grain_sizes(medium)):
+                columns["u_specimen_lo"], columns["u_specimen_hi"] = solution.specimen_band(rows)
     write_csv(columns, sys.stdout)
 
 

@@ -4,10 +4,15 @@ from conftest import rod, rod_solution
 from scipy import stats
 
 import jhomog
-from jhomog.inference.evidence import _terms
+from jhomog.inference.error_model import ErrorModel, Whitening
+from jhomog.inference.leave_out import LeaveOut
+from jhomog.inference.linearization import Linearization
 from jhomog.inference.posterior import condition
 from jhomog.inference.ripple import without_ripples
+from jhomog.inference.scan import _terms
+from jhomog.numerics.grid import Grid
 from jhomog.numerics.least_squares import compress
+from jhomog.problem.parameters import ParameterLayout
 
 X = np.linspace(0.02, 0.98, 25)
 
@@ -30,6 +35,36 @@ def test_posterior_is_the_kalman_update():
     mean, factor = condition(rows[:, :-1], rows[:, -1], root)
     np.testing.assert_allclose(mean, gain @ data)
     np.testing.assert_allclose(factor @ factor.T, prior - gain @ jacobian @ prior, atol=1e-12)
+
+
+def small_whitening(strays):
+    random = np.random.default_rng(0)
+    layout = ParameterLayout(rod(count=12), Grid((np.linspace(0, 1, 4),), 3))
+    blocks = [random.normal(size=(12, layout.size + 1))]
+    blocks[0][strays, -1] += 1000
+    model = Linearization(layout, layout.centre, blocks, random.normal(size=(12, 5)), random.uniform(size=12))
+    errors = ErrorModel(np.array([0.8]), 0.5, 0.3, np.zeros(12))
+    covariance = np.diag(0.64 + 0.25 * model.slopes) + 0.09 * model.grain_modes @ model.grain_modes.T
+    return Whitening(model, errors), covariance, blocks[0]
+
+
+def test_whitening_is_the_dense_covariance():
+    whitening, covariance, rows = small_whitening([])
+    white = np.column_stack(whitening.rows())
+    np.testing.assert_allclose(white.T @ white, rows.T @ np.linalg.solve(covariance, rows), atol=1e-10)
+    np.testing.assert_allclose(whitening.solve(rows), np.linalg.solve(covariance, rows), atol=1e-10)
+    assert whitening.log_det() == pytest.approx(np.linalg.slogdet(covariance)[1])
+
+
+def test_leaving_out_is_conditioning_on_the_rest():
+    whitening, covariance, rows = small_whitening([4])
+    root = 0.2 * np.eye(rows.shape[1] - 1)
+    covariance += rows[:, :-1] @ root @ root.T @ rows[:, :-1].T
+    left_out, rest = LeaveOut(whitening, root), np.arange(12) != 4
+    predicted = covariance[4, rest] @ np.linalg.solve(covariance[rest][:, rest], rows[rest, -1])
+    np.testing.assert_allclose(left_out.take_out_strays(), ~rest * (rows[4, -1] - predicted) ** 2)
+    precision = np.linalg.inv(covariance[rest][:, rest])
+    np.testing.assert_allclose(left_out.scores[rest], precision @ rows[rest, -1] / np.sqrt(np.diag(precision)))
 
 
 def test_bands_cover_the_truth():

@@ -63,12 +63,12 @@ def test_thiem_in_a_wide_box():
         jhomog.fit(Problem([(-30, 30)] * 2, Experiment(points, radii, wells=[{"at": points[0], "rate": 1}])))
 
 
-def test_a_jump_goes_to_the_mesh_and_a_rough_prior():
+def test_a_jump_goes_to_the_mesh_and_the_prior_for_layers():
     forward = Problem((0, 1), Experiment(boundary={"x_min": 0, "x_max": {"flux": 1}}))
     fit = jhomog.fit(jhomog.synthesize(forward, "where(x < 0.4, 1, 8)", sensors=100, noise=0.001))
-    assert (fit.method, fit.summary["prior"]["kernel"]) == ("fem", "rough")
+    assert (fit.method, fit.summary["prior"]["kernel"]) == ("fem", "layers")
     x = np.r_[np.linspace(0.05, 0.3, 10), np.linspace(0.5, 0.95, 10)]
-    assert error(fit.coefficient(x), np.where(x < 0.4, 1.0, 8.0)) < 0.15
+    assert error(fit.coefficient(x), np.where(x < 0.4, 1.0, 8.0)) < 0.05
 
 
 @pytest.mark.parametrize(

@@ -76,3 +76,10 @@ def test_fiberform(shared):
 def test_horkheim(shared):
     fit = jhomog.fit(jhomog.Problem(public_data.WIDE_BOX, public_data.pumping_tests(shared / "data"), varies_with=[]))
     assert fit.coefficient([0, 0]) == pytest.approx(0.0307, rel=0.15)
+
+
+@pytest.mark.parametrize(("name", "bound"), [("grains_2d_coarse", 0.126), ("grains_2d_fine", 0.037)])
+def test_random_media_of_an_independent_solver(shared, name, bound):
+    truth = np.loadtxt(shared / "cases" / name / "truth.csv", delimiter=",", skiprows=1)
+    fit = jhomog.fit(jhomog.read_problem(shared / "cases" / name / "problem.toml"), method="fem")
+    assert rms(np.log(fit.coefficient(truth[:, :2]) / truth[:, 2])) < bound

@@ -33,11 +33,11 @@ def test_round_trip(rod_fit, tmp_path):
     assert loaded.summary == rod_fit.summary
 
 
-@pytest.mark.parametrize("name", ["pinn", "fem"])
-def test_format_1_still_opens(name, tmp_path):
-    """The fixtures were stored by the first release, beside the values that it gave. They are never made again."""
-    fit = jhomog.load(FIXTURES / f"format_1_{name}.npz")
-    expected = json.loads((FIXTURES / f"format_1_{name}.json").read_text())
+@pytest.mark.parametrize("name", ["1_pinn", "1_fem", "2_module", "2_layers"])
+def test_every_format_still_opens(name, tmp_path):
+    """The fixtures were stored when their format was new, beside the values that it gave. They are never made again."""
+    fit = jhomog.load(FIXTURES / f"format_{name}.npz")
+    expected = json.loads((FIXTURES / f"format_{name}.json").read_text())
     points = np.array(expected["points"])
     for column, values in fit.table(points, 1).items():
         np.testing.assert_allclose(values, expected["table"][column], rtol=1e-9, atol=1e-12)

@@ -82,7 +82,7 @@ def test_a_prediction_repeats_its_fits_warnings():
 def test_a_failed_sensor_is_named():
     readings = rod_solution(X) + 1e-3 * np.random.default_rng(0).normal(size=80)
     readings[40] += 0.05
-    warned(Problem((0, 1), Experiment(X, readings, source=1)), "poor_fit", "x = 0.506", method="fem")
+    warned(Problem((0, 1), Experiment(X, readings, source=1)), "stray_readings", "x = 0.506", method="fem")
 
 
 def test_an_offset_that_hides_an_unknown_value():

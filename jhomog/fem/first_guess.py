@@ -7,7 +7,7 @@ import numpy as np
 from jhomog.fem.grading import focused_axes
 from jhomog.fem.mesh import Mesh
 from jhomog.fem.model import MeshModel
-from jhomog.numerics.arrays import rms
+from jhomog.numerics.arrays import rms, tamed
 from jhomog.numerics.grid import Grid
 from jhomog.problem.parameters import FirstGuess, ParameterLayout
 from jhomog.problem.problem import Problem
@@ -23,13 +23,16 @@ def first_guess(problem: Problem) -> FirstGuess:
     layout = ParameterLayout(problem, constant)
     model = MeshModel(layout, Mesh(tuple(focused_axes(problem, _CELLS[domain.dimension])), 1))
 
+    targets = list(map(tamed, model.targets))
+
     @functools.cache
     def misfit(log_value: float) -> tuple[float, FirstGuess]:
         parameters = np.zeros(layout.size)
         parameters[: layout.field_size] = problem.structure.isotropic(log_value)
         state, total, found, signals = model.solve(parameters), 0.0, [], []
         for k, nuisance in enumerate(layout.nuisances):
-            residuals, values = state.residuals(k) / nuisance.variation, np.zeros(nuisance.size)
+            residuals = (state.residuals(k) + targets[k] - model.targets[k]) / nuisance.variation
+            values = np.zeros(nuisance.size)
             if nuisance.free:
                 directions = np.eye(layout.field_size + nuisance.size)[:, layout.field_size :][:, : nuisance.free]
                 shapes = model.sensors[k] @ state.response(k, directions) / nuisance.variation
@@ -38,7 +41,7 @@ def first_guess(problem: Problem) -> FirstGuess:
                 residuals = residuals - shapes @ values[: nuisance.free]
             total += float(residuals @ residuals)
             found.append(values)
-            signals.append(np.std(problem.setups[k].targets / nuisance.variation - residuals))
+            signals.append(np.std(targets[k] / nuisance.variation - residuals))
         return total, FirstGuess(float(log_value), found, np.array(signals))
 
     best = 0.0

@@ -67,12 +67,17 @@ def with_breaks(edges: np.ndarray, breaks: np.ndarray) -> np.ndarray:
     return np.union1d(breaks, edges[distance > 0.3 * np.gradient(edges)])
 
 
+def well_clearances(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The wells, and each one's distance from the nearest sensor of its experiment."""
+    wells = np.concatenate([setup.well_points for setup in problem.setups])
+    clearances = [
+        np.linalg.norm(setup.points - well, axis=1).min() for setup in problem.setups for well in setup.well_points
+    ]
+    return wells, np.array(clearances)
+
+
 def fitting_mesh(problem: Problem) -> Mesh:
     """Quadratic elements that resolve the observed region, and each well as far in as its nearest sensor."""
     domain = problem.domain
-    wells = np.concatenate([setup.well_points for setup in problem.setups])
-    clearance = [
-        np.linalg.norm(setup.points - well, axis=1).min() for setup in problem.setups for well in setup.well_points
-    ]
     edges = focused_axes(problem, _FITTING_CELLS[domain.dimension])
-    return Mesh(around_wells(edges, domain, wells, np.array(clearance), _MOST_CELLS_WITH_WELLS[domain.dimension]), 2)
+    return Mesh(around_wells(edges, domain, *well_clearances(problem), _MOST_CELLS_WITH_WELLS[domain.dimension]), 2)

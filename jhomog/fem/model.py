@@ -1,7 +1,6 @@
 """The readings as a function of the coefficient, through the finite-element solver, with its Jacobian."""
 
 import functools
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +10,6 @@ from scipy import sparse
 from jhomog.fem.linear import Operator, factorize
 from jhomog.fem.mesh import Mesh
 from jhomog.fem.system import System
-from jhomog.numerics.least_squares import compress
 from jhomog.problem.nuisance import layer_shapes
 from jhomog.problem.parameters import ParameterLayout
 
@@ -23,7 +21,8 @@ class MeshModel:
         self.layout, self.mesh = layout, mesh
         setups = layout.problem.setups
         self.systems = [System.of(mesh, setup) for setup in setups]
-        self.sensors = [mesh.grid.matrix(setup.points) for setup in setups]
+        self.sensors = [sparse.csr_array(setup.stations.matrix @ mesh.grid.matrix(setup.points)) for setup in setups]
+        self.targets = [setup.stations.mean(setup.targets) for setup in setups]
         self.to_quadrature = layout.grid.matrix(mesh.points)
         self.twins = [next(k for k, other in enumerate(self.systems) if other.same_operator(s)) for s in self.systems]
         layer = layer_shapes(layout.problem.domain.to_unit(mesh.grid.points))
@@ -67,10 +66,10 @@ class MeshState:
     solutions: list[np.ndarray]
 
     def residuals(self, k: int) -> np.ndarray:
-        """The readings of experiment k less the model's."""
+        """The stations' readings of experiment k less the model's."""
         model, layout = self.model, self.model.layout
         offset = layout.nuisances[k].offset(self.parameters[layout.slices[k]])
-        targets = layout.problem.setups[k].targets - model.systems[k].level - offset
+        targets = model.targets[k] - model.systems[k].level - offset
         return targets - model.sensors[k] @ self.solutions[k]
 
     def _forcing(self, k: int) -> sparse.csr_array:
@@ -95,30 +94,25 @@ class MeshState:
         change[model.systems[k].free] = self.operators[k][1](self._forcing(k) @ directions)
         return change
 
-    def _jacobian_rows(self, k: int) -> Iterator[tuple[slice, np.ndarray]]:
-        """d readings / d parameters, by one solve for each reading or for each parameter, whichever is fewer."""
+    def _jacobian(self, k: int) -> np.ndarray:
+        """d stations / d parameters, by one solve for each station or for each parameter, whichever is fewer."""
         model, layout = self.model, self.model.layout
         sensors, width = model.sensors[k], layout.field_size + layout.nuisances[k].size
-        if sensors.shape[0] < width:
-            adjoints = self.operators[k][1](sensors[:, model.systems[k].free].T.toarray())
-            rows = (self._forcing(k).T @ adjoints).T
-            rows[:, layout.field_size :] += sensors @ model.boundary_shapes[k]
-            yield slice(None), rows
-        else:
-            nodal = self.response(k, np.eye(width))
-            for start in range(0, sensors.shape[0], 10_000):
-                yield slice(start, start + 10_000), sensors[start : start + 10_000] @ nodal
-
-    def _block(self, k: int) -> np.ndarray:
-        layout = self.model.layout
-        setup, nuisance, residuals = layout.problem.setups[k], layout.nuisances[k], self.residuals(k)
-        offset = np.append(np.zeros(layout.field_size), nuisance.is_offset)
-        return compress(
-            setup.weights[part, None]
-            * np.column_stack([rows / nuisance.variation + offset, residuals[part] / nuisance.variation])
-            for part, rows in self._jacobian_rows(k)
-        )
+        if sensors.shape[0] >= width:
+            return sensors @ self.response(k, np.eye(width))
+        adjoints = self.operators[k][1](sensors[:, model.systems[k].free].T.toarray())
+        rows = (self._forcing(k).T @ adjoints).T
+        rows[:, layout.field_size :] += sensors @ model.boundary_shapes[k]
+        return rows
 
     def linearize(self) -> list[np.ndarray]:
-        """Each experiment's [jacobian, residual], in units of its variation, folded into few rows."""
-        return [self._block(k) for k in range(len(self.solutions))]
+        """Each experiment's [jacobian, residual], with a row for each station, in units of its variation."""
+        layout, blocks = self.model.layout, []
+        for k, nuisance in enumerate(layout.nuisances):
+            offset = np.append(np.zeros(layout.field_size), nuisance.is_offset)
+            blocks.append(
+                np.column_stack(
+                    [self._jacobian(k) / nuisance.variation + offset, self.residuals(k) / nuisance.variation]
+                )
+            )
+        return blocks

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jhomog.inference.evidence import PriorChoice
+from jhomog.inference.choice import PriorChoice
 from jhomog.inference.linearization import Linearization
-from jhomog.inference.posterior import Posterior
-from jhomog.inference.prior import Prior
 from jhomog.numerics.grid import Grid
+from jhomog.problem.parameters import ParameterLayout
 from jhomog.results.restart import Restart
 
 
@@ -28,12 +27,17 @@ class Estimate:
     best: int
     parameters: np.ndarray
     layer: np.ndarray
-    linearization: Linearization
-    prior: Prior
     choice: PriorChoice
-    posterior: Posterior
     response_grid: Grid
     response: Callable[[int, np.ndarray], np.ndarray]
     unfinished: str
     settings: dict[str, Any]
     notes: tuple[str, ...] = ()
+
+    @property
+    def linearization(self) -> Linearization:
+        return self.choice.whitening.model
+
+    @property
+    def layout(self) -> ParameterLayout:
+        return self.linearization.layout

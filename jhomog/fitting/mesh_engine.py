@@ -1,16 +1,24 @@
 """The mesh engine: Gauss-Newton on the nodal coefficient, through the finite-element solver."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 from scipy import linalg
 
 from jhomog.errors import ConvergenceError
 from jhomog.fem.first_guess import first_guess
-from jhomog.fem.grading import fitting_mesh, focused_axes
+from jhomog.fem.grading import fitting_mesh, focused_axes, with_breaks
+from jhomog.fem.grains import GrainProbe
+from jhomog.fem.mesh import Mesh
 from jhomog.fem.model import MeshModel, MeshState
 from jhomog.fitting.estimate import Estimate
-from jhomog.inference.evidence import NOISE_FLOOR, choose
+from jhomog.inference.choice import PriorChoice
+from jhomog.inference.error_model import ErrorModel, Whitening
+from jhomog.inference.evidence import choose
+from jhomog.inference.layers import LayeredPrior, find_layers, layer_grid
 from jhomog.inference.linearization import Linearization
-from jhomog.inference.posterior import Posterior, agree, precision_factor
+from jhomog.inference.posterior import agree, precision_factor
 from jhomog.inference.prior import KERNELS, Prior
 from jhomog.numerics.grid import Grid, NodalField
 from jhomog.problem.parameters import ParameterLayout
@@ -20,6 +28,54 @@ from jhomog.runtime.progress import Reporter
 
 MAX_ROUNDS = 14
 STEPS_PER_ROUND = 6
+_LAYER_TRIES = 4
+_WIDEST = 25.0
+"""How far log A may go from the first guess."""
+_CAUTION = 0.25
+"""The linearization is trusted only down to this share of the present misfit."""
+
+
+def fit_on_mesh(problem: Problem, progress: Reporter) -> Estimate:
+    """Under the smooth priors and, where those strain along one coordinate, under that for layers too."""
+    guess, mesh = first_guess(problem), fitting_mesh(problem)
+    layout = ParameterLayout(problem, _coefficient_grid(problem), guess)
+    model = MeshModel(layout, mesh)
+    smooth = _fit(model, Prior(layout, tuple(KERNELS)), layout.centre, progress)
+    if len(problem.structure.varying) != 1 or problem.structure.size > 1 or not _strained(smooth.choice):
+        return smooth
+    layout = ParameterLayout(problem, layer_grid(problem), guess)
+    model = MeshModel(layout, Mesh(tuple(map(with_breaks, mesh.edges, layout.grid.axes)), mesh.degree))
+    return max([smooth, *_layered(model, smooth, progress)], key=lambda each: each.choice.log_evidence)
+
+
+def _strained(choice: PriorChoice) -> bool:
+    setting, errors = choice.setting, choice.errors
+    local = errors.strays.any() or (errors.corrector and not choice.prior.layout.estimated.all())
+    return bool(setting.kernel != "smooth" or setting.length < 0.4 * choice.prior.extent or errors.grains or local)
+
+
+def _layered(model: MeshModel, smooth: Estimate, progress: Reporter) -> Iterator[Estimate]:
+    """Fits with sharp layers. Each looks for them under the errors of the one before, until nothing new is found."""
+    layout, probe = model.layout, GrainProbe(model.layout)
+    field = smooth.restarts[0].components(layout.grid.points).ravel()
+    field = np.clip(field, *(layout.log_scale + np.array([-_WIDEST, _WIDEST]) / 2))
+    at, errors = np.concatenate([field, smooth.parameters[smooth.layout.field_size :]]), smooth.choice.errors
+    tried: set[tuple[int, ...]] = {()}
+    for _ in range(_LAYER_TRIES):
+        linear = Linearization(layout, at, model.solve(at).linearize(), *probe.at_stations(at))
+        jumps, start = find_layers(Whitening(linear, errors))
+        if jumps in tried and errors.strays.any():  # A sensor beside an interface may have passed for a stray.
+            jumps, start = find_layers(Whitening(linear, errors._replace(strays=0 * errors.strays)))
+        if jumps in tried or not _try(model, start):
+            return
+        tried.add(jumps)
+        prior = LayeredPrior(layout, jumps)
+        estimate = _fit(model, prior, start, progress)
+        if prior.thinnest >= (layout.problem.smallest_feature or 0):
+            yield estimate
+        if estimate.choice.errors.grains > errors.grains / 2 > 0:  # The jumps have not explained the grains away.
+            return
+        at, errors = estimate.parameters, estimate.choice.errors
 
 
 def _coefficient_grid(problem: Problem) -> Grid:
@@ -29,19 +85,14 @@ def _coefficient_grid(problem: Problem) -> Grid:
     return Grid(tuple(axis if k in varying else axis[[len(axis) // 2]] for k, axis in enumerate(axes)), 3)
 
 
-def _misfit(state: MeshState, noise: np.ndarray) -> float:
-    setups = state.model.layout.problem.setups
-    return float(
-        sum(np.sum((s.weights * state.residuals(k) / (s.variation * noise[k])) ** 2) for k, s in enumerate(setups))
-    )
-
-
-def _linearize(state: MeshState) -> Linearization:
-    return Linearization.of(state.model.layout, state.parameters, state.linearize())
+def _misfit(state: MeshState, whitening: Whitening) -> float:
+    nuisances = state.model.layout.nuisances
+    residual = np.concatenate([state.residuals(k) / each.variation for k, each in enumerate(nuisances)])
+    return float(residual @ whitening.solve(residual))
 
 
 def _try(model: MeshModel, parameters: np.ndarray) -> MeshState | None:
-    if np.abs(parameters - model.layout.centre)[: model.layout.field_size].max() > 25:
+    if np.abs(parameters - model.layout.centre)[: model.layout.field_size].max() > _WIDEST:
         return None
     try:
         return model.solve(parameters)
@@ -49,62 +100,72 @@ def _try(model: MeshModel, parameters: np.ndarray) -> MeshState | None:
         return None
 
 
-def descend(
-    state: MeshState, linear: Linearization, root: np.ndarray, noise: np.ndarray, steps: int
-) -> tuple[MeshState, Linearization, list[float], bool]:
-    """Levenberg-Marquardt under one prior, in its whitened coordinates. Returns whether it reached the minimum."""
-    model, centre = state.model, state.model.layout.centre
+def descend(state: MeshState, choice: PriorChoice, steps: int) -> tuple[MeshState, Whitening, list[float], bool]:
+    """Levenberg-Marquardt under one choice, in its prior's whitened coordinates. Returns whether it reached the end."""
+    model, centre, root, whitening = state.model, state.model.layout.centre, choice.root, choice.whitening
     white = linalg.cho_solve((precision_factor(1e3 * root), False), 1e6 * root.T @ (state.parameters - centre))
     history: list[float] = []
     objective = np.inf
     for _ in range(steps):
-        jacobian, data = linear.whitened(noise)
+        jacobian, data = whitening.rows()
         design = jacobian @ root
         gradient = design.T @ (data - design @ white) - white
         step = linalg.cho_solve((precision_factor(design), False), gradient)
         if not history:  # The state may lie outside what this prior allows, so start from its projection.
             start = _try(model, centre + root @ white)
-            objective = (_misfit(start, noise) if start else np.inf) + white @ white
+            objective = (_misfit(start, whitening) if start else np.inf) + white @ white
         elif step @ gradient < 0.05:
-            return state, linear, history, True
+            return state, whitening, history, True
         size = min(1.0, 2.0 / max(np.abs(root @ step)[: model.layout.field_size].max(), 1e-12))
         for _ in range(8):
             moved = white + size * step
             trial = _try(model, centre + root @ moved)
-            if trial and (value := _misfit(trial, noise) + moved @ moved) < objective + 1e-6:
+            if trial and (value := _misfit(trial, whitening) + moved @ moved) < objective + 1e-6:
                 break
             size /= 2.5
         else:
-            return state, linear, history, bool(step @ gradient < 2)
-        state, linear, white, objective = trial, _linearize(trial), moved, value
+            return state, whitening, history, bool(step @ gradient < 2)
+        state, white, objective = trial, moved, value
+        whitening = whitening.around(state.parameters, state.linearize())
         history.append(float(objective))
-    return state, linear, history, False
+    return state, whitening, history, False
 
 
-def fit_on_mesh(problem: Problem, progress: Reporter) -> Estimate:
+def _circling(choices: list[PriorChoice]) -> bool:
+    """Whether the evidence has stopped rising, while the choice goes round among explanations that are about as good.
+
+    The fit then ends at one with less noise than the one before, whose A is the rougher and whose bands the wider.
+    """
+    evidence = [each.log_evidence for each in choices]
+    if len(choices) < 5 or max(evidence[-3:]) > max(evidence[:-3]) + 1:
+        return False
+    return choices[-1].whitening.log_det() <= choices[-2].whitening.log_det()
+
+
+def _fit(model: MeshModel, prior: Prior, first: np.ndarray, progress: Reporter) -> Estimate:
     """Alternate between choosing the prior by evidence and descending under it, until neither changes the other."""
-    layout = ParameterLayout(problem, _coefficient_grid(problem), first_guess(problem))
-    model, prior = MeshModel(layout, fitting_mesh(problem)), Prior(layout, tuple(KERNELS))
-    state = model.solve(layout.centre)
-    linear, history = _linearize(state), []
-    noise, finished = linear.misfit, False
+    layout, problem, probe = model.layout, model.layout.problem, GrainProbe(model.layout)
+    state = model.solve(first)
+    blocks, history = state.linearize(), list[float]()
+    choices, finished = list[PriorChoice](), False
     for turn in range(MAX_ROUNDS):
         progress("mesh fit", turn / MAX_ROUNDS)
-        # The linearization is trusted only some way below the present misfit.
-        choice = choose(linear, prior, noise, True, max(NOISE_FLOOR, 0.25 * linear.misfit.min()))
-        before, root = linear, prior.root(choice.setting)
-        state, linear, values, at_minimum = descend(state, linear, root, choice.noise, STEPS_PER_ROUND)
+        linear = Linearization(layout, state.parameters, blocks, *probe.at_stations(state.parameters))
+        choice = choose(linear, prior, choices[-1].errors if choices else ErrorModel.unknown(layout), True, _CAUTION)
+        state, whitening, values, at_minimum = descend(state, choice, STEPS_PER_ROUND)
         history += values
-        finished = turn > 0 and agree((before, linear), (noise, choice.noise), root)
-        noise = choice.noise
+        finished = bool(choices) and agree(Whitening(linear, choices[-1].errors), whitening, choice.root)
+        choices, blocks = [*choices, choice], whitening.model.blocks
+        if _circling(choices):
+            finished = at_minimum = True
         if finished and at_minimum:
             break
 
     progress("bands", 1.0)
-    posterior = Posterior.of(linear, prior, noise, choice.mixture)
+    choice = replace(choice, whitening=whitening)
     # Report the mean over the prior's settings, unless it lies beyond where the linearization holds.
-    averaged, misfit = _try(model, posterior.mean), _misfit(state, noise)
-    if averaged and _misfit(averaged, noise) < misfit + 4 * np.sqrt(2 * layout.counts.sum()):
+    averaged, misfit = _try(model, choice.posterior.mean), _misfit(state, whitening)
+    if averaged and _misfit(averaged, whitening) < misfit + 4 * np.sqrt(2 * layout.station_counts.sum()):
         state = averaged
     final = model.solve(np.where(layout.in_layer, 0.0, state.parameters))
     solutions = []
@@ -118,17 +179,5 @@ def fit_on_mesh(problem: Problem, progress: Reporter) -> Estimate:
     )
     settings = {"cells": [len(edges) - 1 for edges in model.mesh.edges], "coefficient_nodes": list(layout.grid.shape)}
     doubt = "" if finished else f"A was still changing after {MAX_ROUNDS} rounds of Gauss-Newton"
-    return Estimate(
-        [restart],
-        0,
-        state.parameters,
-        state.parameters * layout.in_layer,
-        linear,
-        prior,
-        choice,
-        posterior,
-        model.mesh.grid,
-        final.response,
-        doubt,
-        settings,
-    )
+    layer = state.parameters * layout.in_layer
+    return Estimate([restart], 0, state.parameters, layer, choice, model.mesh.grid, final.response, doubt, settings)

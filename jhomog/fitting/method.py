@@ -33,9 +33,11 @@ def outgrows_network(estimate: Estimate, warnings: list[JhomogWarning]) -> str:
         return "the PINN fitted the readings poorly"
     if "not_converged" in codes:
         return "the PINN did not converge"
-    varying = len(estimate.linearization.layout.problem.structure.varying)
+    varying = len(estimate.layout.problem.structure.varying)
     if varying and estimate.choice.setting.length < SHORTEST_LENGTH[varying - 1]:
         return "the readings show features of A that are too sharp for the networks"
+    if estimate.choice.errors.grains and varying:
+        return "the readings show grains, which only the mesh can tell from fine features of A"
     return ""
 
 

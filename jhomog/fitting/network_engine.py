@@ -57,15 +57,12 @@ def estimate(run: Run) -> Estimate:
         list(restarts),
         best,
         parameters,
-        evidence.posterior.mean * setup.layout.in_layer * run.state.inferred[best],
-        evidence.linearization,
-        setup.prior,
+        evidence.choice.posterior.mean * setup.layout.in_layer * run.state.inferred[best],
         evidence.choice,
-        evidence.posterior,
         grid,
         lambda k, directions: evidence.sensitivity.response(k, domain.to_unit(grid.points), directions),
         _form_fault(run, parameters, errors[best])
-        or _mesh_check(run, restarts[best], parameters, evidence.choice.noise),
+        or _mesh_check(run, restarts[best], parameters, evidence.choice.scatter),
         settings,
         tuple(notes),
     )
@@ -120,7 +117,9 @@ def _mesh_check(run: Run, restart: Restart, parameters: np.ndarray, noise: np.nd
     model = MeshModel(layout, fitting_mesh(layout.problem))
     state = model.solve(np.where(layout.in_layer, 0.0, parameters))
     for k, setup in enumerate(layout.problem.setups):
-        gap = restart.solution(setup.points, k) - setup.level - model.sensors[k] @ state.solutions[k]
+        gap = (
+            setup.stations.mean(restart.solution(setup.points, k)) - setup.level - model.sensors[k] @ state.solutions[k]
+        )
         error = rms(gap - setup.floating * gap.mean()) / setup.variation
         if not error < max(0.3 * noise[k], 0.005):
             return f"u0 misses the solution for the learned A by {error:.1%} of the readings' variation"

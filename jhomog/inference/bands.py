@@ -49,5 +49,9 @@ class Uncertainty:
     solutions: tuple[SolutionError, ...]
 
     def at(self, nodal: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """Nodal spreads between the nodes. Linear interpolation keeps them within their range."""
-        return Grid(self.grid.axes, 1).interpolate(nodal, points)
+        return within_range(self.grid).interpolate(nodal, points)
+
+
+def within_range(grid: Grid) -> Grid:
+    """For spreads between the nodes. Interpolation that is at most linear keeps them within their range."""
+    return Grid(grid.axes, min(grid.degree, 1))

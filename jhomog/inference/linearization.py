@@ -1,50 +1,55 @@
-"""What an engine hands to the inference layer: the readings, linear in the parameters around a point."""
+"""What an engine hands to the inference layer: the stations' readings, linear in the parameters around a point."""
 
+import functools
+import itertools
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from jhomog.numerics.least_squares import compress
 from jhomog.problem.parameters import ParameterLayout
-
-
-class Block(NamedTuple):
-    """One experiment, in units of its variation. Any rows with the same sums of squares as the readings' will do."""
-
-    jacobian: np.ndarray
-    residual: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Linearization:
-    """residual = jacobian (parameters - at) + noise, for each block."""
+    """residual = jacobian (parameters - at) + errors, with a row for each station, in variations of its experiment.
+
+    Attributes:
+        blocks: Each experiment's [jacobian, residual], over the parameters that it depends on.
+        grain_modes: B, such that white noise of strength tau in log A gives the stations the covariance tau^2 B B'.
+        slopes: |grad u0|^2 at the stations.
+    """
 
     layout: ParameterLayout
     at: np.ndarray
-    blocks: list[Block]
+    blocks: list[np.ndarray]
+    grain_modes: np.ndarray
+    slopes: np.ndarray
 
-    @classmethod
-    def of(cls, layout: ParameterLayout, at: np.ndarray, rows: list[np.ndarray]) -> "Linearization":
-        """From each experiment's [jacobian, residual], side by side, as either engine gives them."""
-        return cls(layout, at, [Block(each[:, :-1], each[:, -1]) for each in rows])
+    @functools.cached_property
+    def parts(self) -> list[slice]:
+        """Each experiment's rows."""
+        return [slice(*pair) for pair in itertools.pairwise(np.cumsum([0, *self.layout.station_counts]))]
 
-    def whitened(self, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(G, y) such that y = G (parameters - centre) + standard normal noise, with few rows."""
-        layout, parts = self.layout, []
-        for k, block in enumerate(self.blocks):
-            rows = np.zeros((len(block.residual), layout.size + 1))
-            rows[:, layout.columns(k)] = block.jacobian
-            rows[:, -1] = block.residual + rows[:, :-1] @ (self.at - layout.centre)
-            parts.append(rows / noise[k])
-        rows = compress([np.vstack(parts)])
-        return rows[:, :-1], rows[:, -1]
+    @functools.cached_property
+    def residual(self) -> np.ndarray:
+        return np.concatenate([block[:, -1] for block in self.blocks])
 
-    @property
-    def misfit(self) -> np.ndarray:
-        """Each experiment's root mean square residual."""
-        return np.array([np.linalg.norm(block.residual) for block in self.blocks]) / np.sqrt(self.layout.counts)
+    @functools.cached_property
+    def rows(self) -> np.ndarray:
+        """[G, y], such that y = G (parameters - centre) + errors."""
+        rows = np.zeros((len(self.residual), self.layout.size + 1))
+        for k, (part, block) in enumerate(zip(self.parts, self.blocks, strict=True)):
+            rows[part, self.layout.columns(k)] = block[:, :-1]
+        rows[:, -1] = self.residual + rows[:, :-1] @ (self.at - self.layout.centre)
+        return rows
 
-    def residuals(self, parameters: np.ndarray) -> list[np.ndarray]:
-        step = parameters - self.at
-        return [b.residual - b.jacobian @ step[self.layout.columns(k)] for k, b in enumerate(self.blocks)]
+    def residual_at(self, parameters: np.ndarray) -> np.ndarray:
+        return self.rows[:, -1] - self.rows[:, :-1] @ (parameters - self.layout.centre)
+
+    def each(self, values: np.ndarray) -> np.ndarray:
+        """One value for each experiment, as one for each station."""
+        return np.repeat(values, self.layout.station_counts, axis=-1)
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Over each experiment's stations."""
+        return np.add.reduceat(values, [part.start for part in self.parts])

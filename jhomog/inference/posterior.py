@@ -1,12 +1,14 @@
 """The posterior of the linearized model, for one setting of the prior and averaged over them."""
 
+import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from jhomog.inference.linearization import Linearization
+from jhomog.inference.error_model import Whitening
 from jhomog.inference.prior import Prior, PriorSetting
 from jhomog.numerics.least_squares import triangle
 
@@ -28,36 +30,46 @@ def condition(jacobian: np.ndarray, data: np.ndarray, prior_root: np.ndarray) ->
     return root @ solved[:, -1], root
 
 
-def agree(models: tuple[Linearization, Linearization], noises: tuple[np.ndarray, np.ndarray], root: np.ndarray) -> bool:
-    """Whether two rounds found nearly the same noise and, under one prior, nearly the same A for its uncertainty."""
-    if np.abs(np.log(noises[1] / noises[0])).max() > 0.15:
+def agree(earlier: Whitening, later: Whitening, root: np.ndarray) -> bool:
+    """Whether two rounds found nearly the same errors and, under one prior, nearly the same A for its uncertainty."""
+    if abs(later.log_det() - earlier.log_det()) / (2 * len(later.variances)) > 0.15:
         return False
-    size = models[0].layout.field_size
-    (before, _), (after, spread) = (condition(*model.whitened(noises[1]), root) for model in models)
+    size = later.model.layout.field_size
+    (before, _), (after, spread) = (
+        condition(*each.rows(), root) for each in (Whitening(earlier.model, later.errors), later)
+    )
     return bool(np.sum((after - before)[:size] ** 2) < max(0.3**2 * np.sum(spread[:size] ** 2), size * 2e-4**2))
+
+
+class Member(NamedTuple):
+    """One part of a mixture. Its errors are `factor` times the chosen ones, but with these grains."""
+
+    weight: float
+    setting: PriorSetting
+    factor: float
+    grains: float
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """The first two moments of the mixture over the prior's settings."""
+    """The first two moments of the mixture over the prior's settings and the errors."""
 
     mean: np.ndarray
     covariance: np.ndarray
 
     @classmethod
-    def of(
-        cls, model: Linearization, prior: Prior, noise: np.ndarray, mixture: Iterable[tuple[float, PriorSetting, float]]
-    ) -> "Posterior":
-        jacobian, data = model.whitened(noise)
-        weights, means, covariance = [], [], np.zeros((model.layout.size,) * 2)
-        for weight, setting, factor in mixture:
+    def of(cls, whitening: Whitening, prior: Prior, mixture: Iterable[Member]) -> "Posterior":
+        layout, rows = prior.layout, functools.cache(whitening.rows)
+        weights, means, covariance = [], [], np.zeros((layout.size,) * 2)
+        for weight, setting, factor, grains in mixture:
+            jacobian, data = rows(grains)
             mean, root = condition(jacobian / factor, data / factor, prior.root(setting))
             covariance += weight * (root @ root.T)
             weights.append(weight)
             means.append(mean)
         mean = np.array(weights) @ np.array(means)
         between = np.sqrt(weights)[:, None] * (np.array(means) - mean)
-        return cls(model.layout.centre + mean, covariance + between.T @ between)
+        return cls(layout.centre + mean, covariance + between.T @ between)
 
     def error_root(self, estimate: np.ndarray) -> np.ndarray:
         """F with F F' the expected square of (truth - estimate). An estimate off the mean gets wider bands."""

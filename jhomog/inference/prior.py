@@ -19,6 +19,8 @@ KERNELS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "rough": lambda r: np.exp(-r),
 }
 KERNEL_ODDS = {"smooth": 1.0, "matern": 0.3, "rough": 0.03}
+_ROUGHNESS = {"smooth": 1.0, "matern": 1.4, "rough": 2.8}
+"""A rougher kernel varies over shorter distances than its length, by about these factors."""
 
 AMPLITUDES = np.geomspace(0.005, 6, 22)
 LAYER_SIZES = np.array([0.0, 0.001, 0.003, 0.01, 0.03, 0.15, 1.0, 10.0, 300.0])
@@ -27,6 +29,8 @@ TRUE_LAYERS = 5
 """The sizes after the first five stand for a wrong boundary value, which would otherwise be blamed on A."""
 LONGEST = 5.6
 LENGTH_STEP = 2**0.5
+_SURELY_A_FEATURE = 0.2
+"""A process shorter than the sensors' spacing cannot be told from grain, and is not tried, unless it is this long."""
 
 SCALE_SPREAD = 5.0
 """Standard deviations: of the common level of log A, ..."""
@@ -54,11 +58,24 @@ def log_odds_of_length(length: float) -> float:
     return float(-0.5 * (np.log(length / 1.5) / 1.2) ** 2)
 
 
+def _sensor_spacing(layout: ParameterLayout) -> float:
+    """Along the coordinates that A varies with, if the sensors spread evenly over a box 2 wide."""
+    varying = list(layout.problem.structure.varying)
+    places = np.unique(np.concatenate([each.stations.points[:, varying] for each in layout.problem.setups]), axis=0)
+    return 2 / max(len(places), 1) ** (1 / len(varying))
+
+
 class Prior:
     """Square roots of the prior's covariance over a ParameterLayout, for each setting."""
 
+    log_odds = 0.0
+    """Against other priors."""
+
     def __init__(self, layout: ParameterLayout, kernels: tuple[str, ...]) -> None:
-        self.layout, self.kernels = layout, kernels
+        feature, widths = layout.problem.smallest_feature or 0.0, layout.problem.domain.widths
+        self.layout, self.kernels = layout, tuple(each for each in kernels if each != "rough" or not feature)
+        self._shortest = feature / widths
+        """Along each axis. A length is about half the size of a feature, and the box is 2 wide."""
         bounds = layout.problem.domain.bounds
         self._axes = [2 * (axis - a) / (b - a) - 1 for axis, (a, b) in zip(layout.grid.axes, bounds, strict=True)]
         spacings = [np.diff(axis).min() for axis in self._axes if len(axis) > 1]
@@ -66,25 +83,38 @@ class Prior:
         lower, upper = observed_box(layout.problem)
         self.extent = float(np.max((upper - lower) / layout.problem.domain.widths))
         """The share of the box that is observed. Lengths are judged against it, so a wider box changes nothing."""
-        count = 1 + int(np.log(LONGEST * self.extent / (1.5 * min(spacings))) / np.log(LENGTH_STEP)) if spacings else 1
+        self.volume = float(np.prod(upper - lower))
+        self._finest = min(self._shortest[list(layout.problem.structure.varying)], default=0)
+        if self.varies and layout.problem.smallest_feature is None:
+            self._finest = self.extent * min(_sensor_spacing(layout), _SURELY_A_FEATURE)
+        shortest = max(1.5 * min(spacings, default=0), self._finest)
+        count = 1 + int(np.log(LONGEST * self.extent / shortest) / np.log(LENGTH_STEP)) if spacings else 1
         self.lengths = LONGEST * self.extent / LENGTH_STEP ** np.arange(max(count, 1))
         self._modes = functools.cache(self._axis_modes)
-        self._process = functools.lru_cache(4)(self._all_components)
+        self._process = functools.lru_cache(4 if layout.size > 200 else 64)(self._all_components)
+
+    def lengths_of(self, kernel: str) -> np.ndarray:
+        """Those at which a kernel's features are not grain. It always has the longest."""
+        return self.lengths[: max(1, np.count_nonzero(self.lengths >= self._finest * _ROUGHNESS[kernel]))]
 
     def _axis_modes(self, kernel: str, length: float) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [np.linalg.eigh(KERNELS[kernel](np.abs(x[:, None] - x[None, :]) / length)) for x in self._axes]
+        modes = []
+        for x, least in zip(self._axes, self._shortest, strict=True):
+            values, vectors = np.linalg.eigh(KERNELS[kernel](np.abs(x[:, None] - x[None, :]) / max(length, least)))
+            modes.append((values[values > 1e-11 * values[-1]], vectors[:, values > 1e-11 * values[-1]]))
+        return modes
 
-    def process_root(self, kernel: str, length: float) -> np.ndarray:
-        """(node, mode): a root of the kernel's matrix, less the modes too weak to matter."""
+    def times_root(self, rows: np.ndarray, kernel: str, length: float) -> np.ndarray:
+        """Rows over the nodes, times a root (node, mode) of the kernel's matrix, less the modes too weak to matter."""
         if not self.varies:
-            return np.zeros((1, 0))
+            return rows[:, :0]
         modes = self._modes(kernel, length)
-        variances = functools.reduce(np.multiply.outer, [np.maximum(values, 0) for values, _ in modes])
-        kept = np.nonzero(variances > 1e-11 * variances.max())
-        root = np.sqrt(variances[kept])[None, :]
-        for (_, vectors), index in zip(modes, kept, strict=True):
-            root = (root[:, None, :] * vectors[None, :, index]).reshape(-1, len(index))
-        return root
+        variances = functools.reduce(np.multiply.outer, [values for values, _ in modes]).ravel()
+        for _, vectors in reversed(modes):  # The kernel is a product, so each axis is turned by itself.
+            rows = (rows.reshape(-1, len(vectors)) @ vectors).reshape(len(rows), -1, vectors.shape[1])
+            rows = rows.swapaxes(1, 2).reshape(len(rows), -1)
+        kept = variances > 1e-11 * variances.max()
+        return rows[:, kept] * np.sqrt(variances[kept])
 
     @functools.cached_property
     def broad_root(self) -> np.ndarray:
@@ -100,7 +130,9 @@ class Prior:
         return root
 
     def _all_components(self, kernel: str, length: float) -> np.ndarray:
-        process = np.kron(np.eye(self.layout.problem.structure.size), self.process_root(kernel, length))
+        process = np.kron(
+            np.eye(self.layout.problem.structure.size), self.times_root(np.eye(self.layout.grid.size), kernel, length)
+        )
         return np.pad(process, [(0, self.layout.size - self.layout.field_size), (0, 0)])
 
     def root(self, setting: PriorSetting) -> np.ndarray:

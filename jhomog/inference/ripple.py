@@ -31,7 +31,7 @@ _MOST_READINGS = 600
 
 def without_ripples(problem: Problem) -> Problem:
     """The problem with each experiment's ripple marked, and a note for each that was found."""
-    if problem.domain.dimension > 1:
+    if problem.domain.dimension > 1 or problem.smallest_feature == 0:
         return problem
     setups, notes = [], []
     for index, setup in enumerate(problem.setups):

@@ -27,6 +27,7 @@ class _Section(pydantic.BaseModel):
 class _Coefficient(_Section):
     kind: str = "scalar"
     varies_with: list[str] | None = None
+    smallest_feature: float | None = None
 
 
 class _Experiment(_Section):
@@ -73,10 +74,7 @@ def read_problem(path: str | os.PathLike[str], *, readings: bool = True) -> Prob
         notes = [note for table in tables for note in table.notes]
         if not all(same_unit(reading_unit, table.unit) for table in tables):
             notes.append("the experiments' readings are in different units, and nothing is converted")
-        coefficient = stated.coefficient
-        return Problem(
-            domain, experiments, kind=coefficient.kind, varies_with=coefficient.varies_with, unit=unit, notes=notes
-        )
+        return Problem(domain, experiments, **stated.coefficient.model_dump(), unit=unit, notes=notes)
 
 
 def _table(entry: _Experiment, path: Path, domain: Box) -> Table:

@@ -93,3 +93,13 @@ def key_words(key: Any) -> Array:
     raise InputError(
         f"the seed must be a whole number from 0 to 2^64 - 1 or one JAX key, not {key!r}. For many keys, use jax.vmap."
     )
+
+
+def tamed(values: Array) -> Array:
+    """Clipped to three times the width of their bulk from it, so that a failed sensor cannot set a scale or a start."""
+    xp = namespace(values)
+    if len(values) < 5:
+        return values
+    ordered, skipped = xp.sort(values), max(1, len(values) // 10)
+    low, high = ordered[skipped], ordered[-1 - skipped]
+    return xp.where(high > low, xp.clip(values, low - 3 * (high - low), high + 3 * (high - low)), values)

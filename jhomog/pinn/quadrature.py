@@ -11,17 +11,14 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import linalg
 
 from jhomog.numerics.arrays import Array, namespace, tensor_points
 from jhomog.numerics.grid import row_products
-from jhomog.numerics.least_squares import compress
 from jhomog.pinn.scaled import ScaledProblem
 from jhomog.pinn.sites import Site
-from jhomog.runtime.memory import require_memory
 
 _DECAY = 0.75
 """A mode's residual is divided by this power of its eigenvalue. At 1 the norm would be that of the error in u, but the
@@ -41,33 +38,40 @@ class Quadrature(NamedTuple):
     """Where the prior sees the coefficient."""
 
 
+class StationRows:
+    """One experiment's stations, which read design . [N, nuisance] + lifting."""
+
+    def __init__(self, scaled: ScaledProblem, k: int, count: int) -> None:
+        setup, total = scaled.problem.setups[k], 0.0
+        for start in range(0, len(setup.points), 8000):
+            part = slice(start, start + 8000)
+            sensors = scaled.sensors(k, scaled.domain.to_unit(setup.points[part]))
+            free, lifting = sensors.envelope.value[:, None] * interpolation(sensors.point, count), sensors.lifting.value
+            total = total + setup.stations.matrix[:, part] @ np.hstack([free, lifting[:, 1:], lifting[:, :1]])
+        rows = np.asarray(total)
+        self.design, self.lifting, self._weights = rows[:, :-1], rows[:, -1], setup.stations.weights
+        self._basis, self._triangle = np.linalg.qr(self._weights[:, None] * self.design)
+
+    def folded(self, targets: Array) -> Array:
+        """Few rows with the same weighted sum of squares as the stations' misfit from these targets."""
+        rest, xp = self._weights * (self.lifting - targets), namespace(targets)
+        inside = rest @ self._basis
+        outside = xp.linalg.norm(rest - inside @ self._basis.T, keepdims=True)
+        return xp.column_stack([np.pad(self._triangle, [(0, 1), (0, 0)]), xp.concatenate([inside, outside])])
+
+
 def build(scaled: ScaledProblem, count: int) -> Quadrature:
-    d = scaled.domain.dimension
+    """Without its `readings`, which `fold` gives."""
     nodes = _rule(count)[0]
-    inside = tensor_points([nodes] * d)
-    experiments = range(len(scaled.liftings))
-    tests = np.stack([_tests(scaled, k, count) for k in experiments])
-    readings = _stacked([_fold(scaled, k, count) for k in experiments], d)
+    inside = tensor_points([nodes] * scaled.domain.dimension)
+    tests = np.stack([_tests(scaled, k, count) for k in range(len(scaled.liftings))])
     prior_nodes = scaled.domain.to_unit(scaled.layout.grid.points)
-    return Quadrature(*scaled.sites(inside, nodes), scaled.stretch, inside, tests, readings, prior_nodes)
+    return Quadrature(*scaled.sites(inside, nodes), scaled.stretch, inside, tests, None, prior_nodes)
 
 
-def fold_traced(scaled: ScaledProblem, count: int, readings: Sequence[Array]) -> Array:
-    """`Quadrature.readings` for readings that JAX traces. Unlike `build`, it holds a row for each reading at once."""
-    folded = []
-    for k, setup in enumerate(scaled.problem.setups):
-        require_memory(32.0 * len(setup.points) * count**scaled.domain.dimension, "traced readings", "Use fewer.")
-        design, lifting = _design(scaled, k, count, slice(None))
-        basis, triangle = np.linalg.qr(design)
-        rest = lifting - setup.weights * scaled.targets(k, readings[k])
-        inside = rest @ basis
-        outside = jnp.linalg.norm(rest - inside @ basis.T, keepdims=True)
-        folded.append(jnp.column_stack([np.pad(triangle, [(0, 1), (0, 0)]), jnp.concatenate([inside, outside])]))
-    return _stacked(folded, scaled.domain.dimension)
-
-
-def _stacked(folded: list[Array], dimension: int) -> Array:
+def fold(stations: Sequence[StationRows], targets: Sequence[Array], dimension: int) -> Array:
     """In 1D rows are cheap, so there are always as many as there can be, and any count of readings is one shape."""
+    folded = [each.folded(own) for each, own in zip(stations, targets, strict=True)]
     xp, rows = namespace(*folded), folded[0].shape[1] if dimension == 1 else max(map(len, folded))
     return xp.stack([xp.pad(part, [(0, rows - len(part)), (0, 0)]) for part in folded])
 
@@ -83,24 +87,6 @@ def interpolation(unit_points: np.ndarray, count: int, derivatives: tuple[int, .
     """The map from values on the grid to values at the points, differentiated along each axis in `derivatives`."""
     series = [legendre.legder(_rule(count)[2], derivatives.count(axis)) for axis in range(unit_points.shape[1])]
     return row_products([legendre.legvander(z, len(c) - 1) @ c for z, c in zip(unit_points.T, series, strict=True)])
-
-
-def _design(scaled: ScaledProblem, k: int, count: int, part: slice) -> tuple[np.ndarray, np.ndarray]:
-    """(D, g), such that these readings, times their weights, are modelled as D . [N, nuisance] + g."""
-    setup = scaled.problem.setups[k]
-    sensors = scaled.sensors(k, scaled.domain.to_unit(setup.points[part]))
-    free, lifting = sensors.envelope.value[:, None] * interpolation(sensors.point, count), sensors.lifting.value
-    return setup.weights[part, None] * np.hstack([free, lifting[:, 1:]]), setup.weights[part] * lifting[:, 0]
-
-
-def _fold(scaled: ScaledProblem, k: int, count: int) -> np.ndarray:
-    targets = scaled.problem.setups[k].weights * scaled.targets(k)
-
-    def rows(part: slice) -> np.ndarray:
-        design, lifting = _design(scaled, k, count, part)
-        return np.column_stack([design, lifting - targets[part]])
-
-    return compress(rows(slice(start, start + 8000)) for start in range(0, len(targets), 8000))
 
 
 @functools.cache

@@ -14,10 +14,10 @@ import numpy as np
 
 from jhomog.numerics.arrays import Array
 from jhomog.pinn.model import Model
-from jhomog.pinn.quadrature import Quadrature, interpolation
-from jhomog.pinn.scaled import ScaledProblem
+from jhomog.pinn.quadrature import interpolation
 from jhomog.pinn.sites import Jet, Site
 from jhomog.pinn.state import TrainingState
+from jhomog.pinn.training import Training
 from jhomog.runtime.compiling import cpu_program
 from jhomog.runtime.devices import on_host
 
@@ -57,8 +57,9 @@ def _program(model: Model) -> Callable[..., Any]:
 class Sensitivity:
     """The linearization of one restart. `rows` has each experiment's [jacobian, residual] over the layout."""
 
-    def __init__(self, model: Model, scaled: ScaledProblem, quadrature: Quadrature, state: TrainingState) -> None:
-        self.scaled = scaled
+    def __init__(self, training: Training, state: TrainingState) -> None:
+        model, quadrature, targets = training.model, training.quadrature(), training.station_targets()
+        self.scaled = scaled = training.scaled
         layout, domain = scaled.layout, scaled.domain
         with on_host():
             arguments = state.params, state.constants, quadrature.sites, quadrature.sources, quadrature.stretch
@@ -78,13 +79,15 @@ class Sensitivity:
                 operator[0], forcing[0] = 1.0, 0.0
             change = -np.linalg.solve(operator, forcing)
             self.responses.append(change[:, :-1])
-            readings = quadrature.readings[k]
+            readings = training.stations[k].design
             jacobian = readings[:, :size] @ change[:, :-1]
             jacobian[:, layout.field_size :] += readings[:, size : size + used]
             # The last column is the N that balances the equation exactly, so that the solution network's remaining
             # error does not pass for noise.
-            balanced = np.concatenate([change[:, -1], state.params["nuisance"][k], [1]])
-            self.rows.append(np.column_stack([jacobian, -readings @ balanced]))
+            balanced = np.concatenate([change[:, -1], state.params["nuisance"][k]])
+            self.rows.append(
+                np.column_stack([jacobian, targets[k] - training.stations[k].lifting - readings @ balanced])
+            )
 
     def _operator(self, unit_points: np.ndarray, by_free: list[np.ndarray]) -> np.ndarray:
         """d imbalance at the sites / d N on the grid."""

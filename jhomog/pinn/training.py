@@ -73,14 +73,23 @@ class Training:
 
     def build_points(self) -> None:
         """Build both sets now. That runs programs on the host, which it cannot do in the middle of a trace."""
-        self.quadrature()
+        self.quadrature(self.station_targets())
         self.samples()
 
-    def quadrature(self, readings: tuple[Array, ...] | None = None) -> quadrature.Quadrature:
-        """The rows of Gauss-Newton and the bands, for the problem's readings or for these."""
-        if readings is None:
+    @functools.cached_property
+    def stations(self) -> "list[quadrature.StationRows]":
+        return [quadrature.StationRows(self.scaled, k, self.grid_size) for k in range(len(self.scaled.liftings))]
+
+    def station_targets(self, readings: tuple[Array, ...] | None = None) -> list[Array]:
+        """Each experiment's, for the problem's readings or for these."""
+        pairs = enumerate(zip(self.scaled.problem.setups, readings or [None] * len(self.stations), strict=True))
+        return [setup.stations.mean(self.scaled.targets(k, column)) for k, (setup, column) in pairs]
+
+    def quadrature(self, targets: list[Array] | None = None) -> quadrature.Quadrature:
+        """The rows of Gauss-Newton, with those of the misfit if there are targets for the stations."""
+        if targets is None:
             return self._quadrature
-        return self._quadrature._replace(readings=quadrature.fold_traced(self.scaled, self.grid_size, readings))
+        return self._quadrature._replace(readings=quadrature.fold(self.stations, targets, self.scaled.domain.dimension))
 
     def samples(self, readings: tuple[Array, ...] | None = None) -> samples.Samples:
         """The points of the two-term loss, for the problem's readings or for these."""

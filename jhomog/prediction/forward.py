@@ -15,7 +15,7 @@ from jhomog.geometry.box import Box
 from jhomog.inference.bands import Z95
 from jhomog.numerics.arrays import Array
 from jhomog.numerics.grid import NodalField
-from jhomog.prediction.learned import estimated_values, learned_medium, predicted_spread
+from jhomog.prediction.learned import estimated_values, learned_medium, predicted_spread, specimen_spread
 from jhomog.problem.medium import Medium
 from jhomog.problem.problem import Problem, experiment_index
 from jhomog.results.fields import evaluate
@@ -31,17 +31,25 @@ class Solution:
 
     _domain: Box
     _field: NodalField
-    _spread: Callable[[], NodalField] | None = None
+    _spreads: tuple[Callable[[], NodalField], ...] = ()
+    """For a fit: that of u0, and that of a specimen about u0."""
 
     def __call__(self, points: Any) -> Array:
         return evaluate(self._domain, self._field, points)
 
     def band(self, points: Any) -> tuple[Array, Array]:
         """The ends of the pointwise 95% band that a fit's uncertainty in A* puts on this prediction."""
-        if self._spread is None:
+        return self._band(points, self._spreads[:1])
+
+    def specimen_band(self, points: Any) -> tuple[Array, Array]:
+        """The same for u in a real specimen, whose grains put it off u0. It is `band` if the fit found no grains."""
+        return self._band(points, self._spreads)
+
+    def _band(self, points: Any, spreads: tuple[Callable[[], NodalField], ...]) -> tuple[Array, Array]:
+        if not spreads:
             raise InputError("only a solution for a Fit has a band. This coefficient was given as exact.")
-        centre, half = self(points), Z95 * abs(evaluate(self._domain, self._spread(), points))
-        return centre - half, centre + half
+        centre, variance = self(points), sum(evaluate(self._domain, spread(), points) ** 2 for spread in spreads)
+        return centre - Z95 * variance**0.5, centre + Z95 * variance**0.5
 
     def __repr__(self) -> str:
         return f"Solution({self._domain}; {' x '.join(map(str, self._field.grid.shape))} nodes)"
@@ -85,7 +93,8 @@ def solve(
     medium = learned_medium(restart, domain) if isinstance(restart, Restart) else Medium.of(coefficient, domain)
     with located(f"experiment {index}"):
         setup = problem.setups[index].with_values(estimated_values(fit, problem.setups[index], index))
-    spread = functools.cache(lambda: predicted_spread(fit, problem, index)) if fit else None
+    kinds = (predicted_spread, specimen_spread)
+    spreads = tuple(functools.cache(functools.partial(kind, fit, problem, index)) for kind in kinds) if fit else ()
     for warning in fit.warnings if fit else []:
         warnings.warn(
             JhomogWarning(warning.code, f"The fit behind this prediction warned: {warning.message}"), stacklevel=2
@@ -96,13 +105,13 @@ def solve(
     if solver == "matrix_free" or (solver == "auto" and large and degree != 2 and matrix_free.applies(setup, medium)):
         if cells is None or degree == 2:
             raise InputError("the matrix-free solver needs a resolution, and has degree 1.")
-        return Solution(domain, matrix_free.solve_matrix_free(setup, medium, cells), spread)
+        return Solution(domain, matrix_free.solve_matrix_free(setup, medium, cells), spreads)
 
     sampled = assembled.sample_medium(setup, medium, cells, degree)
     if sampled.unresolved():
         message = "The coefficient varies strongly inside the mesh's cells, so u may be far off. Raise the resolution."
         warnings.warn(JhomogWarning("under_resolved", message), stacklevel=2)
-    return Solution(domain, assembled.solve_assembled(setup, sampled.mesh, sampled.values), spread)
+    return Solution(domain, assembled.solve_assembled(setup, sampled.mesh, sampled.values), spreads)
 
 
 def _cells(resolution: Any, dimension: int) -> list[int]:

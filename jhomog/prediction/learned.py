@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from jhomog.errors import InputError
+from jhomog.fem import grains
 from jhomog.fem.assembled import refined_at_wells
 from jhomog.fem.mesh import Mesh
-from jhomog.fem.model import MeshModel
+from jhomog.fem.model import MeshModel, MeshState
 from jhomog.geometry.box import SLACK, Box
 from jhomog.numerics.arrays import in_blocks
 from jhomog.numerics.grid import NodalField
@@ -50,8 +51,8 @@ def estimated_values(fit: Result | None, setup: ExperimentSetup, experiment: int
     return {name: known[name]["value"] for name in setup.unknown_values}
 
 
-def predicted_spread(fit: Result, problem: Problem, experiment: int) -> NodalField:
-    """The standard deviation of the predicted u, from the forward problem linearized around the learned A*."""
+def _linear_model(fit: Result, problem: Problem, experiment: int) -> tuple[ParameterLayout, np.ndarray, np.ndarray]:
+    """One experiment without readings over the fit's nodes, its parameters, and a root of their covariance."""
     uncertainty, domain = fit.uncertainty, problem.domain
     setup = replace(
         problem.setups[experiment], points=np.zeros((0, domain.dimension)), readings=np.zeros(0), sigma=None
@@ -67,7 +68,32 @@ def predicted_spread(fit: Result, problem: Problem, experiment: int) -> NodalFie
         root[row] = uncertainty.solutions[experiment].values[
             list(fit.facts["experiments"][experiment]["estimates"]).index(name)
         ]
-    coarse = Mesh(domain.axes(_BAND_EDGES[domain.dimension]), 2)
-    mesh = refined_at_wells(setup, coarse, _BAND_WELL_CELLS[domain.dimension])
-    change = MeshModel(layout, mesh).solve(parameters).response(0, root)
-    return NodalField(mesh.grid, np.linalg.norm(change - setup.floating * mesh.mean(change), axis=1))
+    return layout, parameters, root
+
+
+def _solved(layout: ParameterLayout, parameters: np.ndarray, edges: dict[int, int], degree: int) -> MeshState:
+    domain = layout.problem.domain
+    coarse = Mesh(domain.axes(edges[domain.dimension]), degree)
+    mesh = refined_at_wells(layout.problem.setups[0], coarse, _BAND_WELL_CELLS[domain.dimension])
+    return MeshModel(layout, mesh).solve(parameters)
+
+
+def predicted_spread(fit: Result, problem: Problem, experiment: int) -> NodalField:
+    """The standard deviation of the predicted u0, from the forward problem linearized around the learned A*."""
+    layout, parameters, root = _linear_model(fit, problem, experiment)
+    state = _solved(layout, parameters, _BAND_EDGES, 2)
+    change, mesh = state.response(0, root), state.model.mesh
+    return NodalField(mesh.grid, np.linalg.norm(change - layout.problem.setups[0].floating * mesh.mean(change), axis=1))
+
+
+def grain_sizes(fit: Result) -> tuple[float, float]:
+    """tau and the corrector's length. Fits of format 1 have neither."""
+    grains = fit.facts.get("grains", {})
+    return grains.get("tau", 0.0), grains.get("corrector_length", 0.0)
+
+
+def specimen_spread(fit: Result, problem: Problem, experiment: int) -> NodalField:
+    """The standard deviation of u about u0, over specimens with grains like the fitted one's."""
+    layout, parameters, _ = _linear_model(fit, problem, experiment)
+    state = _solved(layout, parameters, {d: count + 1 for d, count in grains.CELLS.items()}, 1)
+    return NodalField(state.model.mesh.grid, np.sqrt(grains.specimen_variance(state, *grain_sizes(fit))))

@@ -80,7 +80,14 @@ def _check_noise(noise: float) -> None:
 
 def with_experiments(problem: Problem, experiments: list[Experiment]) -> Problem:
     varying = [problem.domain.names[axis] for axis in problem.structure.varying]
-    return Problem(problem.domain, experiments, kind=problem.structure.kind, varies_with=varying, unit=problem.unit)
+    return Problem(
+        problem.domain,
+        experiments,
+        kind=problem.structure.kind,
+        varies_with=varying,
+        smallest_feature=problem.smallest_feature,
+        unit=problem.unit,
+    )
 
 
 def _at_scale(medium: Any, eps: float, widths: np.ndarray, resolution: Any) -> tuple[Any, Any]:

@@ -9,10 +9,11 @@ import numpy as np
 
 from jhomog.errors import InputError, located, one_of
 from jhomog.geometry.box import Box
-from jhomog.numerics.arrays import Array, real_array, rms, tensor_points
+from jhomog.numerics.arrays import Array, real_array, rms, tamed, tensor_points
 from jhomog.problem.boundary import Condition, inflow_conditions, parse_boundary, value_conditions
 from jhomog.problem.functions import Function, as_function, constant, finite_number, sample
 from jhomog.problem.smoothness import is_smooth
+from jhomog.problem.stations import Stations
 
 _SOURCE_PROBES = {1: 1025, 2: 129, 3: 33}
 """Along each axis, by the dimension: where a source is checked."""
@@ -115,6 +116,11 @@ class ExperimentSetup:
         waves, amounts = self.ripple_filter
         return ((readings - readings.mean()) @ amounts.T) @ waves.T
 
+    @functools.cached_property
+    def ripple_size(self) -> float:
+        """In variations."""
+        return rms(self.ripple(self.readings)) / self.variation
+
     def targets_of(self, readings: Array) -> Array:
         """Readings at these sensors, which may be traced, less a known offset and the ripple."""
         return readings - (self.offset or 0.0) - self.ripple(readings)
@@ -122,6 +128,10 @@ class ExperimentSetup:
     @functools.cached_property
     def targets(self) -> np.ndarray:
         return self.targets_of(self.readings)
+
+    @functools.cached_property
+    def stations(self) -> Stations:
+        return Stations.of(self.points, self.readings, self.sigma, self.domain.widths)
 
     @functools.cached_property
     def smooth_source(self) -> bool:
@@ -134,8 +144,8 @@ class ExperimentSetup:
             return self.units[1]
         if not len(self.readings):
             return 1.0
-        size = np.abs(self.readings).max()
-        spread = rms(self.readings - self.readings.mean())
+        readings = tamed(self.readings)
+        size, spread = np.abs(readings).max(), rms(readings - readings.mean())
         if spread > 1e-12 * size:
             return spread
         return float(np.abs(self.readings[0] - self.level) or size or 1.0)
@@ -149,7 +159,7 @@ class ExperimentSetup:
         known = known or [each for each in self.faces if each.kind == "robin"]
         if known:
             return float(np.mean([each.data(self.domain.face_points(each.face, 9)).mean() for each in known]))
-        return float(self.targets.mean()) if len(self.readings) else 0.0
+        return float(tamed(self.targets).mean()) if len(self.readings) else 0.0
 
     def with_values(self, values: Mapping[str, float]) -> "ExperimentSetup":
         """This experiment with its unknown boundary values filled in."""

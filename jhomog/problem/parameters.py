@@ -40,9 +40,18 @@ class ParameterLayout:
         field = np.repeat(problem.structure.isotropic(guess.log_scale), grid.size)
         self.centre = np.concatenate([field, *guess.nuisances])
         self.counts = np.array([len(setup.readings) for setup in problem.setups])
-        self.stated_noise = np.array(
-            [np.nan if setup.sigma is None else np.median(setup.sigma) / setup.variation for setup in problem.setups]
-        )
+
+        # What is known of the stations' errors, in variations of the readings.
+        stations = [setup.stations for setup in problem.setups]
+        known = [setup.stations.known / setup.variation**2 for setup in problem.setups]
+        self.station_counts = np.array(list(map(len, stations)))
+        self.station_weights = np.concatenate([each.weights for each in stations])
+        self.estimated = np.array([each.estimated for each in stations])
+        self.known_variances = np.concatenate(known)
+        self.known_noise = np.sqrt([np.median(each) if len(each) else 0.0 for each in known])
+        self.own_variances = np.concatenate([each.own / np.median(each.own) if len(each) else [] for each in stations])
+        self.spare = int(self.station_counts.sum()) - sum(each.free for each in self.nuisances) - problem.structure.size
+        """The stations beyond the unknowns of a constant A."""
 
     def components(self, parameters: np.ndarray) -> np.ndarray:
         """The coefficient's part of a parameter vector, as (node, component)."""

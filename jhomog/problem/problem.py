@@ -10,8 +10,10 @@ from jhomog.errors import InputError, located, whole_number
 from jhomog.geometry.box import Box, describe
 from jhomog.problem.coefficient import CoefficientForm
 from jhomog.problem.experiment import Experiment, ExperimentSetup
+from jhomog.problem.functions import finite_number
 
-MIN_READINGS = 4
+_LEAST_FOR_VARYING = 3
+"""Sensors for an A that varies: for its level, a slope and a bend."""
 
 
 class Problem:
@@ -22,6 +24,8 @@ class Problem:
         experiments: An Experiment, or several.
         kind: "scalar", "diagonal" or "full" (symmetric positive definite).
         varies_with: The coordinates that A depends on. The default is all of them; `[]` is a constant.
+        smallest_feature: A length. Finer variation is grain, and no part of A*. By default the readings decide, and at
+            0 there are no grains, so that the medium itself is mapped.
         unit: The unit of length, for reports. Nothing is converted.
         notes: Remarks to carry into the summary and the report.
     """
@@ -33,12 +37,18 @@ class Problem:
         *,
         kind: str = "scalar",
         varies_with: Sequence[str] | None = None,
+        smallest_feature: float | None = None,
         unit: str = "",
         notes: Sequence[str] = (),
     ) -> None:
         self.domain = Box.of(domain)
         self.structure = CoefficientForm.of(kind, varies_with, self.domain.dimension)
         self.experiments = tuple(experiments) if isinstance(experiments, Sequence) else (experiments,)
+        self.smallest_feature = (
+            None if smallest_feature is None else finite_number("smallest_feature", smallest_feature)
+        )
+        if (self.smallest_feature or 0) < 0:
+            raise InputError(f"smallest_feature is a length, and must be 0 or more, not {smallest_feature}.")
         self.unit = unit
         self.notes = tuple(notes)
         if not self.experiments or not all(isinstance(each, Experiment) for each in self.experiments):
@@ -61,21 +71,27 @@ def experiment_index(index: int, count: int) -> int:
 
 
 def require_readings(problem: Problem) -> None:
-    """Refuse a problem whose readings cannot support a fit."""
-    spare = 0
+    """Refuse a problem that has more unknowns than sensors."""
+    structure, spare = problem.structure, 0
+    needed = max(structure.size, _LEAST_FOR_VARYING if structure.varying else 0)
     for index, setup in enumerate(problem.setups):
         unknowns = len(setup.unknown_values) + (setup.offset is None or setup.floating)
-        least = unknowns + (MIN_READINGS if len(problem.setups) == 1 else 1)
         with located(f"experiment {index}"):
-            if len(setup.readings) <= unknowns:
-                raise InputError(f"too few readings ({len(setup.readings)}). Give it at least {least}.")
+            if len(setup.stations) <= unknowns:
+                raise _too_few([setup], unknowns + (needed if len(problem.setups) == 1 else 1), structure)
             _refuse_readings_in_wells(setup)
-        spare += len(setup.readings) - unknowns
-    if spare < MIN_READINGS:
-        total = sum(len(setup.readings) for setup in problem.setups)
-        raise InputError(
-            f"too few readings ({total}) to tell A from noise. Give at least {total - spare + MIN_READINGS}."
-        )
+        spare += len(setup.stations) - unknowns
+    if spare < needed:
+        raise _too_few(problem.setups, sum(len(setup.stations) for setup in problem.setups) - spare + needed, structure)
+
+
+def _too_few(setups: Sequence[ExperimentSetup], least: int, structure: CoefficientForm) -> InputError:
+    readings, places = sum(len(each.readings) for each in setups), sum(len(each.stations) for each in setups)
+    where = f", at {places} place(s)," if places < readings else ""
+    constant = ", or make A a constant with varies_with = []" if structure.varying else ""
+    return InputError(
+        f"too few readings ({readings}){where} for the unknowns. Give at least {least} sensors{constant}."
+    )
 
 
 def _refuse_readings_in_wells(setup: ExperimentSetup) -> None:

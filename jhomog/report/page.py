@@ -6,7 +6,7 @@ import functools
 import jinja2
 
 from jhomog.report import plots
-from jhomog.report.text import ENGINES, coefficient_ranges, describe
+from jhomog.report.text import ENGINES, coefficient_ranges, describe, describe_grains
 from jhomog.results.result import Result
 
 
@@ -26,7 +26,12 @@ def report(fit: Result, overview: bytes) -> str:
     """`overview` is the PNG of `plots.overview`, which the folder also holds as a file."""
     figures = {draw.__name__: plots.png(draw(fit)) for draw in (plots.residuals, plots.narrowing, plots.histories)}
     return _template("report.html").render(
-        summary=fit.facts, engine=ENGINES[fit.method], ranges=coefficient_ranges(fit), overview=overview, **figures
+        summary=fit.facts,
+        engine=ENGINES[fit.method],
+        ranges=coefficient_ranges(fit),
+        grains=describe_grains(fit),
+        overview=overview,
+        **figures,
     )
 
 

@@ -17,7 +17,7 @@ from jhomog.report.text import printable
 from jhomog.report.views import View, views, window
 from jhomog.results.result import Result
 
-BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#555555"
+BLUE, ORANGE, GREY, RED = "#1f5fa8", "#d9730d", "#555555", "#c1121f"
 _MOST_DOTS = 3000
 _MOST_EXPERIMENTS = 12
 
@@ -101,6 +101,17 @@ def _some(count: int) -> slice:
     return slice(None, None, -(-count // _MOST_DOTS) or 1)
 
 
+def _strays(fit: Result, k: int) -> list[int]:
+    return [each["index"] for each in fit.facts["experiments"][k].get("strays", [])]
+
+
+def _mark_strays(axes: Axes, view: View, points: np.ndarray, heights: np.ndarray) -> None:
+    """Along a line they are drawn at their `heights`."""
+    if len(points):
+        second = heights if len(view.axes) == 1 else points[:, view.axes[1]]
+        axes.plot(points[:, view.axes[0]], second, "x", color=RED, markersize=9, markeredgewidth=2, label="stray")
+
+
 def _coefficient_panels(fit: Result) -> list[Panel]:
     structure = fit.chosen.structure
     seen = [(view, fit.table(view.points)) for view in views(window(fit), structure.varying)]
@@ -138,7 +149,6 @@ def _solution_panel(fit: Result, k: int, view: View, axes: Axes) -> None:
     if len(view.axes) == 1:
         axes.plot(points[:, 0], readings, ".", color=ORANGE, markersize=5, label="readings")
         _band(axes, view, table, "u")
-        axes.legend(frameon=False)
     else:
         norm = Normalize(table["u"].min(), table["u"].max())
         _image(axes, view, table["u"], norm, "magma")
@@ -153,6 +163,10 @@ def _solution_panel(fit: Result, k: int, view: View, axes: Axes) -> None:
             edgecolors="w",
             linewidths=0.3,
         )
+    strays = [index for index in _strays(fit, k) if near[index]]
+    _mark_strays(axes, view, record.points[strays], record.readings[strays])
+    if len(view.axes) == 1:
+        axes.legend(frameon=False)
     which = f" {k}" if len(fit.records) > 1 else ""
     _frame(fit, axes, view, f"{quantity.replace('u', 'u0', 1)} and readings{which}", quantity)
 
@@ -176,7 +190,8 @@ def overview(fit: Result) -> Figure:
 def residuals(fit: Result) -> Figure:
     """Each experiment's residuals over its sensors, and their histogram."""
     box = window(fit)
-    scaled = [record.residuals / noise for record, noise in zip(fit.records, fit.noise, strict=True)]
+    scatters = [each.get("scatter", noise) for each, noise in zip(fit.facts["experiments"], fit.noise, strict=True)]
+    scaled = [record.residuals / scatter for record, scatter in zip(fit.records, scatters, strict=True)]
 
     def over_sensors(k: int, view: View, axes: Axes) -> None:
         some = _some(len(scaled[k]))
@@ -197,16 +212,17 @@ def residuals(fit: Result) -> Figure:
                 linewidths=0,
             )
             _colour_bar(axes, dots)
-        _frame(fit, axes, View(view.axes, (), points, ""), f"Residual / noise, experiment {k}", "residual / noise")
+        _mark_strays(axes, view, fit.records[k].points[_strays(fit, k)], scaled[k][_strays(fit, k)])
+        _frame(fit, axes, View(view.axes, (), points, ""), f"Residual / scatter, experiment {k}", "residual / scatter")
 
     def histogram(axes: Axes) -> None:
-        values = np.concatenate(scaled)
+        values = np.concatenate([np.delete(each, _strays(fit, k)) for k, each in enumerate(scaled)])
         reach = max(4.0, np.abs(values).max())
         axes.stairs(*np.histogram(values, 25, (-reach, reach), density=True), fill=True, color=ORANGE, alpha=0.7)
         x = np.linspace(-reach, reach, 200)
         axes.plot(x, np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi), color=GREY)
-        axes.set_xlabel("residual / noise")
-        axes.set_title("All residuals, and Gaussian noise", fontsize=11, y=1.05)
+        axes.set_xlabel("residual / scatter")
+        axes.set_title("The sound residuals, and a normal law", fontsize=11, y=1.05)
 
     panels: list[Panel] = [
         functools.partial(over_sensors, k, v) for k in _experiments(fit) for v in views(box, range(len(box)))

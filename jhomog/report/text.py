@@ -34,6 +34,20 @@ def coefficient_ranges(fit: Result) -> list[tuple[str, str, str]]:
     return found
 
 
+def describe_grains(fit: Result) -> str:
+    """How strong the grains are, or nothing where the readings show none."""
+    grains, parts = fit.facts.get("grains", {}), []
+    if grains.get("tau"):
+        parts.append(
+            f"they put the mean conductivity of a specimen like this one about {100 * grains['strength']:.2g}% off A*"
+        )
+    if grains.get("corrector_length"):
+        length = f"{grains['corrector_length']:.2g} {fit.facts['length_unit']}".strip()
+        parts.append(f"they disturb a reading as much as moving its sensor by {length}")
+    doubt = "; the readings do not rule out another cause" if grains.get("tau") and not grains["borne_out"] else ""
+    return ", and ".join(parts) + doubt
+
+
 def describe(fit: Result) -> str:
     summary = fit.facts
     lines = [f"Fitted in {summary['seconds']:.1f} s by {ENGINES[fit.method]}: {summary['reason']}."]
@@ -46,6 +60,10 @@ def describe(fit: Result) -> str:
             f"    {name} = {each['value']:.6g}{unit} (95% band: {each['lo']:.6g} to {each['hi']:.6g})"
             for name, each in experiment["estimates"].items()
         ]
+    if grains := describe_grains(fit):
+        lines.append(f"  grains: {grains}")
+    if interfaces := summary["prior"].get("interfaces"):
+        lines.append(f"  layers: A jumps near {', '.join(f'{place:.4g}' for place in interfaces)}")
     if summary["length_unit"]:
         lines.append(f"  lengths: in {summary['length_unit']}, as the table says; nothing is converted")
     if fit.method == "pinn":

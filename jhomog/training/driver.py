@@ -46,7 +46,15 @@ def _identity(setup: TrainingSetup, state: TrainingState) -> Any:
     stated = [replace(each, ripple_filter=None) for each in setup.problem.setups]
     points = setup.training.quadrature()
     computed = cast((state, points.sources, points.sites.lifting.value[:, :, 0]), np.float32)
-    return __version__, stated, setup.problem.structure, recipe, state.damping.dtype, computed
+    return (
+        __version__,
+        stated,
+        setup.problem.structure,
+        setup.problem.smallest_feature,
+        recipe,
+        state.damping.dtype,
+        computed,
+    )
 
 
 @contextlib.contextmanager

@@ -1,47 +1,35 @@
 """The networks' link to the inference layer: the model linearized around one restart, and what its evidence says."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from jhomog.inference.evidence import NOISE_FLOOR, PriorChoice, choose
+from jhomog.inference.error_model import ErrorModel
+from jhomog.inference.evidence import choose
 from jhomog.inference.linearization import Linearization
-from jhomog.inference.posterior import Posterior, agree
+from jhomog.inference.posterior import agree
 from jhomog.pinn.sensitivity import Sensitivity
 from jhomog.pinn.state import TrainingState
 from jhomog.training.setup import TrainingSetup
 
 
 class EvidenceInputs(NamedTuple):
-    """All that the evidence depends on, so that a checkpoint need hold no more.
-
-    Attributes:
-        state: The restart.
-        earlier_noise: The last estimate for each experiment, or infinity.
-        caution: The least noise that is believed, as a share of the misfit.
-        layer: Whether to allow for a boundary layer.
-    """
+    """All that the evidence depends on, so that a checkpoint need hold no more. The rest are as in `choose`."""
 
     state: TrainingState
-    earlier_noise: np.ndarray
+    errors: ErrorModel
     caution: np.ndarray
     layer: np.ndarray
 
 
 class Evidence:
     def __init__(self, setup: TrainingSetup, inputs: EvidenceInputs) -> None:
-        self.inputs, self.prior, training = inputs, setup.prior, setup.training
-        self.sensitivity = Sensitivity(training.model, training.scaled, training.quadrature(), inputs.state)
-        self.linearization = Linearization.of(setup.layout, setup.parameters(inputs.state), self.sensitivity.rows)
-        misfit = self.linearization.misfit
-        guess, floor = np.minimum(inputs.earlier_noise, misfit), max(NOISE_FLOOR, float(inputs.caution) * misfit.min())
-        self.choice: PriorChoice = choose(self.linearization, self.prior, guess, bool(inputs.layer), floor)
-
-    @functools.cached_property
-    def posterior(self) -> Posterior:
-        return Posterior.of(self.linearization, self.prior, self.choice.noise, self.choice.mixture)
+        self.inputs, self.sensitivity = inputs, Sensitivity(setup.training, inputs.state)
+        at = setup.parameters(inputs.state)
+        self.linearization = Linearization(setup.layout, at, self.sensitivity.rows, *setup.probe.at_stations(at))
+        noise, corrector, grains, strays = inputs.errors
+        errors = ErrorModel(noise, float(corrector), float(grains), strays)
+        self.choice = choose(self.linearization, setup.prior, errors, bool(inputs.layer), float(inputs.caution))
 
     def confirms(self, earlier: "Evidence") -> bool:
-        models, noises = (earlier.linearization, self.linearization), (earlier.choice.noise, self.choice.noise)
-        return agree(models, noises, self.prior.root(self.choice.setting))
+        return agree(earlier.choice.whitening, self.choice.whitening, self.choice.root)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from jhomog.inference.evidence import NOISE_FLOOR
+from jhomog.inference.error_model import NOISE_FLOOR
 from jhomog.inference.prior import PriorSetting
+from jhomog.numerics.arrays import tamed
 from jhomog.pinn.optimizers import Plan
 from jhomog.pinn.optimizers.gauss_newton import GaussNewton, Objective
 from jhomog.pinn.state import Status
@@ -31,11 +32,11 @@ class _LeastSquaresStage(DeviceStage):
     def compiling(self, setup: TrainingSetup) -> dict[str, bool]:
         return {"quick_compile": setup.problem.domain.dimension == 1, "stored": setup.training.model.is_own}
 
-    def _plan(self, setup: TrainingSetup, readings: Any, shift: np.ndarray, keep: np.ndarray, **weights: Any) -> Plan:
+    def _plan(self, setup: TrainingSetup, targets: Any, shift: np.ndarray, keep: np.ndarray, **weights: Any) -> Plan:
         """The prior pulls the parameters over the layout to `shift`, plus `keep` times where they are."""
         training, size = setup.training, setup.layout.field_size
         objective = Objective(
-            training.quadrature(readings),
+            training.quadrature(targets),
             component_shift=shift[:size],
             component_keep=keep[:size],
             nuisance_shift=training.scaled.padded(shift),
@@ -47,6 +48,15 @@ class _LeastSquaresStage(DeviceStage):
         return Plan(GaussNewton(training.model), objective)
 
 
+def _targets(setup: TrainingSetup, readings: Any, run: Run | None) -> list[Any]:
+    """The stations' readings, less what the error model explains. The rest is independent, as Gauss-Newton needs."""
+    targets = setup.training.station_targets(readings)
+    if not (run and run.evidence):
+        return list(map(tamed, targets))
+    explained = run.evidence.choice.explained
+    return [each - explained[part] for each, part in zip(targets, run.evidence.linearization.parts, strict=True)]
+
+
 @dataclass(frozen=True)
 class GaussNewtonStage(_LeastSquaresStage):
     tightness: float
@@ -54,9 +64,9 @@ class GaussNewtonStage(_LeastSquaresStage):
 
     def plan(self, setup: TrainingSetup, readings: Any, run: Run | None) -> Plan:
         layout = setup.layout
-        setting, noise = PriorSetting(), np.fmax(layout.stated_noise, _FIRST_NOISE)
+        setting, noise = PriorSetting(), np.maximum(layout.known_noise, _FIRST_NOISE)
         if run and run.evidence:
-            setting, noise = run.evidence.choice.setting, run.evidence.choice.noise
+            setting, noise = run.evidence.choice.setting, run.evidence.choice.scatter
         root = setup.prior.root(setting)
         field, unit = root[: layout.field_size], np.eye(layout.field_size)
         pull = 1 / np.maximum(np.linalg.norm(root, axis=1), 1e-3 * noise.min())
@@ -64,11 +74,11 @@ class GaussNewtonStage(_LeastSquaresStage):
         centre[: layout.field_size] = 0.0  # The networks give A in units of the first guess.
         return self._plan(
             setup,
-            readings,
+            _targets(setup, readings, run),
             centre,
             np.zeros(layout.size),
             misfit_weight=1 / noise,
-            equation_weight=self.tightness * np.sqrt(layout.counts) / noise,
+            equation_weight=self.tightness * np.sqrt(layout.station_counts) / noise,
             nuisance_weight=setup.training.scaled.padded(pull, fill=1.0),
             whitening=linalg.solve_triangular(
                 np.linalg.cholesky(field @ field.T + _JITTER**2 * unit), unit, lower=True
@@ -92,7 +102,9 @@ class ChoosePrior(Stage):
         finished = before.evidence is not None and run.evidence.confirms(before.evidence)
         status = run.state.status
         if finished:
-            status = np.where(_near_best(run, run.evidence.posterior.covariance), np.int32(Status.CONVERGED), status)
+            status = np.where(
+                _near_best(run, run.evidence.choice.posterior.covariance), np.int32(Status.CONVERGED), status
+            )
         state = run.state.replace(status=status, inferred=np.ones_like(run.state.inferred))
         return replace(run, state=state, finished=finished)
 
@@ -116,18 +128,18 @@ class Settle(_LeastSquaresStage):
 
     def plan(self, setup: TrainingSetup, readings: Any, run: Run | None) -> Plan:
         assert run is not None and run.evidence is not None
-        layout, noise = setup.layout, run.evidence.choice.noise
-        change = run.evidence.posterior.mean - run.evidence.linearization.at
+        layout, noise = setup.layout, run.evidence.choice.scatter
+        change = run.evidence.choice.posterior.mean - run.evidence.linearization.at
         # The objective counts errors, in u and in log A, of a tenth of what the noise leaves in the readings' mean.
-        weight = 1 / max(NOISE_FLOOR, 0.1 * float(np.min(noise / np.sqrt(layout.counts))))
+        weight = 1 / max(NOISE_FLOOR, 0.1 * float(np.min(noise / np.sqrt(layout.station_counts))))
         # With fluxes alone only the readings fix the level of u, so they keep a slight pull.
         floating = np.array([each.floating for each in setup.problem.setups])
         return self._plan(
             setup,
-            readings,
+            _targets(setup, readings, run),
             change * ~layout.in_layer,
             1.0 * ~layout.in_layer,
-            misfit_weight=floating * 0.01 * weight / np.sqrt(layout.counts),
+            misfit_weight=floating * 0.01 * weight / np.sqrt(layout.station_counts),
             equation_weight=np.full(len(noise), weight),
             nuisance_weight=np.full(run.state.params["nuisance"].shape[1:], weight),
             whitening=weight * np.eye(layout.field_size) / layout.field_size**0.5,

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jhomog.errors import ConvergenceError
+from jhomog.inference.error_model import ErrorModel
 from jhomog.pinn.samples import Samples
 from jhomog.pinn.state import Status, TrainingState
 from jhomog.pinn.training import Loss, total
@@ -78,7 +79,7 @@ class Run:
         """
         if self.evidence and self.state.inferred.all():
             return self
-        earlier = self.evidence.choice.noise if self.evidence else np.full(len(self.setup.problem.setups), np.inf)
+        earlier = self.evidence.choice.errors if self.evidence else ErrorModel.unknown(self.setup.layout)
         inputs = EvidenceInputs(self.restart(self.best), earlier, np.array(0.1 * cautious), np.array(layer))
         return replace(self, evidence=Evidence(self.setup, inputs))
 
@@ -90,8 +91,9 @@ class Run:
 
     def resumed(self) -> "Run":
         """The run as its checkpoint has it, or else as it is."""
-        count = len(self.setup.problem.setups)
-        found = self.checkpoint.read(self.state, EvidenceInputs(self.restart(0), np.ones(count), *np.ones(2)))
+        found = self.checkpoint.read(
+            self.state, EvidenceInputs(self.restart(0), ErrorModel.unknown(self.setup.layout), *np.ones(2))
+        )
         if found is None:
             return self
         state, inputs, position = found

@@ -9,6 +9,7 @@ import numpy as np
 
 from jhomog.errors import InputError
 from jhomog.fem.first_guess import first_guess
+from jhomog.fem.grains import GrainProbe
 from jhomog.inference.prior import Prior
 from jhomog.inference.ripple import without_ripples
 from jhomog.numerics.grid import Grid
@@ -76,6 +77,10 @@ class TrainingSetup:
     @functools.cached_property
     def prior(self) -> Prior:
         return Prior(self.layout, ("smooth", "matern"))
+
+    @functools.cached_property
+    def probe(self) -> GrainProbe:
+        return GrainProbe(self.layout)
 
     @functools.cached_property
     def parameter_shapes(self) -> Any:

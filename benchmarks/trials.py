@@ -1,0 +1,197 @@
+"""Families of seeded problems with known answers: grains, and sensors as they really are."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+import jhomog
+from benchmarks.workspace import with_noise
+
+Field = Callable[..., np.ndarray]
+
+
+class Trial(NamedTuple):
+    """A problem with readings, and its G-limit as a function of the coordinates."""
+
+    problem: jhomog.Problem
+    limit: Field
+
+
+def smooth_medium(draw: int, dimension: int, unit: float = 1.0) -> Field:
+    """A few long waves in log A: smooth, but no draw from the prior."""
+    random = np.random.default_rng([dimension, draw])
+    waves, phases = random.uniform(-7, 7, (4, dimension)) / dimension, random.uniform(0, 2 * np.pi, 4)
+    amounts = random.uniform(0.05, 0.35, 4)
+    return lambda *x: unit * np.exp(np.cos(np.stack(x, axis=1) @ waves.T + phases) @ amounts)
+
+
+def driven(dimension: int, **form: Any) -> jhomog.Problem:
+    """The unit box, with an experiment for each axis: a known inflow at one end, u = 0 at the other, sealed sides."""
+    faces = [{f"{x}_min": {"flux": 1}, f"{x}_max": 0, "default": {"flux": 0}} for x in "xyz"[:dimension]]
+    return jhomog.Problem([(0, 1)] * dimension, [jhomog.Experiment(boundary=each) for each in faces], **form)
+
+
+def heated(dimension: int, **form: Any) -> jhomog.Problem:
+    return jhomog.Problem([(0, 1)] * dimension, jhomog.Experiment(source=1), **form)
+
+
+def _sensors(draw: int, count: int, dimension: int) -> np.ndarray:
+    return np.random.default_rng([draw, count]).uniform(size=(count, dimension))
+
+
+def _read(forward: jhomog.Problem, medium: Any, draw: int, count: int, noise: float, cells: int) -> jhomog.Problem:
+    sensors = _sensors(draw, count, forward.domain.dimension)
+    return jhomog.synthesize(forward, medium, sensors=sensors, noise=noise, seed=draw, resolution=cells)
+
+
+def _with(problem: jhomog.Problem, **changes: Any) -> jhomog.Problem:
+    varying = [problem.domain.names[axis] for axis in problem.structure.varying]
+    return jhomog.Problem(problem.domain, replace(problem.experiments[0], **changes), varies_with=varying)
+
+
+def smooth(draw: int, dimension: int) -> Trial:
+    limit, noise = smooth_medium(draw, dimension, 10.0 ** (draw % 10 - 6)), (0.01, 0.03, 0.05)[draw % 3]
+    count, cells = (120, 4000) if dimension == 1 else (500, 200)
+    return Trial(_read(heated(dimension), limit, draw, count, noise, cells), limit)
+
+
+def grains_1d(draw: int, grains: int) -> Trial:
+    """Two random phases, with 0.4 and 1.6 times the mean resistivity. 40 sensors with 0.1% noise, or 0.3% if none."""
+    limit, cells = smooth_medium(draw, 1), 10_000
+    phases = np.random.default_rng([draw, grains]).choice([0.4, 1.6], grains) if grains else np.ones(1)
+    medium = limit((np.arange(cells) + 0.5) / cells) / np.repeat(phases, cells // len(phases))
+    return Trial(_read(driven(1), medium, draw, 40, 0.001 if grains else 0.003, cells), limit)
+
+
+def _gaussian_field(draw: int, cells: int, dimension: int, eps: float) -> np.ndarray:
+    """White noise smoothed over eps / 2, with unit variance."""
+    white = np.random.default_rng([draw, cells]).normal(size=(cells,) * dimension)
+    field = ndimage.gaussian_filter(white, eps * cells / 2, mode="wrap")
+    return field / np.sqrt(np.mean(field**2))
+
+
+def grains_2d(draw: int, eps: float, two_phase: bool = False) -> Trial:
+    """A*(x) exp(0.8 Z), or exp(0.8 sign Z). By Dykhne's duality the G-limit of both is A*. 2 x 150 sensors."""
+    limit, cells = smooth_medium(draw, 2), max(256, round(3 / eps))
+    field = _gaussian_field(draw, cells, 2, eps)
+    medium = limit(*driven(2).domain.midpoints(cells).T).reshape(field.shape)
+    medium = medium * np.exp(0.8 * (np.sign(field) if two_phase else field))
+    return Trial(_read(driven(2), medium, draw, 150, 0.001, cells), limit)
+
+
+def grains_tensor(draw: int) -> Trial:
+    """The same grains, with eps = 1/64, in coordinates whose y is halved. That makes A_yy a quarter of A_xx."""
+    scalar, cells = smooth_medium(draw, 1), 256
+    field = _gaussian_field(draw, cells, 2, 1 / 64)
+    box, shape = [(0, 1), (0, 0.5)], np.array([1.0, 0.25])
+
+    def limit(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return scalar(x)[:, None] * shape
+
+    forward = jhomog.Problem(box, driven(2).experiments, kind="diagonal", varies_with=["x"])
+    medium = limit(*forward.domain.midpoints(cells).T).reshape(cells, cells, 2) * np.exp(0.8 * field)[..., None]
+    sensors = _sensors(draw, 150, 2) * [1, 0.5]
+    return Trial(jhomog.synthesize(forward, medium, sensors=sensors, noise=0.001, seed=draw, resolution=cells), limit)
+
+
+def grains_3d(draw: int) -> Trial:
+    """exp(0.8 Z) with eps = 1/12. In 3D its G-limit is exp(0.8^2 / 6), by Landau and Matheron's formula."""
+    scalar, cells = smooth_medium(draw, 1), 36
+    field = _gaussian_field(draw, cells, 3, 1 / 12)
+    medium = scalar(driven(3).domain.midpoints(cells)[:, 2]).reshape(field.shape) * np.exp(0.8 * field - 0.8**2 / 6)
+    return Trial(_read(driven(3, varies_with=["z"]), medium, draw, 100, 0.001, cells), lambda x, y, z: scalar(z))
+
+
+def periodic(draw: int) -> Trial:
+    """No noise, and 60 to 300 periods of any phase and depth."""
+    random, limit = np.random.default_rng([draw, 1]), smooth_medium(draw, 1)
+    periods, phase, depth = 60 * 5 ** random.uniform(), random.uniform(0, 2 * np.pi), random.uniform(0.3, 0.9)
+
+    def medium(x: np.ndarray) -> np.ndarray:
+        return limit(x) / (1 + depth * np.sin(2 * np.pi * periods * x + phase))
+
+    return Trial(_read(heated(1), medium, draw, 100, 0.0, 30_000), limit)
+
+
+def repeats(draw: int) -> Trial:
+    """15 sensors with errors of their own of 1%, each read 6 times with 0.1% noise."""
+    limit = smooth_medium(draw, 1)
+    once = _read(driven(1), limit, draw, 15, 0.01, 4000)
+    points, readings = (np.repeat(part, 6, axis=0) for part in (once.setups[0].points, once.setups[0].readings))
+    return Trial(_with(once, points=points, readings=with_noise(readings, 0.001, 1000 + draw)), limit)
+
+
+def strays(draw: int, count: int = 2) -> Trial:
+    """40 sensors with 0.5% noise, of which some are off by 20 to 60 times that."""
+    limit, random = smooth_medium(draw, 1), np.random.default_rng([draw, 2])
+    sound = _read(driven(1), limit, draw, 40, 0.005, 4000)
+    readings = sound.setups[0].readings.copy()
+    sizes = random.choice([-1, 1], count) * random.uniform(0.1, 0.3, count) * np.sqrt(np.mean(readings**2))
+    readings[random.choice(40, count, replace=False)] += sizes
+    return Trial(_with(sound, readings=readings), limit)
+
+
+def _constant(draw: int, count: int, noise: float) -> Trial:
+    value = np.exp(np.random.default_rng([draw, 3]).normal(0, 0.4))
+    forward = jhomog.Problem((0, 1), jhomog.Experiment(boundary={"x_min": {"flux": 1}, "x_max": 0}), varies_with=[])
+    sensors = (np.arange(count) + 0.5) / count
+    problem = jhomog.synthesize(forward, value, sensors=sensors, noise=noise, seed=draw, resolution=10)
+    return Trial(problem, lambda x: np.full(len(x), value))
+
+
+def rounding(draw: int) -> Trial:
+    """A constant A, and 4 to 11 even sensors without noise that show two decimals."""
+    problem, limit = _constant(draw, 4 + draw % 8, 0.0)
+    return Trial(_with(problem, readings=problem.setups[0].readings.round(2)), limit)
+
+
+def few_sensors(draw: int) -> Trial:
+    """3 to 8 sensors with 1% noise that is not stated. A is constant in even draws, and varies in odd ones."""
+    count = 3 + draw // 2 % 6
+    if draw % 2 == 0:
+        return _constant(draw, count, 0.01)
+    limit = smooth_medium(draw, 1)
+    return Trial(_read(driven(1), limit, draw, count, 0.01, 4000), limit)
+
+
+def layers(draw: int) -> Trial:
+    """Three or four layers with a contrast of 50, and 60 even sensors with 0.1% noise, stated in odd draws."""
+    random, count = np.random.default_rng([draw, 4]), 3 + draw // 2 % 2
+    widths = random.uniform(0.4, 1, count)
+    ends = np.cumsum(widths / widths.sum())[:-1].round(3)
+    values = random.permutation([1.0, 50.0, *50 ** random.uniform(size=count - 2)])
+
+    def limit(x: np.ndarray) -> np.ndarray:
+        return values[np.searchsorted(ends, x)]
+
+    cells = limit((np.arange(1000) + 0.5) / 1000)
+    problem = jhomog.synthesize(driven(1), cells, sensors=60, noise=0.001, seed=draw, resolution=1000)
+    noise = 0.001 * np.sqrt(np.mean(problem.setups[0].readings ** 2))
+    return Trial(_with(problem, noise=noise if draw % 2 else None), limit)
+
+
+FAMILIES: dict[str, tuple[Callable[[int], Trial], int]] = {
+    "smooth, 1D": (functools.partial(smooth, dimension=1), 60),
+    "smooth, 2D": (functools.partial(smooth, dimension=2), 6),
+    "100 grains, 1D": (functools.partial(grains_1d, grains=100), 24),
+    "1,000 grains, 1D": (functools.partial(grains_1d, grains=1000), 24),
+    "10,000 grains, 1D": (functools.partial(grains_1d, grains=10_000), 24),
+    "no grains, 1D": (functools.partial(grains_1d, grains=0), 24),
+    "grains of 1/32, 2D": (functools.partial(grains_2d, eps=1 / 32), 8),
+    "grains of 1/128, 2D": (functools.partial(grains_2d, eps=1 / 128), 4),
+    "two phases of 1/64, 2D": (functools.partial(grains_2d, eps=1 / 64, two_phase=True), 4),
+    "tensor grains, 2D": (grains_tensor, 4),
+    "grains of 1/12, 3D": (grains_3d, 4),
+    "periodic grains, no noise": (periodic, 24),
+    "repeats": (repeats, 24),
+    "stray readings": (strays, 24),
+    "the same without strays": (functools.partial(strays, count=0), 24),
+    "rounding": (rounding, 48),
+    "3 to 8 sensors": (few_sensors, 48),
+    "layers": (layers, 24),
+}
+"""Each family, with its number of draws."""

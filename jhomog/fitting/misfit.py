@@ -1,0 +1,150 @@
+"""Warnings from the residuals: a model that does not explain the readings, and readings that have strayed."""
+
+import numpy as np
+from scipy import special
+from scipy.spatial import KDTree
+
+from jhomog.errors import JhomogWarning
+from jhomog.fitting.estimate import Estimate
+from jhomog.geometry.box import describe
+from jhomog.inference import prior as hyper
+from jhomog.inference.error_model import NOISE_FLOOR
+from jhomog.inference.evidence import apparent_noise
+from jhomog.numerics.arrays import rms, tensor_points
+from jhomog.problem.experiment import ExperimentSetup
+
+LARGEST_LAYER = 0.1
+"""The largest shift of a boundary value, in variations of the readings, that passes for a boundary layer."""
+_LEAST_PATTERN = 0.01
+"""A pattern in the residuals that is smaller, in the same units, is no cause for a warning."""
+_MOST_NAMED = 20
+"""Strays in a warning. The summary has them all."""
+
+
+def stray_indices(estimate: Estimate, k: int) -> np.ndarray:
+    """The readings of experiment k that were weighed down: within their station, or with it."""
+    stations = estimate.layout.problem.setups[k].stations
+    whole = estimate.choice.errors.strays[estimate.linearization.parts[k]] > 0
+    return np.flatnonzero(whole[stations.index] | (stations.shares == 0))
+
+
+def stray_readings(estimate: Estimate, residuals: list[np.ndarray]) -> list[JhomogWarning]:
+    found = []
+    for k, setup in enumerate(estimate.layout.problem.setups):
+        strays = stray_indices(estimate, k)
+        if len(strays):
+            named = [f"{describe(setup.points[i])} ({residuals[k][i]:+.3g} off)" for i in strays[:_MOST_NAMED]]
+            more = (
+                f"; and {len(strays) - _MOST_NAMED} more, which summary.json lists" if strays[_MOST_NAMED:].size else ""
+            )
+            message = (
+                f"In experiment {k}, {len(strays)} reading(s) lie far from what the others imply, and were weighed "
+                f"down: at {'; '.join(named)}{more}. Check those sensors. If they are sound, the medium or the source "
+                "has a feature there that the fit lacks."
+            )
+            found.append(JhomogWarning("stray_readings", message))
+    return found
+
+
+def _neighbours(unit: np.ndarray, count: int) -> np.ndarray:
+    return KDTree(unit).query(unit, count + 1)[1][:, 1:]
+
+
+def shared_part(unit: np.ndarray, residuals: np.ndarray) -> float:
+    """The size of the part of the residuals that neighbouring sensors share, or 0 where chance could explain it."""
+    count = len(residuals)
+    if count < 8:
+        return 0.0
+    near = min(2 * unit.shape[1], count - 1)
+    shared = float(np.mean(residuals[:, None] * residuals[_neighbours(unit, near)]))
+    chance = np.mean(residuals**2) * np.sqrt(2 / (count * near))
+    return float(np.sqrt(shared)) if shared > max(3.5 * chance, 0.02 * np.mean(residuals**2)) else 0.0
+
+
+def is_sawtooth(unit: np.ndarray, residuals: np.ndarray, least: float) -> bool:
+    """Whether most residuals lie far closer to the plane through their neighbours than noise of their size would.
+
+    A step between straight runs leaves that, although its two sides then cancel in `shared_part`. No gap counts as
+    smaller than `least`.
+    """
+    count, d = unit.shape
+    if count < d + 4:
+        return False
+    # The one combination of a sensor and its d + 1 neighbours that is zero on every plane.
+    groups = np.unique(np.sort(np.column_stack([np.arange(count), _neighbours(unit, d + 1)]), axis=1), axis=0)
+    planes = np.concatenate([np.ones((*groups.shape, 1)), unit[groups] - unit[groups[:, :1]]], axis=2)
+    gaps = np.abs(np.sum(np.linalg.svd(planes)[0][:, :, -1] * residuals[groups], axis=1))
+    chances = special.erf(np.sort(np.maximum(gaps, least)) / (2**0.5 * rms(residuals)))
+    ranks = np.arange(1, len(gaps) + 1)
+    tails = special.betainc(ranks, len(gaps) + 1 - ranks, chances)  # That so many gaps are so small.
+    return bool(np.any((2 * ranks >= len(gaps)) & (chances < 0.12) & (tails < 1e-3)))
+
+
+def _height(setup: ExperimentSetup) -> float:
+    """How far the readings lie from the boundary's level, in variations. Explaining that counts too."""
+    anchored = setup.offset is not None and not setup.floating and not setup.unknown_values
+    return rms(setup.targets - setup.level) / setup.variation if anchored else 0.0
+
+
+def poor_fit(estimate: Estimate, residuals: list[np.ndarray]) -> list[JhomogWarning]:
+    """`residuals` are the readings less the whole model, with offsets and the boundary layer."""
+    layout, choice, found = estimate.layout, estimate.choice, []
+    hidden = not choice.grains_shown and not layout.estimated.all()
+    apparent = (
+        apparent_noise(estimate.linearization, choice.prior, choice.errors.strays) if hidden else choice.errors.noise
+    )
+    for k, setup in enumerate(layout.problem.setups):
+        check = "Check the sign and units of the source, the boundary conditions and the sensors' positions"
+        if len(setup.well_rates):
+            check += " (a pumped well's rate is negative for heads, positive for drawdowns)"
+        cause = "" if choice.grains_shown else _pattern(estimate, k, residuals[k], apparent[k], check)
+        if cause := cause or _wrong_boundary(estimate, k, check):
+            found.append(JhomogWarning("poor_fit", f"In experiment {k}, {cause}"))
+    return found
+
+
+def _pattern(estimate: Estimate, k: int, residuals: np.ndarray, apparent: float, check: str) -> str:
+    layout, setup = estimate.layout, estimate.layout.problem.setups[k]
+    stations, known = setup.stations, layout.known_noise[k]
+    sound = estimate.choice.errors.strays[estimate.linearization.parts[k]] == 0
+    scaled = (stations.mean(residuals) * stations.weights)[sound] / setup.variation
+    if not len(scaled):
+        return ""
+    unit, size = setup.domain.to_unit(stations.points[sound]), rms(scaled)
+    excess = 0.0 if stations.estimated else size / max(known, 1e-3)
+    if not stations.estimated and apparent > 2.5 * max(known, NOISE_FLOOR) and len(scaled) >= 10:
+        excess = max(excess, apparent / known)
+    if (shared := shared_part(unit, scaled)) > _LEAST_PATTERN:
+        return (
+            f"neighbouring sensors share errors of about {shared * setup.variation:.2g}, which neither noise nor "
+            f"fine grains would do. {check}. Grains of a tenth of the box or more do this too."
+        )
+    if size > _LEAST_PATTERN and is_sawtooth(unit, scaled, max(NOISE_FLOOR, 0.5 * known)):
+        return (
+            f"the residuals, of about {size * setup.variation:.2g}, run smoothly from sensor to sensor or in a "
+            f"sawtooth, which noise would not do. Look for a contact resistance or a layer that A lacks. {check}."
+        )
+    if excess > max(1.25, 1 + 3.2 / np.sqrt(2 * len(scaled))):
+        return f"the scatter is {excess:.3g} times the stated noise. {check}, or leave the noise to be estimated."
+    if stations.estimated and size > 0.9 * max(1, _height(setup)):
+        return f"the model explains almost none of the readings' variation. {check}."
+    return ""
+
+
+def _wrong_boundary(estimate: Estimate, k: int, check: str) -> str:
+    """The boundary layer is a small term. Where the fit has made it a large one, something else is wrong."""
+    layout, posterior = estimate.layout, estimate.choice.posterior
+    setup, nuisance, part = layout.problem.setups[k], layout.nuisances[k], layout.slices[k]
+    shift = posterior.mean[part] * nuisance.in_layer
+    wrong = np.abs(shift) - 2 * np.sqrt(np.diag(posterior.covariance)[part]) > LARGEST_LAYER
+    if not wrong.any() and estimate.choice.setting.layer > hyper.LAYER_SIZES[hyper.TRUE_LAYERS] * 3:
+        wrong = np.abs(shift) > 3 * LARGEST_LAYER
+    if not wrong.any():
+        return ""
+    worst = np.argmax(np.abs(shift) * wrong)
+    node = tensor_points(setup.domain.axes(3))[nuisance.layer_nodes[worst - nuisance.free]]
+    return (
+        f"the readings point to a boundary value {shift[worst] * setup.variation:+.3g} away from the stated "
+        f"one, near {describe(node)}. {check}. If that value or the sensors' zero is in doubt, make it "
+        '"unknown". Grains of a tenth of the box or more do this too.'
+    )

@@ -1,0 +1,141 @@
+"""What summary.json says of an estimate."""
+
+import functools
+import importlib.metadata
+import platform
+from typing import Any
+
+import numpy as np
+
+from jhomog._version import __version__
+from jhomog.errors import JhomogWarning
+from jhomog.fitting import grains, misfit
+from jhomog.fitting.estimate import Estimate
+from jhomog.inference.bands import Z95
+from jhomog.inference.layers import LayeredPrior
+from jhomog.numerics.arrays import rms
+from jhomog.problem.boundary import Condition
+from jhomog.results.result import FittedReadings
+
+
+def summarize(
+    estimate: Estimate, root: np.ndarray, records: list[FittedReadings], found: list[JhomogWarning]
+) -> dict[str, Any]:
+    """`root` is that of the parameters' error."""
+    problem = estimate.layout.problem
+    return {
+        "seconds": 0.0,
+        "noise": [_reading_noise(estimate, k) for k in range(len(records))],
+        "grains": grains.summary(estimate),
+        "warnings": [{"code": warning.code, "message": warning.message} for warning in found],
+        "notes": [*problem.notes, *_sensor_notes(estimate), *estimate.notes],
+        "domain": {name: list(pair) for name, pair in zip(problem.domain.names, problem.domain.bounds, strict=True)},
+        "length_unit": problem.unit,
+        "coefficient": {
+            "kind": problem.structure.kind,
+            "varies_with": [problem.domain.names[axis] for axis in problem.structure.varying],
+        },
+        "experiments": [_describe(estimate, k, root, record) for k, record in enumerate(records)],
+        "prior": _prior(estimate),
+        "best_restart": estimate.best,
+        "restarts": [
+            {"status": each.status, "objective": each.objective if np.isfinite(each.objective) else None}
+            for each in estimate.restarts
+        ],
+        "versions": dict(_versions()),
+    }
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    libraries = {name: importlib.metadata.version(name) for name in ("jax", "flax", "numpy", "scipy")}
+    return {"jhomog": __version__, "python": platform.python_version(), **libraries}
+
+
+def _prior(estimate: Estimate) -> dict[str, Any]:
+    setting, prior = estimate.choice.setting, estimate.choice.prior
+    described = {
+        "kernel": setting.kernel,
+        "length": setting.length / 2,
+        "amplitude": float(setting.amplitude),
+        "boundary_layer": float(setting.layer),
+    }
+    if isinstance(prior, LayeredPrior):
+        return described | {"kernel": "layers", "interfaces": prior.places}
+    return described
+
+
+def _reading_noise(estimate: Estimate, k: int) -> float:
+    """The standard deviation of one reading: as stated or as its repeats show, with its sensor's own error."""
+    setup, layout = estimate.layout.problem.setups[k], estimate.layout
+    stations = setup.stations
+    known = max(
+        stations.repeat_noise if setup.sigma is None else float(np.median(setup.sigma)), stations.step / 12**0.5
+    )
+    if not stations.estimated:
+        return known
+    own = max(estimate.choice.errors.noise[k] ** 2 - layout.known_noise[k] ** 2, 0) / np.median(stations.own)
+    return float(np.sqrt(known**2 + own * setup.variation**2))
+
+
+def _scatter(estimate: Estimate, k: int, record: FittedReadings) -> float:
+    """What the residuals' size should be: that of the noise, or theirs where grains add to it."""
+    errors = estimate.choice.errors
+    sound = np.delete(record.residuals, misfit.stray_indices(estimate, k))
+    return max(_reading_noise(estimate, k), rms(sound) if (errors.grains or errors.corrector) and len(sound) else 0.0)
+
+
+def _sensor_notes(estimate: Estimate) -> list[str]:
+    notes = []
+    for k, setup in enumerate(estimate.layout.problem.setups):
+        stations, noise = setup.stations, _reading_noise(estimate, k)
+        if stations.step / 12**0.5 > 0.8 * noise:
+            notes.append(f"experiment {k}: the readings are rounded to {stations.step:g}, which sets the noise")
+        if stations.repeat_noise and noise > 1.5 * stations.repeat_noise:
+            notes.append(
+                f"experiment {k}: a sensor's repeats differ by only {stations.repeat_noise:.2g}. The rest of the noise "
+                "is each sensor's own error, which they do not average away"
+            )
+    return notes
+
+
+def _describe(estimate: Estimate, k: int, root: np.ndarray, record: FittedReadings) -> dict[str, Any]:
+    layout = estimate.layout
+    experiment, setup, nuisance = layout.problem.experiments[k], layout.problem.setups[k], layout.nuisances[k]
+    parameters = estimate.parameters[layout.slices[k]]
+    halves = Z95 * nuisance.variation * np.linalg.norm(root[layout.slices[k]], axis=1)
+    values = nuisance.boundary_values(parameters)
+    if setup.offset is None and not setup.floating:
+        values["offset"] = nuisance.offset(parameters)
+    return {
+        "name": experiment.name,
+        "unit": experiment.unit,
+        "readings": len(setup.readings),
+        "noise_stated": not setup.stations.estimated,
+        "rms_residual": rms(record.residuals),
+        "scatter": _scatter(estimate, k, record),
+        "strays": [
+            {"index": int(i), "at": setup.points[i].tolist(), "residual": float(record.residuals[i])}
+            for i in misfit.stray_indices(estimate, k)
+        ],
+        "source": _text(setup.source),
+        "boundary": {each.face.name: _condition(each) for each in setup.faces},
+        "wells": [
+            {"at": at.tolist(), "rate": float(rate)}
+            for at, rate in zip(setup.well_points, setup.well_rates, strict=True)
+        ],
+        "estimates": {
+            name: {"value": value, "lo": float(value - half), "hi": float(value + half)}
+            for (name, value), half in zip(values.items(), halves, strict=False)
+        },
+    }
+
+
+def _text(function: Any) -> str:
+    return function.text
+
+
+def _condition(face: Condition) -> str:
+    if face.kind == "robin":
+        return f"robin: h = {_text(face.transfer)}, ambient = {_text(face.data)}"
+    return f"{face.kind} = {'unknown' if face.unknown else _text(face.data)}"

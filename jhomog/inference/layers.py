@@ -1,0 +1,135 @@
+"""A prior for sharp layers: a scalar A is constant in cells along one axis, and jumps at a few of their ends.
+
+Between the jumps it may still vary smoothly, by the usual process. The jumps are chosen by the evidence in terms of the
+resistivity 1 / A, in which the readings across layers are linear. In log A, moving a large jump is far from linear.
+"""
+
+import functools
+
+import numpy as np
+from scipy import linalg
+
+from jhomog.inference.error_model import Whitening
+from jhomog.inference.posterior import condition, precision_factor
+from jhomog.inference.prior import Prior, PriorSetting
+from jhomog.numerics.grid import Grid
+from jhomog.problem.parameters import ParameterLayout
+from jhomog.problem.problem import Problem
+
+_MOST_CELLS = {1: 320, 2: 48, 3: 12}
+"""By the dimension. The mesh must follow them."""
+_JUMP = 2.0
+"""The standard deviation of a jump in log A."""
+_EXPECTED_JUMPS = 2.0
+_MOST_JUMPS = 40
+_GRADINGS = (0.01, 0.3)
+"""The smooth variations under which jumps are looked for, as shares of the mean resistivity."""
+_ODDS = 0.1
+"""Of layers against a smooth medium."""
+
+
+def layer_grid(problem: Problem) -> Grid:
+    """Cells between the sensors, whose readings fix each one's resistance wherever in it a jump lies."""
+    (axis,), domain = problem.structure.varying, problem.domain
+    most, (lower, upper) = _MOST_CELLS[domain.dimension], domain.bounds[axis]
+    places = np.concatenate([setup.stations.points[:, axis] for setup in problem.setups])
+    places = np.unique(np.append(places[(places > lower + 1e-3 * (upper - lower)) & (places < upper)], lower))
+    places = places[
+        np.append(True, np.diff(places) > 1e-4 * (upper - lower)) & (places < upper - 1e-3 * (upper - lower))
+    ]
+    edges = np.append(places[:: -(-len(places) // most)], upper)
+    parts = np.ceil(np.diff(edges) / (upper - lower) * min(most, 48) / 2).astype(int)
+    starts = np.concatenate(
+        [np.linspace(a, b, n, endpoint=False) for a, b, n in zip(edges, edges[1:], parts, strict=False)]
+    )
+    return Grid(tuple(starts if k == axis else np.array([a]) for k, (a, _) in enumerate(domain.bounds)), 0)
+
+
+class LayeredPrior(Prior):
+    """`jumps` are the cells at whose start A jumps.
+
+    An interface seldom lies just there, so the cells on both sides of a lone jump are free as well.
+    """
+
+    def __init__(self, layout: ParameterLayout, jumps: tuple[int, ...]) -> None:
+        super().__init__(layout, ("smooth",))
+        self.lengths, self.jumps = self.lengths[:6], jumps  # What is shorter is left to the jumps.
+        self.interfaces = np.split(np.array(jumps, dtype=int), np.flatnonzero(np.diff(jumps) > 1) + 1) if jumps else []
+        """The runs of jumps that follow one another."""
+        self.log_odds = float(np.log(_ODDS) - _EXPECTED_JUMPS - _cost(layout) * len(jumps))
+
+    @property
+    def places(self) -> list[float]:
+        """The interfaces' coordinates."""
+        starts = self.layout.grid.axes[self.layout.problem.structure.varying[0]]
+        return [float(starts[run].mean()) for run in self.interfaces]
+
+    @property
+    def thinnest(self) -> float:
+        """Of the layers between two interfaces."""
+        return min(np.diff(self.places), default=np.inf)
+
+    @functools.cached_property
+    def broad_root(self) -> np.ndarray:
+        cells = self.layout.grid.size
+        free = {cell for run in self.interfaces for cell in (run if len(run) > 1 else run + [-1, 0, 1])}
+        steps = np.tri(self.layout.size, cells)[:, sorted(free - {0, cells})]
+        steps[cells:] = 0.0
+        return np.hstack([super().broad_root, _JUMP * steps])
+
+
+def _cost(layout: ParameterLayout) -> float:
+    """The log of the odds against a jump at one given place."""
+    return float(np.log(max(layout.grid.size / _EXPECTED_JUMPS, 2.0)))
+
+
+def find_layers(whitening: Whitening) -> tuple[tuple[int, ...], np.ndarray]:
+    """The jumps that the evidence favours, and the parameters with them, for layers that are even or graded."""
+    layout, at = whitening.model.layout, whitening.model.at
+    jacobian, data = whitening.rows()
+    cells, prior = layout.grid.size, Prior(layout, ("smooth",))
+    # With r the resistivity in units of the present greatest, log A changes by 1 - r / (present r).
+    present = np.exp(at[:cells].min() - at[:cells])
+    data = data - jacobian[:, :cells] @ (at - layout.centre + 1)[:cells]
+    jacobian = np.hstack([-jacobian[:, :cells] / present * present.mean(), jacobian[:, cells:]])
+    steps = jacobian[:, :cells] @ np.tri(cells) / present.mean()
+    found = []
+    for amplitude in _GRADINGS:
+        others = jacobian @ prior.root(PriorSetting(amplitude=amplitude))[:, 1:]  # The first step is the level of A.
+        factor = precision_factor(others.T)
+        columns = linalg.solve_triangular(factor, np.column_stack([steps, data]), trans="T")
+        jumps, score = _search(columns, _cost(layout))
+        found.append((score - np.log(np.abs(np.diag(factor))).sum(), jumps, columns))
+    _, jumps, columns = max(found, key=lambda each: each[0])
+    resistivity, root = condition(columns[:, (0, *jumps)], columns[:, -1], np.eye(1 + len(jumps)))
+    sums = np.tri(cells)[:, (0, *jumps)]
+    resistivity = np.maximum(sums @ resistivity, np.linalg.norm(sums @ root, axis=1))  # It is positive.
+    return jumps, np.concatenate([at[:cells].min() - np.log(resistivity), at[cells:]])
+
+
+def _search(columns: np.ndarray, cost: float) -> tuple[tuple[int, ...], float]:
+    """Choose among the steps to explain the last column. Each turn adds, drops or moves the one that gains most."""
+
+    @functools.cache
+    def weigh(jumps: tuple[int, ...]) -> tuple[float, int]:
+        """The log evidence with these jumps, and the best further one."""
+        basis, strengths, _ = np.linalg.svd(columns[:, (0, *jumps)], full_matrices=False)
+        rest = columns - (basis * (1 - 1 / np.sqrt(1 + strengths**2))) @ (basis.T @ columns)
+        sizes, overlaps = np.sum(rest[:, :-1] ** 2, axis=0), rest[:, -1] @ rest[:, :-1]
+        gains = overlaps**2 / (1 + sizes) - np.log1p(sizes)
+        gains[[0, *jumps]] = -np.inf
+        score = -(rest[:, -1] @ rest[:, -1] + np.log1p(strengths**2).sum()) / 2 - cost * len(jumps)
+        return float(score), int(np.argmax(gains))
+
+    def grown(jumps: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(sorted({*jumps, weigh(jumps)[1]} - {0}))
+
+    jumps: tuple[int, ...] = ()
+    while len(jumps) < min(_MOST_JUMPS, columns.shape[1] / 3):
+        fewer = [jumps[:k] + jumps[k + 1 :] for k in range(len(jumps))]
+        # A thin layer gains only with both of its ends.
+        best = max([*fewer, *map(grown, fewer), grown(jumps), grown(grown(jumps))], key=lambda each: weigh(each)[0])
+        if weigh(best)[0] < weigh(jumps)[0] + 1e-6:
+            break
+        jumps = best
+    return jumps, weigh(jumps)[0]
