@@ -56,12 +56,12 @@ def _section(example: Example, rows: list[Row], pictures: list[str]) -> str:
             if words
         ]
     met, missed = (", ".join(text for good, text in verdicts if good == wanted) for wanted in (True, False))
-    seconds = [np.median([row[name] for row in main]) for name in ("seconds", "seconds_fem")]
+    seconds = np.median([row["seconds_fem"] for row in main])
     return "\n\n".join(
         [
             f"## {example.section} `{example.name}`",
             f"eps = 1/{2 ** example.powers[-1]}, {example.counts[-1] ** len(example.domain)} readings. "
-            f"A compiled fit takes {seconds[0]:.2g} s, and {seconds[1]:.2g} s on the mesh.",
+            f"A fit on the mesh takes {seconds:.2g} s.",
             markdown(table),
             f"We meet or beat the paper on: {met or 'nothing'}." + f" **We do not on: {missed}.**" * bool(missed),
             *(f"![{name.removesuffix('.png').replace('_', ' ')}]({name})" for name in pictures),

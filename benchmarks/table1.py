@@ -7,21 +7,20 @@ from benchmarks.media import EXAMPLES, Example
 from benchmarks.workspace import Row, Workspace, relative_error
 
 ROWS = [
-    ("locally_periodic", 1, "exp", 2),
-    ("oscillatory", 1, "exp", 2),
-    ("nonperiodic_2d", 1, "exp", 2),
-    ("ergodic", 1, "exp", 2),
-    ("nonperiodic_2d", 10, "exp", 1),
-    ("nonperiodic_2d", 10, "linear", 1),
+    ("locally_periodic", 1, 2),
+    ("oscillatory", 1, 2),
+    ("nonperiodic_2d", 1, 2),
+    ("ergodic", 1, 2),
+    ("nonperiodic_2d", 10, 1),
 ]
-"""(example, what its epochs are divided by, the form of A, restarts)."""
+"""(example, what its epochs are divided by, restarts)."""
 
 
-def measure(space: Workspace, example: Example, divisor: int, form: str, restarts: int) -> Row:
+def measure(space: Workspace, example: Example, divisor: int, restarts: int) -> Row:
     known, grid = example.known, example.grid
     settings = known.settings | {"epochs": 200 if space.quick else known.settings["epochs"] // divisor}
     precision = "float64" if len(example.domain) == 1 else "float32"  # Example 4.3 takes 800,000 steps a restart.
-    recipe = jhomog.recipes.paper(**settings, coefficient_form=form)
+    recipe = jhomog.recipes.paper(**settings)
     fit = jhomog.fit(
         known.problem,
         recipe=recipe,
@@ -33,7 +32,6 @@ def measure(space: Workspace, example: Example, divisor: int, form: str, restart
     return {
         "example": example.name,
         "epochs": settings["epochs"],
-        "form": form,
         "restarts": restarts,
         "precision": precision,
         "error of A*": relative_error(fit.coefficient(grid), known.coefficient(grid)),

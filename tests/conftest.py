@@ -20,6 +20,8 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=100, database=None)
 settings.load_profile("seeded")
 
+SMALL = {"depth": 2, "width": 10, "coefficient_depth": 1, "coefficient_width": 6, "points": 50}
+"""Tests that train these networks on `rod()`, with 2 restarts and batches of 32, share their compiled programs."""
 ROOT = Path(__file__).parent.parent
 
 

@@ -3,17 +3,18 @@ import subprocess
 import sys
 import time
 
+import flax.linen as nn
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from conftest import rod
+from conftest import SMALL, rod
 
 import jhomog
 from jhomog import recipes
 from jhomog.training.digest import digest
 
 X = np.linspace(0, 1, 11)
-SMALL = {"depth": 1, "width": 8, "coefficient_depth": 1, "coefficient_width": 4}
 pytestmark = pytest.mark.filterwarnings("ignore::jhomog.JhomogWarning")
 
 
@@ -32,12 +33,15 @@ def stop_at(count):
     return progress
 
 
-@pytest.mark.parametrize("recipe", ["fast", recipes.paper(**SMALL, epochs=600, lbfgs_steps=120)], ids=["fast", "paper"])
+@pytest.mark.parametrize(
+    "recipe", ["fast", recipes.paper(**SMALL, epochs=400, batch_size=32, lbfgs_steps=70)], ids=["fast", "paper"]
+)
 def test_ctrl_c_anywhere_then_resume(recipe, tmp_path):
     events = []
-    whole = jhomog.fit(rod(), recipe=recipe, progress=events.append)
+    restarts = 4 if recipe == "fast" else 2
+    whole = jhomog.fit(rod(), recipe=recipe, restarts=restarts, progress=events.append)
     for count in range(2, len(events) + 1):
-        options = {"recipe": recipe, "checkpoint": tmp_path / str(count)}
+        options = {"recipe": recipe, "restarts": restarts, "checkpoint": tmp_path / str(count)}
         with pytest.raises(KeyboardInterrupt):
             jhomog.fit(rod(), progress=stop_at(count), **options)
         rest = []
@@ -62,13 +66,27 @@ def test_another_run_starts_afresh_and_leaves_the_checkpoint(tmp_path):
 
 
 def test_the_digest_sees_inside_optimizers_and_modules():
-    def recipe(rate=1e-3, width=4, weight=1):
-        stage = recipes.adam(5, optimizer=optax.adamw(optax.cosine_decay_schedule(rate, 10)))
-        terms = {"own": lambda fields: weight * fields.coefficient(0.5)}
-        return recipes.Recipe([stage], solution_network=jhomog.Network(1, width), terms=terms)
+    class Term:
+        def __init__(self, weight):
+            self.weight = weight
+
+        def __call__(self, fields):
+            return self.weight * fields.coefficient(0.5)
+
+    def recipe(rate=1e-3, width=4, weight=1, inner=jnp.tanh):
+        class Own(nn.Module):
+            def setup(self):
+                self.layer = jhomog.Network(1, width)
+
+            def __call__(self, x):
+                return inner(self.layer(x))
+
+        stage = recipes.adam(5, optimizer=optax.adamw(optax.warmup_cosine_decay_schedule(0, rate, 2, 10)))
+        return recipes.Recipe([stage], solution_network=Own(), terms={"own": Term(weight)})
 
     assert digest(recipe()) == digest(recipe())
-    assert len({digest(recipe(**change)) for change in ({}, {"rate": 2e-3}, {"width": 5}, {"weight": 2})}) == 4
+    changes = {}, {"rate": 2e-3}, {"width": 5}, {"weight": 2}, {"inner": jnp.sin}
+    assert len({digest(recipe(**change)) for change in changes}) == len(changes)
 
 
 def test_damaged_and_unwritable_checkpoints(tmp_path, rod_fit):
@@ -84,21 +102,36 @@ def test_damaged_and_unwritable_checkpoints(tmp_path, rod_fit):
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")
 def test_the_command_survives_a_kill_and_ctrl_c(rod_file, command):
     sizes = [word for name, size in SMALL.items() for word in (f"--{name.replace('_', '-')}", str(size))]
-    arguments = ["fit", rod_file, "--recipe", "paper", "--epochs", "20000", "--restarts", "2", *sizes, "--out"]
+    arguments = [
+        "fit",
+        rod_file,
+        "--recipe",
+        "paper",
+        "--epochs",
+        "2000",
+        "--batch-size",
+        "32",
+        "--restarts",
+        "2",
+        *sizes,
+        "--out",
+    ]
     whole, broken = rod_file.with_name("whole"), rod_file.with_name("broken")
     assert command(*arguments, whole)[0] == 0
 
     def stamps():
         return [path.stat().st_mtime_ns for path in broken.glob("checkpoint-*.npz")]
 
-    script = "from jhomog.training import checkpoint; checkpoint.INTERVAL = 0; from jhomog.cli import run; run()"
+    script = (
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
+        "from jhomog.training import checkpoint; checkpoint.INTERVAL = 0; from jhomog.cli import run; run()"
+    )
     for stop in (signal.SIGKILL, signal.SIGINT):
         before = stamps()
         with subprocess.Popen(
             [sys.executable, "-c", script, *arguments, broken],
             stderr=subprocess.PIPE,
             text=True,
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
         ) as process:
             while stamps() == before and process.poll() is None:
                 time.sleep(0.01)

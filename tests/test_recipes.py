@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import optax
 import pytest
-from conftest import error, rod
+from conftest import SMALL, error, rod
 
 import jhomog
 from jhomog import recipes
@@ -13,12 +13,11 @@ from jhomog.pinn.training import Training
 
 X = np.linspace(0, 1, 41)
 ROLES = ("coefficient", "solution")
-SMALL = {"depth": 2, "width": 10, "coefficient_depth": 1, "coefficient_width": 6}
 
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 def test_paper_recipe(precision):
-    recipe = recipes.paper(**SMALL, points=50, epochs=1500, batch_size=32, rate=3e-3, lbfgs_steps=300)
+    recipe = recipes.paper(**SMALL, epochs=1500, batch_size=32, rate=3e-3, lbfgs_steps=300)
     fit = jhomog.fit(rod(noise=0), recipe=recipe, restarts=2, precision=precision)
     assert error(fit.coefficient(X), 1 + X) < 0.02
     assert fit.summary["settings"]["precision"] == precision
@@ -28,7 +27,7 @@ def test_paper_recipe(precision):
 
 
 def trained(stages, **options):
-    trainer = jhomog.trainer(rod(), recipes.Recipe(stages, **SMALL, points=50, scatter=False, **options))
+    trainer = jhomog.trainer(rod(), recipes.Recipe(stages, **SMALL, scatter=False, **options))
     return trainer.init(0), trainer.train(trainer.init(0))
 
 
@@ -40,7 +39,9 @@ def test_the_rate_decays_on_a_plateau():
 
 def test_new_weights_do_not_pass_for_a_plateau():
     """The weights double with every block, so their weighted sum rises although training gains."""
-    trainer = jhomog.trainer(rod(), recipes.Recipe([recipes.adam(30, 32, rate=1e-4, refresh=1)], **SMALL, points=50))
+    trainer = jhomog.trainer(
+        rod(), recipes.Recipe([recipes.adam(30, 32, rate=1e-4, refresh=1)], depth=1, width=4), precision="float32"
+    )
     optimizer, schedule, pieces = trainer.setup.recipe.stages[0].plan(trainer.setup, None, None)
     carry, advance = optimizer.begin(schedule, trainer.init(0)), jax.jit(optimizer.advance)
     for piece in range(pieces):
@@ -57,8 +58,8 @@ def test_hold_keeps_the_coefficient():
 
 
 def test_the_papers_own_form_of_a(tmp_path):
-    settings = {"points": 50, "epochs": 1500, "batch_size": 32, "rate": 3e-3, "lbfgs_steps": 300}
-    recipe = recipes.paper(**SMALL, **settings, coefficient_form="linear")
+    stages = [recipes.adam(1500, 32, 3e-3)]
+    recipe = replace(recipes.paper(**SMALL, coefficient_form="linear"), stages=stages)
     jhomog.fit(rod(noise=0), recipe=recipe, restarts=1).save(tmp_path)
     fit = jhomog.load(tmp_path)
     assert error(fit.coefficient(X), 1 + X) < 0.02
@@ -129,7 +130,7 @@ def test_stages_compose():
         recipes.gauss_newton(),
         recipes.settle(),
     ]
-    fit = jhomog.fit(rod(), recipe=recipes.Recipe(stages, **SMALL, points=50), restarts=2)
+    fit = jhomog.fit(rod(), recipe=recipes.Recipe(stages, **SMALL), restarts=2)
     assert error(fit.coefficient(X), 1 + X) < 0.015
 
 

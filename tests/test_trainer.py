@@ -16,7 +16,7 @@ from jhomog.runtime.compiling import cpu_options
 
 X = np.linspace(0, 1, 41)
 KEYS = jax.random.split(jax.random.key(0), 2)
-SMALL = {"depth": 2, "width": 10, "coefficient_depth": 1, "coefficient_width": 6, "points": 50}
+SMALL = {"depth": 1, "width": 10, "coefficient_depth": 1, "coefficient_width": 6, "points": 50}
 QUIET = pytest.mark.filterwarnings("ignore::jhomog.JhomogWarning")
 
 
@@ -132,6 +132,14 @@ def test_fit_is_init_train_and_finish(rod_fit):
     np.testing.assert_allclose(fit.coefficient_band(X), rod_fit.coefficient_band(X), rtol=2e-3)
 
 
+def test_states_trained_apart_are_ranked_alike():
+    """A poor state that claims a low objective, as it would under a large noise estimate, must not win."""
+    trainer = jhomog.trainer(rod())
+    good = trainer.train(trainer.init(0))
+    poor = good.replace(params=trainer.init(1).params, objective=good.objective / 2)
+    assert trainer.finish([poor, good]).best == 1
+
+
 def test_a_host_stage_says_so_when_traced():
     trainer = jhomog.trainer(rod())
     state = trainer.init(0)
@@ -175,7 +183,7 @@ def test_an_extra_term_fixes_a_scale_that_the_readings_leave_free():
     x = np.linspace(0.02, 0.98, 30)
     problem = Problem((0, 1), Experiment(x, np.log2(1 + x), boundary="x"))
     terms = {"core": lambda fields: (fields.coefficient(0.5) - 4.5) ** 2}
-    stages = [recipes.adam(300, rate=1e-2, weights=(1, 1000)), recipes.lbfgs(300)]
+    stages = [recipes.adam(4000, rate=optax.cosine_decay_schedule(2e-2, 4000), weights=(1, 1000))]
     fit = jhomog.fit(problem, recipe=recipes.Recipe(stages, **SMALL, terms=terms), restarts=1)
     assert error(fit.coefficient(X), 3 * (1 + X)) < 0.02
     assert "extra terms core" in fit.summary["notes"][0]
@@ -257,7 +265,9 @@ def test_a_warm_start_has_the_fits_fields(method):
 def test_fit_goes_on_from_a_fit_or_a_state(rod_fit):
     trainer = jhomog.trainer(rod())
     for start in (rod_fit, trainer.train(trainer.init(0))):
-        again = jhomog.fit(rod(), recipe=recipes.Recipe([recipes.adam(1, rate=1e-9)]), start=start)
+        again = jhomog.fit(
+            rod(), recipe=recipes.Recipe([recipes.stage(lambda state, _: state, host=True)]), start=start
+        )
         assert error(again.coefficient(X), rod_fit.coefficient(X)) < 2e-3
     with pytest.raises(jhomog.InputError, match="must match"):
         jhomog.fit(two_experiments(), start=rod_fit)

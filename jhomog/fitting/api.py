@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jhomog.errors import InputError, located, one_of, whole_number
+from jhomog.errors import ConvergenceError, InputError, located, one_of, whole_number
 from jhomog.fitting.conclusion import conclude, deliver
 from jhomog.fitting.fit import Fit
 from jhomog.fitting.mesh_engine import fit_on_mesh
@@ -100,7 +100,7 @@ def _fit(
     dtype, folder = np.dtype(one_of("precision", precision, PRECISIONS)), CheckpointFolder.of(checkpoint)
     mesh_allowed = mesh_can_stand_in(recipe) and start is None
     if method == "fem" and not mesh_allowed:
-        what = "a start is for" if start is not None else f"the recipe '{getattr(recipe, 'name', recipe)}' trains"
+        what = "a start is for" if start is not None else "this recipe's stages or modules train"
         raise InputError(f"{what} networks, and the method 'fem' has none. Drop one of the two.")
     for index, problem in enumerate(problems):
         with located(f"problem {index}") if len(problems) > 1 else contextlib.nullcontext():
@@ -122,6 +122,8 @@ def _fit(
                 if automatic and run.diverged:
                     to_mesh[index] = "the networks diverged"
                     continue
+                if run.diverged and len(problems) > 1:
+                    raise ConvergenceError(f"problem {index}: every restart diverged. Lower the learning rate.")
                 estimate = network_engine.estimate(run)
                 reason = "nothing in the problem needs the mesh" if automatic else _ASKED
                 fits[index] = conclude(estimate, "pinn", reason, settings)

@@ -33,6 +33,8 @@ class Estimate:
     unfinished: str
     settings: dict[str, Any]
     notes: tuple[str, ...] = ()
+    robust: bool = True
+    """Whether the fields were fitted under the error model, and not only their bands."""
 
     @property
     def linearization(self) -> Linearization:

@@ -37,10 +37,13 @@ def stray_readings(estimate: Estimate, residuals: list[np.ndarray]) -> list[Jhom
             more = (
                 f"; and {len(strays) - _MOST_NAMED} more, which summary.json lists" if strays[_MOST_NAMED:].size else ""
             )
+            treated = (
+                "They were weighed down" if estimate.robust else "This recipe trained on them in full, so A is off"
+            )
             message = (
-                f"In experiment {k}, {len(strays)} reading(s) lie far from what the others imply, and were weighed "
-                f"down: at {'; '.join(named)}{more}. Check those sensors. If they are sound, the medium or the source "
-                "has a feature there that the fit lacks."
+                f"In experiment {k}, {len(strays)} reading(s) lie far from what the others imply: at "
+                f"{'; '.join(named)}{more}. {treated}. Check those sensors. If they are sound, the medium or the "
+                "source has a feature there that the fit lacks."
             )
             found.append(JhomogWarning("stray_readings", message))
     return found

@@ -65,6 +65,7 @@ def estimate(run: Run) -> Estimate:
         or _mesh_check(run, restarts[best], parameters, evidence.choice.scatter),
         settings,
         tuple(notes),
+        robust=run.evidence is not None or bool(run.state.inferred[best]),
     )
 
 

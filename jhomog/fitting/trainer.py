@@ -17,7 +17,8 @@ from jhomog.fitting.fit import Fit
 from jhomog.fitting.options import PRECISIONS, check_problem, recipe_of
 from jhomog.numerics import random
 from jhomog.numerics.arrays import Array, is_traced, key_words, refuse_tracers
-from jhomog.pinn.state import TrainingState
+from jhomog.pinn.sensitivity import Sensitivity
+from jhomog.pinn.state import TrainingState, finite_restarts
 from jhomog.problem.problem import Problem
 from jhomog.results.restart import Restart
 from jhomog.runtime.checkpoint_folder import CheckpointFolder
@@ -109,7 +110,7 @@ class Trainer(TrainingView):
             raise InputError("these states have different readings. Train each by itself, or under jax.vmap.")
         with progress_callback(progress) as callback, single_blas_thread():
             first = self._for(batch), self._cast(batch), Reporter(callback)
-            end = run_recipe([first], CheckpointFolder.of(checkpoint))[0].state
+            end = run_recipe([first], CheckpointFolder.of(checkpoint))[0].state.replace(readings=batch.readings)
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), end)
 
     def finish(self, states: TrainingState | Sequence[TrainingState]) -> Fit:
@@ -199,11 +200,20 @@ class Trainer(TrainingView):
                 b.replace(readings=b.readings or tuple(np.tile(c, (len(b.status), 1)) for c in own)) for b in batches
             ]
         batch = jax.tree.map(lambda *leaves: np.concatenate(leaves), *batches)
-        return [take(batch, group) for group in _groups(batch)]
+        groups = [take(batch, group) for group in _groups(batch)]
+        return list(map(self._comparable, groups)) if len(listed) > 1 and batch.inferred.any() else groups
+
+    def _comparable(self, batch: TrainingState) -> TrainingState:
+        """States that chose their noise apart have objectives in other units. Their misfit ranks them instead."""
+        training, misfits = self._for(batch).training, np.full(len(batch.status), np.inf)
+        for index in np.flatnonzero(finite_restarts(batch)):
+            rows = Sensitivity(training, cast(take(batch, index), float)).rows
+            misfits[index] = np.mean(np.concatenate([each[:, -1] for each in rows]) ** 2)
+        return batch.replace(objective=misfits)
 
     def _fit(self, batch: TrainingState) -> Fit:
         with single_blas_thread():
-            run = Run(self._for(batch), batch, Reporter(), Checkpoint(None, tuple))
+            run = Run(self._for(batch), batch, Reporter(), Checkpoint(None, None))
             return conclude(network_engine.estimate(run), "pinn", "it was asked for", {})
 
 
@@ -228,12 +238,12 @@ def train_restarts(
 
 
 def _starts(start: Any) -> list[Any]:
-    """The restarts of a Fit or of a batch of states. A fit's come best first, without those that diverged."""
+    """The restarts of a Fit or of a batch of states. Those that diverged are left out, and a fit's come best first."""
     if isinstance(start, Fit):
         return sorted((each for each in start.restarts if np.isfinite(each.objective)), key=lambda each: each.objective)
     if isinstance(start, TrainingState):
         batch = _flattened(start)
-        return [take(batch, index) for index in range(len(batch.status))]
+        return [take(batch, index) for index in np.flatnonzero(finite_restarts(batch))] or [take(batch, 0)]
     return [] if start is None else [start]
 
 

@@ -3,6 +3,7 @@
 import enum
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -123,3 +124,9 @@ def restarted(state: TrainingState) -> TrainingState:
         objective=jnp.full_like(state.objective, jnp.nan),
         inferred=jnp.zeros_like(state.inferred),
     )
+
+
+def finite_restarts(batch: TrainingState) -> np.ndarray:
+    """On the host: which restarts of a batch have finite parameters."""
+    leaves = jax.tree.leaves(batch.params)
+    return np.all([np.isfinite(leaf).reshape(len(leaf), -1).all(axis=1) for leaf in leaves], axis=0)

@@ -16,7 +16,7 @@ from jhomog.numerics.arrays import Array, namespace
 _MOST_STATIONS = {1: 512, 2: 2048, 3: 2048}
 """In one experiment, by the dimension. Each is more than the nodes of A, and a power of two."""
 _ENOUGH_REPEATS = 4
-"""To estimate the noise between them."""
+"""To estimate the noise between them, and to look for errors of the sensors' own beyond a stated one."""
 _MEDIAN_SIZE = 0.6745
 """Of a standard normal number."""
 
@@ -68,7 +68,9 @@ class Stations:
         )
         known = np.bincount(index, (shares * (repeat_noise if sigma is None else sigma)) ** 2)
         middles = np.column_stack([np.bincount(station, sensor_shares * axis) for axis in places.T])
-        estimated = sigma is None or bool(repeats >= max(1, len(places) / 10))  # Own errors are never stated.
+        estimated = sigma is None or bool(
+            repeats >= max(_ENOUGH_REPEATS, len(places) / 10)
+        )  # Own errors are never stated.
         return cls(index, shares, middles, np.maximum(known, own * step**2 / 12), own, estimated, repeat_noise, step)
 
     def __len__(self) -> int:
@@ -102,7 +104,7 @@ def rounding_step(readings: np.ndarray) -> float:
         scaled = values * 10.0**digits
         if np.abs(scaled).max() > 1e9:
             break
-        if np.abs(scaled - np.rint(scaled)).max() < 1e-6:
+        if np.abs(scaled - np.rint(scaled)).max() < 1e-6 and np.ptp(np.rint(scaled)):
             whole = np.rint(scaled).astype(np.int64)
             common, gaps = int(np.gcd.reduce(whole)), np.diff(whole)
             # Evenly spaced readings share a divisor because the sensors are evenly spaced.

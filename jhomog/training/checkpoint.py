@@ -1,14 +1,12 @@
 """Checkpoints: a run's arrays in one .npz file, named by a digest of all that decides how the run goes on."""
 
 import contextlib
-import functools
 import json
 import os
 import time
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -35,16 +33,12 @@ class Position(NamedTuple):
 
 
 class Checkpoint:
-    """Keeps the latest of a run, and writes it to `folder` now and then. `identity` gives what the run starts from."""
+    """Keeps the latest of a run, and writes it to `folder` now and then. `identity` is what the run starts from."""
 
-    def __init__(self, folder: CheckpointFolder | None, identity: Callable[[], Any]) -> None:
-        self.folder, self._identity = folder, identity
+    def __init__(self, folder: CheckpointFolder | None, identity: Any) -> None:
+        self.folder, self._name = folder, f"{CHECKPOINT_PREFIX}{digest(identity)}.npz"
         self.latest: tuple[Any, Any, Position] | None = None
         self._written = time.monotonic()
-
-    @functools.cached_property
-    def _name(self) -> str:
-        return f"{CHECKPOINT_PREFIX}{digest(self._identity())}.npz"
 
     @property
     def path(self) -> Path:

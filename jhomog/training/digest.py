@@ -1,42 +1,47 @@
 """A digest of values and code, by which a checkpoint knows the run that it belongs to."""
 
 import contextlib
-import dataclasses
 import functools
 import hashlib
 import inspect
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
+_LIBRARIES = ("abc", "builtins", "flax", "jax", "jaxlib", "jhomog", "numpy", "typing")
+"""The methods of their classes do not change between two runs."""
+_DEEPEST = 60
+
 
 def digest(value: Any) -> str:
-    total = hashlib.sha256()
-    for part in _described(value, {}):
-        total.update(part)
-    return total.hexdigest()[:16]
-
-
-def _described(value: Any, seen: dict[int, Any]) -> Iterator[bytes]:
-    """Bytes that are the same in every process, and that change with the value's numbers, its code and its closures.
+    """It is the same in every process, and changes with the value's numbers, its code and its closures.
 
     An optax optimizer keeps its settings in closures, so its name alone would not tell two learning rates apart.
     """
-    yield type(value).__qualname__.encode()
-    if isinstance(value, str | bytes | int | float | np.generic | np.dtype | None):
-        yield repr(value).encode()
-    elif isinstance(value, np.ndarray | jax.Array):
-        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(value) if is_key else value)
-        yield f"{array.shape}{array.dtype}".encode() + array.tobytes()
-    elif id(value) not in seen:
-        seen[id(value)] = value  # Only its ancestors are kept, so that it does not matter which parts are shared.
-        for part in _parts(value):
-            yield from _described(part, seen)
-        del seen[id(value)]
+    seen: dict[int, tuple[Any, bytes]] = {}
+
+    def of(value: Any, depth: int) -> bytes:
+        total = hashlib.sha256(type(value).__qualname__.encode())
+        if isinstance(value, str | bytes | int | float | np.generic | np.dtype | None):
+            total.update(repr(value).encode())
+        elif isinstance(value, np.ndarray | jax.Array):
+            is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+            array = np.asarray(jax.random.key_data(value) if is_key else value)
+            total.update(f"{array.shape}{array.dtype}".encode() + array.tobytes())
+        elif id(value) in seen:
+            return seen[id(value)][1]
+        elif depth < _DEEPEST:
+            seen[id(value)] = value, b"a circle"
+            with contextlib.suppress(Exception):  # An object that cannot be looked into counts by its type.
+                for part in _parts(value):
+                    total.update(of(part, depth + 1))
+            seen[id(value)] = value, total.digest()
+        return total.digest()
+
+    return of(value, 0).hex()[:16]
 
 
 def _parts(value: Any) -> list[Any]:
@@ -50,16 +55,39 @@ def _parts(value: Any) -> list[Any]:
         return [value.__func__, value.__self__]
     if isinstance(value, types.CodeType):
         return [value.co_code, value.co_consts, value.co_names]
-    if isinstance(value, types.FunctionType):
-        cells = []
-        for cell in value.__closure__ or ():
-            with contextlib.suppress(ValueError):  # A variable that is not set yet.
-                cells.append(cell.cell_contents)
-        cells = [each for each in cells if not isinstance(each, list)]  # A list is most often a log that grows.
-        used = [value.__globals__.get(name) for name in value.__code__.co_names]
-        numbers = [each for each in used if isinstance(each, int | float | np.ndarray | jax.Array)]
-        return [value.__code__, value.__defaults__, value.__kwdefaults__, cells, numbers]
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = [getattr(value, field.name, None) for field in dataclasses.fields(value) if field.repr]
-        return [*fields, inspect.unwrap(type(value).__call__) if callable(value) else None]
-    return [getattr(value, "__name__", None), getattr(value, "__wrapped__", None)]
+    if isinstance(value, type | types.ModuleType):
+        return [value.__name__]
+    if isinstance(value, types.FunctionType) or hasattr(value, "__wrapped__"):
+        return _function_parts(inspect.unwrap(value))
+    classes = [cls for cls in type(value).__mro__ if not _in_library(cls)]
+    methods = [each for cls in classes for name, each in vars(cls).items() if inspect.isfunction(each)]
+    cached = {
+        name for name in dir(type(value)) if isinstance(getattr(type(value), name, None), functools.cached_property)
+    }
+    own = {name: each for name, each in getattr(value, "__dict__", {}).items() if name[0] != "_" and name not in cached}
+    leaves = [leaf for leaf in jax.tree.leaves(value) if leaf is not value]
+    return [getattr(value, "__name__", None), own, leaves, methods]
+
+
+def _function_parts(function: Any) -> list[Any]:
+    if not isinstance(function, types.FunctionType) or _in_library(function):
+        return [getattr(function, "__name__", None)]
+    cells = []
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # A variable that is not set yet.
+            cells.append(cell.cell_contents)
+    used = [function.__globals__.get(name) for name in _names(function.__code__)]
+    values = [
+        each for each in used if isinstance(each, int | float | str | tuple | list | dict | np.ndarray | jax.Array)
+    ]
+    helpers = [each for each in used if inspect.isfunction(each) and each.__module__ == function.__module__]
+    return [function.__code__, function.__defaults__, function.__kwdefaults__, cells, values, helpers]
+
+
+def _names(code: types.CodeType) -> list[str]:
+    inner = (each for each in code.co_consts if isinstance(each, types.CodeType))
+    return [*code.co_names, *(name for each in inner for name in _names(each))]
+
+
+def _in_library(value: Any) -> bool:
+    return str(value.__module__).partition(".")[0] in _LIBRARIES

@@ -1,7 +1,6 @@
 """Run a recipe on the host, so that neither a kill nor Ctrl-C loses the work."""
 
 import contextlib
-import functools
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -26,7 +25,7 @@ def run_recipe(
 ) -> list[Run]:
     """Train a batch of restarts for each problem of a sweep. They all have the same recipe."""
     runs = [
-        Run(setup, state, report, Checkpoint(folder, functools.partial(_identity, setup, state))).resumed()
+        Run(setup, state, report, Checkpoint(folder, _identity(setup, state))).resumed()
         for setup, state, report in starts
     ]
     with kept_on_interrupt(runs):

@@ -10,7 +10,7 @@ import numpy as np
 from jhomog.errors import ConvergenceError
 from jhomog.inference.error_model import ErrorModel
 from jhomog.pinn.samples import Samples
-from jhomog.pinn.state import Status, TrainingState
+from jhomog.pinn.state import Status, TrainingState, finite_restarts
 from jhomog.pinn.training import Loss, total
 from jhomog.runtime.devices import cast, spread, take
 from jhomog.runtime.progress import Reporter
@@ -48,8 +48,7 @@ class Run:
     def scores(self) -> np.ndarray:
         """Gauss-Newton's objective if it came last. Otherwise the loss, under the median of the restarts' weights."""
         state, training = self.state, self.setup.training
-        finite = [np.isfinite(leaf).reshape(len(leaf), -1).all(axis=1) for leaf in jax.tree.leaves(state.params)]
-        alive, scores = np.all(finite, axis=0), state.objective
+        alive, scores = finite_restarts(state), state.objective
         if np.isnan(scores[alive & (state.status != Status.DIVERGED)]).any():
             parts = spread(_parts, [(training.loss, training.samples(), state)], self.dtype, quick_compile=True)[0]
             weights = state.loss_weights[alive & np.isfinite(state.loss_weights).all(axis=1)]
@@ -59,7 +58,7 @@ class Run:
 
     @property
     def diverged(self) -> bool:
-        """Whether every restart has. The other problems of a sweep go on."""
+        """Whether every restart has. The stages then pass it over, for the sake of a sweep's other problems."""
         return not np.isfinite(self.scores).any()
 
     @property
