@@ -2,8 +2,10 @@
 
     python run.py fit examples/heated_wall/problem.toml --out out/wall
     python run.py test
+    python run.py test-lowest
 
-The first run makes the environment .venv and installs the project in it.
+The first run makes the environment .venv and installs the project in it. `test-lowest` has one of its own, with the
+lowest allowed version of each dependency.
 """
 
 import hashlib
@@ -14,19 +16,27 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
-FOLDER = ROOT / ".venv"
 
 
-def environment(extras: str) -> str:
+def lowest_versions() -> list[str]:
+    """Each dependency, pinned to the lowest version that pyproject.toml allows."""
+    import tomllib
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    return [requirement.replace(">=", "==") for requirement in project["dependencies"]]
+
+
+def environment(name: str, extras: str, pins: list[str]) -> str:
     """The environment's Python, once it has what today's pyproject.toml asks for."""
-    python = FOLDER / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+    folder = ROOT / name
+    python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     digest = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()[:12]
-    stamp = FOLDER / f"ready-{digest}{extras}"
-    if not (python.exists() and any(path.name.startswith(stamp.name) for path in FOLDER.iterdir())):
-        print("Setting up .venv, which takes a minute or two.", file=sys.stderr)
+    stamp = folder / f"ready-{digest}{extras}"
+    if not (python.exists() and any(path.name.startswith(stamp.name) for path in folder.iterdir())):
+        print(f"Setting up {name}, which takes a minute or two.", file=sys.stderr)
         if not python.exists():
-            venv.create(FOLDER, with_pip=True)
-        install = [str(python), "-m", "pip", "install", "--quiet", "--editable", f".{extras}"]
+            venv.create(folder, with_pip=True)
+        install = [str(python), "-m", "pip", "install", "--quiet", "--editable", f".{extras}", *pins]
         if subprocess.call(install, cwd=ROOT, stdout=sys.stderr):
             sys.exit("The installation failed; pip's reason is above.")
         stamp.touch()
@@ -37,8 +47,12 @@ def main(arguments: list[str]) -> int:
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("jhomog needs Python 3.11 or newer.")
     if arguments[:1] == ["test"]:
-        return subprocess.call([environment("[test]"), "-m", "pytest", "-n", "2", *arguments[1:]], cwd=ROOT)
-    return subprocess.call([environment(""), "-m", "jhomog", *arguments])
+        python = environment(".venv", "[test]", [])
+    elif arguments[:1] == ["test-lowest"]:
+        python = environment(".venv-lowest", "[test]", lowest_versions())
+    else:
+        return subprocess.call([environment(".venv", "", []), "-m", "jhomog", *arguments])
+    return subprocess.call([python, "-m", "pytest", "-n", "2", *arguments[1:]], cwd=ROOT)
 
 
 if __name__ == "__main__":

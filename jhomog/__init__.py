@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from jhomog.homogenization.cell_problem import cell_tensor
     from jhomog.homogenization.ergodic import ergodic_limit
     from jhomog.homogenization.voxels import homogenize
+    from jhomog.io.arrays import read_cells
     from jhomog.io.problem_file import read_problem
     from jhomog.pinn.constraint import hard_constraint
     from jhomog.pinn.loss import loss
@@ -36,6 +37,7 @@ _HOMES = {
     "homogenization.cell_problem": ["cell_tensor"],
     "homogenization.ergodic": ["ergodic_limit"],
     "homogenization.voxels": ["homogenize"],
+    "io.arrays": ["read_cells"],
     "io.problem_file": ["read_problem"],
     "pinn.constraint": ["hard_constraint"],
     "pinn.loss": ["loss"],
@@ -51,7 +53,8 @@ _HOMES = {
 __all__ = [
     "ConvergenceError", "Experiment", "Fit", "InputError", "JhomogWarning", "Network", "Problem", "Solution",
     "__version__", "cell_tensor", "ergodic_limit", "examples", "fit", "fit_many", "hard_constraint", "homogenize",
-    "load", "loss", "ntk_weights", "read_problem", "recipes", "residual", "solve", "synthesize", "trainer",
+    "load", "loss", "ntk_weights", "read_cells", "read_problem", "recipes", "residual", "solve", "synthesize",
+    "trainer",
 ]  # fmt: skip
 
 

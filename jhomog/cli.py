@@ -21,6 +21,10 @@ _COUNT = click.IntRange(min=1)
 _EXPERIMENT = click.option(
     "--experiment", type=click.IntRange(min=0), default=0, metavar="K", help="Which experiment, from 0."
 )
+_SHAPE = click.option(
+    "--shape", type=_COUNT, multiple=True, metavar="NX [NY [NZ]]", help="Of an array file that does not state it."
+)
+_DTYPE = click.option("--dtype", metavar="TYPE", help="Of a raw volume's numbers: uint8, float32, '>u2' and so on.")
 
 
 class _Command(click.Command):
@@ -32,7 +36,10 @@ class _Command(click.Command):
         current = None
         for word in args:
             if current and spelled[-1] != current:
-                continues = re.fullmatch(r"[-+.\d][-+.:=\deE]*|[-+.\d]\S*=\S*|[xyz]", word) and word != "--"
+                continues = (
+                    re.fullmatch(r"[-+.\d][-+.:=\deE]*|(?!--)[^=]+=[-+.\deE]*|[-+.\d]\S*=\S*|[xyz]", word)
+                    and word != "--"
+                )
                 spelled += [current] if continues else []
                 current = current if continues else None
             current = word if word in repeatable else current
@@ -122,7 +129,7 @@ def _points(path: Path, domain: Any, unit: str) -> Any:
     if not same_unit(table.length_unit, unit):
         raise InputError(f"{path}: the points are in {table.length_unit} and the fit is in {unit}. Convert the points.")
     for note in table.notes:
-        _say("note", note)
+        _say("note", f"{path.name}: {note}")
     return table.points
 
 
@@ -154,8 +161,16 @@ def evaluate(folder: Path, points: Path, experiment: int) -> None:
     "--resolution", type=_COUNT, multiple=True, metavar="N [N [N]]", help="Cells along the axes of a uniform mesh."
 )
 @click.option("--degree", type=click.IntRange(1, 2), help="Of the elements. Default: 1 with --resolution, otherwise 2.")
+@_SHAPE
+@_DTYPE
 def solve(
-    problem: Path, coefficient: str, at: Path, experiment: int, resolution: tuple[int, ...], degree: int | None
+    problem: Path,
+    coefficient: str,
+    at: Path,
+    experiment: int,
+    resolution: tuple[int, ...],
+    degree: int | None,
+    **layout: Any,
 ) -> None:
     """Solve a PROBLEM forward and print u. With a fit as the coefficient, u has a 95% band."""
     from jhomog.fitting.fit import Fit
@@ -165,7 +180,7 @@ def solve(
     from jhomog.prediction.learned import grain_sizes
 
     stated = read_problem(problem, readings=False)
-    medium = _coefficient(coefficient, stated.domain.dimension)
+    medium = _coefficient(coefficient, stated.domain.dimension, layout)
     rows = _points(at, stated.domain, medium.summary["length_unit"] if isinstance(medium, Fit) else "")
     with located(f"{problem} with --coefficient {coefficient[:80]}"):
         solution = forward.solve(stated, medium, experiment=experiment, resolution=resolution or None, degree=degree)
@@ -177,16 +192,22 @@ def solve(
     write_csv(columns, sys.stdout)
 
 
-def _coefficient(word: str, dimension: int) -> Any:
+def _coefficient(word: str, dimension: int, layout: dict[str, Any]) -> Any:
     from jhomog.fitting.fit import load
-    from jhomog.io.arrays import read_array
+    from jhomog.io.arrays import read_cells
     from jhomog.io.store import FILE_NAME
     from jhomog.problem.formula import Formula
 
-    if os.path.isdir(word) or os.path.basename(word) == FILE_NAME:
+    if os.path.basename(word) == FILE_NAME or os.path.isdir(word):
         return load(word)
-    if os.path.exists(word) or re.search(r"\.(npy|txt|csv|tsv|dat|xlsx)$", word, re.IGNORECASE):
-        return read_array(Path(word))
+    if os.path.exists(word) or re.search(r"\.(npy|txt|csv|tsv|dat|xlsx|asc|inc|raw|png|tiff?)$", word, re.IGNORECASE):
+        cells = read_cells(word, **layout)
+        for note in cells.notes:
+            _say("note", f"{word}: {note}")
+        with located(word):
+            return cells.numbers()
+    if any(layout.values()):
+        raise InputError("--shape and --dtype are for an array file, and --coefficient names none. Drop them.")
     with located("--coefficient names no file or folder, and cannot be read as a formula"):
         Formula.parse(word, dimension)
     return word
@@ -195,34 +216,46 @@ def _coefficient(word: str, dimension: int) -> Any:
 @commands.command(cls=_Command)
 @click.argument("array", type=_PATH)
 @click.option(
-    "--spacing", type=float, multiple=True, metavar="DX [DY [DZ]]", help="The cells' size. Default: cubic cells."
+    "--spacing",
+    type=float,
+    multiple=True,
+    metavar="DX [DY [DZ]]",
+    help="The cells' size. Default: the file's, or cubic cells.",
 )
 @click.option("--bc", type=click.Choice(["periodic", "permeameter"]), default="periodic", show_default=True)
 @click.option(
-    "--phases", multiple=True, metavar="V=A ...", help="The conductivity of each value or range: 0-89=1 90-255=0."
+    "--phases",
+    multiple=True,
+    metavar="V=A ...",
+    help="The conductivity of each value, range or colour: 0-89=1 90-255=0, or red=1.",
 )
 @click.option(
     "--axes", type=click.Choice(["x", "y", "z"]), multiple=True, help="Drive only these axes. Other entries are null."
 )
+@_SHAPE
+@_DTYPE
 def homogenize(
-    array: Path, spacing: tuple[float, ...], bc: str, phases: tuple[str, ...], axes: tuple[str, ...]
+    array: Path, spacing: tuple[float, ...], bc: str, phases: tuple[str, ...], axes: tuple[str, ...], **layout: Any
 ) -> None:
-    """Print the effective tensor of an ARRAY of cells (.npy, text, PNG or TIFF), with its bounds, as JSON."""
+    """Print the effective tensor of an ARRAY of cells, with its bounds, as JSON.
+
+    ARRAY is .npy, an image or a stack, a folder of slices, a grid in text, an ESRI or Eclipse grid, or a raw volume.
+    """
     from jhomog.homogenization import voxels
     from jhomog.homogenization.phases import parse_phases
-    from jhomog.io.arrays import read_array
+    from jhomog.io.arrays import read_cells
 
     with located("--phases"):
         table = parse_phases(phases)
-    cells = read_array(array)
-    if not table and array.suffix.lower() in (".png", ".tif", ".tiff"):
-        _say("note", "without --phases, the grey values themselves are the conductivities")
+    cells = read_cells(array, **layout)
     with located(array):
         result = voxels.homogenize(cells, spacing=spacing or None, bc=bc, phases=table, axes=axes)
+    for note in result.notes:
+        _say("note", note)
     tensor = [[None if math.isnan(entry) else entry for entry in row] for row in result.tensor.tolist()]
-    click.echo(
-        json.dumps({"tensor": tensor, "reuss": result.reuss, "voigt": result.voigt, "bc": bc, "shape": cells.shape})
-    )
+    bounds = {"reuss": result.reuss, "voigt": result.voigt}
+    given = {"bc": bc, "shape": cells.shape, "spacing": result.spacing, "shares": result.shares, "notes": result.notes}
+    click.echo(json.dumps({"tensor": tensor, **bounds, **given}))
 
 
 def _say(kind: str, message: object) -> None:

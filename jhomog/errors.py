@@ -1,7 +1,7 @@
 """The errors and the warning that jhomog raises, and helpers that word them."""
 
 import difflib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Integral
 from typing import Any
@@ -55,3 +55,16 @@ def whole_number(what: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def merged_notes(noun: str, notes: Sequence[tuple[str, Sequence[str]]]) -> list[str]:
+    """Each note once, after the names of all that it is about. `noun` says what they are, in the plural."""
+    about: dict[str, dict[str, None]] = {}
+    for name, texts in notes:
+        for text in texts:
+            about.setdefault(text, {})[name] = None
+    count = len({name for name, _ in notes})
+    return [
+        f"{f'all {count} {noun}' if len(names) == count > 2 else ', '.join(names)}: {text}"
+        for text, names in about.items()
+    ]

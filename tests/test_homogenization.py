@@ -1,10 +1,15 @@
+import collections
+import itertools
+from fractions import Fraction
+
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from jhomog import InputError, cell_tensor, ergodic_limit, homogenize
+from jhomog.runtime import memory
 
 TAU = 2 * np.pi
 BOTH = pytest.mark.parametrize("bc", ["periodic", "permeameter"])
@@ -119,3 +124,73 @@ def test_ergodic_limit():
         [ergodic_limit(lambda x, w: x + np.sin(TAU * w), x, variables=1, samples=1000, seed=s) for s in range(300)]
     )
     np.testing.assert_allclose(np.std((runs[:, 0] - limit) / runs[:, 1], axis=0), 1, atol=0.12)
+
+
+def exact_permeameter(cells):
+    """Along x in 2D, by eliminating one node after another in rational arithmetic."""
+    k = {at: Fraction(float(value)) for at, value in np.ndenumerate(cells) if value}
+    links = collections.defaultdict(lambda: collections.defaultdict(Fraction))
+
+    def link(a, b, conductance):
+        links[a][b] += conductance
+        links[b][a] += conductance
+
+    for (i, j), value in k.items():
+        for other in k.keys() & {(i + 1, j), (i, j + 1)}:
+            link((i, j), other, 2 / (1 / value + 1 / k[other]))
+        for end in ["in"] * (i == 0) + ["out"] * (i == len(cells) - 1):
+            link((i, j), end, 2 * value)
+    for node in k:
+        around = links.pop(node, {})
+        for other in around:
+            del links[other][node]
+        for a, b in itertools.combinations(around, 2):
+            link(a, b, around[a] * around[b] / sum(around.values()))
+    return float(links["in"]["out"] * Fraction(*cells.shape))
+
+
+@settings(max_examples=40)
+@given(seed=st.integers(0, 9999), decades=st.sampled_from([12, 20, 40, 200]), phases=st.sampled_from([2, 3, 20]))
+def test_any_contrast_against_exact_arithmetic(seed, decades, phases):
+    random = np.random.default_rng(seed)
+    cells = random.choice(2.0 ** np.round(np.linspace(0, decades * 3.32, phases)), (5, 4)) * (
+        random.random((5, 4)) < 0.9
+    )
+    found = homogenize(cells, bc="permeameter", axes=["x"]).tensor[0, 0]
+    assert found == pytest.approx(exact_permeameter(cells), rel=1e-8, abs=0)
+
+
+@BOTH
+@pytest.mark.parametrize("shape", [(40, 40), (26, 26, 26)])
+def test_grains_that_do_not_touch_saturate(bc, shape):
+    """Copper in a polymer conducts as it would at any other high contrast, and a wire through it adds its own share."""
+    grains = np.random.default_rng(1).random(shape) < 0.15
+    moderate, extreme = (homogenize(np.where(grains, high, 1e-12), bc=bc).tensor for high in (1e-5, 6e7))
+    np.testing.assert_allclose(extreme, moderate, rtol=1e-5, atol=1e-18)
+    cells = np.full(shape, 1e-12)
+    cells[:, 0] = 6e7
+    wire = np.diag(homogenize(cells, bc=bc).tensor)[:2]
+    np.testing.assert_allclose(wire, [6e7 / shape[1], 1e-12 * shape[1] / (shape[1] - 1)], rtol=1e-8)
+
+
+def test_memory_is_estimated_from_the_conducting_cells(monkeypatch):
+    monkeypatch.setattr(memory, "available_bytes", lambda: 5e6)
+    cells = np.zeros((30, 30, 30))
+    cells[:, :3, :3] = 1
+    assert homogenize(cells).tensor[0, 0] == pytest.approx(0.01)
+    with pytest.raises(InputError, match="GB of memory"):
+        homogenize(1 - cells)
+
+
+@pytest.mark.parametrize(
+    ("groups", "files"),
+    [
+        ("0::/jobs/7\n", {"jobs/7/memory.max": "max", "jobs/memory.max": "4000"}),
+        ("3:cpu:/\n2:memory:/docker/1\n", {"memory/memory.limit_in_bytes": "4000"}),
+    ],
+)
+def test_limits_of_control_groups(tmp_path, groups, files):
+    for name, text in {"proc/self/cgroup": groups, **{f"sys/fs/cgroup/{k}": v for k, v in files.items()}}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert list(memory.group_limits(tmp_path)) == [4000]

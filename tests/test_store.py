@@ -1,12 +1,16 @@
+import contextlib
 import json
+import subprocess
+import sys
 import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
+from conftest import ROOT
 
 import jhomog
-from jhomog.io import store
+from jhomog.io import staging, store
 from jhomog.report import page
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -94,3 +98,34 @@ def test_a_later_format_asks_for_an_upgrade(rod_fit, tmp_path, monkeypatch):
         store.write(rod_fit, tmp_path / "fit.npz")
     with pytest.raises(jhomog.InputError, match="version 99.*Upgrade"):
         jhomog.load(tmp_path)
+
+
+def test_what_killed_runs_left_is_cleared(rod_fit, tmp_path):
+    code = "import os, sys, pathlib; from jhomog.io.staging import staging_folder as f\n"
+    subprocess.run([sys.executable, "-c", code + "with f(pathlib.Path(sys.argv[1])): os._exit(1)", tmp_path], cwd=ROOT)
+    (tmp_path / "fit" / ".jhomog-partial-unnamed").mkdir(parents=True)
+    assert len(list(tmp_path.rglob(".jhomog-partial-*"))) == 2
+    with staging.staging_folder(tmp_path) as in_use:
+        rod_fit.save(tmp_path / "fit")
+        assert list(tmp_path.rglob(".jhomog-partial-*")) == [in_use]
+
+
+@pytest.mark.parametrize("failing", [None, 0, 1, 2])
+def test_old_and_new_files_never_lie_together(tmp_path, monkeypatch, failing):
+    folder, ready, rename, seen = tmp_path / "old fit", tmp_path / "new fit", Path.replace, []
+    for each in (folder, ready):
+        each.mkdir()
+        for name in ("fields.csv", "fit.npz", "report.html"):
+            (each / name).write_text(each.name)
+
+    def watched(path, target):
+        seen.append({each.name: each.read_text() for each in folder.iterdir()})
+        if len(seen) - 1 == failing:
+            raise PermissionError
+        return rename(path, target)
+
+    monkeypatch.setattr(Path, "replace", watched)
+    with contextlib.suppress(PermissionError):
+        staging.replace_files(ready, folder, "fit.npz")
+    assert all("fit.npz" in files and len(set(files.values())) == 1 for files in seen)
+    assert [each.read_text() for each in folder.iterdir()] == ["new fit" if failing is None else "old fit"] * 3

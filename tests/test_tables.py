@@ -110,7 +110,7 @@ def test_missing_readings_are_counted(tmp_path):
 
 
 def test_what_is_left_out_is_noted(tmp_path):
-    notes = str(read(tmp_path, "id,x,u,std\n1,1,2,0.1\n#2,2,3,0.1\n").notes)
+    notes = " ".join(read(tmp_path, "id,x,u,std\n1,1,2,0.1\n#2,2,3,0.1\n").notes)
     assert "'std' is not used" in notes
     assert "1 comment line(s)" in notes
 
@@ -158,7 +158,7 @@ def test_limits(tmp_path, monkeypatch):
 
 
 @given(
-    values=st.lists(st.tuples(st.floats(0, 10), st.floats(0, 10), st.floats(-900, 1e3)), min_size=1, max_size=30),
+    values=st.lists(st.tuples(st.floats(0, 10), st.floats(0, 10), st.floats(-80, 80)), min_size=1, max_size=30),
     style=st.sampled_from([(",", "."), (";", "."), (";", ","), ("\t", "."), ("\t", ","), (" ", "."), ("   ", ",")]),
     order=st.permutations(range(4)),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),

@@ -24,7 +24,13 @@ def factorize(matrix: sparse.csr_array) -> Operator:
 
 
 def multigrid(matrix: sparse.csr_array, classical: bool, tolerance: float = 1e-9) -> Operator:
-    """Conjugate gradients under algebraic multigrid: `classical` suits M-matrices, aggregation the rest."""
+    """Conjugate gradients under `multigrid_cycle`."""
+    cycle = multigrid_cycle(matrix, classical)
+    return lambda right: conjugate_gradients(matrix.dot, cycle, right.copy(), tolerance)
+
+
+def multigrid_cycle(matrix: sparse.csr_array, classical: bool) -> Operator:
+    """An approximate inverse, by algebraic multigrid: `classical` suits M-matrices, aggregation the rest."""
     import pyamg
 
     scale = matrix.diagonal().max()
@@ -44,7 +50,7 @@ def multigrid(matrix: sparse.csr_array, classical: bool, tolerance: float = 1e-9
             scaled, strength=("symmetric", {"theta": 0.02}), smooth=smooth, **options
         )
     cycle = levels.aspreconditioner().matvec
-    return lambda right: conjugate_gradients(scaled.dot, cycle, right / scale, tolerance)
+    return lambda right: cycle(right / scale)
 
 
 def conjugate_gradients(apply: Operator, precondition: Operator, right: np.ndarray, tolerance: float) -> np.ndarray:

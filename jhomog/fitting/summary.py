@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jhomog._version import __version__
-from jhomog.errors import JhomogWarning
+from jhomog.errors import JhomogWarning, merged_notes
 from jhomog.fitting import grains, misfit
 from jhomog.fitting.estimate import Estimate
 from jhomog.inference.bands import Z95
@@ -23,12 +23,13 @@ def summarize(
 ) -> dict[str, Any]:
     """`root` is that of the parameters' error."""
     problem = estimate.layout.problem
+    sensor_notes = [(f"experiment {k}", _sensor_notes(estimate, k)) for k in range(len(records))]
     return {
         "seconds": 0.0,
         "noise": [_reading_noise(estimate, k) for k in range(len(records))],
         "grains": grains.summary(estimate),
         "warnings": [{"code": warning.code, "message": warning.message} for warning in found],
-        "notes": [*problem.notes, *_sensor_notes(estimate), *estimate.notes],
+        "notes": [*problem.notes, *merged_notes("experiments", sensor_notes), *estimate.notes],
         "domain": {name: list(pair) for name, pair in zip(problem.domain.names, problem.domain.bounds, strict=True)},
         "length_unit": problem.unit,
         "coefficient": {
@@ -85,17 +86,15 @@ def _scatter(estimate: Estimate, k: int, record: FittedReadings) -> float:
     return max(_reading_noise(estimate, k), rms(sound) if (errors.grains or errors.corrector) and len(sound) else 0.0)
 
 
-def _sensor_notes(estimate: Estimate) -> list[str]:
-    notes = []
-    for k, setup in enumerate(estimate.layout.problem.setups):
-        stations, noise = setup.stations, _reading_noise(estimate, k)
-        if stations.step / 12**0.5 > 0.8 * noise:
-            notes.append(f"experiment {k}: the readings are rounded to {stations.step:g}, which sets the noise")
-        if stations.repeat_noise and noise > 1.5 * stations.repeat_noise:
-            notes.append(
-                f"experiment {k}: a sensor's repeats differ by only {stations.repeat_noise:.2g}. The rest of the noise "
-                "is each sensor's own error, which they do not average away"
-            )
+def _sensor_notes(estimate: Estimate, k: int) -> list[str]:
+    stations, noise, notes = estimate.layout.problem.setups[k].stations, _reading_noise(estimate, k), []
+    if stations.step / 12**0.5 > 0.8 * noise:
+        notes.append(f"the readings are rounded to {stations.step:g}, which sets the noise")
+    if stations.repeat_noise and noise > 1.5 * stations.repeat_noise:
+        notes.append(
+            "a sensor's repeats differ by less than the noise. The rest is each sensor's own error, which they do not "
+            "average away"
+        )
     return notes
 
 

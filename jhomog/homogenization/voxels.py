@@ -1,36 +1,40 @@
 """The effective tensor of an image or a reservoir grid, by cell-centred finite volumes with harmonic face means."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from jhomog.errors import InputError, one_of
-from jhomog.fem.linear import Operator, factorize, multigrid
 from jhomog.geometry.box import AXES
-from jhomog.homogenization.phases import assign_phases
+from jhomog.homogenization.cells import Cells
+from jhomog.homogenization.network import Network, least_energy
+from jhomog.homogenization.phases import Assignment, assign_phases
 from jhomog.numerics.arrays import real_array
 from jhomog.runtime.memory import require_memory
+
+_CELL_BYTES = 24
+_CONDUCTING_BYTES = {1: 600, 2: 600, 3: 950}
+"""The peak memory for each cell, and for each that conducts by the number of axes, as measured on random media."""
+_MOST_DIRECT = {1: 10**9, 2: 300_000, 3: 10_000}
+"""Unknowns up to which a factorization is faster than multigrid, by the number of axes."""
 
 
 @dataclass(frozen=True, eq=False)
 class Homogenized:
-    """The effective `tensor` (d, d), and its bounds: `reuss`, the harmonic mean, and `voigt`, the arithmetic one."""
+    """The effective `tensor` (d, d), and its bounds: `reuss`, the harmonic mean, and `voigt`, the arithmetic one.
+
+    `spacing` is the cells' size that was used, `shares` has each phase's share of the cells, and `notes` says what was
+    assumed.
+    """
 
     tensor: np.ndarray
     reuss: float
     voigt: float
-
-
-class Links(NamedTuple):
-    """The faces across one axis that conduct: the cells on either side, and the conductivity between them."""
-
-    first: np.ndarray
-    second: np.ndarray
-    conductivity: np.ndarray
+    spacing: tuple[float, ...] = ()
+    shares: dict[str, float] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
 
 def homogenize(
@@ -44,117 +48,119 @@ def homogenize(
     """The effective conductivity of an array of cells in 1D, 2D or 3D, with axis 0 along x.
 
     Args:
-        cells: The conductivity of each cell, where 0 insulates. With `phases`, labels or grey values.
-        spacing: The cells' size along each axis. The default is cubic cells.
+        cells: The conductivity of each cell, where 0 insulates. With `phases`, labels or grey values. Or what
+            `read_cells` returns.
+        spacing: The cells' size along each axis. The default is what their file states, or else cubic cells.
         bc: "periodic" gives the full tensor. "permeameter" puts a drop in u across one axis with the other faces
             sealed, and gives the diagonal.
-        phases: The conductivity of each value, or of each inclusive range: `{(0, 89): 1.0, (90, 255): 0.0}`.
+        phases: The conductivity of each value, inclusive range or colour: `{(0, 89): 1.0, (90, 255): 0.0}`, or
+            `{"red": 1.0, "#0000ff": 0.0}`.
         axes: The axes to drive, such as `["x"]`. Entries that need another are NaN. The default is all.
+
+    Warns:
+        JhomogWarning: `empty_phase`, for a phase that matches no cell.
 
     >>> float(homogenize([1.0, 3.0]).tensor.round(12)[0, 0])
     1.5
     """
     one_of("boundary condition", bc, ("periodic", "permeameter"))
-    values = _conductivities(cells, phases)
-    d = values.ndim
-    steps = np.ones(d) if spacing is None else np.atleast_1d(real_array("the spacing", spacing))
-    if steps.shape != (d,) or not np.all(np.isfinite(steps) & (steps > 0)):
-        raise InputError(
-            f"the spacing is {steps.tolist()}. Give {d} positive number(s), one for each axis of the array."
-        )
+    if not isinstance(cells, Cells):
+        cells = Cells(cells if isinstance(cells, np.ndarray) else real_array("the cells", cells))
+    values, shares, notes = _conductivities(cells, phases)
+    d = len(cells.shape)
+    steps, origin = _spacing(cells, spacing)
     driven = sorted({AXES.index(one_of("axis", name, AXES[:d])) for name in axes or AXES[:d]})
+    along = list(np.moveaxis(values, -1, 0)) if cells.kind == "diagonal" else [values]
 
     tensor = np.full((d, d), np.nan)
-    block, scale = np.ix_(driven, driven), float(values.max())
-    tensor[block] = 0.0
-    if scale == 0:
-        return Homogenized(tensor, 0.0, 0.0)
-    values, steps = values / scale, steps / steps.min()
-    harmonic = 1 / np.mean(1 / values[values > 0])
-    # The tensor is an energy, so its error is the square of the solver's, relative to the arithmetic mean.
-    tolerance = max(1e-6 * np.sqrt(harmonic / values[values > 0].mean()), 1e-11)
+    tensor[np.ix_(driven, driven)] = 0.0
     if bc == "periodic":
-        tensor[block] = _periodic(values, steps, driven, tolerance)
+        tensor[np.ix_(driven, driven)] = _tensor(along, steps, driven, periodic=True)
     else:
-        tensor[driven, driven] = [_permeameter(values, steps, axis, tolerance) for axis in driven]
-    return Homogenized(scale * tensor, float(scale * harmonic * values.all()), float(scale * values.mean()))
+        tensor[driven, driven] = [_tensor(along, steps, [axis], periodic=False).item() for axis in driven]
+    reuss = min(float(each.min() / np.mean(each.min() / each)) if each.all() else 0.0 for each in along)
+    voigt = max(float(each.mean()) for each in along)
+    return Homogenized(tensor, reuss, voigt, tuple(steps.tolist()), shares, (*cells.notes, *origin, *notes))
 
 
-def _conductivities(cells: Any, phases: Mapping[Any, float] | None) -> np.ndarray:
-    given = cells if isinstance(cells, np.ndarray) else real_array("the cells", cells)
-    if not 1 <= given.ndim <= 3 or not given.size:
-        raise InputError(f"the array has shape {given.shape}. Give cells along one, two or three axes.")
-    require_memory(350.0 * given.ndim * given.size, f"an array of shape {given.shape}", "Crop it or coarsen it.")
-    values = assign_phases(given, phases) if phases else real_array("the cells", given)
+def _conductivities(cells: Cells, phases: Mapping[Any, float] | None) -> Assignment:
+    shape = cells.shape
+    if not 1 <= len(shape) <= 3 or not cells.values.size:
+        raise InputError(f"the array has shape {shape}. Give cells along one, two or three axes.")
+    what, remedy, needed = f"an array of shape {shape}", "Crop it or coarsen it.", _CELL_BYTES * cells.values.size
+    require_memory(needed, what, remedy)
+    if phases:
+        found = assign_phases(cells, phases)
+    else:
+        notes = ("without phases, the grey values themselves are the conductivities",) if cells.is_grey else ()
+        found = Assignment(real_array("the cells", cells.numbers()), {}, notes)
+    values = found.conductivities
     bad = ~(np.isfinite(values) & (values >= 0))
     if bad.any():
         index = tuple(map(int, np.unravel_index(np.argmax(bad), values.shape)))
         fault = "negative" if values[index] < 0 else "not finite"
         raise InputError(f"cell {index} is {fault} ({values[index]:g}). A conductivity must be finite, and 0 or more.")
-    return values
-
-
-def _links(values: np.ndarray, periodic: bool) -> list[Links]:
-    number, flat, found = np.arange(values.size, dtype=np.int32).reshape(values.shape), values.ravel(), []
-    for axis in range(values.ndim):
-        kept = (slice(None),) * axis + (slice(None if periodic else -1),)
-        first, second = number[kept].ravel(), np.roll(number, -1, axis)[kept].ravel()
-        conducts = (flat[first] > 0) & (flat[second] > 0)
-        first, second = first[conducts], second[conducts]
-        found.append(Links(first, second, 2 / (1 / flat[first] + 1 / flat[second])))
+    conducting = np.count_nonzero(values) / values.size * np.prod(shape)
+    require_memory(needed + _CONDUCTING_BYTES[_extended(shape)] * conducting, what, remedy)
     return found
 
 
-def _network(links: list[Links], steps: np.ndarray, size: int) -> tuple[sparse.csr_array, np.ndarray]:
-    """The matrix of the links, and the cluster of conducting cells that each cell belongs to."""
-    first, second = np.concatenate([each.first for each in links]), np.concatenate([each.second for each in links])
-    weights = np.concatenate([each.conductivity / step**2 for each, step in zip(links, steps, strict=True)])
-    distinct = first != second  # Along a periodic axis of one cell, a cell is its own neighbour.
-    adjacency = sparse.csr_array((weights[distinct], (first[distinct], second[distinct])), shape=(size, size))
-    clusters = csgraph.connected_components(adjacency, directed=False)[1]
-    adjacency = adjacency + adjacency.T
-    return sparse.csr_array(sparse.diags_array(adjacency.sum(axis=1)) - adjacency), clusters
+def _extended(shape: tuple[int, ...]) -> int:
+    return max(1, sum(count > 1 for count in shape))
 
 
-def _inverse(matrix: sparse.csr_array, shape: tuple[int, ...], tolerance: float) -> Operator:
-    extended = sum(count > 1 for count in shape)
-    if extended < 2 or matrix.shape[0] <= (300_000 if extended == 2 else 10_000):
-        return factorize(matrix)
-    return multigrid(matrix, classical=True, tolerance=tolerance)
+def _spacing(cells: Cells, given: Sequence[float] | None) -> tuple[np.ndarray, list[str]]:
+    """The cells' size, and a note where the file's own differs from cubic cells or from the given one."""
+    d = len(cells.shape)
+    stated = np.ones(d) if cells.spacing is None else np.array(cells.spacing)
+    steps = stated if given is None else np.atleast_1d(real_array("the spacing", given))
+    if steps.shape != (d,) or not np.all(np.isfinite(steps) & (steps > 0)):
+        raise InputError(
+            f"the spacing is {steps.tolist()}. Give {d} positive number(s), one for each axis of the array."
+        )
+    ratios = stated if given is None else stated / steps
+    if cells.spacing is None or np.allclose(ratios, ratios[0], rtol=1e-4, atol=0):
+        return steps, []
+    size = " x ".join(f"{step:g}" for step in stated)
+    return steps, [f"the file's cells are {size}" + ("" if given is None else ", but the given spacing is used")]
 
 
-def _periodic(values: np.ndarray, steps: np.ndarray, driven: list[int], tolerance: float) -> np.ndarray:
-    links = _links(values, periodic=True)
-    matrix, clusters = _network(links, steps, values.size)
-    free = np.ones(values.size, dtype=bool)
-    free[np.unique(clusters, return_index=True)[1]] = False  # Each cluster's potential floats: ground one cell.
-    inverse = _inverse(matrix[free][:, free], values.shape, tolerance)
-    correctors = np.zeros((len(driven), values.size))
-    for corrector, axis in zip(correctors, driven, strict=True):
-        first, second, conductivity = links[axis]
-        right = np.bincount(first, conductivity, values.size) - np.bincount(second, conductivity, values.size)
-        corrector[free] = inverse(right[free] / steps[axis])
-    tensor = np.zeros((len(driven), len(driven)))
-    for axis, (first, second, conductivity) in enumerate(links):
-        slopes = (correctors[:, second] - correctors[:, first]) / steps[axis] + (np.array(driven) == axis)[:, None]
-        tensor += (slopes * conductivity) @ slopes.T
-    return (tensor + tensor.T) / (2 * values.size)
+def _tensor(along: list[np.ndarray], steps: np.ndarray, driven: list[int], periodic: bool) -> np.ndarray:
+    """`along` has the conductivities along each axis, or one array for all."""
+    shape, steps = along[0].shape, steps / steps.min()
+    if not any(each.any() for each in along):
+        return np.zeros((len(driven),) * 2)
+    least = min(np.min(each, where=each > 0, initial=np.inf) for each in along)
+    unit = np.sqrt(least) * np.sqrt(max(each.max() for each in along))  # So that neither end overflows.
+    network = _network(along, unit * steps**2, driven, periodic)
+    lengths = (shape * steps)[driven]
+    return least_energy(network, _MOST_DIRECT[_extended(shape)]) / along[0].size * np.outer(lengths, lengths) * unit
 
 
-def _permeameter(values: np.ndarray, steps: np.ndarray, axis: int, tolerance: float) -> float:
-    links, count, step = _links(values, periodic=False), values.shape[axis], steps[axis]
-    matrix, clusters = _network(links, steps, values.size)
-    position: np.ndarray = np.indices(values.shape, sparse=True)[axis]
-    inlet, outlet = ((2 * values / step**2 * (position == end)).ravel() for end in (0, count - 1))
-    free = np.isin(clusters, np.intersect1d(clusters[inlet > 0], clusters[outlet > 0]))
-    if not free.any():
-        return 0.0
-    # Start from a unit gradient between u = 0 and u = length. Clusters that do not span the sample carry no flow.
-    potential, length = np.broadcast_to((position + 0.5) * step, values.shape).ravel() * free, count * step
-    inlet, outlet = inlet * free, outlet * free
-    matrix = sparse.csr_array(matrix + sparse.diags_array(inlet + outlet))[free][:, free]
-    potential[free] += _inverse(matrix, values.shape, tolerance)(length * outlet[free] - matrix @ potential[free])
-    energy = inlet @ potential**2 + outlet @ (length - potential) ** 2
-    for (first, second, conductivity), spacing in zip(links, steps, strict=True):
-        energy += conductivity @ ((potential[second] - potential[first]) / spacing) ** 2
-    return float(energy / values.size)
+def _network(along: list[np.ndarray], units: np.ndarray, driven: list[int], periodic: bool) -> Network:
+    """A node for each conducting cell, and a link across each face between two, with a jump of 1 for each turn.
+
+    A permeameter's inlet and outlet are the one node 0, with the jump on the way out.
+    """
+    conducts = np.logical_or.reduce([each > 0 for each in along])
+    nodes = np.cumsum(conducts, dtype=np.int32).reshape(conducts.shape)
+    links = []
+    for axis, unit in enumerate(units):
+        values, numbers = np.moveaxis(along[axis % len(along)], axis, 0), np.moveaxis(nodes, axis, 0)
+        turn = np.equal(driven, axis).astype(np.int32)
+        faces = [(slice(-1), slice(1, None), 0 * turn)]
+        if periodic:
+            faces.append((slice(-1, None), slice(1), turn))
+        for before, after, jump in faces:
+            both = (values[before] > 0) & (values[after] > 0)
+            resistance = (unit / values[before][both] + unit / values[after][both]) / 2
+            links.append((numbers[before][both], numbers[after][both], 1 / resistance, jump))
+        if not periodic and turn.any():
+            for end, jump in ((slice(1), 0 * turn), (slice(-1, None), turn)):
+                touches = values[end] > 0
+                cell, electrode = numbers[end][touches], np.zeros(np.count_nonzero(touches), np.int32)
+                links.append((cell, electrode, 2 * values[end][touches] / unit, jump))
+    first, second, conductance, jumps = zip(*links, strict=True)
+    each_jump = np.repeat(jumps, list(map(len, first)), axis=0)
+    ends = np.concatenate(first), np.concatenate(second)
+    return Network(int(nodes.max()) + 1, *ends, np.concatenate(conductance), each_jump)

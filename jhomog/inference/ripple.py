@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.polynomial import legendre
 
+from jhomog.errors import merged_notes
 from jhomog.problem.experiment import ExperimentSetup
 from jhomog.problem.problem import Problem, with_setups
 from jhomog.problem.smoothness import is_smooth
@@ -37,13 +38,13 @@ def without_ripples(problem: Problem) -> Problem:
     for index, setup in enumerate(problem.setups):
         ripple_filter, period = _ripple(setup)
         setups.append(replace(setup, ripple_filter=ripple_filter))
-        if period:
-            notes.append(
-                f"experiment {index}: the readings ripple, with period {period:.3g} as the sensors see it. That is "
-                "taken for the fine scale, and A* is the average over it"
-            )
+        note = (
+            f"the readings ripple, with period {period:.3g} as the sensors see it. That is taken for the fine scale, "
+            "and A* is the average over it"
+        )
+        notes.append((f"experiment {index}", [note] if period else []))
     result = with_setups(problem, setups)
-    result.notes += tuple(notes)
+    result.notes += tuple(merged_notes("experiments", notes))
     return result
 
 

@@ -2,8 +2,6 @@
 
 import json
 import os
-import shutil
-import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import IO
@@ -11,12 +9,11 @@ from typing import IO
 import numpy as np
 
 from jhomog.errors import InputError, located
-from jhomog.io import store
+from jhomog.io import staging, store
 from jhomog.numerics.arrays import tensor_points
 from jhomog.results.result import Result
 from jhomog.runtime.checkpoint_folder import is_checkpoint
 
-_STAGING = ".jhomog-partial-"
 _FIELD_POINTS = {1: 201, 2: 65, 3: 21}
 """Along each axis of fields.csv, by the dimension."""
 
@@ -45,7 +42,7 @@ def _holds_fit(folder: Path) -> bool:
 
 
 def _is_unfinished_work(path: Path) -> bool:
-    return path.name.startswith(_STAGING) or is_checkpoint(path)
+    return path.name.startswith(staging.PREFIX) or is_checkpoint(path)
 
 
 def check_target(folder: Path) -> None:
@@ -68,36 +65,38 @@ def check_target(folder: Path) -> None:
 
 def save(fit: Result, target: str | os.PathLike[str]) -> None:
     """Write everything aside, then rename it into place. Other files in an earlier fit's folder stay."""
-    from jhomog.report import page, plots  # Matplotlib is slow to import.
-
     folder = Path(target)
     check_target(folder)
     folder = folder.resolve()
     folder.parent.mkdir(parents=True, exist_ok=True)
     replacing = folder.is_dir()
-    staging = Path(tempfile.mkdtemp(prefix=_STAGING, dir=folder if replacing else folder.parent))
-    try:
-        ready = staging / "fit"
+    for parent in (folder, folder.parent):
+        staging.clear_abandoned(parent)
+    with staging.staging_folder(folder if replacing else folder.parent) as aside:
+        ready = aside / "fit"
         ready.mkdir()
-        store.write(fit, ready / store.FILE_NAME)
-        # The engine's own grid is even, or close together where the sensors are.
-        axes = fit.uncertainty.solution_grid.axes
-        steps = np.linspace(0, 1, _FIELD_POINTS[len(axes)])
-        grid = tensor_points([np.interp(steps, np.linspace(0, 1, len(axis)), axis) for axis in axes])
-        with (ready / "fields.csv").open("w", encoding="utf-8", newline="") as file:
-            write_csv(fit.table(grid), file)
-        summary = {"format_version": store.FORMAT_VERSION, **fit.summary}
-        (ready / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
-        overview = plots.png(plots.overview(fit))
-        (ready / "fit.png").write_bytes(overview)
-        (ready / "report.html").write_text(page.report(fit, overview), encoding="utf-8", errors="replace")
-        files = sorted(ready.iterdir(), key=lambda path: path.name != store.FILE_NAME)
-        for path in files:
-            with path.open("r+b") as handle:
-                os.fsync(handle.fileno())
-        if not replacing:
+        _write(fit, ready)
+        if replacing:
+            staging.replace_files(ready, folder, store.FILE_NAME)
+        else:
             ready.rename(folder)
-        for path in files if replacing else []:
-            path.replace(folder / path.name)
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
+
+
+def _write(fit: Result, folder: Path) -> None:
+    from jhomog.report import page, plots  # Matplotlib is slow to import.
+
+    store.write(fit, folder / store.FILE_NAME)
+    # The engine's own grid is even, or close together where the sensors are.
+    axes = fit.uncertainty.solution_grid.axes
+    steps = np.linspace(0, 1, _FIELD_POINTS[len(axes)])
+    grid = tensor_points([np.interp(steps, np.linspace(0, 1, len(axis)), axis) for axis in axes])
+    with (folder / "fields.csv").open("w", encoding="utf-8", newline="") as file:
+        write_csv(fit.table(grid), file)
+    summary = {"format_version": store.FORMAT_VERSION, **fit.summary}
+    (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+    overview = plots.png(plots.overview(fit))
+    (folder / "fit.png").write_bytes(overview)
+    (folder / "report.html").write_text(page.report(fit, overview), encoding="utf-8", errors="replace")
+    for path in folder.iterdir():
+        with path.open("r+b") as handle:
+            os.fsync(handle.fileno())

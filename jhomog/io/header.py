@@ -8,15 +8,25 @@ from dataclasses import dataclass
 from jhomog.errors import InputError
 
 _SYNONYMS = {
-    "x": ["x1", "xcoord", "xcoordinate", "xpos", "xposition", "positionx", "posx", "easting", "east"],
-    "y": ["x2", "ycoord", "ycoordinate", "ypos", "yposition", "positiony", "posy", "northing", "north"],
-    "z": ["x3", "zcoord", "zcoordinate", "zpos", "zposition", "positionz", "posz"],
+    "x": ["x1", "xcoord", "xcoordinate", "xpos", "xposition", "positionx", "posx", "easting", "east", "points0"],
+    "y": ["x2", "ycoord", "ycoordinate", "ypos", "yposition", "positiony", "posy", "northing", "north", "points1"],
+    "z": ["x3", "zcoord", "zcoordinate", "zpos", "zposition", "positionz", "posz", "points2"],
     "u": ["t", "temp", "temperature", "temperatur", "h", "head", "hydraulichead", "drawdown", "p", "pressure"]
-    + ["potential", "phi", "v", "voltage", "reading", "readings", "value", "measurement", "concentration"],
+    + ["potential", "phi", "v", "voltage", "reading", "readings", "value", "measurement", "concentration"]
+    + ["level", "waterlevel", "groundwaterlevel", "wl", "gwl", "stage", "depthtowater", "suction"],
     "sigma": ["σ"],
 }
 _QUANTITY = re.compile(r"^(?=.{0,30}$).*(?<![a-z])(temp|temperature?|head|drawdown|pressure|potential)(?![a-z])", re.I)
 _ALONG_A_LINE = ["position", "pos", "distance", "depth"]
+_UNCERTAINTY = re.compile(
+    r"±|\+/?-|(?<![a-z])(s\.?[de]|sem|std|stde?v|stddev|stderr|dev|deviation|err|errors?|unc|uncert\w*|weights?|wt|"
+    r"variance|sigma|precision|accuracy|tolerance|noise|rmse?)(?![a-z])"
+)
+_NO_READING = re.compile(
+    r"|index|id|no|nr|sensor|name|time|date|datetime|timestamp|ms|record|unnamed0|notes?|comments?|arclength|vtk\w+|"
+    r"(node|cell)number|(point|cell)id"
+)
+_SPEED = re.compile(r"([kcmµμu]?m|ft|in) ?(/ ?(s|h|d|day)|[ .*·]?s\^?[-−⁻][1¹])", re.I)
 _TIME_UNITS = {"s", "sec", "ms", "min", "h", "hr", "d", "day", "days"}
 _BRACKETED = re.compile(r"(.*?)\s*[\[({](.*)[\])}]")
 _SUFFIXED = re.compile(
@@ -37,12 +47,23 @@ class Label:
     @classmethod
     def of(cls, cell: str) -> "Label":
         text = " ".join(cell.replace("\u200b", "").split()).strip("\"' ")
-        match = _BRACKETED.fullmatch(text[:200]) or _SUFFIXED.fullmatch(text[:200])
-        return cls(text, match[1], match[2].strip()) if match else cls(text, text, "")
+        name = text[:200].partition(" @ ")[0]  # COMSOL adds the time or the case.
+        match = _BRACKETED.fullmatch(name) or _SUFFIXED.fullmatch(name)
+        return cls(text, match[1], match[2].strip()) if match else cls(text, name, "")
 
     @property
     def key(self) -> str:
         return _key(self.name)
+
+    @property
+    def is_uncertainty(self) -> bool:
+        words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", f"{self.name} {self.unit}").lower()
+        return bool(_UNCERTAINTY.search(words))
+
+    @property
+    def is_incidental(self) -> bool:
+        """Whether it is plainly neither a reading nor a coordinate."""
+        return bool(_NO_READING.fullmatch(self.key)) or self.unit.lower() in _TIME_UNITS
 
 
 def _key(name: str) -> str:
@@ -80,9 +101,11 @@ class Request:
 
             def similar(label: Label) -> bool:
                 named = label.key in synonyms or (role == "u" and bool(_QUANTITY.search(label.name)))
-                return named and label.unit.lower() not in _TIME_UNITS
+                return named and label.unit.lower() not in _TIME_UNITS and (role == "sigma" or not label.is_uncertainty)
 
-            tests = [lambda c: c.key == role, similar]
+            # Simulators call the velocity u, and then it is only one of the candidates.
+            flow = role == "u" and any(label.key == "u" and _SPEED.fullmatch(label.unit) for label in labels)
+            tests = [lambda c: c.key == role or (flow and similar(c)), similar]
         taken = {_key(name) for other, name in self.names.items() if other != role and role not in self.names}
         for test in tests:
             if found := [k for k, label in enumerate(labels) if label.text and label.key not in taken and test(label)]:
@@ -118,6 +141,5 @@ class Request:
 
     def _others(self, labels: Sequence[Label], columns: dict[str, int]) -> list[int]:
         """The columns that are left, less those that are plainly no reading."""
-        ignored = {"", "x", "y", "z", "index", "id", "no", "nr", "sensor", "name", "time", "date", "unnamed0", "note"}
-        used = {*columns.values(), *self.candidates("sigma", labels)}
-        return [k for k, c in enumerate(labels) if k not in used and c.key not in ignored and c.unit not in _TIME_UNITS]
+        used = {*columns.values(), *(k for role in ("x", "y", "z", "sigma") for k in self.candidates(role, labels))}
+        return [k for k, c in enumerate(labels) if k not in used and not c.is_incidental and not c.is_uncertainty]

@@ -25,12 +25,17 @@ class Header:
 
 
 def find_header(sheets: list[Sheet], request: Request) -> Header:
+    """A hidden sheet counts only if no other has a table."""
     headers = [header for sheet in sheets if (header := _header_in(sheet, request))]
+    if any(request.score(header.labels) and not header.sheet.hidden for header in headers):
+        headers = [header for header in headers if not header.sheet.hidden]
     scores = [request.score(header.labels) + bool(header.line) for header in headers]
     best = [header for header, score in zip(headers, scores, strict=True) if score == max(scores)]
     if len(best) > 1:
         remedy = 'Name one with sheet = "..." in the experiment' if request.readings else "Keep one"
         raise InputError(f"the sheets {', '.join(repr(h.sheet.name) for h in best)} all hold a table. {remedy}.")
+    for sheet in sheets if max(scores, default=0) <= 1 else []:
+        sheet.require_calculated()
     if not best:
         wanted = ", ".join(request.required)
         raise InputError(f"line 1: there is no header, or no table. Give a header with {wanted}, and numbers below it.")

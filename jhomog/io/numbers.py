@@ -9,7 +9,21 @@ from jhomog.errors import InputError
 
 MISSING = frozenset(
     ["", "-", "--", "---", "–", "—", ".", "?", "na", "n/a", "n.a.", "nan", "-nan", "nd", "n.d.", "null", "none", "nil"]
-    + ["missing", "<na>", "#n/a", "#na", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "\\n"]
+    + [
+        "missing",
+        "<na>",
+        "#n/a",
+        "#na",
+        "#nv",
+        "#value!",
+        "#div/0!",
+        "#num!",
+        "#ref!",
+        "\\n",
+        "1.#qnan",
+        "-1.#ind",
+        "-nan(ind)",
+    ]
 )
 _NUMBER = re.compile(r"([-+]?(?:\d[\d.,]*|[.,]\d+))(?:[eEdD]([-+]?\d+))?\s*((?:[^\W\d_]|[°%])\S*)?")
 _GROUP_SPACE = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")

@@ -9,7 +9,7 @@ from typing import Any
 
 import pydantic
 
-from jhomog.errors import InputError, located, one_of, unknown_name
+from jhomog.errors import InputError, located, merged_notes, one_of, unknown_name
 from jhomog.geometry.box import Box
 from jhomog.io.header import same_unit
 from jhomog.io.table import Table, read_table
@@ -71,7 +71,9 @@ def read_problem(path: str | os.PathLike[str], *, readings: bool = True) -> Prob
                 f"the tables have coordinates in mixed units ({unit}, {other[0]}). Convert them to one unit."
             )
         reading_unit = max((table.unit for table in tables), key=len, default="")
-        notes = [note for table in tables for note in table.notes]
+        notes = merged_notes(
+            "tables", [(e.data or "", table.notes) for e, table in zip(stated.experiment, tables, strict=False)]
+        )
         if not all(same_unit(reading_unit, table.unit) for table in tables):
             notes.append("the experiments' readings are in different units, and nothing is converted")
         return Problem(domain, experiments, **stated.coefficient.model_dump(), unit=unit, notes=notes)
@@ -85,7 +87,7 @@ def _table(entry: _Experiment, path: Path, domain: Box) -> Table:
             one_of("column", role, (*domain.names, "u", "sigma"))
     table = read_table(path.parent / entry.data.replace("\\", "/"), domain, True, entry.columns, entry.sheet)
     if table.sigma is not None and entry.noise is not None:
-        table.notes.append(f"{entry.data}: the sigma column is used, and not noise = {entry.noise:g}")
+        table.notes.append(f"the sigma column is used, and not noise = {entry.noise:g}")
     return table
 
 

@@ -1,5 +1,6 @@
 """Tables of readings and of points, as people really save them."""
 
+import contextlib
 import itertools
 import re
 from collections.abc import Mapping
@@ -10,18 +11,19 @@ import numpy as np
 
 from jhomog.errors import InputError, located
 from jhomog.geometry.box import Box
+from jhomog.io.codes import refuse_codes
+from jhomog.io.exports import plain_sheet
 from jhomog.io.header import Request, same_unit
 from jhomog.io.layout import Header, body, find_header, starts_with_digit, trimmed
 from jhomog.io.numbers import decimal_hint, is_missing, parse_numbers
-from jhomog.io.rows import read_sheets
+from jhomog.io.rows import Row, Sheet
+from jhomog.io.sheets import read_sheets
 from jhomog.io.text import MAX_TABLE_BYTES, read_bytes
 
 _STATISTIC = re.compile(r"\W*(totals?|sum|mean|average|count)\b", re.I)
 _REMARK = re.compile(r"\W*(end|source|notes?)\b", re.I)
 _RULE = re.compile(r"[-=_+|: ]{3,}")
 _NOT_A_UNIT = re.compile(r"(^|\s)\W*\d|\binf", re.I)
-_WORTH_A_NOTE = ("y", "z", "std", "stdev", "sd", "error", "err", "uncertainty")
-_SENTINELS = (-999.0, -999.25, -999.9, -999.99, -9999.0, -9999.9, -99999.0, 9999.0, 99999.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,26 +44,68 @@ def read_table(
     """Points in the domain, with a reading for each if `readings`. `names` maps x, y, z, u or sigma to a header."""
     request = Request(domain.names, readings, names or {})
     with located(path):
-        header = find_header(read_sheets(read_bytes(path, MAX_TABLE_BYTES), sheet), request)
-        with located(f"line {header.line}"):
-            columns = request.assign(header.labels)
-        notes = (
-            [] if header.line else [f"there is no header, so the columns are taken as {', '.join(request.required)}"]
-        )
-        notes += [
-            f"{role} is read from the column {header.labels[k].text!r}"
-            for role, k in columns.items()
-            if header.labels[k].key != role and role not in request.names
-        ]
-        notes += [
-            f"the column {label.text!r} is not used"
-            for k, label in enumerate(header.labels)
-            if readings and k not in columns.values() and label.key in _WORTH_A_NOTE
-        ]
-        values, units, lines = _read_columns(header, columns, notes)
-        table = _checked(values, units, lines, domain, notes)
-    table.notes[:] = [f"{path.name}: {note}" for note in table.notes]
-    return table
+        sheets = list(map(plain_sheet, read_sheets(read_bytes(path, MAX_TABLE_BYTES), sheet)))
+        header = find_header(sheets, request)
+        with located(f"sheet {header.sheet.name!r}") if header.sheet.name else contextlib.nullcontext():
+            with located(f"line {header.line}"):
+                columns = request.assign(header.labels)
+            notes = [*_sheet_notes(sheets, header.sheet), *_column_notes(header, columns, request)]
+            values, units, lines = _read_columns(header, columns | _validity(header), notes)
+            return _checked(values, units, lines, domain, notes)
+
+
+def _sheet_notes(sheets: list[Sheet], chosen: Sheet) -> list[str]:
+    notes = list(chosen.notes)
+    if len(sheets) > 1 and any(each.hidden for each in sheets):
+        hidden = ", ".join(repr(each.name) for each in sheets if each.hidden and each is not chosen)
+        which = "hidden sheet" if chosen.hidden else "sheet"
+        notes.append(f"the {which} {chosen.name!r} is read" + (f", and not the hidden {hidden}" if hidden else ""))
+    if chosen.hidden_rows is None:
+        notes.append("any hidden rows are read like the others. In an xlsx file they would be skipped")
+    return notes
+
+
+def _column_notes(header: Header, columns: dict[str, int], request: Request) -> list[str]:
+    notes = [] if header.line else [f"there is no header, so the columns are taken as {', '.join(request.required)}"]
+    for role, k in columns.items():
+        hidden = k + 1 in header.sheet.hidden_columns
+        if hidden or (header.labels[k].key != role and role not in request.names):
+            notes.append(f"{role} is read from the {'hidden ' if hidden else ''}column {header.labels[k].text!r}")
+    unused = [c for k, c in enumerate(header.labels) if request.readings and k not in columns.values()]
+    for label in unused:
+        if label.is_uncertainty and "sigma" not in columns:
+            notes.append(
+                f"the column {label.text!r} is not used. If it is each reading's standard deviation, add "
+                f'columns = {{ sigma = "{label.text}" }}'
+            )
+    others = [c.text for c in unused if not c.is_incidental and not (c.is_uncertainty and "sigma" not in columns)]
+    if others:
+        more = f" and {len(others) - 8} more" if len(others) > 8 else ""
+        listed = ", ".join(map(repr, others[:8])) + more
+        notes.append(f"the columns {listed} are not used" if others[1:] else f"the column {listed} is not used")
+    return notes
+
+
+def _validity(header: Header) -> dict[str, int]:
+    """ParaView marks the points that it probed outside the mesh, and gives them a value of 0."""
+    keys = [label.key for label in header.labels]
+    return {"valid": keys.index("vtkvalidpointmask")} if "vtkvalidpointmask" in keys else {}
+
+
+def _shown(rows: list[Row], sheet: Sheet, notes: list[str]) -> list[Row]:
+    hidden = sheet.hidden_rows or ()
+    if skipped := [line for line, _ in rows if line in hidden]:
+        notes.append(f"skipped {len(skipped)} hidden row(s), the first on line {skipped[0]}. Show them to use them")
+    return [row for row in rows if row[0] not in hidden] if skipped else rows
+
+
+def _require_values(header: Header, rows: list[Row], places: list[int]) -> None:
+    """In the columns that are read. A formula in a hidden row, or for a statistic below the table, does no harm."""
+    sheet = header.sheet
+    if sheet.uncalculated:
+        harmless = {*(sheet.hidden_rows or ()), *(line for line, cells in rows if _STATISTIC.match(" ".join(cells)))}
+        below = (cell for cell in sheet.uncalculated if cell[0] > header.start and cell[0] not in harmless)
+        sheet.require_calculated([cell for cell in below if cell[1] - 1 in places])
 
 
 def _read_columns(
@@ -70,7 +114,9 @@ def _read_columns(
     rows, delimiter, shift = body(header, max(columns.values()) + 1)
     labels, width = header.labels, len(header.labels) + shift
     places = {role: k + shift for role, k in columns.items()}
-    units = {role: labels[k].unit for role, k in columns.items()}
+    units = {role: labels[k].unit or (header.sheet.length_unit if role in "xyz" else "") for role, k in columns.items()}
+    _require_values(header, rows, list(places.values()))
+    rows = _shown(rows, header.sheet, notes)
 
     def wanted(cells: list[str]) -> list[str]:
         return [cells[k] if k < len(cells) else "" for k in places.values()]
@@ -147,6 +193,11 @@ def _checked(
     if not same_unit(units.get("u", ""), units.get("sigma", "")):
         raise InputError(f"the header has u in {units['u']} and sigma in {units['sigma']}. Convert them to one unit.")
 
+    if "valid" in values and (invalid := values.pop("valid") == 0).any() and "u" in values:
+        notes.append(
+            f"dropped {invalid.sum()} row(s) outside the simulator's mesh, the first on line {lines[invalid][0]}"
+        )
+        values, lines = {role: column[~invalid] for role, column in values.items()}, lines[~invalid]
     if "u" in values and (missing := np.isnan(values["u"])).any():
         notes.append(f"dropped {missing.sum()} row(s) with a missing reading, the first on line {lines[missing][0]}")
         values, lines = {role: column[~missing] for role, column in values.items()}, lines[~missing]
@@ -156,18 +207,8 @@ def _checked(
             fault = "is missing" if np.isnan(column[bad][0]) else "is not positive"
             raise InputError(f"line {lines[bad][0]}, column {role}: the value {fault}. Correct it, or delete the row.")
     if "u" in values:
-        _refuse_sentinels(values["u"], lines)
+        refuse_codes(values["u"], lines)
     points = np.column_stack([values[name] for name in domain.names])
     if (outside := domain.outside(points)).any():
         raise InputError(domain.complaint(points, outside, f"line {lines[outside][0]}: the point"))
     return Table(points, values.get("u"), values.get("sigma"), max(lengths, key=len), units.get("u", ""), notes)
-
-
-def _refuse_sentinels(readings: np.ndarray, lines: np.ndarray) -> None:
-    marked = np.isin(readings, _SENTINELS)
-    rest = readings[~marked]
-    if marked.any() and len(rest) > 2 and (far := marked & (np.abs(readings - rest.mean()) > 3 * np.ptp(rest))).any():
-        raise InputError(
-            f"line {lines[far][0]}, column u: {readings[far][0]:g} looks like a logger's code for a missing reading. "
-            "Empty such cells, or delete their rows."
-        )

@@ -6,6 +6,7 @@ import functools
 import jinja2
 
 from jhomog.report import plots
+from jhomog.report.digits import with_band
 from jhomog.report.text import ENGINES, coefficient_ranges, describe, describe_grains
 from jhomog.results.result import Result
 
@@ -19,6 +20,7 @@ def _template(name: str) -> jinja2.Template:
         trim_blocks=True,
     )
     environment.filters["inline"] = lambda image: "data:image/png;base64," + base64.b64encode(image).decode()
+    environment.globals["with_band"] = with_band
     return environment.get_template(name)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jhomog.geometry.box import Box
+from jhomog.report.digits import rounded, with_band
 from jhomog.report.views import window
 from jhomog.results.result import Result
 
@@ -23,14 +24,17 @@ def coefficient_ranges(fit: Result) -> list[tuple[str, str, str]]:
     for k, name in enumerate(structure.names):
         values, lower, upper = table[name], table[f"{name}_lo"], table[f"{name}_hi"]
         if not structure.varying:
-            found.append((name, f"{values[0]:.5g}", f"{lower[0]:.5g} to {upper[0]:.5g}"))
+            found.append((name, *with_band(values[0], lower[0], upper[0])))
             continue
         if k < structure.diagonals:
             factor = np.median(upper / values)
-            band = f"±{100 * (factor - 1):.2g}%" if factor < 1.5 else f"a factor of {factor:.3g} either way"
+            band = (
+                f"±{100 * (factor - 1):.2g}%" if factor < 1.5 else f"a factor of {rounded(factor, factor)} either way"
+            )
         else:
             band = f"±{np.median(upper - values):.2g}"
-        found.append((name, f"{values.min():.4g} to {values.max():.4g}", f"typically {band}"))
+        least, most = (with_band(values[i], lower[i], upper[i])[0] for i in (values.argmin(), values.argmax()))
+        found.append((name, f"{least} to {most}", f"typically {band}"))
     return found
 
 
@@ -55,11 +59,10 @@ def describe(fit: Result) -> str:
     for index, (experiment, noise) in enumerate(zip(summary["experiments"], fit.noise, strict=True)):
         unit = f" {experiment['unit']}" if experiment["unit"] else ""
         origin = "stated" if experiment["noise_stated"] else "estimated"
-        lines.append(f"  experiment {index}: {experiment['readings']} readings, noise {noise:.3g}{unit} ({origin})")
-        lines += [
-            f"    {name} = {each['value']:.6g}{unit} (95% band: {each['lo']:.6g} to {each['hi']:.6g})"
-            for name, each in experiment["estimates"].items()
-        ]
+        lines.append(f"  experiment {index}: {experiment['readings']} readings, noise {noise:.2g}{unit} ({origin})")
+        for name, each in experiment["estimates"].items():
+            value, band = with_band(each["value"], each["lo"], each["hi"])
+            lines.append(f"    {name} = {value}{unit} (95% band: {band})")
     if grains := describe_grains(fit):
         lines.append(f"  grains: {grains}")
     if interfaces := summary["prior"].get("interfaces"):

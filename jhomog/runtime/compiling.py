@@ -66,12 +66,19 @@ def _traced(function: Callable[..., Any], name: str, leaves: list[Any], tree: An
     with contextlib.suppress(OSError):
         stored = path.read_bytes()
         if stored[:32] == hashlib.sha256(stored[32:]).digest():
+            _set_up_lapack()
             return jax.export.deserialize(bytearray(stored[32:])).call
     exported = jax.export.export(jax.jit(flat), platforms=["cpu"])(*leaves)
     content = bytes(exported.serialize())
     with contextlib.suppress(OSError):  # A torn write fails the checksum, and is made again.
         path.write_bytes(hashlib.sha256(content).digest() + content)
     return exported.call
+
+
+@functools.cache
+def _set_up_lapack() -> None:
+    """JAX before 0.10 does so only when it lowers a LAPACK call. A stored trace is lowered already, and would crash."""
+    jax.jit(jax.lax.linalg.cholesky).trace(jax.ShapeDtypeStruct((1, 1), "float32")).lower(lowering_platforms=("cpu",))
 
 
 @functools.cache

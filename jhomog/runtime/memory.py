@@ -1,21 +1,33 @@
 """Refuse work that cannot fit in memory before any of it starts."""
 
-import os
-from pathlib import Path
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+import psutil
 
 from jhomog.errors import InputError
 
 
 def available_bytes() -> float:
-    """Physical memory, or the container's limit where that is lower."""
+    """Physical memory, or the limit of a container or a batch job where that is lower."""
+    return float(min([psutil.virtual_memory().total, *group_limits(Path("/"))]))
+
+
+def group_limits(root: Path) -> Iterator[int]:
+    """The limits of this process's Linux control groups, of version 1 or 2, and of the groups around them."""
     try:
-        total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError, OSError):
-        total = 16e9  # The platform does not say.
-    try:
-        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
+        groups = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, group in groups:
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        folder, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        own = PurePosixPath(group.lstrip("/"))
+        for each in (own, *own.parents):
+            with contextlib.suppress(OSError, ValueError):  # A container hides the outer groups, and "max" is no limit.
+                yield int((root / "sys/fs/cgroup" / folder / each / name).read_text())
 
 
 def require_memory(needed: float, what: str, remedy: str) -> None:

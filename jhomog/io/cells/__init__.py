@@ -1,0 +1,1 @@
+"""Readers of images and grids. `io/arrays.py` chooses among them."""

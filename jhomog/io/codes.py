@@ -1,0 +1,43 @@
+"""The numbers that loggers and sensors write in place of a reading."""
+
+import numpy as np
+
+from jhomog.errors import InputError
+
+_NINES = [10.0**whole - 10.0**-decimals for whole in range(3, 11) for decimals in range(4)]
+_LIMITS = [
+    limit / 10**decimals for limit in (32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1) for decimals in range(4)
+]
+_CODES = np.array([*_NINES, *_LIMITS, 999.25, 6999, 7999, 888, 888.88, 8888, 88888, 7777])
+"""Of either sign: runs of nines, the ends of an integer's range, and those of well logs and Campbell loggers."""
+_SIGNED_CODES = np.array([-127, -196.6, -273.15, -99, -99.9, -99.99])
+"""The first two are a one-wire thermometer's, in Celsius and in Fahrenheit."""
+_DOUBTFUL_CODES = np.array([85, 185, 99, 99.9, 99.99, 255])
+"""These are also quite ordinary readings. The first two are that thermometer's at power-on."""
+_OVERFLOW = 1e30
+"""Instruments write 9.9e37, and files the largest float."""
+
+
+def refuse_codes(readings: np.ndarray, lines: np.ndarray) -> None:
+    """A code counts only if it lies outside the other readings' range by more than that range, or five times that."""
+    doubtful = _among(readings, _DOUBTFUL_CODES)
+    codes = _among(np.abs(readings), _CODES) | _among(readings, _SIGNED_CODES) | (np.abs(readings) >= _OVERFLOW)
+    rest = readings[~codes & ~doubtful]
+    if len(rest) < 3:
+        far = (np.abs(readings) >= _OVERFLOW) & (np.abs(rest) < 1e-10 * _OVERFLOW).all()
+    else:
+        with np.errstate(over="ignore"):
+            gaps = np.maximum(readings - rest.max(), rest.min() - readings)
+        far = (codes & (gaps > np.ptp(rest))) | (doubtful & (gaps > 5 * np.ptp(rest)))
+    if far.any():
+        raise InputError(
+            f"line {lines[far][0]}, column u: {readings[far][0]:.10g} looks like a logger's code for a missing reading "
+            f"({np.count_nonzero(far)} in all). Empty such cells, or delete their rows. If it is a true reading, add "
+            "0.001 to it."
+        )
+
+
+def _among(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """To the digits of float32, in which many loggers store them."""
+    with np.errstate(over="ignore"):
+        return np.isin(values.astype(np.float32), codes.astype(np.float32))
