@@ -58,7 +58,8 @@ def test_hold_keeps_the_coefficient():
 
 
 def test_the_papers_own_form_of_a(tmp_path):
-    recipe = recipes.paper(**SMALL, epochs=1500, batch_size=32, rate=3e-3, lbfgs_steps=300, coefficient_form="linear")
+    recipe = recipes.paper(**SMALL, epochs=3000, batch_size=32, rate=3e-3, cycles=1, coefficient_form="linear")
+    recipe = replace(recipe, stages=recipe.stages[:1])
     jhomog.fit(rod(noise=0), recipe=recipe, restarts=1).save(tmp_path)
     fit = jhomog.load(tmp_path)
     assert error(fit.coefficient(X), 1 + X) < 0.02

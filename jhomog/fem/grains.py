@@ -35,12 +35,7 @@ class GrainProbe:
         """(B, g) for all stations, in variations: the covariance for tau = 1 is B B', and g is `_slope_squares`."""
         state, rows, squares = self.model.solve(parameters), [], []
         for k, setup in enumerate(self.model.layout.problem.setups):
-            sensors, forcing = self.model.sensors[k][:, self.model.systems[k].free], _forcing(state, k)
-            inverse = state.operators[k][1]
-            if sensors.shape[0] < forcing.shape[1]:
-                rows.append((forcing.T @ inverse(sensors.T.toarray())).T / setup.variation)
-            else:
-                rows.append(sensors @ inverse(forcing.toarray()) / setup.variation)
+            rows.append(state.station_response(k, _forcing(state, k)) / setup.variation)
             squares.append(_slope_squares(self._slopes[k], state.solutions[k]) / setup.variation**2)
         return _leading(np.vstack(rows)), np.concatenate(squares)
 

@@ -95,15 +95,17 @@ class MeshState:
         return change
 
     def _jacobian(self, k: int) -> np.ndarray:
-        """d stations / d parameters, by one solve for each station or for each parameter, whichever is fewer."""
-        model, layout = self.model, self.model.layout
-        sensors, width = model.sensors[k], layout.field_size + layout.nuisances[k].size
-        if sensors.shape[0] >= width:
-            return sensors @ self.response(k, np.eye(width))
-        adjoints = self.operators[k][1](sensors[:, model.systems[k].free].T.toarray())
-        rows = (self._forcing(k).T @ adjoints).T
-        rows[:, layout.field_size :] += sensors @ model.boundary_shapes[k]
+        """d stations / d parameters."""
+        rows = self.station_response(k, self._forcing(k))
+        rows[:, self.model.layout.field_size :] += self.model.sensors[k] @ self.model.boundary_shapes[k]
         return rows
+
+    def station_response(self, k: int, loads: sparse.csr_array) -> np.ndarray:
+        """To each column of loads on the free nodes, by a solve for each station or column, whichever are fewer."""
+        sensors, inverse = self.model.sensors[k][:, self.model.systems[k].free], self.operators[k][1]
+        if sensors.shape[0] < loads.shape[1]:
+            return (loads.T @ inverse(sensors.T.toarray())).T
+        return sensors @ inverse(loads.toarray())
 
     def linearize(self) -> list[np.ndarray]:
         """Each experiment's [jacobian, residual], with a row for each station, in units of its variation."""

@@ -11,7 +11,6 @@ from jhomog.fitting.estimate import Estimate
 from jhomog.fitting.fit import Fit
 from jhomog.fitting.summary import summarize
 from jhomog.inference.bands import Z95, SolutionError, Uncertainty
-from jhomog.inference.layers import LayeredPrior
 from jhomog.results.result import FittedReadings
 
 
@@ -68,7 +67,7 @@ def _interface_spread(estimate: Estimate) -> np.ndarray:
     """A cell that holds an interface has a mean of the two layers, so its band reaches the farther one."""
     components, prior = estimate.layout.components(estimate.parameters), estimate.choice.prior
     spread = np.zeros_like(components)
-    for run in prior.interfaces if isinstance(prior, LayeredPrior) else []:
+    for run in prior.interfaces:
         before, after = max(run[0] - 2, 0), min(run[-1] + 1, len(components) - 1)
         gaps = np.abs(components[before:after] - components[[before, after], 0])
         spread[before:after, 0] = np.where(gaps.min(axis=1) > 0.05 * gaps.sum(axis=1), gaps.max(axis=1) / Z95, 0)

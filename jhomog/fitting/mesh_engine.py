@@ -40,7 +40,7 @@ def fit_on_mesh(problem: Problem, progress: Reporter) -> Estimate:
     guess, mesh = first_guess(problem), fitting_mesh(problem)
     layout = ParameterLayout(problem, _coefficient_grid(problem), guess)
     model = MeshModel(layout, mesh)
-    smooth = _fit(model, Prior(layout, tuple(KERNELS)), layout.centre, progress)
+    smooth = _fit(model, GrainProbe(layout), Prior(layout, tuple(KERNELS)), layout.centre, progress)
     if len(problem.structure.varying) != 1 or problem.structure.size > 1 or not _strained(smooth.choice):
         return smooth
     layout = ParameterLayout(problem, layer_grid(problem), guess)
@@ -70,7 +70,7 @@ def _layered(model: MeshModel, smooth: Estimate, progress: Reporter) -> Iterator
             return
         tried.add(jumps)
         prior = LayeredPrior(layout, jumps)
-        estimate = _fit(model, prior, start, progress)
+        estimate = _fit(model, probe, prior, start, progress)
         if prior.thinnest >= (layout.problem.smallest_feature or 0):
             yield estimate
         if estimate.choice.errors.grains > errors.grains / 2 > 0:  # The jumps have not explained the grains away.
@@ -142,9 +142,9 @@ def _circling(choices: list[PriorChoice]) -> bool:
     return choices[-1].whitening.log_det() <= choices[-2].whitening.log_det()
 
 
-def _fit(model: MeshModel, prior: Prior, first: np.ndarray, progress: Reporter) -> Estimate:
+def _fit(model: MeshModel, probe: GrainProbe, prior: Prior, first: np.ndarray, progress: Reporter) -> Estimate:
     """Alternate between choosing the prior by evidence and descending under it, until neither changes the other."""
-    layout, problem, probe = model.layout, model.layout.problem, GrainProbe(model.layout)
+    layout, problem = model.layout, model.layout.problem
     state = model.solve(first)
     blocks, history = state.linearize(), list[float]()
     choices, finished = list[PriorChoice](), False

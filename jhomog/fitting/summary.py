@@ -12,7 +12,6 @@ from jhomog.errors import JhomogWarning, merged_notes
 from jhomog.fitting import grains, misfit
 from jhomog.fitting.estimate import Estimate
 from jhomog.inference.bands import Z95
-from jhomog.inference.layers import LayeredPrior
 from jhomog.numerics.arrays import rms
 from jhomog.problem.boundary import Condition
 from jhomog.results.result import FittedReadings
@@ -37,7 +36,7 @@ def summarize(
             "varies_with": [problem.domain.names[axis] for axis in problem.structure.varying],
         },
         "experiments": [_describe(estimate, k, root, record) for k, record in enumerate(records)],
-        "prior": _prior(estimate),
+        "prior": estimate.choice.prior.describe(estimate.choice.setting),
         "best_restart": estimate.best,
         "restarts": [
             {"status": each.status, "objective": each.objective if np.isfinite(each.objective) else None}
@@ -51,19 +50,6 @@ def summarize(
 def _versions() -> dict[str, str]:
     libraries = {name: importlib.metadata.version(name) for name in ("jax", "flax", "numpy", "scipy")}
     return {"jhomog": __version__, "python": platform.python_version(), **libraries}
-
-
-def _prior(estimate: Estimate) -> dict[str, Any]:
-    setting, prior = estimate.choice.setting, estimate.choice.prior
-    described = {
-        "kernel": setting.kernel,
-        "length": setting.length / 2,
-        "amplitude": float(setting.amplitude),
-        "boundary_layer": float(setting.layer),
-    }
-    if isinstance(prior, LayeredPrior):
-        return described | {"kernel": "layers", "interfaces": prior.places}
-    return described
 
 
 def _reading_noise(estimate: Estimate, k: int) -> float:

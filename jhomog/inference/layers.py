@@ -5,6 +5,7 @@ resistivity 1 / A, in which the readings across layers are linear. In log A, mov
 """
 
 import functools
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -55,8 +56,10 @@ class LayeredPrior(Prior):
         super().__init__(layout, ("smooth",))
         self.lengths, self.jumps = self.lengths[:6], jumps  # What is shorter is left to the jumps.
         self.interfaces = np.split(np.array(jumps, dtype=int), np.flatnonzero(np.diff(jumps) > 1) + 1) if jumps else []
-        """The runs of jumps that follow one another."""
         self.log_odds = float(np.log(_ODDS) - _EXPECTED_JUMPS - _cost(layout) * len(jumps))
+
+    def describe(self, setting: PriorSetting) -> dict[str, Any]:
+        return super().describe(setting) | {"kernel": "layers", "interfaces": self.places}
 
     @property
     def places(self) -> list[float]:

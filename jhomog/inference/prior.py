@@ -5,8 +5,9 @@ coordinates scaled to [-1, 1].
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -70,6 +71,8 @@ class Prior:
 
     log_odds = 0.0
     """Against other priors."""
+    interfaces: Sequence[np.ndarray] = ()
+    """The runs of cells at whose start A may jump."""
 
     def __init__(self, layout: ParameterLayout, kernels: tuple[str, ...]) -> None:
         feature, widths = layout.problem.smallest_feature or 0.0, layout.problem.domain.widths
@@ -92,6 +95,11 @@ class Prior:
         self.lengths = LONGEST * self.extent / LENGTH_STEP ** np.arange(max(count, 1))
         self._modes = functools.cache(self._axis_modes)
         self._process = functools.lru_cache(4 if layout.size > 200 else 64)(self._all_components)
+
+    def describe(self, setting: PriorSetting) -> dict[str, Any]:
+        """For the summary, with the length as a share of the box."""
+        sizes = {"length": setting.length / 2, "amplitude": setting.amplitude, "boundary_layer": setting.layer}
+        return {"kernel": setting.kernel} | {name: float(size) for name, size in sizes.items()}
 
     def lengths_of(self, kernel: str) -> np.ndarray:
         """Those at which a kernel's features are not grain. It always has the longest."""

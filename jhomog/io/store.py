@@ -1,10 +1,7 @@
 """The stored fit: one .npz file of plain arrays, one of which is a JSON manifest. docs/files.md has the format."""
 
 import dataclasses
-import json
 import os
-import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -22,6 +19,7 @@ from jhomog.problem.lifting import Lifting
 from jhomog.results.fields import ConstrainedField, LinearField, NetworkField, SeriesField
 from jhomog.results.restart import Restart
 from jhomog.results.result import FittedReadings, Result
+from jhomog.runtime.archive import opened_archive, write_archive
 
 FORMAT_VERSION = 2
 FILE_NAME = "fit.npz"
@@ -70,8 +68,7 @@ def write(fit: Result, path: Path) -> None:
             return {"float": str(value)}
         return value.item() if isinstance(value, np.generic) else value
 
-    manifest = json.dumps({"format": "jhomog fit", "format_version": FORMAT_VERSION, "fit": encode(fit)})
-    np.savez(path, manifest=np.frombuffer(manifest.encode(), dtype=np.uint8), **arrays)
+    write_archive(path, {"format": "jhomog fit", "format_version": FORMAT_VERSION, "fit": encode(fit)}, arrays)
 
 
 def _decode(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
@@ -102,30 +99,14 @@ def read(folder: str | os.PathLike[str]) -> Result:
         if not path.is_file():
             cause = f"there is no {FILE_NAME} in it" if folder.is_dir() else "there is no such folder"
             raise InputError(f"this is not a stored fit: {cause}. Name the folder that `jhomog fit --out` wrote.")
-    with located(path):
-        try:
-            with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-                manifest = json.loads(arrays["manifest"].tobytes())
-                if manifest["format_version"] > FORMAT_VERSION:
-                    raise InputError(
-                        f"the fit has format version {manifest['format_version']}, and this jhomog reads up to "
-                        f"{FORMAT_VERSION}. Upgrade jhomog."
-                    )
-                fit = _decode(manifest["fit"], arrays)
-            for experiment in range(len(fit.records)):  # Parts that do not belong together fail here, not later.
-                fit.table(fit.chosen.domain.midpoints(2), experiment)
-            return fit
-        except InputError:
-            raise
-        except (
-            OSError,
-            EOFError,
-            ValueError,
-            LookupError,
-            TypeError,
-            AttributeError,
-            RuntimeError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ):
-            raise InputError("the stored fit is damaged. Restore it from a copy, or run the fit again.") from None
+    complaint = "the stored fit is damaged. Restore it from a copy, or run the fit again."
+    with located(path), opened_archive(path, complaint) as (manifest, arrays):
+        if manifest["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"the fit has format version {manifest['format_version']}, and this jhomog reads up to "
+                f"{FORMAT_VERSION}. Upgrade jhomog."
+            )
+        fit = _decode(manifest["fit"], arrays)
+        for experiment in range(len(fit.records)):  # Parts that do not belong together fail here, not later.
+            fit.table(fit.chosen.domain.midpoints(2), experiment)
+        return fit

@@ -8,6 +8,7 @@ many rows as the grid has points, so that training costs the same, and compiles 
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,20 +20,47 @@ from jhomog.numerics.arrays import Array, namespace, tensor_points
 from jhomog.numerics.grid import row_products
 from jhomog.pinn.scaled import ScaledProblem
 from jhomog.pinn.sites import Site
+from jhomog.runtime.devices import stack
 
 _DECAY = 0.75
 """A mode's residual is divided by this power of its eigenvalue. At 1 the norm would be that of the error in u, but the
 networks could then hide ripples between the points."""
 
 
+class Tests(NamedTuple):
+    """The map from the imbalances at one experiment's sites to the equation's rows, one for each mode.
+
+    The sites come in grids: the inside, and then each face with a flux. A grid has a factor (mode, node) for each axis,
+    because applying them in turn costs far less than their product would.
+    """
+
+    factors: tuple[tuple[Array, ...], ...]
+    gains: Array
+
+    def __call__(self, values: Array) -> Array:
+        """(mode, ...) from (site, ...)."""
+        total, start = 0, 0
+        for factors in self.factors:
+            counts = [factor.shape[1] for factor in factors]
+            block, start = values[start : start + math.prod(counts)], start + math.prod(counts)
+            for axis, factor in enumerate(factors):
+                block = _along(factor, block.reshape(len(factor) ** axis, counts[axis], -1))
+            total = total + block.reshape(len(self.gains), -1)
+        return (self.gains[:, None] * total).reshape(-1, *values.shape[1:])
+
+
+def _along(factor: Array, blocks: Array) -> Array:
+    return namespace(factor, blocks).broadcast_to(factor, (len(blocks), *factor.shape)) @ blocks
+
+
 class Quadrature(NamedTuple):
-    """For each experiment: equation rows = tests . imbalances, and misfit rows = readings . [N, nuisance, 1]."""
+    """For each experiment: equation rows = tests(imbalances), and misfit rows = readings . [N, nuisance, 1]."""
 
     sites: Site
     sources: Array
     stretch: Array
     points: Array
-    tests: Array
+    tests: Tests
     readings: Array
     nodes: Array
     """Where the prior sees the coefficient."""
@@ -64,7 +92,7 @@ def build(scaled: ScaledProblem, count: int) -> Quadrature:
     """Without its `readings`, which `fold` gives."""
     nodes = _rule(count)[0]
     inside = tensor_points([nodes] * scaled.domain.dimension)
-    tests = np.stack([_tests(scaled, k, count) for k in range(len(scaled.liftings))])
+    tests = stack([_tests(scaled, k, count) for k in range(len(scaled.liftings))])
     prior_nodes = scaled.domain.to_unit(scaled.layout.grid.points)
     return Quadrature(*scaled.sites(inside, nodes), scaled.stretch, inside, tests, None, prior_nodes)
 
@@ -102,17 +130,17 @@ def _modes(count: int, fixed: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray,
     return eigenvalues, legendre.legval(_rule(count)[0], basis @ vectors), (ends @ basis @ vectors).T
 
 
-def _tests(scaled: ScaledProblem, k: int, count: int) -> np.ndarray:
+def _tests(scaled: ScaledProblem, k: int, count: int) -> Tests:
     """Rows whose sum of squares is the mean square error in u for the gravest mode, and more for the others."""
     fixed, d = scaled.liftings[k].fixed, scaled.domain.dimension
     modes = [
         _modes(count, tuple(face in fixed for face in scaled.domain.faces if face.axis == axis)) for axis in range(d)
     ]
     inside = [values * _rule(count)[1] for _, values, _ in modes]
-    blocks = [functools.reduce(np.kron, inside)]
+    blocks = [tuple(inside)]
     for face in scaled.flux_faces:
-        blocks.append(functools.reduce(np.kron, face.with_axis(inside, modes[face.axis][2][:, [face.end]])))
+        blocks.append(tuple(face.with_axis(inside, modes[face.axis][2][:, [face.end]])))
     eigenvalues = tensor_points([mode[0] for mode in modes]) @ scaled.stretch**2
     eigenvalues = np.maximum(eigenvalues, 0.5 * scaled.stretch.min() ** 2)
     gains = (eigenvalues / eigenvalues.min()) ** -_DECAY / eigenvalues.min() / 2 ** (d / 2)
-    return gains[:, None] * np.hstack(blocks)
+    return Tests(tuple(blocks), gains)

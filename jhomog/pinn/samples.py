@@ -55,7 +55,7 @@ def build(scaled: ScaledProblem, count: int | None) -> Samples:
         weighted = lifting._replace(value=weight[:, None] * lifting.value)
         sensors.append(Site(point, weighted, envelope._replace(value=weight * envelope.value)))
     sites = scaled.sites(tensor_points([axis] * d), axis)
-    return Samples(*sites, stack(sensors), targets(scaled), scaled.stretch, scaled.padded(1.0 * ~layout.in_layer))
+    return Samples(*sites, stack(sensors), targets(scaled), scaled.stretch, scaled.estimated)
 
 
 def targets(scaled: ScaledProblem, readings: tuple[Array, ...] | None = None) -> Array:

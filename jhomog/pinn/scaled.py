@@ -30,6 +30,8 @@ class ScaledProblem:
             lifting = Lifting.of(self.domain, setup.faces, setup.level, setup.variation)
             self.liftings.append(lifting.with_constants({c.face: setup.level for c in setup.faces if c.unknown}))
         self.flux_faces = sorted({c.face for setup in self.problem.setups for c in inflow_conditions(setup.faces)})
+        self.estimated = self.padded(~layout.in_layer)
+        """Which nuisance parameters belong to u0. The rest are its boundary layer."""
 
     def padded(self, parameters: np.ndarray, fill: float = 0.0) -> np.ndarray:
         """The nuisance parameters of a vector over the layout, as a row for each experiment."""

@@ -19,7 +19,7 @@ from jhomog.pinn.sites import Jet, Site
 from jhomog.pinn.state import TrainingState
 from jhomog.pinn.training import Training
 from jhomog.runtime.compiling import cpu_program
-from jhomog.runtime.devices import on_host
+from jhomog.runtime.devices import on_host, take
 
 
 def local_derivatives(
@@ -71,10 +71,10 @@ class Sensitivity:
         basis = np.stack([matrix.toarray() for matrix in (layout.grid.matrix(points), *slopes)], axis=1)
         self.responses, self.rows = [], []
         for k, (imbalance, by_nuisance, by_components, *by_free) in enumerate(zip(*parts, strict=True)):
-            used = layout.nuisances[k].size
+            used, tests = layout.nuisances[k].size, take(quadrature.tests, k)
             by_nodes = (np.swapaxes(by_components, 1, 2) @ basis).reshape(len(points), -1)
-            forcing = quadrature.tests[k] @ np.column_stack([by_nodes, by_nuisance[:, :used], imbalance])
-            operator = quadrature.tests[k] @ self._operator(unit_points, by_free)
+            forcing = tests(np.column_stack([by_nodes, by_nuisance[:, :used], imbalance]))
+            operator = tests(self._operator(unit_points, by_free))
             if scaled.problem.setups[k].floating:  # The equation leaves the mean of N free: hold it.
                 operator[0], forcing[0] = 1.0, 0.0
             change = -np.linalg.solve(operator, forcing)

@@ -131,7 +131,7 @@ class Training:
 
         def solution(x: Array, experiment: int = 0) -> Array:
             k = experiment_index(experiment, len(scaled.liftings))
-            setup, estimated = scaled.problem.setups[k], scaled.padded(~scaled.layout.in_layer)[k]
+            setup, estimated = scaled.problem.setups[k], scaled.estimated[k]
             # With fluxes alone the offset is the level of u itself.
             sensor = jax.tree.map(lambda leaf: leaf[0], scaled.sensors(k, unit(x)[None], float(setup.floating)))
             network = model.free_part(jax.tree.map(lambda leaf: leaf[k], params["solution"]), state.constants)

@@ -1,19 +1,16 @@
 """Checkpoints: a run's arrays in one .npz file, named by a digest of all that decides how the run goes on."""
 
 import contextlib
-import json
-import os
 import time
 import warnings
-import zipfile
-import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jhomog.errors import InputError, JhomogWarning
+from jhomog.errors import JhomogWarning
+from jhomog.runtime.archive import opened_archive, write_archive
 from jhomog.runtime.checkpoint_folder import CHECKPOINT_PREFIX, CheckpointFolder
 from jhomog.training.digest import digest
 
@@ -66,10 +63,7 @@ class Checkpoint:
         partial = self.path.with_suffix(f".{jax.process_index()}.partial")
         try:
             self.folder.path.mkdir(parents=True, exist_ok=True)
-            with partial.open("wb") as file:
-                np.savez(file, manifest=np.frombuffer(json.dumps(manifest).encode(), np.uint8), **arrays)
-                file.flush()
-                os.fsync(file.fileno())
+            write_archive(partial, manifest, arrays)
             partial.replace(self.path)
             self.folder.used.add(self.path)
         except OSError as error:
@@ -80,21 +74,21 @@ class Checkpoint:
             self.folder = None
         self._written = time.monotonic()
 
-    def read(self, state: Any, evidence: Any) -> tuple[Any, Any, Position] | None:
+    @property
+    def exists(self) -> bool:
+        return self.folder is not None and self.path.is_file()
+
+    def read(self, state: Any, evidence: Any) -> tuple[Any, Any, Position]:
         """What was written, in the structure of these two trees."""
-        if self.folder is None or not self.path.is_file():
-            return None
-        try:
-            with self.path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-                manifest = json.loads(arrays["manifest"].tobytes())
-                leaves = {n: [arrays[f"{n}_{k}"] for k in range(manifest[n])] for n in ("state", "evidence", "memory")}
+        assert self.folder is not None
+        complaint = f"the checkpoint {self.path} is damaged. Delete it to train from the start."
+        with opened_archive(self.path, complaint) as (manifest, arrays):
+            leaves = {n: [arrays[f"{n}_{k}"] for k in range(manifest[n])] for n in ("state", "evidence", "memory")}
             state = jax.tree.unflatten(jax.tree.structure(state), leaves["state"])
             evidence = (
                 jax.tree.unflatten(jax.tree.structure(evidence), leaves["evidence"]) if manifest["evidence"] else None
             )
             self.latest = state, evidence, Position(tuple(manifest["done"]), manifest["piece"], tuple(leaves["memory"]))
-        except (OSError, EOFError, ValueError, LookupError, TypeError, RuntimeError, zipfile.BadZipFile, zlib.error):
-            raise InputError(f"the checkpoint {self.path} is damaged. Delete it to train from the start.") from None
         self.folder.used.add(self.path)
         self.folder.on_resume(self.path)
         return self.latest

@@ -90,12 +90,10 @@ class Run:
 
     def resumed(self) -> "Run":
         """The run as its checkpoint has it, or else as it is."""
-        found = self.checkpoint.read(
-            self.state, EvidenceInputs(self.restart(0), ErrorModel.unknown(self.setup.layout), *np.ones(2))
-        )
-        if found is None:
+        if not self.checkpoint.exists:
             return self
-        state, inputs, position = found
+        template = EvidenceInputs(self.restart(0), ErrorModel.unknown(self.setup.layout), *np.ones(2))
+        state, inputs, position = self.checkpoint.read(self.state, template)
         evidence = Evidence(self.setup, inputs) if inputs else None
         return replace(self, state=state, evidence=evidence, position=position, skip=position.done)
 

@@ -85,7 +85,7 @@ def _target(setup: TrainingSetup, restart: Restart) -> Target:
     sensors, solutions = [], []
     for k, each in enumerate(problem.setups):
         sites = scaled.sensors(k, domain.to_unit(points), float(each.floating))
-        estimated = np.append(1.0, scaled.padded(~setup.layout.in_layer)[k])
+        estimated = np.append(1.0, scaled.estimated[k])
         sensors.append(sites._replace(lifting=sites.lifting._replace(value=sites.lifting.value * estimated)))
         solutions.append((restart.solution(points, k) - each.level) / each.variation)
     components = restart.components(points)

@@ -17,7 +17,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jhomog.numerics.arrays import Array
 from jhomog.pinn.model import Model
-from jhomog.pinn.quadrature import Quadrature
+from jhomog.pinn.quadrature import Quadrature, Tests
 from jhomog.pinn.sites import Site
 from jhomog.pinn.state import Status, TrainingState, restarted
 
@@ -54,6 +54,15 @@ class Weights(NamedTuple):
 
 class Rows(NamedTuple):
     experiments: Array
+    prior: Array
+
+
+class Jacobian(NamedTuple):
+    """Each experiment's rows by its `own` weights, with their `gram` matrix. The equation's and prior's by A's."""
+
+    own: Array
+    gram: Array
+    shared: Array
     prior: Array
 
 
@@ -105,13 +114,19 @@ class LeastSquares:
     def _over_grid(self, function: Callable[..., Array], weights: Weights) -> Any:
         return jax.vmap(jax.vmap(function, (None, 0)), (0, None))(weights.solution, self.objective.quadrature.points)
 
+    def _tested(self, at_sites: Array) -> Array:
+        def one(tests: Tests, weight: Array, values: Array) -> Array:
+            return tests._replace(gains=weight * tests.gains)(values)
+
+        return jax.vmap(one)(self.objective.quadrature.tests, self.objective.equation_weight, at_sites)
+
     def _assemble(self, nuisance: Array, imbalance: Array, free: Array, nodal: Array) -> Rows:
         objective, quadrature = self.objective, self.objective.quadrature
         unknowns = jnp.concatenate([free, nuisance, jnp.ones_like(free[:, :1])], axis=1)
         blocks = [
-            objective.equation_weight[:, None] * jnp.einsum("erp,ep->er", quadrature.tests, imbalance),
-            objective.misfit_weight[:, None] * jnp.einsum("erp,ep->er", quadrature.readings, unknowns),
+            self._tested(imbalance),
             objective.nuisance_weight * (nuisance - self._nuisance_target),
+            objective.misfit_weight[:, None] * jnp.einsum("erp,ep->er", quadrature.readings, unknowns),
         ]
         return Rows(jnp.concatenate(blocks, axis=1), objective.whitening @ (nodal.T.ravel() - self._component_target))
 
@@ -119,26 +134,35 @@ class LeastSquares:
         imbalance, free = self._over_sites(self._imbalance, weights), self._over_grid(self._free_part, weights)
         return self._assemble(weights.nuisance, imbalance, free, self._nodal(weights.coefficient))
 
-    def linearize(self, weights: Weights) -> tuple[Rows, Array, Array, Array]:
-        """The rows, and three Jacobians: each experiment's by its own weights; the equation's and prior's by A's."""
+    def linearize(self, weights: Weights) -> tuple[Rows, Jacobian]:
         objective, quadrature = self.objective, self.objective.quadrature
         imbalance, (by_coefficient, *by_own) = self._over_sites(jax.value_and_grad(self._imbalance, (0, 1, 2)), weights)
         free, by_solution = self._over_grid(jax.value_and_grad(self._free_part), weights)
         per_node = jax.jacrev(lambda *arguments: (self._components(*arguments),) * 2, has_aux=True)
         by_node, nodal = jax.vmap(per_node, (None, 0))(weights.coefficient, quadrature.nodes)
 
-        tests = objective.equation_weight[:, None, None] * quadrature.tests
-        readings = objective.misfit_weight[:, None, None] * quadrature.readings
-        count, size = free.shape[1], weights.nuisance.shape[1]
+        split, count, size = by_coefficient.shape[2], free.shape[1], weights.nuisance.shape[1]
+        tested = self._tested(jnp.concatenate([by_coefficient, *by_own], axis=2))
         pull = objective.nuisance_weight[:, :, None] * jnp.eye(size, dtype=free.dtype)[None]
-        blocks = [
-            tests @ jnp.concatenate(by_own, axis=2),
-            jnp.concatenate([readings[:, :, :count] @ by_solution, readings[:, :, count:-1]], axis=2),
-            jnp.pad(pull, [(0, 0), (0, 0), (weights.solution.shape[1], 0)]),
-        ]
+        own = jnp.concatenate([tested[:, :, split:], jnp.pad(pull, [(0, 0), (0, 0), (by_solution.shape[2], 0)])], 1)
+
+        def of_readings() -> tuple[Array, Array]:
+            readings = objective.misfit_weight[:, None, None] * quadrature.readings
+            rows = jnp.concatenate([readings[:, :, :count] @ by_solution, readings[:, :, count:-1]], axis=2)
+            return rows, _gram(rows)
+
+        def nothing() -> tuple[Array, Array]:
+            return jax.tree.map(jnp.zeros_like, jax.eval_shape(of_readings))
+
+        # The readings are half of the work, and a forward solve gives them no weight.
+        misfit, gram = jax.lax.cond(objective.misfit_weight.any(), of_readings, nothing)
         prior = objective.whitening @ jnp.swapaxes(by_node, 0, 1).reshape(-1, len(weights.coefficient))
-        values = self._assemble(weights.nuisance, imbalance, free, nodal)
-        return values, jnp.concatenate(blocks, axis=1), tests @ by_coefficient, prior
+        jacobian = Jacobian(jnp.concatenate([own, misfit], axis=1), _gram(own) + gram, tested[:, :, :split], prior)
+        return self._assemble(weights.nuisance, imbalance, free, nodal), jacobian
+
+
+def _gram(rows: Array) -> Array:
+    return jnp.einsum("erp,erq->epq", rows, rows)
 
 
 def _each(function: Callable[..., Array], *stacks: Array) -> Array:
@@ -148,19 +172,20 @@ def _each(function: Callable[..., Array], *stacks: Array) -> Array:
     return jax.lax.map(lambda parts: function(*parts), stacks)
 
 
-def _solver(own: Array, shared: Array, prior: Array, damping: Array, split: int) -> Callable[[Rows], Weights]:
+def _solver(jacobian: Jacobian, damping: Array, split: int) -> Callable[[Rows], Weights]:
     """The map from rows r to the step -(J'J + damping)^-1 J' r.
 
     On the CPU a batched LAPACK call holds one thread of XLA's pool while it waits for the others, so two at once can
     deadlock. Every call here therefore depends on the one before, and experiments go in turn.
     """
+    own, own_gram, shared, prior = jacobian
     equations = shared.shape[1]
     forward = functools.partial(solve_triangular, lower=True)
 
     def factor(matrix: Array) -> Array:
         return jnp.linalg.cholesky(matrix + damping * jnp.eye(len(matrix), dtype=matrix.dtype), symmetrize_input=False)
 
-    lower = _each(factor, jnp.einsum("erp,erq->epq", own, own))
+    lower = _each(factor, own_gram)
     coupling = _each(forward, lower, jnp.einsum("erp,erq->epq", own[:, :equations], shared))
     gram = jnp.einsum("erp,erq->pq", shared, shared) + prior.T @ prior
     schur = factor(gram - jnp.einsum("erp,erq->pq", coupling, coupling))
@@ -182,9 +207,10 @@ def _total(values: Rows) -> jax.Array:
 def _step(problem: LeastSquares, iterate: Iterate) -> Iterate:
     """One Jacobian, one factorization, and the best of a few points along the geodesic."""
     weights, state, objective = iterate.weights, iterate.state, problem.objective
-    values, own, shared, prior = problem.linearize(weights)
+    values, jacobian = problem.linearize(weights)
+    own, _, shared, prior = jacobian
     scale = jnp.mean(objective.equation_weight**2)
-    solve = _solver(own, shared, prior, state.damping * scale, weights.solution.shape[1])
+    solve = _solver(jacobian, state.damping * scale, weights.solution.shape[1])
     velocity = solve(values)
 
     probe = 0.1
