@@ -32,7 +32,7 @@ def _measure(family: str, draw: int) -> Row:
     count, cells = _POINTS[problem.domain.dimension]
     grid = problem.domain.midpoints(count)
     coefficient, solution = limit(*grid.T), jhomog.solve(problem, limit, resolution=cells, degree=2)(grid)
-    # Grains send `auto` to the mesh, after minutes on the networks where there are several experiments in 2D or 3D.
+    # Grains send `auto` to the mesh, after a first round of the networks, which is slow for several experiments.
     fit = jhomog.fit(problem, method="fem" if len(problem.experiments) > 1 else "auto")
     learned, (low, high), (bottom, top) = fit.coefficient(grid), fit.coefficient_band(grid), fit.solution_band(grid)
     return {

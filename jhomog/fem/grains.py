@@ -2,10 +2,19 @@
 
 To first order, random grains act on u as white noise in log A. So the covariance that they give the readings is
 tau^2 J J' / v, where J is the Jacobian by log A in cells of volume v.
+
+The noise is white only at scales above the grains' size, and strong noise needs large grains: tau^2 is the variance of
+log A times a grain's volume. Sensors that see down to that size would find too little power there, take tau too low,
+and put the rest down to features of A. So the noise is smoothed over the size that tau implies.
+
+To second order, a patch of grains also conducts better in one direction than in another. That is white noise in the
+traceless part of log A, and it is what lets experiments along different axes disagree about the same patch.
 """
 
+import itertools
+
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse, special
 
 from jhomog.fem.grading import around_wells, focused_axes, well_clearances
 from jhomog.fem.mesh import Mesh
@@ -16,6 +25,8 @@ CELLS = {1: 96, 2: 20, 3: 9}
 """Along each axis, by the dimension. What a cell hides is local to a sensor, and counts as its corrector."""
 _WELL_CELLS = {1: 0, 2: 24, 3: 4}
 _MOST_MODES = 300
+_CONTRAST = 1.0
+"""The standard deviation of log A among the grains. The readings do not tell it, and only corrections depend on it."""
 
 
 class GrainProbe:
@@ -31,13 +42,13 @@ class GrainProbe:
         grid = self.model.mesh.grid
         self._slopes = [[grid.matrix(each.stations.points, axis) for axis in range(d)] for each in problem.setups]
 
-    def at_stations(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(B, g) for all stations, in variations: the covariance for tau = 1 is B B', and g is `_slope_squares`."""
+    def at_stations(self, parameters: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
+        """(B, g) for all stations, in variations: the covariance near this tau is tau^2 B B'. g is `_slope_squares`."""
         state, rows, squares = self.model.solve(parameters), [], []
         for k, setup in enumerate(self.model.layout.problem.setups):
-            rows.append(state.station_response(k, _forcing(state, k)) / setup.variation)
+            rows.append(state.station_response(k, _forcing(state, k, directional=tau > 0)) / setup.variation)
             squares.append(_slope_squares(self._slopes[k], state.solutions[k]) / setup.variation**2)
-        return _leading(np.vstack(rows)), np.concatenate(squares)
+        return _leading(_smoothed(np.vstack(rows), self.model.mesh.edges, tau)), np.concatenate(squares)
 
 
 def specimen_variance(state: MeshState, tau: float, corrector: float) -> np.ndarray:
@@ -45,7 +56,7 @@ def specimen_variance(state: MeshState, tau: float, corrector: float) -> np.ndar
     mesh, system = state.model.mesh, state.model.systems[0]
     slopes = [mesh.grid.matrix(mesh.grid.points, axis) for axis in range(mesh.dimension)]
     variance = corrector**2 * _slope_squares(slopes, state.solutions[0])
-    forcing = sparse.csc_array(_forcing(state, 0))
+    forcing = sparse.csc_array(_forcing(state, 0, directional=True))
     for start in range(0, forcing.shape[1] if tau else 0, 500):
         part = forcing[:, start : start + 500].toarray()
         change = np.zeros((mesh.grid.size, part.shape[1]))
@@ -62,17 +73,42 @@ def _slope_squares(derivatives: list[sparse.csr_array], solution: np.ndarray) ->
     return squares + np.median(squares) / 2
 
 
-def _forcing(state: MeshState, k: int) -> sparse.csr_array:
-    """The load on the free nodes from a unit of white noise in each cell."""
+def _forcing(state: MeshState, k: int, directional: bool) -> sparse.csr_array:
+    """The load on the free nodes from a unit of white noise in each cell, for each of `_kinds` in turn."""
     model, structure = state.model, state.model.layout.problem.structure
-    weights = model.mesh.weights
-    slope = np.stack([gradient @ state.solutions[k] for gradient in model.gradients], axis=1)
-    flux = np.einsum("qab,qb->aq", structure.tensor(state.components), slope)
-    amounts = flux * (weights / np.sqrt(weights.sum(axis=1, keepdims=True))).ravel()
-    starts = np.arange(len(weights) + 1) * weights.shape[1]
-    by_cell = (sparse.csr_array((each, np.arange(weights.size), starts)) for each in amounts)
-    parts = [cells @ gradient for cells, gradient in zip(by_cell, model.gradients, strict=True)]
-    return -sparse.csr_array(sum(parts[1:], parts[0]).T)[model.systems[k].free]
+    weights, root = model.mesh.weights, np.linalg.cholesky(structure.tensor(state.components))
+    slope = np.einsum("qab,aq->qb", root, np.stack([gradient @ state.solutions[k] for gradient in model.gradients]))
+    starts, loads = np.arange(len(weights) + 1) * weights.shape[1], []
+    for kind in _kinds(structure.dimension)[: None if directional else 1]:
+        flux = np.einsum("qab,qb->aq", root, slope @ kind)
+        amounts = flux * (weights / np.sqrt(weights.sum(axis=1, keepdims=True))).ravel()
+        by_cell = (sparse.csr_array((each, np.arange(weights.size), starts)) for each in amounts)
+        parts = [cells @ gradient for cells, gradient in zip(by_cell, model.gradients, strict=True)]
+        loads.append(sum(parts[1:], parts[0]))
+    return -sparse.csr_array(sparse.vstack(loads).T)[model.systems[k].free]
+
+
+def _kinds(d: int) -> list[np.ndarray]:
+    """The changes of log A: the identity, and the traceless ones at their size for Gaussian grains."""
+    unit, size = np.eye(d), _CONTRAST * np.sqrt(2 ** (1 - d / 2) / (d * (d + 2)))
+    shears = [np.outer(a, b) + np.outer(b, a) for a, b in itertools.combinations(unit, 2)]
+    stretches = [np.diag(2**0.5 * row) for row in linalg.helmert(d)]
+    return [unit, *(size * each for each in shears + stretches)]
+
+
+def _smoothed(rows: np.ndarray, edges: tuple[np.ndarray, ...], tau: float) -> np.ndarray:
+    """Rows over the cells, for noise whose correlation is a Gaussian with the grains' volume."""
+    width = (tau / _CONTRAST) ** (2 / len(edges)) / np.sqrt(2 * np.pi)
+    for ends in reversed(edges) if tau else []:
+        sizes = np.diff(ends)
+        own = min(width, 2 * np.median(sizes))
+        gaps = np.abs(ends[:, None] - ends[None, :]) / own
+        twice_integrated = own * (np.exp(-(gaps**2) / 2) / np.sqrt(2 * np.pi) - gaps * special.ndtr(-gaps))
+        covariance = np.eye(len(sizes)) - np.diff(np.diff(twice_integrated), axis=0) / np.sqrt(np.outer(sizes, sizes))
+        variances, vectors = np.linalg.eigh(covariance)
+        turned = rows.reshape(-1, len(sizes)) @ (vectors * np.sqrt(np.maximum(variances, 0)))
+        rows = turned.reshape(len(rows), -1, len(sizes)).swapaxes(1, 2).reshape(len(rows), -1)
+    return rows
 
 
 def _leading(rows: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from jhomog.errors import ConvergenceError, InputError, located, one_of, whole_n
 from jhomog.fitting.conclusion import conclude, deliver
 from jhomog.fitting.fit import Fit
 from jhomog.fitting.mesh_engine import fit_on_mesh
-from jhomog.fitting.method import needs_mesh, outgrows_network
+from jhomog.fitting.method import needs_mesh, outgrows_network, too_fine
 from jhomog.fitting.options import PRECISIONS, check_problem, mesh_can_stand_in, recipe_of
 from jhomog.inference.ripple import without_ripples
 from jhomog.numerics.arrays import seed_number
@@ -116,9 +116,14 @@ def _fit(
             from jhomog.fitting import network_engine, trainer  # The mesh engine does without JAX.
             from jhomog.training.driver import kept_on_interrupt
 
-            runs = trainer.train_restarts(chosen, recipe_of(recipe), seed, restarts, dtype, start, callback, folder)
+            runs = trainer.train_restarts(
+                chosen, recipe_of(recipe), seed, restarts, dtype, start, callback, folder, automatic
+            )
             rescue.enter_context(kept_on_interrupt(runs.values()))
             for index, run in runs.items():
+                if run.evidence and run.given_up:
+                    to_mesh[index] = too_fine(run.evidence.choice)
+                    continue
                 if automatic and run.diverged:
                     to_mesh[index] = "the networks diverged"
                     continue

@@ -62,7 +62,7 @@ def _layered(model: MeshModel, smooth: Estimate, progress: Reporter) -> Iterator
     at, errors = np.concatenate([field, smooth.parameters[smooth.layout.field_size :]]), smooth.choice.errors
     tried: set[tuple[int, ...]] = {()}
     for _ in range(_LAYER_TRIES):
-        linear = Linearization(layout, at, model.solve(at).linearize(), *probe.at_stations(at))
+        linear = Linearization(layout, at, model.solve(at).linearize(), *probe.at_stations(at, errors.grains))
         jumps, start = find_layers(Whitening(linear, errors))
         if jumps in tried and errors.strays.any():  # A sensor beside an interface may have passed for a stray.
             jumps, start = find_layers(Whitening(linear, errors._replace(strays=0 * errors.strays)))
@@ -150,11 +150,12 @@ def _fit(model: MeshModel, probe: GrainProbe, prior: Prior, first: np.ndarray, p
     choices, finished = list[PriorChoice](), False
     for turn in range(MAX_ROUNDS):
         progress("mesh fit", turn / MAX_ROUNDS)
-        linear = Linearization(layout, state.parameters, blocks, *probe.at_stations(state.parameters))
-        choice = choose(linear, prior, choices[-1].errors if choices else ErrorModel.unknown(layout), True, _CAUTION)
+        errors = choices[-1].errors if choices else ErrorModel.unknown(layout)
+        linear = Linearization(layout, state.parameters, blocks, *probe.at_stations(state.parameters, errors.grains))
+        choice = choose(linear, prior, errors, True, _CAUTION)
         state, whitening, values, at_minimum = descend(state, choice, STEPS_PER_ROUND)
         history += values
-        finished = bool(choices) and agree(Whitening(linear, choices[-1].errors), whitening, choice.root)
+        finished = bool(choices) and agree(Whitening(linear, errors), whitening, choice.root)
         choices, blocks = [*choices, choice], whitening.model.blocks
         if _circling(choices):
             finished = at_minimum = True

@@ -4,6 +4,7 @@ import numpy as np
 
 from jhomog.errors import JhomogWarning
 from jhomog.fitting.estimate import Estimate
+from jhomog.inference.choice import PriorChoice
 from jhomog.problem.boundary import edges_disagree
 from jhomog.problem.experiment import ExperimentSetup
 from jhomog.problem.problem import Problem, observed_box
@@ -33,10 +34,19 @@ def outgrows_network(estimate: Estimate, warnings: list[JhomogWarning]) -> str:
         return "the PINN fitted the readings poorly"
     if "not_converged" in codes:
         return "the PINN did not converge"
-    varying = len(estimate.layout.problem.structure.varying)
-    if varying and estimate.choice.setting.length < SHORTEST_LENGTH[varying - 1]:
+    return too_fine(estimate.choice)
+
+
+def not_worth_training(choice: PriorChoice) -> bool:
+    """Whether to give the networks up at once. In 1D their rounds are cheap, so they are judged at the end."""
+    return choice.prior.layout.problem.domain.dimension > 1 and bool(too_fine(choice))
+
+
+def too_fine(choice: PriorChoice) -> str:
+    varying = len(choice.prior.layout.problem.structure.varying)
+    if varying and choice.setting.length < SHORTEST_LENGTH[varying - 1]:
         return "the readings show features of A that are too sharp for the networks"
-    if estimate.choice.errors.grains and varying:
+    if choice.errors.grains and varying:
         return "the readings show grains, which only the mesh can tell from fine features of A"
     return ""
 

@@ -117,12 +117,13 @@ def _pattern(estimate: Estimate, k: int, residuals: np.ndarray, apparent: float,
     excess = 0.0 if stations.estimated else size / max(known, 1e-3)
     if not stations.estimated and apparent > 2.5 * max(known, NOISE_FLOOR) and len(scaled) >= 10:
         excess = max(excess, apparent / known)
+    expected = (np.sqrt(estimate.choice.whitening.variances[estimate.linearization.parts[k]]) * stations.weights)[sound]
     if (shared := shared_part(unit, scaled)) > _LEAST_PATTERN:
         return (
             f"neighbouring sensors share errors of about {shared * setup.variation:.2g}, which neither noise nor "
             f"fine grains would do. {check}. Grains of a tenth of the box or more do this too."
         )
-    if size > _LEAST_PATTERN and is_sawtooth(unit, scaled, max(NOISE_FLOOR, 0.5 * known)):
+    if size > _LEAST_PATTERN and is_sawtooth(unit, scaled * rms(expected) / expected, max(NOISE_FLOOR, 0.5 * known)):
         return (
             f"the residuals, of about {size * setup.variation:.2g}, run smoothly from sensor to sensor or in a "
             f"sawtooth, which noise would not do. Look for a contact resistance or a layer that A lacks. {check}."

@@ -14,10 +14,12 @@ from jhomog.inference.scan import Scan
 _STRONGEST_GRAINS = 0.4
 """The most that grains may move a specimen's mean of log A. Their prior is log-uniform from a thousandth of this."""
 _GRAIN_STEP = 2.5
-_GRAIN_ODDS = 0.3 * np.log(_GRAIN_STEP) / np.log(1000)
-"""Of each step in their strength, against no grains."""
-_LEAST_CHANCE = 0.3
-"""Grains that are less probable than this are left out."""
+_GRAIN_ODDS = 2 * np.log(_GRAIN_STEP) / np.log(1000)
+"""Of each step in their strength, against no grains. In all they are 2 to 1, as most media have some."""
+_LEAST_CHANCE = 0.1
+"""Grains that are less probable than this are left out of the bands, ..."""
+_REPORTED_ODDS = 7.0
+"""... and they are fitted and reported only from these odds, which need the readings to speak for them."""
 _DECISIVE = 3.0
 """A difference in the log evidence."""
 
@@ -63,7 +65,8 @@ def weigh(whitening: Whitening, prior: Prior, sizes: np.ndarray, least: np.ndarr
     peaks = [max(each.table[:, :, :count].max() for each in scans) for count in (hyper.TRUE_LAYERS, None)]
     for each in scans if peaks[1] < peaks[0] + _DECISIVE else []:
         each.table[:, :, hyper.TRUE_LAYERS :] = -np.inf
-    leader = plain if not grainy or mass(plain) > mass(*grainy) else max(grainy, key=lambda each: each.table.max())
+    shown = grainy and mass(*grainy) > mass(plain) + np.log(_REPORTED_ODDS)
+    leader = max(grainy, key=lambda each: each.table.max()) if shown else plain
     setting, scale = leader.entry(int(np.argmax(leader.table)))
 
     evidence = mass(*scans)

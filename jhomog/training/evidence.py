@@ -26,9 +26,10 @@ class Evidence:
     def __init__(self, setup: TrainingSetup, inputs: EvidenceInputs) -> None:
         self.inputs, self.sensitivity = inputs, Sensitivity(setup.training, inputs.state)
         at = setup.parameters(inputs.state)
-        self.linearization = Linearization(setup.layout, at, self.sensitivity.rows, *setup.probe.at_stations(at))
         noise, corrector, grains, strays = inputs.errors
         errors = ErrorModel(noise, float(corrector), float(grains), strays)
+        probed = setup.probe.at_stations(at, errors.grains)
+        self.linearization = Linearization(setup.layout, at, self.sensitivity.rows, *probed)
         self.choice = choose(self.linearization, setup.prior, errors, bool(inputs.layer), float(inputs.caution))
 
     def confirms(self, earlier: "Evidence") -> bool:

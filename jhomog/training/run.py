@@ -1,6 +1,7 @@
 """One problem's restarts between stages, on the host."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 
 from jhomog.errors import ConvergenceError
+from jhomog.inference.choice import PriorChoice
 from jhomog.inference.error_model import ErrorModel
 from jhomog.pinn.samples import Samples
 from jhomog.pinn.state import Status, TrainingState, finite_restarts
@@ -29,6 +31,7 @@ class Run:
         finished: Set by a stage to leave the `repeat` around it.
         position: How far the recipe has come.
         skip: What `finished` was after each of the coming stages that a checkpoint has done already.
+        give_up: Whether the evidence's choice makes the remaining stages pointless.
     """
 
     setup: TrainingSetup
@@ -39,6 +42,11 @@ class Run:
     finished: bool = False
     position: Position = field(default_factory=Position)
     skip: tuple[bool, ...] = ()
+    give_up: Callable[[PriorChoice], bool] | None = None
+
+    @property
+    def given_up(self) -> bool:
+        return bool(self.give_up and self.evidence and self.give_up(self.evidence.choice))
 
     @property
     def dtype(self) -> np.dtype:

@@ -157,7 +157,7 @@ def in_turn(stages: Sequence[Any], runs: list[Run], leave: bool = False) -> list
     """Apply stages one after another, giving each its share of the progress."""
     runs = list(runs)
     for position, stage in enumerate(stages):
-        active = [index for index, run in enumerate(runs) if not (leave and run.finished)]
+        active = [index for index, run in enumerate(runs) if not (leave and run.finished) and not run.given_up]
         if not active:
             break
         given = [replace(runs[index], report=runs[index].report.part(position, len(stages))) for index in active]
