@@ -28,10 +28,10 @@ _ALL = {
 
 
 def _measure(family: str, draw: int) -> Row:
-    problem, limit = _ALL[family][0](draw)
+    problem, limit, constants, stated = _ALL[family][0](draw)
     count, cells = _POINTS[problem.domain.dimension]
     grid = problem.domain.midpoints(count)
-    coefficient, solution = limit(*grid.T), jhomog.solve(problem, limit, resolution=cells, degree=2)(grid)
+    coefficient, solution = limit(*grid.T), jhomog.solve(stated or problem, limit, resolution=cells, degree=2)(grid)
     # Grains send `auto` to the mesh, after a first round of the networks, which is slow for several experiments.
     fit = jhomog.fit(problem, method="fem" if len(problem.experiments) > 1 else "auto")
     learned, (low, high), (bottom, top) = fit.coefficient(grid), fit.coefficient_band(grid), fit.solution_band(grid)
@@ -43,6 +43,9 @@ def _measure(family: str, draw: int) -> Row:
         "half band": rms(np.log(high / low)) / 2,
         "A": np.mean((low <= coefficient) & (coefficient <= high)),
         "u": np.mean((bottom <= solution) & (solution <= top)),
+        "constants": [
+            bool(fit.parameters[k]["lo"] <= v <= fit.parameters[k]["hi"]) for k, v in (constants or {}).items()
+        ],
         "overshoot": max(learned.max() / coefficient.max(), coefficient.min() / learned.min()),
         "warnings": " ".join(dict.fromkeys(warning.code for warning in fit.warnings)),
     }
@@ -50,6 +53,7 @@ def _measure(family: str, draw: int) -> Row:
 
 def _line(family: str, rows: list[Row]) -> Row:
     warned = collections.Counter(code for row in rows for code in row["warnings"].split())
+    constants = [held for row in rows for held in row["constants"]]
     return {
         "media": family,
         "fits": len(rows),
@@ -57,6 +61,7 @@ def _line(family: str, rows: list[Row]) -> Row:
         **{name: f"{np.median([row[name] for row in rows]):.2g}" for name in ("error", "half band")},
         "A* covered": f"{np.mean([row['A'] for row in rows]):.1%}",
         "u0 covered": f"{np.mean([row['u'] for row in rows]):.1%}",
+        "constants covered": f"{np.mean(constants):.1%}" if constants else "",
         "greatest overshoot": f"{max(row['overshoot'] for row in rows):.2f}",
         "warned": ", ".join(f"{count} {code}" for code, count in warned.items()),
     }

@@ -3,6 +3,7 @@
 import csv
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from benchmarks.workspace import Row, Workspace
 from jhomog.io.arrays import read_array
 from jhomog.numerics.arrays import rms
 
-WIDE_BOX = [(-500, 500)] * 2
+OPEN_SITE = {"x": (-20, 20), "y": (-20, 20), "open": True}
 
 
 def pumping_tests(folder: Path) -> list[jhomog.Experiment]:
@@ -25,7 +26,7 @@ def pumping_tests(folder: Path) -> list[jhomog.Experiment]:
         ).T
         points, away = np.column_stack([x, y]), radius > 0
         well = {"at": points[~away][0], "rate": rate[0]}
-        tests.append(jhomog.Experiment(points[away], drawdown[away], wells=[well], offset="unknown", name=name))
+        tests.append(jhomog.Experiment(points[away], drawdown[away], wells=[well], name=name))
     return tests
 
 
@@ -37,9 +38,40 @@ def aristoff_bangerth(folder: Path) -> tuple[jhomog.Problem, np.ndarray, np.ndar
     return problem, problem.domain.midpoints(64), np.log(np.kron(cells, np.ones((8, 8)))).ravel()
 
 
+def dalem(folder: Path, domain: dict[str, Any]) -> jhomog.Problem:
+    """The last drawdown of each piezometer, as a steady state with an unknown leakage."""
+    table = np.loadtxt(folder / "pumping_tests" / "dalem.csv", delimiter=",", skiprows=1, usecols=(1, 2, 3))
+    r, _, drawdown = table[table[:, 1] == table[:, 1].max()].T
+    along = [1] if "r" in domain else [1, 0]
+    well, leakage = {"at": [0] * len(along), "rate": 761}, {"h": "unknown", "ambient": 0}
+    test = jhomog.Experiment(np.outer(r, along), drawdown, wells=[well], exchange=leakage)
+    return jhomog.Problem(domain | {"open": True}, test, varies_with=[])
+
+
+def freyberg(folder: Path, points: np.ndarray, heads: np.ndarray, **form: Any) -> jhomog.Problem:
+    """With its outline, wells and river. Its ten cells with fixed heads become the outline below them."""
+    outline, wells, river, cells = (
+        np.loadtxt(folder / "freyberg" / f"{name}.csv", delimiter=",", skiprows=1)
+        for name in ("outline", "wells", "river", "cells")
+    )
+    fixed = cells[cells[:, 4] == 1]
+    south = {"where": "y < 1", "value": lambda x, y: np.interp(x, fixed[:, 2], fixed[:, 8])}
+    stage = np.polynomial.Polynomial.fit(river[:, 1], river[:, 2], 1)
+    experiment = jhomog.Experiment(
+        points,
+        heads,
+        source=1.6e-9,
+        boundary={"south": south, "default": {"flux": 0}},
+        wells=[{"at": well[:2], "rate": well[2]} for well in wells],
+        exchange={"h": 0.05 / 250, "ambient": lambda x, y: stage(y), "along": [[3625, 0], [3625, 10_000]]},
+    )
+    outer, hole = (outline[outline[:, 0] == ring, 1:] for ring in (0, 1))
+    return jhomog.Problem({"polygon": outer, "holes": [hole]}, experiment, **form)
+
+
 def _horkheim(folder: Path, varies_with: list[str] | None) -> list[Row]:
     tests, kind = pumping_tests(folder), "constant" if varies_with == [] else "varying"
-    fit = jhomog.fit(jhomog.Problem(WIDE_BOX, tests, varies_with=varies_with))
+    fit = jhomog.fit(jhomog.Problem(OPEN_SITE, tests, varies_with=varies_with))
     places = np.array([[0.0, 0.0], [30.0, 0.0], [100.0, 0.0]])[: 1 if varies_with == [] else 3]
     bands = zip(places, fit.coefficient(places), *fit.coefficient_band(places), strict=True)
     rows = [
@@ -52,11 +84,34 @@ def _horkheim(folder: Path, varies_with: list[str] | None) -> list[Row]:
     errors = []
     for test in tests:
         others = jhomog.fit(
-            jhomog.Problem(WIDE_BOX, [each for each in tests if each is not test], varies_with=varies_with)
+            jhomog.Problem(OPEN_SITE, [each for each in tests if each is not test], varies_with=varies_with)
         )
-        errors.append(np.std(jhomog.solve(jhomog.Problem(WIDE_BOX, test), others)(test.points) - test.readings))
+        errors.append(np.std(jhomog.solve(jhomog.Problem(OPEN_SITE, test), others)(test.points) - test.readings))
     listed = ", ".join(f"{test.name} {error:.2f}" for test, error in zip(tests, errors, strict=True))
     return [*rows, {"measure": f"Horkheim, {kind}: rms error of each test from the other three, in m", "value": listed}]
+
+
+def _dalem(folder: Path) -> list[Row]:
+    table = jhomog.fit(dalem(folder, {"r": (0, 150)})).table(30.0)
+    value = "{:.0f} ({:.0f} to {:.0f})".format(*(table[name][0] for name in ("A", "A_lo", "A_hi")))
+    return [{"measure": "Dalem, last drawdowns: A in m2/day (De Glee's fit has 1645)", "value": value}]
+
+
+def _freyberg(folder: Path, smallest_feature: float | None) -> list[Row]:
+    """From the heads of 60 cells without a well, with 0.05 m of noise."""
+    cells, random = np.loadtxt(folder / "freyberg" / "cells.csv", delimiter=",", skiprows=1), np.random.default_rng(0)
+    points, truth, wells = (
+        cells[:, 2:4],
+        cells[:, 9],
+        freyberg(folder, cells[:1, 2:4], cells[:1, 8]).setups[0].well_points,
+    )
+    read = random.choice(np.flatnonzero((points[:, None] != wells).any(axis=2).all(axis=1)), 60, replace=False)
+    heads = cells[read, 8] + random.normal(0, 0.05, 60)
+    fit = jhomog.fit(freyberg(folder, points[read], heads, smallest_feature=smallest_feature))
+    lower, upper = fit.coefficient_band(points)
+    error, held = rms(np.log(fit.coefficient(points) / truth)), np.mean((lower < truth) & (truth < upper))
+    measure = f"Freyberg, smallest_feature = {smallest_feature}: rms error in log A, and the cells in the band"
+    return [{"measure": measure, "value": f"{error:.2f}, {held:.0%}, in {fit.summary['seconds']:.1f} s"}]
 
 
 def _blocks(folder: Path) -> list[Row]:
@@ -76,5 +131,6 @@ def _fiberform(folder: Path) -> list[Row]:
 
 def run(space: Workspace, folder: Path) -> None:
     rows = space.cached("fiberform", lambda: _fiberform(folder)) + space.cached("blocks", lambda: _blocks(folder))
+    rows += _dalem(folder) + _freyberg(folder, None) + _freyberg(folder, 0)
     rows += space.cached("horkheim constant", lambda: _horkheim(folder, []))
     space.publish("public_data", rows + space.cached("horkheim varying", lambda: _horkheim(folder, None)))

@@ -10,15 +10,21 @@ from scipy import ndimage
 
 import jhomog
 from benchmarks.workspace import with_noise
+from jhomog.problem.problem import restated
 
 Field = Callable[..., np.ndarray]
 
 
 class Trial(NamedTuple):
-    """A problem with readings, and its G-limit as a function of the coordinates."""
+    """A problem with readings, and its G-limit as a function of the coordinates.
+
+    Where the problem has unknown constants, `constants` has their true values, and `stated` the problem with those.
+    """
 
     problem: jhomog.Problem
     limit: Field
+    constants: dict[str, float] | None = None
+    stated: jhomog.Problem | None = None
 
 
 def smooth_medium(draw: int, dimension: int, unit: float = 1.0) -> Field:
@@ -49,8 +55,7 @@ def _read(forward: jhomog.Problem, medium: Any, draw: int, count: int, noise: fl
 
 
 def _with(problem: jhomog.Problem, **changes: Any) -> jhomog.Problem:
-    varying = [problem.domain.names[axis] for axis in problem.structure.varying]
-    return jhomog.Problem(problem.domain, replace(problem.experiments[0], **changes), varies_with=varying)
+    return restated(problem, [replace(problem.experiments[0], **changes)])
 
 
 def smooth(draw: int, dimension: int) -> Trial:
@@ -145,7 +150,7 @@ def _constant(draw: int, count: int, noise: float) -> Trial:
 
 def rounding(draw: int) -> Trial:
     """A constant A, and 4 to 11 even sensors without noise that show two decimals."""
-    problem, limit = _constant(draw, 4 + draw % 8, 0.0)
+    problem, limit, *_ = _constant(draw, 4 + draw % 8, 0.0)
     return Trial(_with(problem, readings=problem.setups[0].readings.round(2)), limit)
 
 
@@ -174,6 +179,38 @@ def layers(draw: int) -> Trial:
     return Trial(_with(problem, noise=noise if draw % 2 else None), limit)
 
 
+def fin(draw: int) -> Trial:
+    """A fin with an unknown loss, and 30 sensors with 0.3% noise. A varies only in odd draws."""
+    loss, limit = float(np.exp(np.random.default_rng([draw, 5]).uniform(0, 2.5))), smooth_medium(draw, 1)
+    limit = limit if draw % 2 else lambda x: np.ones(len(x))
+    known = jhomog.Experiment(boundary={"x_min": {"flux": 1}, "x_max": {"flux": 0}}, exchange={"h": loss, "ambient": 0})
+    stated = _read(jhomog.Problem((0, 1), known, varies_with=None if draw % 2 else []), limit, draw, 30, 0.003, 2000)
+    return Trial(_with(stated, exchange={"h": "unknown", "ambient": 0}), limit, {"exchange.h": loss}, stated)
+
+
+def zoned_wall(draw: int) -> Trial:
+    """The same layers as zones. In half of the draws only their number is stated."""
+    (problem, limit, *_), x = layers(draw), (np.arange(1000) + 0.5) / 1000
+    ends = (np.flatnonzero(np.diff(limit(x))) + 1) / 1000
+    values = {f"layer_{k}": value for k, value in enumerate(limit(np.append(ends, 1) - 1e-4))}
+    zones = [{"name": name, "where": f"x < {end}"} for name, end in zip(values, [*ends, 2], strict=True)]
+    if draw // 4 % 2:
+        return Trial(restated(problem, zones=zones), limit, values)
+    interfaces = {f"interface_{k}": end for k, end in enumerate(ends)}
+    return Trial(restated(problem, layers=len(values)), limit, values | interfaces, restated(problem, zones=zones))
+
+
+def shape(draw: int) -> Trial:
+    """In turn a disc, a plate with a hole, an L and a tube in r and z, with 150 sensors and 1% noise."""
+    circle = {"circle": {"centre": [0.5, 0.5], "radius": 0.2 if draw % 4 else 0.5}}
+    corner = [[0, 0], [1, 0], [1, 0.5], [0.5, 0.5], [0.5, 1], [0, 1]]
+    domains = circle, {"x": [0, 1], "y": [0, 1], "holes": [circle]}, {"polygon": corner}, {"r": [0.2, 1], "z": [0, 1]}
+    forward, limit = jhomog.Problem(domains[draw % 4], jhomog.Experiment(source=1, boundary=0)), smooth_medium(draw, 2)
+    sensors = _sensors(draw, 400, 2)
+    sensors = sensors[forward.domain.holds(sensors)][:150]
+    return Trial(jhomog.synthesize(forward, limit, sensors=sensors, noise=0.01, seed=draw), limit)
+
+
 FAMILIES: dict[str, tuple[Callable[[int], Trial], int]] = {
     "smooth, 1D": (functools.partial(smooth, dimension=1), 60),
     "smooth, 2D": (functools.partial(smooth, dimension=2), 6),
@@ -193,5 +230,8 @@ FAMILIES: dict[str, tuple[Callable[[int], Trial], int]] = {
     "rounding": (rounding, 48),
     "3 to 8 sensors": (few_sensors, 48),
     "layers": (layers, 24),
+    "parameters": (fin, 40),
+    "zones": (zoned_wall, 48),
+    "shapes": (shape, 12),
 }
 """Each family, with its number of draws."""

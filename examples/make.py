@@ -1,5 +1,7 @@
 """Make the examples' readings with jhomog's own solver: `python examples/make.py`."""
 
+import shutil
+import tempfile
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -9,6 +11,7 @@ import numpy as np
 import jhomog
 
 HERE = Path(__file__).parent
+CONSTANTS = {"lagged_pipe": {'h = "unknown"': "h = 8"}, "river_aquifer": {"guess = 0.5": "guess = 1.2"}}
 
 
 def wall(x: np.ndarray) -> np.ndarray:
@@ -26,11 +29,28 @@ def plate(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return 20 * (1 + 0.8 * np.sin(2 * np.pi * (np.cos(np.pi / 6) * x + np.sin(np.pi / 6) * y) / 1e-3))
 
 
+def valley(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """150 m2/day at the valley's sides, and up to 450 in the gravels along its middle."""
+    return 150 * 3 ** np.exp(-(((x - 900 - 0.2 * y) / 600) ** 2))
+
+
+def stated(name: str) -> jhomog.Problem:
+    """The example's problem, with the true value of each constant that it estimates."""
+    text = (HERE / name / "problem.toml").read_text()
+    for estimated, true in CONSTANTS.get(name, {}).items():
+        text = text.replace(estimated, true)
+    with tempfile.TemporaryDirectory() as scratch:
+        path = shutil.copytree(HERE / name, Path(scratch) / name) / "problem.toml"
+        path.write_text(text)
+        return jhomog.read_problem(path, readings=False)
+
+
 def write(
     name: str, medium: Any, sensors: np.ndarray, noise: float, header: str, resolution: int | None = None
 ) -> None:
     path, random = HERE / name / "problem.toml", np.random.default_rng(0)
-    problem = jhomog.read_problem(path, readings=False)
+    problem = stated(name)
+    sensors = sensors[problem.domain.holds(sensors.reshape(len(sensors), -1))]
     for index, entry in enumerate(tomllib.loads(path.read_text())["experiment"]):
         exact = jhomog.solve(problem, medium, experiment=index, resolution=resolution)(sensors)
         table = np.column_stack([sensors, exact + noise * random.normal(size=len(exact))])
@@ -50,4 +70,12 @@ if __name__ == "__main__":
     write("heated_wall", wall, np.linspace(0, 0.2, 41), 0.05, "x [m],T [°C]")
     write("pumping_test", aquifer, scatter.uniform(-30, 30, (24, 2)).round(1), 0.005, "x [m],y [m],drawdown [m]")
     write("anisotropic_plate", plate, scatter.uniform(0.003, 0.097, (60, 2)).round(4), 0.05, "x [m],y [m],T [K]", 2048)
+    write("lagged_pipe", "where(r < 0.09, 0.06, 0.04)", np.linspace(0.05, 0.15, 11), 0.1, "r [m],T [°C]")
+    write(
+        "river_aquifer",
+        valley,
+        scatter.uniform([-200, 0], [2100, 2500], (110, 2)).round(),
+        0.01,
+        "x [m],y [m],head [m]",
+    )
     write_paper_2d()

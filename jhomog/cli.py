@@ -153,26 +153,30 @@ def evaluate(folder: Path, points: Path, experiment: int) -> None:
 @commands.command(cls=_Command)
 @click.argument("problem", type=_PATH)
 @click.option(
-    "--coefficient", required=True, metavar="C", help="A fit's folder, a formula, or an array file of cell values."
+    "--coefficient", metavar="C", help="A fit's folder, a formula, or an array file. Default: the zones' values."
 )
-@click.option("--at", type=_PATH, required=True, metavar="POINTS", help="A table of points.")
+@click.option("--at", type=_PATH, metavar="POINTS", help="Print u at the points of this table.")
+@click.option("--flows", is_flag=True, help="Print the total inflow of each face instead, as JSON.")
+@click.option("--vtk", type=_PATH, metavar="FILE", help="Write u on the mesh to a .vtu file, for ParaView.")
 @_EXPERIMENT
-@click.option(
-    "--resolution", type=_COUNT, multiple=True, metavar="N [N [N]]", help="Cells along the axes of a uniform mesh."
-)
+@click.option("--resolution", type=_COUNT, multiple=True, metavar="N [N [N]]", help="Cells along the axes.")
 @click.option("--degree", type=click.IntRange(1, 2), help="Of the elements. Default: 1 with --resolution, otherwise 2.")
 @_SHAPE
 @_DTYPE
 def solve(
     problem: Path,
-    coefficient: str,
-    at: Path,
+    coefficient: str | None,
+    at: Path | None,
+    flows: bool,
+    vtk: Path | None,
     experiment: int,
     resolution: tuple[int, ...],
     degree: int | None,
     **layout: Any,
 ) -> None:
-    """Solve a PROBLEM forward and print u. With a fit as the coefficient, u has a 95% band."""
+    """Solve a PROBLEM forward, and print u or the flows. With a fit as the coefficient, they have 95% bands."""
+    if (at and flows) or not (at or flows or vtk):
+        raise InputError("say what to print: either --at POINTS for u, or --flows.")
     from jhomog.fitting.fit import Fit
     from jhomog.io.folder import write_csv
     from jhomog.io.problem_file import read_problem
@@ -180,19 +184,31 @@ def solve(
     from jhomog.prediction.learned import grain_sizes
 
     stated = read_problem(problem, readings=False)
-    medium = _coefficient(coefficient, stated.domain.dimension, layout)
-    rows = _points(at, stated.domain, medium.summary["length_unit"] if isinstance(medium, Fit) else "")
-    with located(f"{problem} with --coefficient {coefficient[:80]}"):
-        solution = forward.solve(stated, medium, experiment=experiment, resolution=resolution or None, degree=degree)
-        columns = {**dict(zip(stated.domain.names, rows.T, strict=True)), "u": solution(rows)}
-        if isinstance(medium, Fit):
-            columns["u_lo"], columns["u_hi"] = solution.band(rows)
-            if any(grain_sizes(medium)):
-                columns["u_specimen_lo"], columns["u_specimen_hi"] = solution.specimen_band(rows)
-    write_csv(columns, sys.stdout)
+    medium = None if coefficient is None else _coefficient(coefficient, stated.domain.names, layout)
+    rows = _points(at, stated.domain, medium.summary["length_unit"] if isinstance(medium, Fit) else "") if at else None
+    with located(f"{problem} with --coefficient {coefficient[:80]}" if coefficient else problem):
+        solver = "assembled" if flows else "auto"
+        solution = forward.solve(
+            stated, medium, experiment=experiment, resolution=resolution or None, degree=degree, solver=solver
+        )
+        estimated = medium.uncertainty.unknowns if isinstance(medium, Fit) else {}
+        for each in stated.unknowns:
+            if not each.kind and each.key not in estimated:
+                _say("note", f"{each.name} is taken as its guess, {each.guess:g}")
+        if vtk:
+            solution.save_vtk(vtk)
+        if flows:
+            click.echo(json.dumps(solution.flows, indent=2))
+        if rows is not None:
+            columns = {**dict(zip(stated.domain.names, rows.T, strict=True)), "u": solution(rows)}
+            if isinstance(medium, Fit):
+                columns["u_lo"], columns["u_hi"] = solution.band(rows)
+                if any(grain_sizes(medium)):
+                    columns["u_specimen_lo"], columns["u_specimen_hi"] = solution.specimen_band(rows)
+            write_csv(columns, sys.stdout)
 
 
-def _coefficient(word: str, dimension: int, layout: dict[str, Any]) -> Any:
+def _coefficient(word: str, axes: tuple[str, ...], layout: dict[str, Any]) -> Any:
     from jhomog.fitting.fit import load
     from jhomog.io.arrays import read_cells
     from jhomog.io.store import FILE_NAME
@@ -209,7 +225,7 @@ def _coefficient(word: str, dimension: int, layout: dict[str, Any]) -> Any:
     if any(layout.values()):
         raise InputError("--shape and --dtype are for an array file, and --coefficient names none. Drop them.")
     with located("--coefficient names no file or folder, and cannot be read as a formula"):
-        Formula.parse(word, dimension)
+        Formula.parse(word, axes)
     return word
 
 

@@ -42,7 +42,7 @@ def test_random_grains_in_1d(method):
 
 def test_random_grains_in_2d():
     """exp(0.8 Z), with Z smoothed over s, is white noise of strength 0.8 sqrt(4 pi) s."""
-    problem, limit = trials.grains_2d(0, 1 / 32)
+    problem, limit, *_ = trials.grains_2d(0, 1 / 32)
     fit = jhomog.fit(problem, method="fem")
     found, covered = judged(fit, limit, problem.domain.midpoints(15))
     assert (found < 0.18, covered > 0.8) == (True, True)
@@ -165,7 +165,7 @@ def test_repeats_are_not_more_sensors():
 def test_strays_are_named_and_do_little_harm(method):
     errors = []
     for draw in range(4):
-        (sound, limit), faulty = trials.strays(draw, count=0), trials.strays(draw).problem
+        (sound, limit, *_), faulty = trials.strays(draw, count=0), trials.strays(draw).problem
         with pytest.warns(jhomog.JhomogWarning, match="stray_readings"):
             fit = jhomog.fit(faulty, method=method)
         changed = np.flatnonzero(faulty.setups[0].readings != sound.setups[0].readings)

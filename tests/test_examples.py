@@ -11,6 +11,7 @@ import pytest
 from conftest import ROOT, error
 
 import jhomog
+from examples import make
 
 
 def example(name):
@@ -33,6 +34,20 @@ def test_pumping_test_finds_the_lens():
     assert fit.coefficient(places)[:2] == pytest.approx([0.03, 0.01], rel=0.2)
     widths = np.diff(np.log(fit.coefficient_band(places)), axis=0)[0]
     assert widths[2] > 3 * widths[0]
+
+
+def test_lagged_pipe_predicts_its_loss():
+    service = jhomog.read_problem(ROOT / "examples/lagged_pipe/service.toml", readings=False)
+    flow = jhomog.solve(service, jhomog.fit(example("lagged_pipe"))).flows["r_min"]
+    exact = 2 * np.pi * 250 / (np.log(0.09 / 0.05) / 0.06 + np.log(0.15 / 0.09) / 0.04 + 1 / (25 * 0.15))
+    assert flow["lo"] < exact < flow["hi"] < 1.01 * flow["lo"]
+
+
+def test_river_aquifer():
+    fit = jhomog.fit(example("river_aquifer"))
+    points = fit.records[0].points
+    assert error(fit.coefficient(points), make.valley(*points.T)) < 0.07
+    assert fit.parameters["bed"]["lo"] < 1.2 < fit.parameters["bed"]["hi"]
 
 
 def test_anisotropic_plate():
@@ -91,7 +106,7 @@ def test_the_papers_examples():
 @pytest.mark.parametrize(
     "name",
     ["fitting.api", "fitting.trainer", "prediction.forward", "prediction.synthetic", "recipes", "examples"]
-    + ["pinn.residual", "pinn.constraint"]
+    + ["pinn.residual", "pinn.constraint", "report.digits"]
     + [f"homogenization.{name}" for name in ("voxels", "cell_problem", "ergodic")],
 )
 def test_docstrings(name):

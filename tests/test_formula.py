@@ -33,7 +33,7 @@ POINT = np.array([[0.5, 2.0, -3.0]])
     ],
 )
 def test_values(text, value):
-    assert Formula.parse(text, 3)(POINT) == pytest.approx([value])
+    assert Formula.parse(text, "xyz")(POINT) == pytest.approx([value])
 
 
 @pytest.mark.parametrize(
@@ -55,16 +55,16 @@ def test_values(text, value):
 )
 def test_faults_are_explained(text, words):
     with pytest.raises(InputError, match=words):
-        Formula.parse(text, 1)
+        Formula.parse(text, "x")
 
 
 def test_long_sums_and_huge_powers_end():
-    assert Formula.parse("+".join(["x"] * 5000), 3)(POINT) == [2500]
-    assert Formula.parse("9^9^9^9", 3)(POINT) == [np.inf]
+    assert Formula.parse("+".join(["x"] * 5000), "xyz")(POINT) == [2500]
+    assert Formula.parse("9^9^9^9", "xyz")(POINT) == [np.inf]
 
 
 def test_derivatives_of_whole_powers_are_finite_at_zero():
-    formula = Formula.parse("x^2 + x^1", 1)
+    formula = Formula.parse("x^2 + x^1", "x")
     assert jax.grad(jax.grad(lambda x: formula(x.reshape(1, 1))[0]))(0.0) == 2
 
 
@@ -82,13 +82,13 @@ def _combine(parts):
     st.recursive(st.sampled_from([("x", 0.5), ("z", -3.0)]) | st.floats(-9, 9).map(lambda v: (repr(v), v)), _combine)
 )
 def test_agrees_with_arithmetic(pair):
-    assert Formula.parse(pair[0], 3)(POINT) == pytest.approx([pair[1]], abs=1e-9)
+    assert Formula.parse(pair[0], "xyz")(POINT) == pytest.approx([pair[1]], abs=1e-9)
 
 
 @given(st.text("xye01.+-*/^(),<=> sinmax²_", max_size=20) | st.text(max_size=10))
 def test_any_text_is_a_formula_or_an_input_error(text):
     try:
-        formula = Formula.parse(text, 2)
+        formula = Formula.parse(text, "xy")
     except InputError as error:
         assert "character" in str(error)
     else:

@@ -68,12 +68,16 @@ def test_leaving_out_is_conditioning_on_the_rest():
 
 
 def test_bands_cover_the_truth():
-    covered = []
+    covered, errors, widths = [], [], []
     for fit in jhomog.fit_many([rod(0.03, draw) for draw in range(30)], method="fem"):
         (low, high), (bottom, top) = fit.coefficient_band(X), fit.solution_band(X)
         covered.append([(low < 1 + X) & (high > 1 + X), (bottom < rod_solution(X)) & (rod_solution(X) < top)])
+        errors.append(np.log(fit.coefficient(X) / (1 + X)))
+        widths.append(np.log(high / low) / 2)
     assert np.all(np.mean(covered, axis=(0, 2)) > 0.9)
-    assert np.mean(covered) < 0.995
+    assert np.linalg.norm(widths) < 4 * np.linalg.norm(
+        errors
+    )  # 2 would be exact, but faint grains cannot be ruled out.
 
 
 def test_engines_give_the_same_bands(rod_fit):

@@ -57,7 +57,7 @@ def test_thiem_in_a_wide_box():
     fit = jhomog.fit(problem)
     assert (fit.method, "well" in fit.summary["reason"]) == ("fem", True)
     assert fit.coefficient([0, 0]) == pytest.approx(0.03, rel=2e-3)
-    with pytest.raises(jhomog.InputError, match="cannot represent a well"):
+    with pytest.raises(jhomog.InputError, match="a well is a point source"):
         jhomog.fit(problem, method="pinn")
     with pytest.raises(jhomog.InputError, match="lies in the well"):
         jhomog.fit(Problem([(-30, 30)] * 2, Experiment(points, radii, wells=[{"at": points[0], "rate": 1}])))

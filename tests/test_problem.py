@@ -38,7 +38,6 @@ def test_forms_of_a_source(source):
         ({"boundary": {"default": {"value": 1, "flux": 2}}}, "exactly one"),
         ({"boundary": {"default": {"robin": {"h": 1}}}}, "both h and ambient"),
         ({"boundary": {"default": {"robin": {"h": -1, "ambient": 0}}}}, "negative"),
-        ({"boundary": {"default": {"flux": "unknown"}}}, "only a value"),
         ({"wells": [{"at": [2], "rate": 1}]}, "outside the domain"),
         ({"noise": 0}, "positive"),
         ({"offset": "unkown"}, "unknown"),
@@ -51,7 +50,7 @@ def test_faults(changes, words):
 
 @given(st.lists(st.floats(-4, 4), min_size=6, max_size=6))
 def test_any_components_give_a_positive_definite_tensor(components):
-    tensor = CoefficientForm.of("full", None, 3).tensor(np.array(components))
+    tensor = CoefficientForm.of("full", None, ("x", "y", "z")).tensor(np.array(components))
     np.testing.assert_array_equal(tensor, tensor.T)
     np.testing.assert_allclose(np.diag(tensor), np.exp(components[:3]))
     assert np.linalg.eigvalsh(tensor).min() > 0

@@ -74,7 +74,7 @@ def test_fiberform(shared):
 
 
 def test_horkheim(shared):
-    fit = jhomog.fit(jhomog.Problem(public_data.WIDE_BOX, public_data.pumping_tests(shared / "data"), varies_with=[]))
+    fit = jhomog.fit(jhomog.Problem(public_data.OPEN_SITE, public_data.pumping_tests(shared / "data"), varies_with=[]))
     assert fit.coefficient([0, 0]) == pytest.approx(0.0307, rel=0.15)
 
 
@@ -83,3 +83,20 @@ def test_random_media_of_an_independent_solver(shared, name, bound):
     truth = np.loadtxt(shared / "cases" / name / "truth.csv", delimiter=",", skiprows=1)
     fit = jhomog.fit(jhomog.read_problem(shared / "cases" / name / "problem.toml"), method="fem")
     assert rms(np.log(fit.coefficient(truth[:, :2]) / truth[:, 2])) < bound
+
+
+@pytest.mark.parametrize("domain", [{"r": [0, 150]}, {"x": [-5000, 5000], "y": [-5000, 5000]}])
+def test_dalem_agrees_with_de_glee(shared, domain):
+    fit = jhomog.fit(public_data.dalem(shared / "data", domain))
+    assert fit.coefficient(fit.records[0].points) == pytest.approx(1645, rel=0.005)
+
+
+def test_freyberg(shared):
+    readings, truth = (
+        np.loadtxt(shared / "faults" / "river_freyberg" / name, delimiter=",", skiprows=1)
+        for name in ("readings.csv", "truth.csv")
+    )
+    fit = jhomog.fit(public_data.freyberg(shared / "data", readings[:, :2], readings[:, 2], smallest_feature=0))
+    lower, upper = fit.coefficient_band(truth[:, :2])
+    assert np.mean((lower < truth[:, 2]) & (truth[:, 2] < upper)) > 0.85
+    assert rms(np.log(fit.coefficient(truth[:, :2]) / truth[:, 2])) < 0.35

@@ -99,7 +99,7 @@ def test_a_ring_of_sensors_and_an_idle_well_are_sound():
     ring = 0.2 * np.column_stack([np.cos(np.arange(8) * np.pi / 4), np.sin(np.arange(8) * np.pi / 4)])
     wells = [{"at": [0, 0], "rate": 1}, {"at": ring[0], "rate": 0}]
     problem = jhomog.synthesize(
-        Problem([(-1, 1)] * 2, Experiment(wells=wells), varies_with=[]), 2, sensors=ring, noise=0.01
+        Problem([(-1, 1)] * 2, Experiment(wells=wells, boundary=0), varies_with=[]), 2, sensors=ring, noise=0.01
     )
     assert jhomog.fit(problem).coefficient([0, 0]) == pytest.approx(2, rel=0.01)
 

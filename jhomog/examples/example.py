@@ -9,8 +9,8 @@ import numpy as np
 
 from jhomog.numerics.arrays import generator, tensor_points
 from jhomog.prediction.forward import Solution, solve
-from jhomog.prediction.synthetic import noisy, with_experiments
-from jhomog.problem.problem import Problem
+from jhomog.prediction.synthetic import noisy
+from jhomog.problem.problem import Problem, restated
 from jhomog.results.fields import evaluate
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ class Example:
         else:
             exact = solve(statement, lambda x: self.medium(x, self.eps), resolution=100_000, degree=2)(points)
         readings = noisy(exact, self._noise, generator(self._seed))
-        return with_experiments(statement, [replace(statement.experiments[0], points=points, readings=readings)])
+        return restated(statement, [replace(statement.experiments[0], points=points, readings=readings)])
 
     @property
     def recipe(self) -> "Recipe":

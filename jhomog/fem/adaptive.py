@@ -1,19 +1,68 @@
 """Quadrature for sources and fluxes that jump or peak inside a cell. An error in their total is an error in A."""
 
+import itertools
+import math
+
 import numpy as np
 
+from jhomog.fem.elements import Elements
 from jhomog.fem.mesh import Mesh
-from jhomog.geometry.box import Face
+from jhomog.geometry.box import Box, Face
 from jhomog.numerics.arrays import in_blocks, tensor_points
 from jhomog.problem.functions import Function
 
 _FIRST_BOXES = (4096, 256, 40)
 _MOST_BOXES = 60_000
 _LEVELS = 14
+_LINE_PIECES = 2000
 
 
-def adaptive_rule(mesh: Mesh, function: Function, face: Face | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Points and weights over the box or one face. Boxes are halved wherever the function is far from linear."""
+def adaptive_rule(mesh: Elements, function: Function, face: Face | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights over the domain or one face. Cells are halved wherever the function is far from linear."""
+    points, weights = _on_bricks(mesh, function, face) if isinstance(mesh, Mesh) else _on_simplices(mesh, function)
+    return points, weights * mesh.measure(points)
+
+
+def line_rule(mesh: Elements, line: np.ndarray, domain: Box) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights along the part of a line (point, d) that lies in the domain."""
+    lengths = np.append(0, np.cumsum(np.linalg.norm(np.diff(line, axis=0), axis=1)))
+    ends = np.union1d(lengths, np.linspace(0, lengths[-1], _LINE_PIECES + 1))
+    places = (ends[:-1, None] + np.diff(ends)[:, None] * (0.5 + np.array([-1, 1]) * 12**-0.5)).ravel()
+    points = np.column_stack([np.interp(places, lengths, axis) for axis in line.T])
+    inside = (
+        domain.holds(points) | domain.holds(points + 1e-9 * domain.widths) | domain.holds(points - 1e-9 * domain.widths)
+    )
+    return points[inside], (np.repeat(np.diff(ends) / 2, 2) * mesh.measure(points))[inside]
+
+
+def _on_simplices(mesh: Elements, function: Function) -> tuple[np.ndarray, np.ndarray]:
+    """Each is halved across its longest edge: all of them at first, so that a small source is found."""
+    corners, d = mesh.grid.corners, mesh.dimension
+    volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / math.factorial(d)
+    pairs = np.array(list(itertools.combinations(range(d + 1), 2)))
+    points, weights, scale = list[np.ndarray](), [], 0.0
+    for level in range(d * _LEVELS):
+        middles = corners.mean(axis=1, keepdims=True)
+        gauss, near_corners = (middles + share * (corners - middles) for share in ((d + 2) ** -0.5, 0.999))
+        inner, outer = (in_blocks(function, each.reshape(-1, d)).reshape(-1, d + 1) for each in (gauss, near_corners))
+        scale, mean = max(scale, np.abs(inner).max()), inner.mean(axis=1, keepdims=True)
+        split = np.abs(mean + (d + 2) ** 0.5 * (inner - mean) - outer).max(axis=1) > 2e-3 * scale
+        split |= not points and 2 * len(corners) <= _MOST_BOXES / 2
+        split &= level < d * _LEVELS - 1 and 2 * split.sum() <= _MOST_BOXES / 2
+        if not split.all():
+            points.append(gauss[~split].reshape(-1, d))
+            weights.append(np.repeat(volumes[~split] / (d + 1), d + 1))
+        if not split.any():
+            break
+        corners, cells = corners[split], np.arange(np.count_nonzero(split))
+        first, second = pairs[np.argmax(np.linalg.norm(np.diff(corners[:, pairs], axis=2), axis=(2, 3)), axis=1)].T
+        halves = np.stack([corners, corners])
+        halves[0, cells, first] = halves[1, cells, second] = (corners[cells, first] + corners[cells, second]) / 2
+        corners, volumes = halves.reshape(-1, d + 1, d), np.tile(volumes[split] / 2, 2)
+    return np.concatenate(points), np.concatenate(weights)
+
+
+def _on_bricks(mesh: Mesh, function: Function, face: Face | None) -> tuple[np.ndarray, np.ndarray]:
     d = mesh.dimension
     spanned = np.array([face is None or axis != face.axis for axis in range(d)])
     starts, widths = [], []

@@ -1,20 +1,25 @@
 """A forward solve with an assembled matrix, and the choice of its mesh."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from jhomog.fem.elements import Elements
 from jhomog.fem.grading import around_wells, with_breaks
 from jhomog.fem.linear import factorize, multigrid
 from jhomog.fem.mesh import Mesh
-from jhomog.fem.system import System
+from jhomog.fem.meshing import is_plain, shaped_mesh, with_interfaces
+from jhomog.fem.system import System, with_contacts
 from jhomog.geometry.box import Box
+from jhomog.geometry.meshed import MeshedDomain
 from jhomog.numerics.arrays import in_blocks
 from jhomog.numerics.grid import NodalField
 from jhomog.problem.experiment import ExperimentSetup
 from jhomog.problem.medium import Medium
+from jhomog.problem.problem import Problem
 from jhomog.runtime.memory import require_memory
 
 DEFAULT_CELLS = (32_768, 96, 14)
@@ -22,6 +27,8 @@ MOST_CELLS = (262_144, 384, 28)
 """Along each axis in 1D, 2D and 3D. A coefficient that the default does not resolve is given more, up to the most."""
 WELL_CELLS = (0, 120, 12)
 """The most that grading toward wells adds. In 1D a node at each well is enough."""
+_SIMPLICES = (0, 64, 14)
+"""The default along each axis, where the cells are triangles or tetrahedra."""
 
 
 def uniform_mesh(setup: ExperimentSetup, cells: Sequence[int], degree: int) -> Mesh:
@@ -41,7 +48,7 @@ def _sizes(coefficient: np.ndarray) -> np.ndarray:
 class SampledMedium:
     """A medium at the quadrature points of a mesh."""
 
-    def __init__(self, medium: Medium, mesh: Mesh, means: Callable[[], np.ndarray] | None) -> None:
+    def __init__(self, medium: Medium, mesh: Elements, means: Callable[[], np.ndarray] | None) -> None:
         self.mesh, self.values, self._means = mesh, medium(mesh.points), means
 
     @functools.cached_property
@@ -62,29 +69,45 @@ class SampledMedium:
 
 def _probed_means(domain: Box, medium: Medium) -> np.ndarray:
     """The means of A and 1 / A at many more points than a mesh has. A thin layer shows in one of them."""
-    steps = np.sqrt([2.0, 3.0, 5.0])[None, : domain.dimension]
-    probes = _sizes(in_blocks(medium, domain.from_unit(2 * (np.arange(1, 400_000)[:, None] * steps % 1) - 1)))
+    probes = _sizes(in_blocks(medium, domain.interior(400_000)))
     return np.stack([probes.mean(axis=0), (1 / probes).mean(axis=0)])
 
 
-def sample_medium(
-    setup: ExperimentSetup, medium: Medium, cells: Sequence[int] | None, degree: int | None
-) -> SampledMedium:
-    """The medium on a uniform mesh with the given cells, or else on the default mesh."""
-    means = None if medium.smooth else functools.cache(lambda: _probed_means(setup.domain, medium))
+def sample_medium(problem: Problem, medium: Medium, cells: Sequence[int] | None, degree: int | None) -> SampledMedium:
+    """The medium of a problem with one experiment, on a mesh with the given cells or else on the default mesh."""
+    (setup,), domain = problem.setups, problem.domain
+    probed = not (medium.smooth or domain.symmetry or domain.open_faces or isinstance(domain, MeshedDomain))
+    means = functools.cache(lambda: _probed_means(domain, medium)) if probed else None
+
+    def sampled(plain: Mesh, count: int) -> SampledMedium:
+        regions = medium.regions if medium.smooth or not is_plain(problem) else ()
+        mesh = shaped_mesh(problem, plain, count, well_clearance(setup), regions)
+        return SampledMedium(medium, with_interfaces(mesh, problem), means)
+
+    d = domain.dimension
     if cells:
-        return SampledMedium(medium, uniform_mesh(setup, cells, degree or 1), means)
+        return sampled(uniform_mesh(setup, cells, degree or 1), max(cells))
     if medium.cells:
-        return SampledMedium(medium, _following_cells(setup, medium.cells, degree), means)
-    d = setup.domain.dimension
-    count = DEFAULT_CELLS[d - 1]
-    while True:
-        sampled = SampledMedium(medium, uniform_mesh(setup, [count] * d, degree or 2), means)
-        if count >= MOST_CELLS[d - 1] or not sampled.unresolved(0.004 if d == 1 else 0.15):
+        return sampled(
+            _following_cells(setup, medium.cells, degree), max(_SIMPLICES[d - 1], min(max(medium.cells), 200))
+        )
+    for doublings in itertools.count():
+        plain = uniform_mesh(setup, [DEFAULT_CELLS[d - 1] << doublings] * d, degree or 2)
+        found = sampled(
+            plain if is_plain(problem) else refined_at_wells(setup, plain, WELL_CELLS[d - 1]),
+            _SIMPLICES[d - 1] << doublings,
+        )
+        if DEFAULT_CELLS[d - 1] << doublings >= MOST_CELLS[d - 1] or not found.unresolved(0.004 if d == 1 else 0.15):
             break
-        count *= 2
-    refined = refined_at_wells(setup, sampled.mesh, WELL_CELLS[d - 1])
-    return sampled if refined is sampled.mesh else SampledMedium(medium, refined, means)
+    if is_plain(problem) and len(setup.well_rates):
+        return sampled(refined_at_wells(setup, plain, WELL_CELLS[d - 1]), _SIMPLICES[d - 1] << doublings)
+    return found
+
+
+def well_clearance(setup: ExperimentSetup) -> np.ndarray:
+    """For each well: how close to it a forward solve resolves u."""
+    domain = setup.domain
+    return np.full(len(setup.well_rates), domain.widths.min() * (1e-2 if domain.dimension == 3 else 2e-4))
 
 
 def _following_cells(setup: ExperimentSetup, given: Sequence[int], degree: int | None) -> Mesh:
@@ -103,19 +126,19 @@ def refined_at_wells(setup: ExperimentSetup, mesh: Mesh, extra: int) -> Mesh:
     """The mesh with up to `extra` more cells along each axis, graded toward the wells."""
     if not len(setup.well_rates):
         return mesh
-    domain = setup.domain
-    clearance = np.full(len(setup.well_rates), domain.widths.min() * (1e-2 if domain.dimension == 3 else 2e-4))
     most = max(map(len, mesh.edges)) + extra
-    return Mesh(around_wells(mesh.edges, domain, setup.well_points, clearance, most), mesh.degree)
+    return Mesh(around_wells(mesh.edges, setup.domain, setup.well_points, well_clearance(setup), most), mesh.degree)
 
 
-def solve_assembled(setup: ExperimentSetup, mesh: Mesh, coefficient: np.ndarray) -> NodalField:
-    """`coefficient` is A at the mesh's quadrature points. With fluxes alone, the solution has mean zero."""
+def solve_assembled(problem: Problem, mesh: Elements, coefficient: np.ndarray) -> tuple[NodalField, dict[str, float]]:
+    """u and the flows, for A at the quadrature points. With fluxes alone, the solution has mean zero."""
+    (setup,) = problem.setups
     system = System.of(mesh, setup)
-    rows = (mesh.stiffness(coefficient) + system.exchange)[system.free]
-    matrix = rows[:, system.free]
-    direct = mesh.dimension == 1 or matrix.shape[0] <= (700_000 if mesh.dimension == 2 else 8_000)
+    matrix = mesh.stiffness(with_contacts(mesh, coefficient, problem.contacts)) + system.exchange
+    inner = matrix[system.free][:, system.free]
+    direct = mesh.dimension == 1 or inner.shape[0] <= (700_000 if mesh.dimension == 2 else 8_000)
     nodal = system.values.copy()
-    inverse = factorize(matrix) if direct else multigrid(matrix, classical=False)
-    nodal[system.free] = inverse(system.load[system.free] - rows @ nodal)
-    return NodalField(mesh.grid, nodal - mesh.mean(nodal) if setup.floating else nodal + system.level)
+    inverse = factorize(inner) if direct else multigrid(inner, classical=False)
+    nodal[system.free] = inverse((system.load - matrix @ nodal)[system.free])
+    flows = {name: float(flow) for name, flow in system.flows(nodal, matrix @ nodal - system.load).items()}
+    return NodalField(mesh.grid, nodal - mesh.mean(nodal) if setup.floating else nodal + system.level), flows

@@ -4,60 +4,138 @@ import functools
 
 import numpy as np
 
-from jhomog.fem.grading import focused_axes
-from jhomog.fem.mesh import Mesh
-from jhomog.fem.model import MeshModel
+from jhomog.errors import ConvergenceError
+from jhomog.fem.meshing import Fineness, fitting_mesh
+from jhomog.fem.model import MeshModel, MeshState
 from jhomog.numerics.arrays import rms, tamed
 from jhomog.numerics.grid import Grid
 from jhomog.problem.parameters import FirstGuess, ParameterLayout
-from jhomog.problem.problem import Problem
+from jhomog.problem.problem import Problem, observed_box
 
-_CELLS = {1: 32, 2: 16, 3: 6}
-"""Along each axis, by the dimension. The guess need only be within a few per cent, and takes many solves."""
+_COARSE = Fineness((32, 16, 6), (0, 0, 0), (9, 4), 1)
+"""The guess need only be within a few per cent, and takes many solves."""
+_NOISE = 0.05
+"""In variations: what a constant A is expected to leave unexplained."""
+_STARTS = ((0, 0), (0, -3), (0, 3), (-3, 0), (3, 0))
+"""Shifts of log A, and of the logarithms that have no guess of the user's."""
 
 
 def first_guess(problem: Problem) -> FirstGuess:
     """Where nothing fixes the scale, A is 1."""
     domain = problem.domain
-    constant = Grid(tuple(np.array([centre]) for centre in (domain.lower + domain.upper) / 2), 1)
-    layout = ParameterLayout(problem, constant)
-    model = MeshModel(layout, Mesh(tuple(focused_axes(problem, _CELLS[domain.dimension])), 1))
-
-    targets = list(map(tamed, model.targets))
-
-    @functools.cache
-    def misfit(log_value: float) -> tuple[float, FirstGuess]:
-        parameters = np.zeros(layout.size)
-        parameters[: layout.field_size] = problem.structure.isotropic(log_value)
-        state, total, found, signals = model.solve(parameters), 0.0, [], []
-        for k, nuisance in enumerate(layout.nuisances):
-            residuals = (state.residuals(k) + targets[k] - model.targets[k]) / nuisance.variation
-            values = np.zeros(nuisance.size)
-            if nuisance.free:
-                directions = np.eye(layout.field_size + nuisance.size)[:, layout.field_size :][:, : nuisance.free]
-                shapes = model.sensors[k] @ state.response(k, directions) / nuisance.variation
-                shapes += nuisance.is_offset[: nuisance.free]
-                values[: nuisance.free] = np.linalg.lstsq(shapes, residuals, rcond=1e-8)[0]
-                residuals = residuals - shapes @ values[: nuisance.free]
-            total += float(residuals @ residuals)
-            found.append(values)
-            signals.append(np.std(targets[k] / nuisance.variation - residuals))
-        return total, FirstGuess(float(log_value), found, np.array(signals))
-
-    best = 0.0
-    if any(setup.fixes_scale for setup in problem.setups):
-        best = _by_dimensions(model)
-        for step, reach in ((2.0, 3), (0.6, 2), (0.2, 1)):
-            best = min(best + step * np.arange(-reach, reach + 1), key=lambda value: misfit(value)[0])
+    grid = problem.zones or Grid(tuple(np.array([centre]) for centre in (domain.lower + domain.upper) / 2), 1)
+    unstated = {each.key: 0.0 for each in problem.unknowns if each.kind}
+    model = MeshModel(ParameterLayout(problem, grid), fitting_mesh(problem, _COARSE), unstated)
+    best = _by_dimensions(model)
+    if problem.zones or problem.unknowns or len(problem.measured.values):
+        return _by_least_squares(model, best)
+    misfit = functools.cache(functools.partial(_with_best_nuisances, model))
+    for step, reach in ((2.0, 3), (0.6, 2), (0.2, 1)) if problem.fixes_scale else ():
+        best = min(best + step * np.arange(-reach, reach + 1), key=lambda value: misfit(value)[0])
     return misfit(best)[1]
 
 
+def _residuals(state: MeshState, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of the tamed readings, and those themselves, in variations."""
+    given, variation = state.model.targets[k], state.model.layout.nuisances[k].variation
+    return (state.residuals(k) + tamed(given) - given) / variation, tamed(given) / variation
+
+
+def _with_best_nuisances(model: MeshModel, log_value: float) -> tuple[float, FirstGuess]:
+    layout = model.layout
+    parameters = np.zeros(layout.size)
+    parameters[: layout.field_size] = layout.problem.structure.isotropic(log_value)
+    state, total, found, signals = model.solve(parameters), 0.0, [], []
+    for k, nuisance in enumerate(layout.nuisances):
+        (residuals, targets), values = _residuals(state, k), np.zeros(nuisance.size)
+        if nuisance.free:
+            directions = np.eye(layout.field_size + nuisance.size)[:, layout.field_size :][:, : nuisance.free]
+            shapes = model.sensors[k] @ state.response(k, directions) / nuisance.variation
+            shapes += nuisance.is_offset[: nuisance.free]
+            values[: nuisance.free] = np.linalg.lstsq(shapes, residuals, rcond=1e-8)[0]
+            residuals = residuals - shapes @ values[: nuisance.free]
+        total += float(residuals @ residuals)
+        found.append(values)
+        signals.append(np.std(targets - residuals))
+    return total, FirstGuess(float(log_value), found, np.array(signals))
+
+
 def _by_dimensions(model: MeshModel) -> float:
-    """log A from the balance of the total inflow against the variation of the readings."""
-    setups, domain = model.layout.problem.setups, model.layout.problem.domain
-    conductance = 30 * domain.widths.prod() / domain.widths.min() ** 2
-    flows = [
-        np.abs(system.load).sum() / setup.variation + 30 * system.exchange.sum()
-        for system, setup in zip(model.systems, setups, strict=True)
-    ]
-    return float(np.log(rms(np.array(flows) / max(flows)) * max(flows) / conductance)) if max(flows) else 0.0
+    """log A from the balance of the total inflow against the variation of the readings, or else from known values."""
+    problem = model.layout.problem
+    domain, within = problem.domain, 1.0 * (model.mesh.shares != 0)
+    conductance = 30 * domain.widths.prod() * domain.measure(domain.upper[None] / 2)[0] / domain.widths.min() ** 2
+    flows = np.array(
+        [
+            np.abs(system.load) @ within / setup.variation + 30 * abs(within @ system.exchange @ within)
+            for system, setup in zip(model.systems, problem.setups, strict=True)
+        ]
+    )
+    if flows.max() and any(setup.fixes_scale for setup in problem.setups):
+        return float(np.log(rms(flows / flows.max()) * flows.max() / conductance))
+    stated = np.append(
+        np.log(problem.measured.values), problem.zones.values[problem.zones.known, 0] if problem.zones else []
+    )
+    return float(stated.mean()) if len(stated) else 0.0
+
+
+def _by_least_squares(rough: MeshModel, log_scale: float) -> FirstGuess:
+    """The zones and the unknown constants together, under broad priors."""
+    from scipy import optimize
+
+    problem, d = rough.layout.problem, rough.layout.problem.domain.dimension
+    size, unknowns = float(np.max(np.subtract(*observed_box(problem)[::-1]))), []
+    for each in problem.unknowns:
+        setup = problem.setups[each.experiment or 0]
+        unknowns.append(
+            each.for_scale(np.exp(log_scale), setup.variation, setup.level, size, d + problem.domain.radial_power)
+        )
+    layout = ParameterLayout(problem, rough.layout.grid, FirstGuess(log_scale, unknowns=tuple(unknowns)))
+    model, free = MeshModel(layout, rough.unbroken), ~layout.in_layer
+    free[: layout.field_size] = ~layout.is_stated
+    # While the zones are still alike, their edges would drift anywhere.
+    free[layout.constants] = [not (problem.zones and each.key in problem.zones.movers) for each in unknowns]
+    spreads = np.append(np.full(layout.size - len(unknowns), 100.0), [each.spread for each in unknowns])
+    spreads[: layout.field_size] = 5.0
+    experiments = range(len(problem.setups))
+
+    @functools.lru_cache(1)
+    def solved(*shift: float) -> MeshState | None:
+        parameters = layout.centre.copy()
+        parameters[free] += shift
+        return model.attempt(parameters)
+
+    def rows(shift: np.ndarray) -> np.ndarray:
+        if (state := solved(*shift)) is None:
+            return np.full(layout.station_counts.sum() + len(layout.measured_rows) + len(shift), np.inf)
+        misfits = [-_residuals(state, k)[0] / _NOISE for k in experiments]
+        return np.concatenate([*misfits, -layout.measured_misfits(state.parameters), shift / spreads[free]])
+
+    def jacobian(shift: np.ndarray) -> np.ndarray:
+        state, parts = solved(*shift), []
+        assert state is not None
+        for k, block in enumerate(state.linearize()):
+            parts.append(np.zeros((len(block), layout.size)))
+            parts[-1][:, layout.columns(k)] = block[:, :-1] / _NOISE
+        return np.vstack([*parts, layout.measured_rows[:, :-1], np.diag(1 / spreads)[free]])[:, free]
+
+    model.solve(layout.centre)  # An error in the statement shows here, and is not taken for a bad step.
+    directions, ends = np.zeros((2, layout.size)), []
+    directions[0, : layout.field_size] = np.repeat(problem.structure.isotropic(1.0), layout.grid.size)
+    directions[1, layout.constants] = [bool(each.kind) and each.unit is None for each in unknowns]
+    for start in dict.fromkeys(tuple(np.dot(shifts, directions)[free]) for shifts in _STARTS):
+        if solved(*start):
+            ends.append(optimize.least_squares(rows, start, jacobian, ftol=1e-3, max_nfev=40))
+            if ends[-1].cost < layout.station_counts.sum() / 10:
+                break
+    if not ends or (state := solved(*min(ends, key=lambda end: end.cost).x)) is None:
+        raise ConvergenceError("the problem cannot be solved at the parameters' guesses.")
+    found, signals = state.parameters, [np.std(np.subtract(*_residuals(state, k))) for k in experiments]
+    return FirstGuess(
+        float(layout.components(found)[:, : problem.structure.diagonals].mean()),
+        [found[part] for part in layout.slices],
+        np.array(signals),
+        tuple(unknowns),
+        found[layout.constants],
+        found[: layout.field_size] if problem.zones else None,
+    )

@@ -4,14 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jhomog.fem.mesh import Mesh
 from jhomog.geometry.box import Box
 from jhomog.problem.problem import Problem, observed_box
-
-_FITTING_CELLS = {1: 160, 2: 32, 3: 8}
-"""Along each axis, by the dimension: few enough to factorize at every step of a fit."""
-_MOST_CELLS_WITH_WELLS = {1: 0, 2: 72, 3: 13}
-"""The same after grading toward wells. In 1D a node at each well is enough."""
 
 
 def graded(lower: float, upper: float, spacing: Callable[[np.ndarray], np.ndarray], most: int) -> np.ndarray:
@@ -74,10 +68,3 @@ def well_clearances(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         np.linalg.norm(setup.points - well, axis=1).min() for setup in problem.setups for well in setup.well_points
     ]
     return wells, np.array(clearances)
-
-
-def fitting_mesh(problem: Problem) -> Mesh:
-    """Quadratic elements that resolve the observed region, and each well as far in as its nearest sensor."""
-    domain = problem.domain
-    edges = focused_axes(problem, _FITTING_CELLS[domain.dimension])
-    return Mesh(around_wells(edges, domain, *well_clearances(problem), _MOST_CELLS_WITH_WELLS[domain.dimension]), 2)

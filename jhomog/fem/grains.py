@@ -16,14 +16,13 @@ import itertools
 import numpy as np
 from scipy import linalg, sparse, special
 
-from jhomog.fem.grading import around_wells, focused_axes, well_clearances
 from jhomog.fem.mesh import Mesh
+from jhomog.fem.meshing import CONTACT_WIDTH, Fineness, fitting_mesh
 from jhomog.fem.model import MeshModel, MeshState
 from jhomog.problem.parameters import ParameterLayout
 
-CELLS = {1: 96, 2: 20, 3: 9}
-"""Along each axis, by the dimension. What a cell hides is local to a sensor, and counts as its corrector."""
-_WELL_CELLS = {1: 0, 2: 24, 3: 4}
+CELLS = Fineness((96, 20, 9), (0, 44, 13), (14, 5), 1)
+"""What a cell hides is local to a sensor, and counts as its corrector."""
 _MOST_MODES = 300
 _CONTRAST = 1.0
 """The standard deviation of log A among the grains. The readings do not tell it, and only corrections depend on it."""
@@ -33,59 +32,59 @@ class GrainProbe:
     """Linear elements, each of which is one cell of the white noise."""
 
     def __init__(self, layout: ParameterLayout) -> None:
-        problem, d = layout.problem, layout.problem.domain.dimension
-        count = CELLS[d]
-        edges = around_wells(
-            focused_axes(problem, count), problem.domain, *well_clearances(problem), count + _WELL_CELLS[d]
-        )
-        self.model = MeshModel(layout, Mesh(edges, 1))
-        grid = self.model.mesh.grid
-        self._slopes = [[grid.matrix(each.stations.points, axis) for axis in range(d)] for each in problem.setups]
+        self.model = MeshModel(layout, fitting_mesh(layout.problem, CELLS))
 
     def at_stations(self, parameters: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
         """(B, g) for all stations, in variations: the covariance near this tau is tau^2 B B'. g is `_slope_squares`."""
         state, rows, squares = self.model.solve(parameters), [], []
         for k, setup in enumerate(self.model.layout.problem.setups):
             rows.append(state.station_response(k, _forcing(state, k, directional=tau > 0)) / setup.variation)
-            squares.append(_slope_squares(self._slopes[k], state.solutions[k]) / setup.variation**2)
-        return _leading(_smoothed(np.vstack(rows), self.model.mesh.edges, tau)), np.concatenate(squares)
+            squares.append(_slope_squares(state, k, setup.stations.points) / setup.variation**2)
+        mesh, has_grains = state.model.mesh, ~self.model.layout.independent
+        modes = np.vstack(rows) * has_grains[:, None]
+        if isinstance(mesh, Mesh) and not self.model.problem.domain.symmetry:
+            modes = _smoothed(modes, mesh.edges, tau)
+        return _leading(modes), np.concatenate(squares) * has_grains
 
 
 def specimen_variance(state: MeshState, tau: float, corrector: float) -> np.ndarray:
     """At the nodes: how far u of the first experiment lies from u0 in a specimen with such grains."""
     mesh, system = state.model.mesh, state.model.systems[0]
-    slopes = [mesh.grid.matrix(mesh.grid.points, axis) for axis in range(mesh.dimension)]
-    variance = corrector**2 * _slope_squares(slopes, state.solutions[0])
+    variance = corrector**2 * _slope_squares(state, 0, mesh.grid.points)
     forcing = sparse.csc_array(_forcing(state, 0, directional=True))
     for start in range(0, forcing.shape[1] if tau else 0, 500):
         part = forcing[:, start : start + 500].toarray()
         change = np.zeros((mesh.grid.size, part.shape[1]))
-        change[system.free] = state.operators[0][1](part)
+        change[system.free] = state.operators[0].inverse(part[system.free])
         if state.model.layout.problem.setups[0].floating:
             change -= mesh.mean(change)
         variance = variance + tau**2 * np.sum(change**2, axis=1)
     return variance
 
 
-def _slope_squares(derivatives: list[sparse.csr_array], solution: np.ndarray) -> np.ndarray:
+def _slope_squares(state: MeshState, k: int, points: np.ndarray) -> np.ndarray:
     """|grad u|^2, plus half of its median: grains around a flat spot, and terms of second order, still move u there."""
-    squares = np.sum([(each @ solution) ** 2 for each in derivatives], axis=0)
+    mesh, contacts = state.model.mesh, state.model.problem.contacts
+    for contact in contacts:  # Its thin cell has a slope that is not the medium's.
+        width = CONTACT_WIDTH * state.model.problem.domain.widths[0]
+        points = np.where(np.abs(points - contact.at) < width, contact.at + width, points)
+    squares = np.sum([(mesh.grid.matrix(points, a) @ state.solutions[k]) ** 2 for a in range(mesh.dimension)], axis=0)
     return squares + np.median(squares) / 2
 
 
 def _forcing(state: MeshState, k: int, directional: bool) -> sparse.csr_array:
-    """The load on the free nodes from a unit of white noise in each cell, for each of `_kinds` in turn."""
+    """The load from a unit of white noise in each cell, for each of `_kinds` in turn."""
     model, structure = state.model, state.model.layout.problem.structure
     weights, root = model.mesh.weights, np.linalg.cholesky(structure.tensor(state.components))
-    slope = np.einsum("qab,aq->qb", root, np.stack([gradient @ state.solutions[k] for gradient in model.gradients]))
+    slope = np.einsum("qab,qa->qb", root, state.slopes(k))
     starts, loads = np.arange(len(weights) + 1) * weights.shape[1], []
     for kind in _kinds(structure.dimension)[: None if directional else 1]:
         flux = np.einsum("qab,qb->aq", root, slope @ kind)
         amounts = flux * (weights / np.sqrt(weights.sum(axis=1, keepdims=True))).ravel()
         by_cell = (sparse.csr_array((each, np.arange(weights.size), starts)) for each in amounts)
-        parts = [cells @ gradient for cells, gradient in zip(by_cell, model.gradients, strict=True)]
+        parts = [cells @ gradient for cells, gradient in zip(by_cell, model.mesh.gradients, strict=True)]
         loads.append(sum(parts[1:], parts[0]))
-    return -sparse.csr_array(sparse.vstack(loads).T)[model.systems[k].free]
+    return -sparse.csr_array(sparse.vstack(loads).T)
 
 
 def _kinds(d: int) -> list[np.ndarray]:

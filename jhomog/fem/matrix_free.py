@@ -63,7 +63,7 @@ def solve_matrix_free(setup: ExperimentSetup, medium: Medium, cells: Sequence[in
 
     def fill_boundary(zero: bool) -> None:
         for condition in setup.faces:
-            face = condition.face
+            face = condition.side
             view, points = np.moveaxis(padded, face.axis, 0), tensor_points(face.last_layer(nodes))
             values = np.zeros(len(points)) if zero else sample("the boundary value", condition.data, points) - level
             view[face.end] = values.reshape(view.shape[1:])

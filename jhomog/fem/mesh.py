@@ -7,17 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from jhomog.geometry.box import Face
+from jhomog.fem.elements import Elements, Facets
+from jhomog.geometry.box import AnyFace, Box, Face
 from jhomog.numerics.arrays import tensor_points
 from jhomog.numerics.grid import Grid, lagrange
 
 
 @dataclass(frozen=True, eq=False)
-class Mesh:
+class Mesh(Elements):
     """Cells between the `edges` of each axis, with `degree + 1` Gauss points along each."""
 
     edges: tuple[np.ndarray, ...]
     degree: int
+    domain: Box | None = None
 
     @property
     def dimension(self) -> int:
@@ -53,18 +55,16 @@ class Mesh:
 
     @functools.cached_property
     def points(self) -> np.ndarray:
-        """The quadrature points (cell * point, d)."""
         corners = tensor_points([edges[:-1] for edges in self.edges])
         inside = tensor_points([self._rule[0]] * self.dimension)
         return (corners[:, None, :] + self._sizes[:, None, :] * inside[None]).reshape(-1, self.dimension)
 
     @functools.cached_property
     def weights(self) -> np.ndarray:
-        """The quadrature weights (cell, point)."""
-        return np.outer(self._sizes.prod(axis=1), tensor_points([self._rule[1]] * self.dimension).prod(axis=1))
+        weights = np.outer(self._sizes.prod(axis=1), tensor_points([self._rule[1]] * self.dimension).prod(axis=1))
+        return (weights.ravel() * self.measure(self.points)).reshape(weights.shape)
 
     def stiffness(self, coefficient: np.ndarray) -> sparse.csr_array:
-        """The integrals of grad v . A grad u, for A at the quadrature points: (n,), (n, d) or (n, d, d)."""
         nodes = self._cell_nodes
         width = nodes.shape[1]
         local = np.zeros((len(nodes), width * width))
@@ -79,26 +79,20 @@ class Mesh:
         return sparse.coo_array((local.ravel(), (rows, columns)), shape=(self.grid.size,) * 2).tocsr()
 
     def load(self, source: np.ndarray) -> np.ndarray:
-        """The vector of the integral of f v, for f at the quadrature points."""
         local = (source.reshape(self.weights.shape) * self.weights) @ self._shapes()
         return np.bincount(self._cell_nodes.ravel(), local.ravel(), self.grid.size)
 
-    @functools.cached_property
-    def shares(self) -> np.ndarray:
-        """Each node's share of the volume."""
-        volumes = self.load(np.ones(self.weights.size))
-        return volumes / volumes.sum()
+    def at_quadrature(self, derivative: int | None = None) -> sparse.csr_array:
+        return self.grid.matrix(self.points, derivative)
 
-    def mean(self, nodal: np.ndarray) -> np.ndarray:
-        """The mean over the box of nodal values (node, ...)."""
-        return self.shares @ nodal
-
-    def face_nodes(self, face: Face) -> np.ndarray:
-        return np.take(np.arange(self.grid.size).reshape(self.grid.shape), face.end, axis=face.axis).ravel()
-
-    def face_rule(self, face: Face) -> tuple[np.ndarray, np.ndarray]:
-        """Quadrature points and weights on a face."""
-        points = [(e[:-1, None] + np.diff(e)[:, None] * self._rule[0]).ravel() for e in self.edges]
-        weights = [np.outer(np.diff(e), self._rule[1]).ravel() for e in self.edges]
-        points = face.with_axis(points, self.edges[face.axis][[face.end]])
-        return tensor_points(points), tensor_points(face.with_axis(weights, np.ones(1))).prod(axis=1)
+    def facets(self, face: AnyFace) -> Facets:
+        assert isinstance(face, Face)
+        numbers = np.take(np.arange(self.grid.size).reshape(self.grid.shape), face.end, axis=face.axis).ravel()
+        nodes, points, weights = numbers[None], np.zeros((1, 0)), np.ones((1, 1))
+        if self.dimension > 1:
+            own = Mesh(self.edges[: face.axis] + self.edges[face.axis + 1 :], self.degree)
+            nodes, points, weights = numbers[own._cell_nodes], own.points, own.weights
+        points = np.insert(points, face.axis, self.edges[face.axis][face.end], axis=1)
+        weights = (weights.ravel() * self.measure(points)).reshape(weights.shape)
+        points = points.reshape(*weights.shape, -1)
+        return Facets(nodes, points, weights, points.mean(axis=1))

@@ -5,11 +5,10 @@ from scipy.spatial import KDTree
 
 from jhomog.errors import JhomogWarning
 from jhomog.fitting.estimate import Estimate
-from jhomog.geometry.box import AXES
-from jhomog.inference.bands import LEFT_TO_PRIOR, within_range
+from jhomog.inference.bands import LEFT_TO_PRIOR
 from jhomog.inference.evidence import UNSEEN_NOISE
 from jhomog.inference.posterior import condition
-from jhomog.inference.prior import FREE_SPREAD, Prior, PriorSetting
+from jhomog.inference.prior import Prior, PriorSetting
 from jhomog.numerics.arrays import rms
 from jhomog.problem.problem import Problem
 
@@ -43,22 +42,28 @@ def _far_from_sensors(problem: Problem, points: np.ndarray) -> np.ndarray:
 def not_identifiable(estimate: Estimate, narrowed: np.ndarray) -> list[JhomogWarning]:
     layout = estimate.layout
     problem = layout.problem
-    if not any(setup.fixes_scale for setup in problem.setups):
+    if not problem.fixes_scale:
         message = (
-            "Nothing fixes the scale of A: with no source, flux or well, any multiple of A gives the same readings. "
-            "Only its shape has meaning. Add a measured flux on a face, a source or a well."
+            "Nothing fixes the scale of A: with no stated source, flux or well, any multiple of A gives the same "
+            "readings. Only its shape has meaning. Add a measured flux on a face, a source, a well or a measured "
+            "value of A."
         )
         return [JhomogWarning("not_identifiable", message)]
+    if problem.zones:
+        return []  # Each zone is a number, and `constants.confounded` judges it.
     points = problem.domain.midpoints(_SHARE_POINTS[problem.domain.dimension])
     least = np.where(_far_from_sensors(problem, points), UNWATCHED, LEFT_TO_PRIOR)
-    weak = within_range(layout.grid).interpolate(narrowed, points) < least[:, None]
+    weak = layout.grid.within_range.interpolate(narrowed, points) < least[:, None]
     entries = [
         (name, flags) for name, flags in zip(problem.structure.names, weak.T, strict=True) if flags.mean() > LARGE_SHARE
     ]
     if not entries:
         return []
     where = points[np.any([flags for _, flags in entries], axis=0)]
-    ranges = [f"{AXES[k]} from {where[:, k].min():.3g} to {where[:, k].max():.3g}" for k in problem.structure.varying]
+    ranges = [
+        f"{problem.domain.names[k]} from {where[:, k].min():.3g} to {where[:, k].max():.3g}"
+        for k in problem.structure.varying
+    ]
     shares = ", ".join(f"{name} over {flags.mean():.0%}" for name, flags in entries)
     within = f" (within {', '.join(ranges)})" if ranges else ""
     message = (
@@ -68,19 +73,6 @@ def not_identifiable(estimate: Estimate, narrowed: np.ndarray) -> list[JhomogWar
         "`varies_with`."
     )
     return [JhomogWarning("not_identifiable", message)]
-
-
-def confounded(estimate: Estimate) -> list[JhomogWarning]:
-    layout = estimate.layout
-    loose = np.sqrt(np.diag(estimate.choice.posterior.covariance)) > 0.2 * FREE_SPREAD
-    message = (
-        "the readings do not determine the unknown boundary values, or cannot tell them from the offset. State one."
-    )
-    return [
-        JhomogWarning("not_identifiable", f"In experiment {k}, {message}")
-        for k, part in enumerate(layout.slices)
-        if loose[part].any()
-    ]
 
 
 def unseen_noise(estimate: Estimate) -> list[JhomogWarning]:
@@ -97,7 +89,7 @@ def unseen_noise(estimate: Estimate) -> list[JhomogWarning]:
 def not_converged(estimate: Estimate) -> list[JhomogWarning]:
     layout, cause = estimate.layout, estimate.unfinished
     size = layout.field_size
-    miss = rms((estimate.parameters - estimate.choice.posterior.mean)[:size])
+    miss = rms((estimate.parameters - estimate.choice.mean)[:size])
     if not cause and miss > max(0.02, 3 * np.sqrt(np.diag(estimate.choice.posterior.covariance)[:size].mean())):
         cause = f"A is still about {miss:.0%} from where the readings put it"
     if not cause:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jhomog.inference.choice import PriorChoice
 from jhomog.inference.linearization import Linearization
-from jhomog.numerics.grid import Grid
+from jhomog.numerics.grid import Interpolation
 from jhomog.problem.parameters import ParameterLayout
 from jhomog.results.restart import Restart
 
@@ -28,7 +28,7 @@ class Estimate:
     parameters: np.ndarray
     layer: np.ndarray
     choice: PriorChoice
-    response_grid: Grid
+    response_grid: Interpolation
     response: Callable[[int, np.ndarray], np.ndarray]
     unfinished: str
     settings: dict[str, Any]

@@ -25,6 +25,7 @@ def gap_directions(estimate: Estimate) -> list[np.ndarray]:
     size = corrector_length(estimate) / np.min(upper - lower)
     direction = np.zeros(layout.size)
     direction[: layout.field_size] = np.repeat(layout.problem.structure.isotropic(size), layout.grid.size)
+    direction[: layout.field_size] *= ~layout.is_stated
     return [direction] if size else []
 
 

@@ -6,23 +6,25 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from jhomog.errors import ConvergenceError
 from jhomog.fem.first_guess import first_guess
-from jhomog.fem.grading import fitting_mesh, focused_axes, with_breaks
+from jhomog.fem.grading import focused_axes, with_breaks
 from jhomog.fem.grains import GrainProbe
 from jhomog.fem.mesh import Mesh
+from jhomog.fem.meshing import fitting_mesh
 from jhomog.fem.model import MeshModel, MeshState
 from jhomog.fitting.estimate import Estimate
+from jhomog.fitting.layer_count import as_zones
+from jhomog.inference.bounds import into_bounds
 from jhomog.inference.choice import PriorChoice
 from jhomog.inference.error_model import ErrorModel, Whitening
 from jhomog.inference.evidence import choose
-from jhomog.inference.layers import LayeredPrior, find_layers, layer_grid
+from jhomog.inference.layers import LayeredPrior, find_layers, layer_grid, likeliest_interfaces
 from jhomog.inference.linearization import Linearization
 from jhomog.inference.posterior import agree, precision_factor
 from jhomog.inference.prior import KERNELS, Prior
 from jhomog.numerics.grid import Grid, NodalField
 from jhomog.problem.parameters import ParameterLayout
-from jhomog.problem.problem import Problem
+from jhomog.problem.problem import Problem, restated, with_setups
 from jhomog.results.restart import Restart
 from jhomog.runtime.progress import Reporter
 
@@ -37,15 +39,46 @@ _CAUTION = 0.25
 
 def fit_on_mesh(problem: Problem, progress: Reporter) -> Estimate:
     """Under the smooth priors and, where those strain along one coordinate, under that for layers too."""
-    guess, mesh = first_guess(problem), fitting_mesh(problem)
-    layout = ParameterLayout(problem, _coefficient_grid(problem), guess)
-    model = MeshModel(layout, mesh)
-    smooth = _fit(model, GrainProbe(layout), Prior(layout, tuple(KERNELS)), layout.centre, progress)
-    if len(problem.structure.varying) != 1 or problem.structure.size > 1 or not _strained(smooth.choice):
+    if problem.layers:
+        return _with_counted_layers(problem, problem.layers, progress)
+    layout = ParameterLayout(problem, problem.zones or _coefficient_grid(problem), first_guess(problem))
+    model = MeshModel(layout, fitting_mesh(problem))
+    smooth = _fit(model, GrainProbe(layout), Prior(layout, tuple(KERNELS)), layout.start, progress)
+    along_one_axis = len(problem.structure.varying) == 1 == problem.structure.size and not problem.zones
+    if not (along_one_axis and isinstance(model.mesh, Mesh) and _strained(smooth.choice)):
         return smooth
-    layout = ParameterLayout(problem, layer_grid(problem), guess)
-    model = MeshModel(layout, Mesh(tuple(map(with_breaks, mesh.edges, layout.grid.axes)), mesh.degree))
-    return max([smooth, *_layered(model, smooth, progress)], key=lambda each: each.choice.log_evidence)
+    return max([smooth, *_layered(smooth, progress)], key=_log_evidence)
+
+
+def _with_counted_layers(problem: Problem, count: int, progress: Reporter) -> Estimate:
+    """The interfaces start from a free fit, in which the sensors of a thin layer may have passed for strays."""
+    free = fit_on_mesh(with_setups(restated(problem, layers=None), problem.setups), progress)
+    (model, at), errors = _on_cells(free), free.choice.errors
+    linear = _linearized(model, GrainProbe(model.layout), at, errors).model
+    candidates = [errors, errors._replace(strays=0 * errors.strays)][: 1 + errors.strays.any()]
+    starts = [likeliest_interfaces(Whitening(linear, each), count - 1) for each in candidates]
+    return max((fit_on_mesh(as_zones(problem, each), progress) for each in starts), key=_log_evidence)
+
+
+def _log_evidence(estimate: Estimate) -> float:
+    return estimate.choice.log_evidence
+
+
+def _on_cells(estimate: Estimate) -> tuple[MeshModel, np.ndarray]:
+    """A model whose A is constant between the sensors, and the estimate's parameters in it."""
+    problem, known = estimate.layout.problem, estimate.layout
+    grid, mesh = layer_grid(problem), fitting_mesh(problem)
+    assert isinstance(mesh, Mesh)
+    mesh = replace(mesh, edges=tuple(map(with_breaks, mesh.edges, grid.axes)))
+    field = estimate.restarts[0].components(grid.points).ravel()
+    field = np.clip(field, *(known.log_scale + np.array([-_WIDEST, _WIDEST]) / 2))
+    at = np.concatenate([field, estimate.parameters[known.field_size :]])
+    return MeshModel(ParameterLayout(problem, grid, known.guess), mesh), at
+
+
+def _linearized(model: MeshModel, probe: GrainProbe, at: np.ndarray, errors: ErrorModel) -> Whitening:
+    blocks = model.solve(at).linearize()
+    return Whitening(Linearization(model.layout, at, blocks, *probe.at_stations(at, errors.grains)), errors)
 
 
 def _strained(choice: PriorChoice) -> bool:
@@ -54,18 +87,16 @@ def _strained(choice: PriorChoice) -> bool:
     return bool(setting.kernel != "smooth" or setting.length < 0.4 * choice.prior.extent or errors.grains or local)
 
 
-def _layered(model: MeshModel, smooth: Estimate, progress: Reporter) -> Iterator[Estimate]:
+def _layered(smooth: Estimate, progress: Reporter) -> Iterator[Estimate]:
     """Fits with sharp layers. Each looks for them under the errors of the one before, until nothing new is found."""
+    (model, at), errors = _on_cells(smooth), smooth.choice.errors
     layout, probe = model.layout, GrainProbe(model.layout)
-    field = smooth.restarts[0].components(layout.grid.points).ravel()
-    field = np.clip(field, *(layout.log_scale + np.array([-_WIDEST, _WIDEST]) / 2))
-    at, errors = np.concatenate([field, smooth.parameters[smooth.layout.field_size :]]), smooth.choice.errors
     tried: set[tuple[int, ...]] = {()}
     for _ in range(_LAYER_TRIES):
-        linear = Linearization(layout, at, model.solve(at).linearize(), *probe.at_stations(at, errors.grains))
-        jumps, start = find_layers(Whitening(linear, errors))
+        whitening = _linearized(model, probe, at, errors)
+        jumps, start = find_layers(whitening)
         if jumps in tried and errors.strays.any():  # A sensor beside an interface may have passed for a stray.
-            jumps, start = find_layers(Whitening(linear, errors._replace(strays=0 * errors.strays)))
+            jumps, start = find_layers(Whitening(whitening.model, errors._replace(strays=0 * errors.strays)))
         if jumps in tried or not _try(model, start):
             return
         tried.add(jumps)
@@ -88,35 +119,44 @@ def _coefficient_grid(problem: Problem) -> Grid:
 def _misfit(state: MeshState, whitening: Whitening) -> float:
     nuisances = state.model.layout.nuisances
     residual = np.concatenate([state.residuals(k) / each.variation for k, each in enumerate(nuisances)])
-    return float(residual @ whitening.solve(residual))
+    return float(
+        residual @ whitening.solve(residual) + np.sum(state.model.layout.measured_misfits(state.parameters) ** 2)
+    )
 
 
 def _try(model: MeshModel, parameters: np.ndarray) -> MeshState | None:
-    if np.abs(parameters - model.layout.centre)[: model.layout.field_size].max() > _WIDEST:
-        return None
-    try:
-        return model.solve(parameters)
-    except ConvergenceError:
-        return None
+    too_far = np.abs(parameters - model.layout.centre)[: model.layout.field_size].max() > _WIDEST
+    return None if too_far else model.attempt(parameters)
+
+
+def _bounded(layout: ParameterLayout, root: np.ndarray, white: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """The change of `white` that brings A within its bounds, at the least cost under the precision factor' factor."""
+    if not layout.problem.structure.is_bounded:
+        return np.zeros_like(white)
+    inverse = linalg.solve_triangular(factor, np.eye(len(white)))
+    return inverse @ into_bounds(layout, layout.centre + root @ white, root @ inverse)
 
 
 def descend(state: MeshState, choice: PriorChoice, steps: int) -> tuple[MeshState, Whitening, list[float], bool]:
     """Levenberg-Marquardt under one choice, in its prior's whitened coordinates. Returns whether it reached the end."""
     model, centre, root, whitening = state.model, state.model.layout.centre, choice.root, choice.whitening
     white = linalg.cho_solve((precision_factor(1e3 * root), False), 1e6 * root.T @ (state.parameters - centre))
-    history: list[float] = []
-    objective = np.inf
+    layout, history, objective = model.layout, list[float](), np.inf
+    logarithms = np.r_[: layout.field_size, layout.constants[[each.unit is None for each in layout.unknowns]]]
     for _ in range(steps):
         jacobian, data = whitening.rows()
         design = jacobian @ root
-        gradient = design.T @ (data - design @ white) - white
-        step = linalg.cho_solve((precision_factor(design), False), gradient)
+        factor = precision_factor(design)
         if not history:  # The state may lie outside what this prior allows, so start from its projection.
+            white = white + _bounded(layout, root, white, factor)
             start = _try(model, centre + root @ white)
             objective = (_misfit(start, whitening) if start else np.inf) + white @ white
-        elif step @ gradient < 0.05:
+        gradient = design.T @ (data - design @ white) - white
+        step = linalg.cho_solve((factor, False), gradient)
+        step += _bounded(layout, root, white + step, factor)
+        if history and step @ gradient < 0.05:
             return state, whitening, history, True
-        size = min(1.0, 2.0 / max(np.abs(root @ step)[: model.layout.field_size].max(), 1e-12))
+        size = min(1.0, 2.0 / max(np.abs(root @ step)[logarithms].max(), 1e-12))
         for _ in range(8):
             moved = white + size * step
             trial = _try(model, centre + root @ moved)
@@ -165,20 +205,21 @@ def _fit(model: MeshModel, probe: GrainProbe, prior: Prior, first: np.ndarray, p
     progress("bands", 1.0)
     choice = replace(choice, whitening=whitening)
     # Report the mean over the prior's settings, unless it lies beyond where the linearization holds.
-    averaged, misfit = _try(model, choice.posterior.mean), _misfit(state, whitening)
-    if averaged and _misfit(averaged, whitening) < misfit + 4 * np.sqrt(2 * layout.station_counts.sum()):
+    averaged, misfit = _try(model, choice.mean), _misfit(state, whitening)
+    if averaged and _misfit(averaged, whitening) < misfit + choice.slack:
         state = averaged
     final = model.solve(np.where(layout.in_layer, 0.0, state.parameters))
-    solutions = []
+    solutions, mesh = [], final.model.mesh
     for k, setup in enumerate(problem.setups):
         level = setup.level + setup.floating * layout.nuisances[k].offset(state.parameters[layout.slices[k]])
-        solutions.append(NodalField(model.mesh.grid, level + final.solutions[k]))
-    components = NodalField(layout.grid, layout.components(state.parameters))
+        solutions.append(NodalField(mesh.grid, level + final.solutions[k]))
+    components = NodalField(final.model.grid, layout.components(state.parameters))
     status, objective = "converged" if finished else "step_limit", history[-1] if history else misfit
     restart = Restart(
         status, objective, np.array(history), problem.domain, problem.structure, components, tuple(solutions)
     )
-    settings = {"cells": [len(edges) - 1 for edges in model.mesh.edges], "coefficient_nodes": list(layout.grid.shape)}
+    cells = [len(edges) - 1 for edges in mesh.edges] if isinstance(mesh, Mesh) else [len(mesh.weights)]
+    settings = {"cells": cells, "coefficient_nodes": list(layout.grid.shape)}
     doubt = "" if finished else f"A was still changing after {MAX_ROUNDS} rounds of Gauss-Newton"
     layer = state.parameters * layout.in_layer
-    return Estimate([restart], 0, state.parameters, layer, choice, model.mesh.grid, final.response, doubt, settings)
+    return Estimate([restart], 0, state.parameters, layer, choice, mesh.grid, final.response, doubt, settings)

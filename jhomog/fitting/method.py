@@ -4,24 +4,28 @@ import numpy as np
 
 from jhomog.errors import JhomogWarning
 from jhomog.fitting.estimate import Estimate
+from jhomog.geometry.box import Face
 from jhomog.inference.choice import PriorChoice
 from jhomog.problem.boundary import edges_disagree
 from jhomog.problem.experiment import ExperimentSetup
 from jhomog.problem.problem import Problem, observed_box
 from jhomog.problem.smoothness import is_smooth, polynomial_gap
+from jhomog.problem.suitability import beyond_networks
 
 SHORTEST_LENGTH = (0.2, 0.3, 0.6)
 """The shortest correlation length, with the box 2 wide, that the default networks follow in 1, 2 and 3 coordinates."""
 
 
 def needs_mesh(problem: Problem) -> str:
+    if reason := beyond_networks(problem):
+        return reason
     for setup in problem.setups:
-        if setup.well_rates.any():
-            return "a well is a point source, which a smooth network cannot represent"
         if _boundary_jumps(setup):
             return "the boundary values jump or kink, which a smooth network cannot follow"
         if not setup.smooth_source:
             return "the source jumps or is sharply peaked, which a smooth network cannot follow"
+        if not all(is_smooth(part, setup.domain) for each in setup.exchanges for part in (each.transfer, each.ambient)):
+            return "the exchange jumps or is sharply peaked, which a smooth network cannot follow"
     lower, upper = observed_box(problem)
     if np.all(upper - lower < 0.2 * problem.domain.widths):
         return "the sensors cover a small part of the box, where the mesh can be refined"
@@ -52,10 +56,13 @@ def too_fine(choice: PriorChoice) -> str:
 
 
 def _boundary_jumps(setup: ExperimentSetup) -> bool:
+    """On a curved face the networks use the data's formula throughout, so it must be smooth throughout."""
     domain = setup.domain
-    return edges_disagree(setup.faces, domain, 1e-3 * setup.variation) or any(
-        polynomial_gap(each.data, domain, each.face)[0] > 0.005 * setup.variation
-        if each.kind == "value"
-        else not (is_smooth(each.data, domain, each.face) and is_smooth(each.transfer, domain, each.face))
-        for each in setup.faces
-    )
+    for each in setup.faces:
+        side = each.face if isinstance(each.face, Face) else None
+        if side and each.kind == "value":
+            if polynomial_gap(each.data, domain, side)[0] > 0.005 * setup.variation:
+                return True
+        elif not (is_smooth(each.data, domain, side) and is_smooth(each.transfer, domain, side)):
+            return True
+    return edges_disagree(setup.faces, domain, 1e-3 * setup.variation)

@@ -6,7 +6,6 @@ from scipy.spatial import KDTree
 
 from jhomog.errors import JhomogWarning
 from jhomog.fitting.estimate import Estimate
-from jhomog.geometry.box import describe
 from jhomog.inference import prior as hyper
 from jhomog.inference.error_model import NOISE_FLOOR
 from jhomog.inference.evidence import apparent_noise
@@ -33,7 +32,9 @@ def stray_readings(estimate: Estimate, residuals: list[np.ndarray]) -> list[Jhom
     for k, setup in enumerate(estimate.layout.problem.setups):
         strays = stray_indices(estimate, k)
         if len(strays):
-            named = [f"{describe(setup.points[i])} ({residuals[k][i]:+.3g} off)" for i in strays[:_MOST_NAMED]]
+            named = [
+                f"{setup.domain.describe(setup.points[i])} ({residuals[k][i]:+.3g} off)" for i in strays[:_MOST_NAMED]
+            ]
             more = (
                 f"; and {len(strays) - _MOST_NAMED} more, which summary.json lists" if strays[_MOST_NAMED:].size else ""
             )
@@ -149,6 +150,6 @@ def _wrong_boundary(estimate: Estimate, k: int, check: str) -> str:
     node = tensor_points(setup.domain.axes(3))[nuisance.layer_nodes[worst - nuisance.free]]
     return (
         f"the readings point to a boundary value {shift[worst] * setup.variation:+.3g} away from the stated "
-        f"one, near {describe(node)}. {check}. If that value or the sensors' zero is in doubt, make it "
+        f"one, near {setup.domain.describe(node)}. {check}. If that value or the sensors' zero is in doubt, make it "
         '"unknown". Grains of a tenth of the box or more do this too.'
     )

@@ -6,12 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jhomog.fem.grading import fitting_mesh
-from jhomog.fem.model import MeshModel
 from jhomog.fitting.estimate import Estimate
 from jhomog.geometry.series import Series
 from jhomog.numerics.arrays import rms
-from jhomog.numerics.grid import Grid
 from jhomog.pinn.architectures import UserModule
 from jhomog.pinn.state import Status
 from jhomog.problem.coefficient import LEAST_LINEAR
@@ -20,8 +17,6 @@ from jhomog.results.restart import Restart
 from jhomog.runtime.devices import take
 from jhomog.training.run import Run
 
-_RESPONSE_NODES = {1: 129, 2: 41, 3: 13}
-"""Along each axis, by the dimension: where the bands of u0 are kept."""
 _SERIES_SIZES = {0: (1,), 1: (33, 129, 1025), 2: (17, 49, 129), 3: (9, 17, 33)}
 """Along each axis, by the number of a user's network's inputs."""
 _SERIES_TOLERANCE = 2e-3
@@ -30,13 +25,13 @@ _SERIES_TOLERANCE = 2e-3
 
 def estimate(run: Run) -> Estimate:
     run.report("bands", 1.0)
-    setup, best = run.setup, run.best
-    evidence = run.weighed(layer=True).evidence
+    robust = run.evidence is not None or bool(run.state.inferred[run.best])
+    run = run.weighed(layer=True)
+    setup, best, evidence = run.setup, run.best, run.evidence
     assert evidence is not None
     restarts, errors = zip(*(_restart(run, index) for index in range(len(run.scores))), strict=True)
     parameters = setup.parameters(run.restart(best))
-    domain, model = setup.problem.domain, setup.training.model
-    grid = Grid(domain.axes(_RESPONSE_NODES[domain.dimension]), 3)
+    model = setup.training.model
     settings = {
         "recipe": setup.recipe.name,
         "solution_network": model.solution_network.description,
@@ -59,13 +54,13 @@ def estimate(run: Run) -> Estimate:
         parameters,
         evidence.choice.posterior.mean * setup.layout.in_layer * run.state.inferred[best],
         evidence.choice,
-        grid,
-        lambda k, directions: evidence.sensitivity.response(k, domain.to_unit(grid.points), directions),
+        evidence.sensitivity.grid,
+        evidence.sensitivity.response,
         _form_fault(run, parameters, errors[best])
         or _mesh_check(run, restarts[best], parameters, evidence.choice.scatter),
         settings,
         tuple(notes),
-        robust=run.evidence is not None or bool(run.state.inferred[best]),
+        robust,
     )
 
 
@@ -85,8 +80,9 @@ def _restart(run: Run, index: int) -> tuple[Restart, dict[str, float]]:
 
     solutions, rows = [], state.params["nuisance"]
     for k, (each, nuisance) in enumerate(zip(problem.setups, setup.layout.nuisances, strict=True)):
-        lifting = setup.training.scaled.liftings[k]
-        if np.isfinite(rows).all():
+        lifting, constants = setup.training.scaled.liftings[k], state.params.get("parameters", np.zeros(0))
+        if np.isfinite(rows).all() and np.all(np.abs(constants) < 500):
+            lifting = setup.training.scaled.lifting_at(k, constants)
             values = nuisance.boundary_values(rows[k])
             lifting = lifting.with_constants({c.face: values[c.unknown] for c in each.faces if c.unknown})
         if each.floating:
@@ -115,7 +111,7 @@ def _form_fault(run: Run, parameters: np.ndarray, errors: dict[str, float]) -> s
 def _mesh_check(run: Run, restart: Restart, parameters: np.ndarray, noise: np.ndarray) -> str:
     """Check the networks against a finite-element solve with their own A, at points that training never saw."""
     layout = run.setup.layout
-    model = MeshModel(layout, fitting_mesh(layout.problem))
+    model = run.setup.mesh_model
     state = model.solve(np.where(layout.in_layer, 0.0, parameters))
     for k, setup in enumerate(layout.problem.setups):
         gap = (

@@ -9,11 +9,13 @@ import numpy as np
 
 from jhomog._version import __version__
 from jhomog.errors import JhomogWarning, merged_notes
-from jhomog.fitting import grains, misfit
+from jhomog.fitting import constants, grains, misfit
 from jhomog.fitting.estimate import Estimate
+from jhomog.geometry.box import Box
 from jhomog.inference.bands import Z95
 from jhomog.numerics.arrays import rms
 from jhomog.problem.boundary import Condition
+from jhomog.problem.sources import Exchange
 from jhomog.results.result import FittedReadings
 
 
@@ -26,14 +28,17 @@ def summarize(
     return {
         "seconds": 0.0,
         "noise": [_reading_noise(estimate, k) for k in range(len(records))],
+        "parameters": constants.summary(estimate, root),
         "grains": grains.summary(estimate),
         "warnings": [{"code": warning.code, "message": warning.message} for warning in found],
         "notes": [*problem.notes, *merged_notes("experiments", sensor_notes), *estimate.notes],
         "domain": {name: list(pair) for name, pair in zip(problem.domain.names, problem.domain.bounds, strict=True)},
+        "shape": str(problem.domain),
         "length_unit": problem.unit,
         "coefficient": {
             "kind": problem.structure.kind,
             "varies_with": [problem.domain.names[axis] for axis in problem.structure.varying],
+            "zones": list(problem.zones.names) if problem.zones else [],
         },
         "experiments": [_describe(estimate, k, root, record) for k, record in enumerate(records)],
         "prior": estimate.choice.prior.describe(estimate.choice.setting),
@@ -90,6 +95,7 @@ def _describe(estimate: Estimate, k: int, root: np.ndarray, record: FittedReadin
     parameters = estimate.parameters[layout.slices[k]]
     halves = Z95 * nuisance.variation * np.linalg.norm(root[layout.slices[k]], axis=1)
     values = nuisance.boundary_values(parameters)
+    own = {each.name: band for each, band in constants.unknown_bands(estimate, root).items() if each.experiment == k}
     if setup.offset is None and not setup.floating:
         values["offset"] = nuisance.offset(parameters)
     return {
@@ -104,15 +110,19 @@ def _describe(estimate: Estimate, k: int, root: np.ndarray, record: FittedReadin
             for i in misfit.stray_indices(estimate, k)
         ],
         "source": _text(setup.source),
-        "boundary": {each.face.name: _condition(each) for each in setup.faces},
+        "boundary": {each.face.name: _condition(each, setup.domain) for each in setup.faces},
+        "exchange": [_exchange(each) for each in setup.exchanges],
         "wells": [
             {"at": at.tolist(), "rate": float(rate)}
-            for at, rate in zip(setup.well_points, setup.well_rates, strict=True)
+            for at, rate in zip(
+                setup.well_points, setup.with_parameters(layout.values(estimate.parameters)).well_rates, strict=True
+            )
         ],
         "estimates": {
             name: {"value": value, "lo": float(value - half), "hi": float(value + half)}
             for (name, value), half in zip(values.items(), halves, strict=False)
-        },
+        }
+        | own,
     }
 
 
@@ -120,7 +130,16 @@ def _text(function: Any) -> str:
     return function.text
 
 
-def _condition(face: Condition) -> str:
+def _exchange(exchange: Exchange) -> str:
+    return f"h = {_text(exchange.transfer)}, ambient = {_text(exchange.ambient)}" + (
+        "" if exchange.along is None else ", along a line"
+    )
+
+
+def _condition(face: Condition, domain: Box) -> str:
+    if domain.is_axis(face.face) or (face.face.name in domain.open_faces and face.kind == "flux"):
+        return "the axis" if domain.is_axis(face.face) else "open"
+    where = f", where {face.where.text}" if face.where else " far away" if face.face.name in domain.open_faces else ""
     if face.kind == "robin":
-        return f"robin: h = {_text(face.transfer)}, ambient = {_text(face.data)}"
-    return f"{face.kind} = {'unknown' if face.unknown else _text(face.data)}"
+        return f"robin: h = {_text(face.transfer)}, ambient = {_text(face.data)}{where}"
+    return f"{face.kind} = {'unknown' if face.unknown else _text(face.data)}{where}"

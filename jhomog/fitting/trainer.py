@@ -18,7 +18,6 @@ from jhomog.fitting.method import not_worth_training
 from jhomog.fitting.options import PRECISIONS, check_problem, recipe_of
 from jhomog.numerics import random
 from jhomog.numerics.arrays import Array, is_traced, key_words, refuse_tracers
-from jhomog.pinn.sensitivity import Sensitivity
 from jhomog.pinn.state import TrainingState, finite_restarts
 from jhomog.problem.problem import Problem
 from jhomog.results.restart import Restart
@@ -206,9 +205,10 @@ class Trainer(TrainingView):
 
     def _comparable(self, batch: TrainingState) -> TrainingState:
         """States that chose their noise apart have objectives in other units. Their misfit ranks them instead."""
-        training, misfits = self._for(batch).training, np.full(len(batch.status), np.inf)
+        setup, misfits = self._for(batch), np.full(len(batch.status), np.inf)
         for index in np.flatnonzero(finite_restarts(batch)):
-            rows = Sensitivity(training, cast(take(batch, index), float)).rows
+            state = cast(take(batch, index), float)
+            rows = setup.around(state).sensitivity(state).rows
             misfits[index] = np.mean(np.concatenate([each[:, -1] for each in rows]) ** 2)
         return batch.replace(objective=misfits)
 

@@ -1,10 +1,10 @@
-"""The box, its faces, and points in it."""
+"""The box, its faces, and points in it. Every other domain is a part of a box, and extends this class."""
 
 import math
 import sys
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,10 @@ from jhomog.numerics.arrays import Array, is_traced, namespace, real_array, tens
 AXES = ("x", "y", "z")
 SLACK = 1e-6
 """How far outside the box a point may lie, as a share of its width: rounded coordinates land there."""
+FAR = 1e4
+"""How far an open domain is meshed beyond its bounds, in their widths."""
+_FAR_IN_3D = 200.0
+"""There the cells cost more, and u dies away faster."""
 
 
 class Face(NamedTuple):
@@ -21,10 +25,11 @@ class Face(NamedTuple):
 
     axis: int
     sign: int
+    coordinate: str
 
     @property
     def name(self) -> str:
-        return f"{AXES[self.axis]}_{'max' if self.sign > 0 else 'min'}"
+        return f"{self.coordinate}_{'max' if self.sign > 0 else 'min'}"
 
     @property
     def end(self) -> int:
@@ -51,11 +56,27 @@ class Face(NamedTuple):
         return self.axis != other.axis
 
 
+class NamedFace(NamedTuple):
+    """A face that is no side of the box."""
+
+    name: str
+
+
+AnyFace = Face | NamedFace
+
+
 @dataclass(frozen=True)
 class Box:
-    """An interval, a rectangle or a cuboid."""
+    """An interval, a rectangle or a cuboid.
+
+    With a `symmetry`, "cylindrical" or "spherical", the first coordinate is r. Beyond its `open_faces` the medium
+    goes on.
+    """
 
     bounds: tuple[tuple[float, float], ...]
+    symmetry: str = ""
+    open_faces: tuple[str, ...] = ()
+    is_box: ClassVar[bool] = True
 
     @classmethod
     def of(cls, box: Any) -> "Box":
@@ -67,13 +88,18 @@ class Box:
             if names != list(AXES[: len(names)]):
                 raise InputError(f"the domain has {' and '.join(names)}. Give x; x and y; or x, y and z.")
             box = [box[name] for name in names]
-        pairs = np.atleast_2d(real_array("the domain's bounds", box))
+        return cls.with_bounds(box)
+
+    @classmethod
+    def with_bounds(cls, bounds: Any, symmetry: str = "") -> "Box":
+        pairs = np.atleast_2d(real_array("the domain's bounds", bounds))
         if pairs.ndim != 2 or pairs.shape[1] != 2 or not 1 <= len(pairs) <= 3:
             raise InputError("the domain must be one, two or three pairs [lower, upper], such as x = [0, 1].")
-        for name, (lower, upper) in zip(AXES, pairs, strict=False):
+        box = cls(tuple((float(lower), float(upper)) for lower, upper in pairs), symmetry)
+        for name, (lower, upper) in zip(box.names, pairs, strict=True):
             if not (np.isfinite([lower, upper]).all() and lower < upper):
                 raise InputError(f"the domain has {name} = [{lower:g}, {upper:g}]. Give finite bounds, lower first.")
-        return cls(tuple((float(lower), float(upper)) for lower, upper in pairs))
+        return box
 
     @property
     def dimension(self) -> int:
@@ -81,11 +107,57 @@ class Box:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return AXES[: self.dimension]
+        return (("r", "z") if self.symmetry else AXES)[: self.dimension]
 
     @property
-    def faces(self) -> tuple[Face, ...]:
-        return tuple(Face(axis, sign) for axis in range(self.dimension) for sign in (-1, 1))
+    def sides(self) -> tuple[Face, ...]:
+        return tuple(Face(axis, sign, name) for axis, name in enumerate(self.names) for sign in (-1, 1))
+
+    @property
+    def faces(self) -> tuple[AnyFace, ...]:
+        return self.sides
+
+    @property
+    def has_envelope(self) -> bool:
+        """Whether each face has a `distance`."""
+        return True
+
+    @property
+    def radial_power(self) -> int:
+        """The power of r in the volume."""
+        return {"": 0, "cylindrical": 1, "spherical": 2}[self.symmetry]
+
+    def measure(self, points: np.ndarray) -> np.ndarray:
+        """The volume that a unit of the coordinates stands for at points (n, d): a ring, a shell, or 1."""
+        return max(2 * np.pi * self.radial_power, 1) * points[:, 0] ** self.radial_power
+
+    def is_axis(self, face: AnyFace) -> bool:
+        """Whether the face is r = 0, where nothing can flow in."""
+        return face.name == "r_min" and self.lower[0] == 0
+
+    def closed_at(self, names: Collection[str]) -> "Box":
+        """With these faces where the bounds put them. If r_min stays open, the medium goes on to the axis."""
+        still_open = [name for name in self.open_faces if name not in names]
+        bounds = ((0.0, self.bounds[0][1]), *self.bounds[1:]) if "r_min" in still_open else self.bounds
+        return replace(self, bounds=bounds, open_faces=tuple(name for name in still_open if name != "r_min"))
+
+    def around(self, points: np.ndarray) -> "Box":
+        """With its open faces moved out, as far as these points need."""
+        ends = np.column_stack([points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)])
+        return self._opened(np.column_stack([np.minimum(ends[:, 0], self.lower), np.maximum(ends[:, 1], self.upper)]))
+
+    def _opened(self, wider: np.ndarray) -> "Box":
+        is_open = np.isin([face.name for face in self.sides], self.open_faces).reshape(-1, 2)
+        return replace(self, bounds=tuple(map(tuple, np.where(is_open, wider, self.bounds).tolist())))
+
+    @property
+    def reach(self) -> "Box":
+        """As far as u is computed: the bounds, with the open faces far away."""
+        if not self.open_faces:
+            return self
+        wider = self.bounds + (FAR if self.dimension < 3 else _FAR_IN_3D) * self.widths.max() * np.array([-1, 1])
+        wider[0, 0] = 0.0 if self.symmetry else wider[0, 0]
+        return replace(self._opened(wider), open_faces=())
 
     @property
     def face_names(self) -> tuple[str, ...]:
@@ -115,26 +187,50 @@ class Box:
         return tuple(np.linspace(lower, upper, count) for lower, upper in self.bounds)
 
     def midpoints(self, count: int) -> np.ndarray:
-        return tensor_points([(axis[1:] + axis[:-1]) / 2 for axis in self.axes(count + 1)])
+        """Those of a grid with `count` cells along each axis that lie in the domain."""
+        points = tensor_points([(axis[1:] + axis[:-1]) / 2 for axis in self.axes(count + 1)])
+        return points[self.holds(points)]
 
-    def face_points(self, face: Face, count: int = 33) -> np.ndarray:
+    def interior(self, count: int) -> np.ndarray:
+        """Points all over the domain that form no grid, so that a thin layer has some. The box has `count` of them."""
+        steps = np.sqrt([2.0, 3.0, 5.0])[None, : self.dimension]
+        points = self.from_unit(2 * (np.arange(1, count)[:, None] * steps % 1) - 1)
+        return points[self.holds(points)]
+
+    def face_points(self, face: AnyFace, count: int = 33) -> np.ndarray:
+        assert isinstance(face, Face)
         return tensor_points(face.last_layer(self.axes(count)))
 
-    def onto_face(self, points: Array, face: Face) -> Array:
-        """Points (n, d) moved straight onto a face."""
+    def onto_face(self, points: Array, face: AnyFace) -> Array:
+        """Points (n, d) moved straight onto a face, if it is a side of the box."""
+        if not isinstance(face, Face):
+            return points
         across = np.arange(self.dimension)[None] == face.axis
         return namespace(points).where(across, self.bounds[face.axis][face.end], points)
 
-    def envelope(self, points: Array, faces: Iterable[Face]) -> Array:
+    def distance(self, face: AnyFace, points: Array) -> Array:
+        """A smooth stand-in for the distance of points (n, d) from a face, which is about 1 in the middle."""
+        assert isinstance(face, Face)
+        return face.distance(self.to_unit(points))
+
+    def envelope(self, points: Array, faces: Iterable[AnyFace]) -> Array:
         """A smooth function of points (n, d) that is zero on the given faces, and positive inside."""
-        unit = self.to_unit(points)
-        return math.prod((face.distance(unit) for face in faces), start=namespace(unit).ones_like(unit[:, 0]))
+        ones = namespace(points).ones_like(points[:, 0])
+        return math.prod((self.distance(face, points) for face in faces), start=ones)
 
     def outside(self, points: np.ndarray) -> np.ndarray:
-        return ~np.all(np.abs(self.to_unit(points)) <= 1 + 2 * SLACK, axis=1)
+        """Which points lie beyond the domain by more than rounding."""
+        return ~self._within(points, SLACK * self.widths)
+
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        return self._within(points, 1e-12 * self.widths)
+
+    def _within(self, points: np.ndarray, slack: np.ndarray) -> np.ndarray:
+        reach = self.reach
+        return np.all((points >= reach.lower - slack) & (points <= reach.upper + slack), axis=1)
 
     def rows(self, points: Any, what: str = "point", traceable: bool = False) -> tuple[Array, bool]:
-        """Points as rows (n, d), and whether a single point was given. They must lie in the box.
+        """Points as rows (n, d), and whether a single point was given. They must lie in the domain.
 
         A `traceable` caller also takes points that JAX is tracing, whose place cannot be checked.
         """
@@ -151,18 +247,26 @@ class Box:
         outside = self.outside(values)
         if outside.any():
             raise InputError(self.complaint(values, outside, f"{what} {np.argmax(outside)}"))
-        return np.clip(values, self.lower, self.upper), single
+        return np.clip(values, self.reach.lower, self.reach.upper), single
 
     def complaint(self, points: np.ndarray, outside: np.ndarray, subject: str) -> str:
         more = f", as do {outside.sum() - 1} more" if outside.sum() > 1 else ""
+        point = points[np.argmax(outside)]
         return (
-            f"{subject} at {describe(points[np.argmax(outside)])} lies outside the domain ({self}){more}. "
-            "Check the units of the coordinates, or widen the domain."
+            f"{subject} at {self.describe(point)} lies {self.where_outside(point)} ({self}){more}. "
+            "Check the coordinates and their units, or widen the domain."
         )
 
+    def where_outside(self, point: np.ndarray) -> str:
+        return "outside the domain"
+
+    def describe(self, point: np.ndarray) -> str:
+        return describe(point, self.names)
+
     def __str__(self) -> str:
-        return ", ".join(f"{name} in [{a:.8g}, {b:.8g}]" for name, (a, b) in zip(AXES, self.bounds, strict=False))
+        ranges = [f"{name} in [{a:.8g}, {b:.8g}]" for name, (a, b) in zip(self.names, self.bounds, strict=True)]
+        return ", ".join(filter(None, [*ranges, self.symmetry, "open" if self.open_faces else ""]))
 
 
-def describe(point: np.ndarray) -> str:
-    return ", ".join(f"{name} = {value:.8g}" for name, value in zip(AXES, point, strict=False))
+def describe(point: np.ndarray, names: Sequence[str] = AXES) -> str:
+    return ", ".join(f"{name} = {value:.8g}" for name, value in zip(names, point, strict=False))

@@ -134,7 +134,10 @@ def _tensor(along: list[np.ndarray], steps: np.ndarray, driven: list[int], perio
     unit = np.sqrt(least) * np.sqrt(max(each.max() for each in along))  # So that neither end overflows.
     network = _network(along, unit * steps**2, driven, periodic)
     lengths = (shape * steps)[driven]
-    return least_energy(network, _MOST_DIRECT[_extended(shape)]) / along[0].size * np.outer(lengths, lengths) * unit
+    energy = least_energy(network, _MOST_DIRECT[_extended(shape)])
+    roots = np.sqrt(np.abs(np.diag(energy)))
+    energy[np.abs(energy) < 1e-16 * np.outer(roots, roots)] = 0.0  # Rounding alone.
+    return energy / along[0].size * np.outer(lengths, lengths) * unit
 
 
 def _network(along: list[np.ndarray], units: np.ndarray, driven: list[int], periodic: bool) -> Network:

@@ -1,10 +1,10 @@
 """A fit's uncertainty in the form that is stored: roots of the error's covariance, on grids."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from jhomog.numerics.grid import Grid
+from jhomog.numerics.grid import Interpolation
 
 Z95 = 1.959963984540054
 LEFT_TO_PRIOR = 0.25
@@ -39,19 +39,16 @@ class Uncertainty:
 
     `spread` (node, entry) is a standard deviation: of log A_ii, and of A_ij in units of sqrt(A_ii A_jj).
     `narrowing` (node, entry) runs from 0, where the data left the entry to the prior, to 1.
+    `unknowns` has each estimated constant with its row of the root, under the key that formulas use.
     """
 
-    grid: Grid
+    grid: Interpolation
     root: np.ndarray
     spread: np.ndarray
     narrowing: np.ndarray
-    solution_grid: Grid
+    solution_grid: Interpolation
     solutions: tuple[SolutionError, ...]
+    unknowns: dict[str, tuple[float, np.ndarray]] = field(default_factory=dict)
 
     def at(self, nodal: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return within_range(self.grid).interpolate(nodal, points)
-
-
-def within_range(grid: Grid) -> Grid:
-    """For spreads between the nodes. Interpolation that is at most linear keeps them within their range."""
-    return Grid(grid.axes, min(grid.degree, 1))
+        return self.grid.within_range.interpolate(nodal, points)

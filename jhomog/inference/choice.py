@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jhomog.inference.bounds import into_bounds
 from jhomog.inference.error_model import ErrorModel, Whitening
 from jhomog.inference.grain_spectrum import GrainSpectrum
 from jhomog.inference.leave_out import LeaveOut
@@ -36,6 +37,36 @@ class PriorChoice:
     @functools.cached_property
     def posterior(self) -> Posterior:
         return Posterior.of(self.whitening, self.prior, self.mixture)
+
+    @functools.cached_property
+    def shift_into_bounds(self) -> np.ndarray:
+        """From `_centre` to `mean`, in standard deviations along `_posterior_root`."""
+        layout = self.prior.layout
+        if not layout.problem.structure.is_bounded:
+            return np.zeros(0)
+        return into_bounds(layout, self._centre, self._posterior_root)
+
+    @functools.cached_property
+    def _posterior_root(self) -> np.ndarray:
+        return self.posterior.error_root(self.posterior.mean)
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The parameters to report: `_centre`, or the nearest that keep A within its bounds."""
+        shift = self.shift_into_bounds
+        return self._centre + self._posterior_root @ shift if shift.any() else self._centre
+
+    @functools.cached_property
+    def _centre(self) -> np.ndarray:
+        """The mixture's mean, unless that leans on grains which the chosen errors lack, and so leaves a pattern."""
+        residuals = [self.whitening.model.residual_at(each.mean) for each in (self.posterior, self.left_out)]
+        averaged, chosen = (each @ self.whitening.solve(each) for each in residuals)
+        return (self.posterior if averaged < chosen + self.slack else self.left_out).mean
+
+    @property
+    def slack(self) -> float:
+        """A rise of the misfit that chance could explain."""
+        return 4 * float(np.sqrt(2 * len(self.whitening.variances)))
 
     @functools.cached_property
     def left_out(self) -> LeaveOut:

@@ -34,7 +34,7 @@ class ErrorModel(NamedTuple):
         """Before a fit. Stations far outside the range of the rest count as strays, until they can be judged."""
         means = [setup.stations.mean(setup.targets) / setup.variation for setup in layout.problem.setups]
         strays = np.concatenate([(each != tamed(each)) * (each - np.median(each)) ** 2 for each in means])
-        return cls(np.full(len(means), np.inf), 0.0, 0.0, strays)
+        return cls(np.full(len(means), np.inf), 0.0, 0.0, strays * ~layout.independent)
 
     def scaled(self, factor: float) -> "ErrorModel":
         return ErrorModel(factor * self.noise, factor * self.corrector, factor * self.grains, self.strays)
@@ -92,13 +92,14 @@ class Whitening:
         return inside, rest[:0] if len(inside) == len(rows) else triangle(rest)
 
     def rows(self, grains: float | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """(G, y), such that y = G (parameters - centre) + standard normal noise, with few rows."""
+        """(G, y), such that y = G (parameters - centre) + standard normal noise: few rows, with those of measured A."""
         grains = self.errors.grains if grains is None else grains
         if grains:
             inside, rest = self._split
             rows = compress([np.vstack([inside / np.sqrt(1 + grains**2 * self.strengths)[:, None], rest])])
         else:
             rows = self._plain
+        rows = np.vstack([rows, self.model.layout.measured_rows])
         return rows[:, :-1], rows[:, -1]
 
     def log_det(self, grains: float | None = None) -> float:

@@ -64,6 +64,7 @@ class LayeredPrior(Prior):
     @property
     def places(self) -> list[float]:
         """The interfaces' coordinates."""
+        assert isinstance(self.layout.grid, Grid)
         starts = self.layout.grid.axes[self.layout.problem.structure.varying[0]]
         return [float(starts[run].mean()) for run in self.interfaces]
 
@@ -86,8 +87,11 @@ def _cost(layout: ParameterLayout) -> float:
     return float(np.log(max(layout.grid.size / _EXPECTED_JUMPS, 2.0)))
 
 
-def find_layers(whitening: Whitening) -> tuple[tuple[int, ...], np.ndarray]:
-    """The jumps that the evidence favours, and the parameters with them, for layers that are even or graded."""
+def _steps(whitening: Whitening, amplitude: float) -> tuple[np.ndarray, float]:
+    """A column for a step in the resistivity at each cell, and one for the readings; and the log of a determinant.
+
+    The other unknowns are integrated out, and so is a smooth variation of this amplitude.
+    """
     layout, at = whitening.model.layout, whitening.model.at
     jacobian, data = whitening.rows()
     cells, prior = layout.grid.size, Prior(layout, ("smooth",))
@@ -96,13 +100,48 @@ def find_layers(whitening: Whitening) -> tuple[tuple[int, ...], np.ndarray]:
     data = data - jacobian[:, :cells] @ (at - layout.centre + 1)[:cells]
     jacobian = np.hstack([-jacobian[:, :cells] / present * present.mean(), jacobian[:, cells:]])
     steps = jacobian[:, :cells] @ np.tri(cells) / present.mean()
-    found = []
+    others = jacobian @ prior.root(PriorSetting(amplitude=amplitude))[:, 1:]  # The first step is the level of A.
+    factor = precision_factor(others.T)
+    columns = linalg.solve_triangular(factor, np.column_stack([steps, data]), trans="T")
+    return columns, float(np.log(np.abs(np.diag(factor))).sum())
+
+
+def likeliest_interfaces(whitening: Whitening, count: int) -> np.ndarray:
+    """The places of so many, in 1D. One inside a cell is a step at each end of it, shared out by where it lies."""
+    layout, columns = whitening.model.layout, _steps(whitening, _GRADINGS[0])[0]
+    edges = np.append(layout.grid.points, layout.problem.domain.upper)
+
+    @functools.cache
+    def fitted(*cells: int) -> tuple[float, np.ndarray]:
+        design = columns[:, [0, *(cell + end for cell in cells for end in (0, 1))]]
+        steps = condition(design, columns[:, -1], np.eye(design.shape[1]))[0]
+        return float(np.sum((design @ steps - columns[:, -1]) ** 2) + steps @ steps), steps[1:].reshape(-1, 2)
+
+    def grown(cells: tuple[int, ...]) -> tuple[int, ...]:
+        more = (tuple(sorted([*cells, cell])) for cell in range(layout.grid.size - 1) if cell not in cells)
+        return min(more, key=lambda each: fitted(*each)[0])
+
+    cells: tuple[int, ...] = ()
+    while len(cells) < count:
+        best = grown(cells)
+        while best != cells:  # Move each in turn to its best place.
+            cells = best
+            best = min(
+                [cells, *(grown(cells[:k] + cells[k + 1 :]) for k in range(len(cells)))], key=lambda c: fitted(*c)[0]
+            )
+    first, second = fitted(*cells)[1].T
+    shares = np.clip(second / (first + second + 1e-300), 0.05, 0.95)
+    return np.interp(cells + shares, np.arange(len(edges)), edges)
+
+
+def find_layers(whitening: Whitening) -> tuple[tuple[int, ...], np.ndarray]:
+    """The jumps that the evidence favours, and the parameters with them, for layers that are even or graded."""
+    layout, at, found = whitening.model.layout, whitening.model.at, []
+    cells = layout.grid.size
     for amplitude in _GRADINGS:
-        others = jacobian @ prior.root(PriorSetting(amplitude=amplitude))[:, 1:]  # The first step is the level of A.
-        factor = precision_factor(others.T)
-        columns = linalg.solve_triangular(factor, np.column_stack([steps, data]), trans="T")
+        columns, log_det = _steps(whitening, amplitude)
         jumps, score = _search(columns, _cost(layout))
-        found.append((score - np.log(np.abs(np.diag(factor))).sum(), jumps, columns))
+        found.append((score - log_det, jumps, columns))
     _, jumps, columns = max(found, key=lambda each: each[0])
     resistivity, root = condition(columns[:, (0, *jumps)], columns[:, -1], np.eye(1 + len(jumps)))
     sums = np.tri(cells)[:, (0, *jumps)]

@@ -65,8 +65,8 @@ class LeaveOut:
         columns, steps, found = np.zeros((count, most)), [], 0
         for step in range(most):
             steps.append((self.pull, self.diagonal, self.kept))
-            worst = int(np.argmax(np.abs(self.scores)))
-            score = abs(self.scores[worst])
+            scores = np.abs(self.scores) * ~self.model.layout.independent
+            worst, score = int(np.argmax(scores)), scores.max()
             if score < 1:
                 break
             size = abs(self.pull[worst] / self.diagonal[worst])
@@ -133,7 +133,7 @@ def _noise_alone(left_out: LeaveOut) -> np.ndarray:
     """Each experiment's noise if there were no corrector: its squared residuals over its degrees of freedom."""
     model: Linearization = left_out.model
     errors, variances, kept = left_out.errors, left_out.variances, left_out.kept
-    if len(model.blocks) == 1 and kept.all() and not errors.corrector:
+    if len(model.blocks) == 1 and kept.all() and not errors.corrector and not len(model.layout.measured_rows):
         return errors.noise  # The evidence has scaled it already.
     spare = np.maximum(model.sums(left_out.diagonal * variances * kept), 1e-3)
     relative = noise_variances(model, errors.noise) / model.each(errors.noise**2)

@@ -34,11 +34,13 @@ def agree(earlier: Whitening, later: Whitening, root: np.ndarray) -> bool:
     """Whether two rounds found nearly the same errors and, under one prior, nearly the same A for its uncertainty."""
     if abs(later.log_det() - earlier.log_det()) / (2 * len(later.variances)) > 0.15:
         return False
-    size = later.model.layout.field_size
+    shared = later.model.layout.shared
     (before, _), (after, spread) = (
         condition(*each.rows(), root) for each in (Whitening(earlier.model, later.errors), later)
     )
-    return bool(np.sum((after - before)[:size] ** 2) < max(0.3**2 * np.sum(spread[:size] ** 2), size * 2e-4**2))
+    return bool(
+        np.sum((after - before)[shared] ** 2) < max(0.3**2 * np.sum(spread[shared] ** 2), len(shared) * 2e-4**2)
+    )
 
 
 class Member(NamedTuple):

@@ -10,7 +10,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
+from jhomog.numerics.grid import Grid
 from jhomog.problem.parameters import ParameterLayout
 from jhomog.problem.problem import observed_box
 
@@ -80,13 +82,14 @@ class Prior:
         self._shortest = feature / widths
         """Along each axis. A length is about half the size of a feature, and the box is 2 wide."""
         bounds = layout.problem.domain.bounds
-        self._axes = [2 * (axis - a) / (b - a) - 1 for axis, (a, b) in zip(layout.grid.axes, bounds, strict=True)]
+        axes = layout.grid.axes if isinstance(layout.grid, Grid) else [np.zeros(1)] * len(bounds)  # Zones have none.
+        self._axes = [2 * (axis - a) / (b - a) - 1 for axis, (a, b) in zip(axes, bounds, strict=True)]
         spacings = [np.diff(axis).min() for axis in self._axes if len(axis) > 1]
         self.varies = bool(spacings)
         lower, upper = observed_box(layout.problem)
         self.extent = float(np.max((upper - lower) / layout.problem.domain.widths))
         """The share of the box that is observed. Lengths are judged against it, so a wider box changes nothing."""
-        self.volume = float(np.prod(upper - lower))
+        self.volume = float(np.prod(upper - lower) * layout.problem.domain.measure((lower + upper)[None] / 2)[0])
         self._finest = min(self._shortest[list(layout.problem.structure.varying)], default=0)
         if self.varies and layout.problem.smallest_feature is None:
             self._finest = self.extent * min(_sensor_spacing(layout), _SURELY_A_FEATURE)
@@ -126,16 +129,17 @@ class Prior:
 
     @functools.cached_property
     def broad_root(self) -> np.ndarray:
-        """(parameter, mode) for all that no setting governs: the constants in A, the unknown values, the offsets."""
+        """(parameter, mode) for all that no setting governs: A's constants or zones, and the other unknowns."""
         layout, structure = self.layout, self.layout.problem.structure
         constants = SCALE_SPREAD * structure.isotropic(1.0)[:, None]
         if structure.size > 1:
             constants = np.hstack([constants, ANISOTROPY_SPREAD * np.eye(structure.size)])
-        free = layout.field_size + np.flatnonzero(~layout.in_layer[layout.field_size :])
-        root = np.zeros((layout.size, constants.shape[1] + len(free)))
-        root[: layout.field_size, : constants.shape[1]] = np.repeat(constants, layout.grid.size, axis=0)
-        root[free, constants.shape[1] + np.arange(len(free))] = FREE_SPREAD
-        return root
+        pieces = np.ones((layout.grid.size, 1)) if isinstance(layout.grid, Grid) else np.eye(layout.grid.size)
+        field = np.kron(constants, pieces) * ~layout.is_stated[:, None]
+        spreads = FREE_SPREAD * ~layout.in_layer
+        spreads[layout.constants] = [each.spread for each in layout.unknowns]
+        root = linalg.block_diag(field, np.diag(spreads[layout.field_size :]))
+        return root[:, root.any(axis=0)]
 
     def _all_components(self, kernel: str, length: float) -> np.ndarray:
         process = np.kron(

@@ -16,10 +16,11 @@ _STRONGEST_GRAINS = 0.4
 _GRAIN_STEP = 2.5
 _GRAIN_ODDS = 2 * np.log(_GRAIN_STEP) / np.log(1000)
 """Of each step in their strength, against no grains. In all they are 2 to 1, as most media have some."""
-_LEAST_CHANCE = 0.1
-"""Grains that are less probable than this are left out of the bands, ..."""
+_LEAST_CHANCE = {True: 0.1, False: 2 / 3}
+"""Grains that are less probable are left out of the bands; by whether A varies. An A that varies can hide them. With
+constants they would show in the residuals, so there the readings must favour them."""
 _REPORTED_ODDS = 7.0
-"""... and they are fitted and reported only from these odds, which need the readings to speak for them."""
+"""Grains are fitted and reported only from these odds."""
 _DECISIVE = 3.0
 """A difference in the log evidence."""
 
@@ -27,7 +28,7 @@ _DECISIVE = 3.0
 def _factors(whitening: Whitening, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The factors on the whole covariance that are tried, and the log of the prior's mass at each."""
     layout, noise = whitening.model.layout, whitening.errors.noise
-    if not layout.estimated.all() or layout.spare < 1:
+    if not layout.estimated.all() or layout.spare < 1 or len(layout.measured_rows):
         return np.ones(1), np.zeros(1)
     lowest = float(np.min(least / noise))
     factors = np.unique(np.maximum(np.exp(np.sinh(4 * np.linspace(-1, 1, 41)) / np.sinh(4) * 3), lowest))
@@ -57,7 +58,7 @@ def weigh(whitening: Whitening, prior: Prior, sizes: np.ndarray, least: np.ndarr
         return float(peak + np.log(sum(np.exp(each.table + (widths - peak)).sum() for each in scans)))
 
     grainy = _with_grains(whitening, scan, mass, strongest / factors[0], mass(plain)) if grains else []
-    if grainy and mass(*grainy) - mass(plain, *grainy) < np.log(_LEAST_CHANCE):
+    if grainy and mass(*grainy) - mass(plain, *grainy) < np.log(_LEAST_CHANCE[prior.varies]):
         grainy = []
     scans = [plain, *grainy]
 

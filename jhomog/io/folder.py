@@ -9,11 +9,14 @@ from typing import IO
 import numpy as np
 
 from jhomog.errors import InputError, located
+from jhomog.geometry.vtk import within_bounds
 from jhomog.io import staging, store
 from jhomog.numerics.arrays import tensor_points
+from jhomog.numerics.grid import Grid
 from jhomog.results.result import Result
 from jhomog.runtime.checkpoint_folder import is_checkpoint
 
+_VTK = "fields.vtu"
 _FIELD_POINTS = {1: 201, 2: 65, 3: 21}
 """Along each axis of fields.csv, by the dimension."""
 
@@ -77,21 +80,28 @@ def save(fit: Result, target: str | os.PathLike[str]) -> None:
         ready.mkdir()
         _write(fit, ready)
         if replacing:
-            staging.replace_files(ready, folder, store.FILE_NAME)
+            staging.replace_files(ready, folder, store.FILE_NAME, [_VTK])
         else:
             ready.rename(folder)
+
+
+def _field_points(fit: Result) -> np.ndarray:
+    """A grid that is even, or close together where the engine's nodes are, as far as it lies in the domain."""
+    domain, grid = fit.chosen.domain, within_bounds(fit.uncertainty.solution_grid, fit.chosen.domain)
+    axes = grid.axes if isinstance(grid, Grid) else domain.axes(2)
+    steps = np.linspace(0, 1, _FIELD_POINTS[len(axes)])
+    points = tensor_points([np.interp(steps, np.linspace(0, 1, len(axis)), axis) for axis in axes])
+    return points[domain.holds(points)]
 
 
 def _write(fit: Result, folder: Path) -> None:
     from jhomog.report import page, plots  # Matplotlib is slow to import.
 
     store.write(fit, folder / store.FILE_NAME)
-    # The engine's own grid is even, or close together where the sensors are.
-    axes = fit.uncertainty.solution_grid.axes
-    steps = np.linspace(0, 1, _FIELD_POINTS[len(axes)])
-    grid = tensor_points([np.interp(steps, np.linspace(0, 1, len(axis)), axis) for axis in axes])
+    if fit.chosen.domain.dimension > 1:
+        fit.save_vtk(folder / _VTK)
     with (folder / "fields.csv").open("w", encoding="utf-8", newline="") as file:
-        write_csv(fit.table(grid), file)
+        write_csv(fit.table(_field_points(fit)), file)
     summary = {"format_version": store.FORMAT_VERSION, **fit.summary}
     (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
     overview = plots.png(plots.overview(fit))

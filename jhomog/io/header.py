@@ -14,6 +14,9 @@ _SYNONYMS = {
     "u": ["t", "temp", "temperature", "temperatur", "h", "head", "hydraulichead", "drawdown", "p", "pressure"]
     + ["potential", "phi", "v", "voltage", "reading", "readings", "value", "measurement", "concentration"]
     + ["level", "waterlevel", "groundwaterlevel", "wl", "gwl", "stage", "depthtowater", "suction"],
+    "r": ["radius", "radial", "radialposition", "radialdistance", "rcoordinate", "rho"],
+    "A": ["k", "conductivity", "thermalconductivity", "lambda", "λ", "transmissivity", "t", "permeability", "value"],
+    "ring": [],
     "sigma": ["σ"],
 }
 _QUANTITY = re.compile(r"^(?=.{0,30}$).*(?<![a-z])(temp|temperature?|head|drawdown|pressure|potential)(?![a-z])", re.I)
@@ -77,15 +80,20 @@ def same_unit(first: str, second: str) -> bool:
 
 @dataclass(frozen=True)
 class Request:
-    """The columns that a reader needs: coordinates, perhaps readings, and any names that the user gave for them."""
+    """The columns that a reader needs: coordinates, perhaps readings, and any names that the user gave for them.
+
+    It also needs the roles in `wanted`, and takes those in `optional` if they are there.
+    """
 
     axes: tuple[str, ...]
     readings: bool
     names: Mapping[str, str]
+    wanted: tuple[str, ...] = ()
+    optional: tuple[str, ...] = ()
 
     @property
     def required(self) -> tuple[str, ...]:
-        return (*self.axes, "u") if self.readings else self.axes
+        return (*self.axes, "u") if self.readings else (*self.axes, *self.wanted)
 
     def candidates(self, role: str, labels: Sequence[Label]) -> list[int]:
         """The columns that fit a role best: more than one means that the header is ambiguous."""
@@ -105,7 +113,7 @@ class Request:
 
             # Simulators call the velocity u, and then it is only one of the candidates.
             flow = role == "u" and any(label.key == "u" and _SPEED.fullmatch(label.unit) for label in labels)
-            tests = [lambda c: c.key == role or (flow and similar(c)), similar]
+            tests = [lambda c: c.key == role.lower() or (flow and similar(c)), similar]
         taken = {_key(name) for other, name in self.names.items() if other != role and role not in self.names}
         for test in tests:
             if found := [k for k, label in enumerate(labels) if label.text and label.key not in taken and test(label)]:
@@ -118,7 +126,7 @@ class Request:
     def assign(self, labels: Sequence[Label]) -> dict[str, int]:
         columns: dict[str, int] = {}
         listed = ", ".join(repr(label.text[:30]) for label in labels[:20] if label.text)
-        for role in (*self.required, *["sigma"] * self.readings):
+        for role in (*self.required, *self.optional):
             found = self.candidates(role, labels)
             if not found and role == "u" and "u" not in self.names:
                 found = self._others(labels, columns)
@@ -135,11 +143,14 @@ class Request:
                 )
             if found:
                 columns[role] = found[0]
-            elif role != "sigma" or role in self.names:
+            elif role not in self.optional or role in self.names:
                 raise InputError(f"there is no column {self.names.get(role, role)!r} among {listed}. {remedy}.")
         return columns
 
     def _others(self, labels: Sequence[Label], columns: dict[str, int]) -> list[int]:
         """The columns that are left, less those that are plainly no reading."""
-        used = {*columns.values(), *(k for role in ("x", "y", "z", "sigma") for k in self.candidates(role, labels))}
+        used = {
+            *columns.values(),
+            *(k for role in (*self.axes, "x", "y", "z", "sigma") for k in self.candidates(role, labels)),
+        }
         return [k for k, c in enumerate(labels) if k not in used and not c.is_incidental and not c.is_uncertainty]

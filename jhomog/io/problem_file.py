@@ -11,7 +11,9 @@ import pydantic
 
 from jhomog.errors import InputError, located, merged_notes, one_of, unknown_name
 from jhomog.geometry.box import Box
+from jhomog.geometry.domains import domain_of
 from jhomog.io.header import same_unit
+from jhomog.io.named_files import NamedFiles
 from jhomog.io.table import Table, read_table
 from jhomog.io.text import decode, read_bytes
 from jhomog.problem.experiment import Experiment
@@ -28,6 +30,11 @@ class _Coefficient(_Section):
     kind: str = "scalar"
     varies_with: list[str] | None = None
     smallest_feature: float | None = None
+    zones: list[dict[str, Any]] | None = None
+    layers: int | None = None
+    contacts: list[dict[str, Any]] = []
+    known: str | None = None
+    bounds: list[float] | None = None
 
 
 class _Experiment(_Section):
@@ -38,14 +45,17 @@ class _Experiment(_Section):
     columns: dict[str, str] = {}
     name: str | None = None
     source: Any = 0
-    boundary: Any = 0
+    boundary: Any = Experiment.boundary
+    exchange: Any = None
+    errors: str = "auto"
     offset: Any = 0
     wells: list[dict[str, Any]] = []
     noise: float | None = None
 
 
 class _File(_Section):
-    domain: dict[str, list[float]]
+    domain: dict[str, Any]
+    parameters: dict[str, Any] = {}
     coefficient: _Coefficient = _Coefficient()
     experiment: list[_Experiment] = pydantic.Field(min_length=1)
 
@@ -57,13 +67,14 @@ def read_problem(path: str | os.PathLike[str], *, readings: bool = True) -> Prob
         if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".ods"):
             raise InputError(f'this is a table. Give a problem file that names it: data = "{path.name}".')
         stated = _validated(decode(read_bytes(path, MAX_PROBLEM_BYTES)))
+        files = NamedFiles(path.parent)
         with located("[domain]"):
-            domain = Box.of(stated.domain)
+            domain = domain_of(files.domain(stated.domain))
         experiments, tables = [], []
         for index, entry in enumerate(stated.experiment):
             with located(f"experiment {index}"):
-                table = _table(entry, path, domain) if readings else None
-            experiments.append(_experiment(entry, table))
+                table = _table(entry, files, domain) if readings else None
+                experiments.append(_experiment(entry, files, table))
             tables += [table] if table else []
         unit = max((table.length_unit for table in tables), key=len, default="")
         if other := [table.length_unit for table in tables if not same_unit(unit, table.length_unit)]:
@@ -76,28 +87,35 @@ def read_problem(path: str | os.PathLike[str], *, readings: bool = True) -> Prob
         )
         if not all(same_unit(reading_unit, table.unit) for table in tables):
             notes.append("the experiments' readings are in different units, and nothing is converted")
-        return Problem(domain, experiments, **stated.coefficient.model_dump(), unit=unit, notes=notes)
+        form = stated.coefficient.model_dump()
+        form["zones"] = form["zones"] and files.inline(form["zones"], "polygon")
+        with located("known"):
+            form["known"] = files.known(form["known"], domain) if form["known"] and readings else None
+        notes += merged_notes("files", list(files.notes.items()))
+        return Problem(domain, experiments, **form, parameters=stated.parameters, unit=unit, notes=notes)
 
 
-def _table(entry: _Experiment, path: Path, domain: Box) -> Table:
+def _table(entry: _Experiment, files: NamedFiles, domain: Box) -> Table:
     if not entry.data:
         raise InputError('the key `data` is missing. Name the table of readings, as in data = "readings.csv".')
     with located("columns"):
         for role in entry.columns:
             one_of("column", role, (*domain.names, "u", "sigma"))
-    table = read_table(path.parent / entry.data.replace("\\", "/"), domain, True, entry.columns, entry.sheet)
+    table = read_table(files.path(entry.data), domain, True, entry.columns, entry.sheet)
     if table.sigma is not None and entry.noise is not None:
         table.notes.append(f"the sigma column is used, and not noise = {entry.noise:g}")
     return table
 
 
-def _experiment(entry: _Experiment, table: Table | None) -> Experiment:
+def _experiment(entry: _Experiment, files: NamedFiles, table: Table | None) -> Experiment:
     return Experiment(
         table.points if table else None,
         table.readings if table else None,
         source=entry.source,
         boundary=entry.boundary,
         wells=entry.wells,
+        exchange=files.inline(entry.exchange, "along"),
+        errors=entry.errors,
         noise=table.sigma if table and table.sigma is not None else entry.noise,
         offset=entry.offset,
         name=entry.name or entry.data or "",

@@ -8,7 +8,7 @@ import shutil
 import tempfile
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import psutil
@@ -42,12 +42,13 @@ def clear_abandoned(parent: Path) -> None:
                 shutil.rmtree(folder)
 
 
-def replace_files(ready: Path, folder: Path, main: str) -> None:
+def replace_files(ready: Path, folder: Path, main: str, optional: Sequence[str] = ()) -> None:
     """Move the files of `ready` into `folder`. At no time does the file `main` lie beside others made from another.
 
     So the old others go first and the new ones last. If that fails before `main` is replaced, the old ones come back.
+    Old files with the `optional` names go too, even if there are no new ones.
     """
-    others, old = [path.name for path in ready.iterdir() if path.name != main], ready.with_name("old")
+    others, old = {*optional, *(path.name for path in ready.iterdir())} - {main}, ready.with_name("old")
     old.mkdir()
     try:
         for name in others:

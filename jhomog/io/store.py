@@ -9,29 +9,42 @@ from typing import Any
 import numpy as np
 
 from jhomog.errors import InputError, located
-from jhomog.geometry.box import Box
+from jhomog.geometry.box import AXES, Box
+from jhomog.geometry.curves import Circle, Polygon
+from jhomog.geometry.meshed import Group, MeshedDomain
 from jhomog.geometry.series import Series
+from jhomog.geometry.shape import Shape
 from jhomog.inference.bands import SolutionError, Uncertainty
 from jhomog.numerics.grid import Grid, NodalField
+from jhomog.numerics.simplices import SimplexGrid
 from jhomog.problem.coefficient import CoefficientForm
 from jhomog.problem.formula import Formula
 from jhomog.problem.lifting import Lifting
+from jhomog.problem.zones import Zones
 from jhomog.results.fields import ConstrainedField, LinearField, NetworkField, SeriesField
 from jhomog.results.restart import Restart
 from jhomog.results.result import FittedReadings, Result
 from jhomog.runtime.archive import opened_archive, write_archive
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAME = "fit.npz"
+_BOX = ("bounds", "symmetry", "open_faces")
 
-# The format: each kind of object, with the keys that its constructor takes in order. A change here needs a new
-# version, and a migration of the older manifests in `read`. Version 2 only added to version 1.
+# The format: each kind of object, with the keys of its fields in order. A change here needs a new
+# version, and a migration of the older manifests in `read`. Each version has only added kinds, and keys with defaults.
 _KINDS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "fit": (Result, ("restarts", "best", "uncertainty", "records", "summary")),
     "restart": (Restart, ("status", "objective", "history", "domain", "structure", "components", "solutions")),
-    "record": (FittedReadings, ("points", "readings", "residuals")),
-    "domain": (Box, ("bounds",)),
-    "structure": (CoefficientForm, ("kind", "dimension", "varying")),
+    "record": (FittedReadings, ("points", "readings", "residuals", "boundary")),
+    "shape": (Shape, (*_BOX, "outline", "holes")),
+    "meshed": (MeshedDomain, (*_BOX, "grid", "labels", "faces", "groups")),
+    "domain": (Box, _BOX),
+    "circle": (Circle, ("centre", "radius")),
+    "polygon": (Polygon, ("corners",)),
+    "group": (Group, ("grid", "members")),
+    "zones": (Zones, ("names", "regions", "nodes", "values")),
+    "simplices": (SimplexGrid, ("nodes", "cells")),
+    "structure": (CoefficientForm, ("kind", "dimension", "varying", "axes", "bounds")),
     "grid": (Grid, ("axes", "degree", "elements")),
     "nodal": (NodalField, ("grid", "values")),
     "network": (NetworkField, ("domain", "inputs", "sizes", "activation", "weights", "base")),
@@ -40,20 +53,22 @@ _KINDS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "constrained": (ConstrainedField, ("lifting", "network", "scale")),
     "lifting": (Lifting, ("domain", "values", "level", "jumps")),
     "series": (Series, ("domain", "coefficients")),
-    "uncertainty": (Uncertainty, ("grid", "root", "spread", "narrowing", "solution_grid", "solutions")),
+    "uncertainty": (Uncertainty, ("grid", "root", "spread", "narrowing", "solution_grid", "solutions", "unknowns")),
     "solution_error": (SolutionError, ("spread", "modes", "mixing", "values")),
 }
 
 
 def write(fit: Result, path: Path) -> None:
     arrays: dict[str, Any] = {}
+    names: dict[int, str] = {}
 
     def encode(value: Any) -> Any:
         if isinstance(value, np.ndarray):
-            arrays[name := f"array_{len(arrays)}"] = value
+            name = names.setdefault(id(value), f"array_{len(arrays)}")
+            arrays[name] = value
             return {"array": name}
         if isinstance(value, Formula):
-            return {"formula": value.text}
+            return {"formula": value.text, "axes": value.axes, "parameters": dict(value.parameters)}
         if value is fit.facts:
             return {"json": value}
         if isinstance(value, Mapping):
@@ -78,7 +93,7 @@ def _decode(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
         case {"array": name}:
             return arrays[name]
         case {"formula": text}:
-            return Formula.parse(text, 3)
+            return Formula.parse(text, value.get("axes", AXES), value.get("parameters"))
         case {"json": content}:
             return content
         case {"tree": items}:
@@ -87,7 +102,8 @@ def _decode(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
             return float(text)
         case {"object": kind, "fields": fields}:
             cls, keys = _KINDS[kind]
-            return cls(*(_decode(fields[key], arrays) for key in keys))
+            pairs = zip(dataclasses.fields(cls), keys, strict=True)
+            return cls(**{field.name: _decode(fields[key], arrays) for field, key in pairs if key in fields})
     return value
 
 
@@ -108,5 +124,5 @@ def read(folder: str | os.PathLike[str]) -> Result:
             )
         fit = _decode(manifest["fit"], arrays)
         for experiment in range(len(fit.records)):  # Parts that do not belong together fail here, not later.
-            fit.table(fit.chosen.domain.midpoints(2), experiment)
+            fit.table(fit.records[experiment].points[:4], experiment)
         return fit

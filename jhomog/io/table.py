@@ -20,6 +20,7 @@ from jhomog.io.rows import Row, Sheet
 from jhomog.io.sheets import read_sheets
 from jhomog.io.text import MAX_TABLE_BYTES, read_bytes
 
+_COORDINATES = ("x", "y", "z", "r")
 _STATISTIC = re.compile(r"\W*(totals?|sum|mean|average|count)\b", re.I)
 _REMARK = re.compile(r"\W*(end|source|notes?)\b", re.I)
 _RULE = re.compile(r"[-=_+|: ]{3,}")
@@ -42,7 +43,16 @@ def read_table(
     path: Path, domain: Box, readings: bool, names: Mapping[str, str] | None = None, sheet: str | None = None
 ) -> Table:
     """Points in the domain, with a reading for each if `readings`. `names` maps x, y, z, u or sigma to a header."""
-    request = Request(domain.names, readings, names or {})
+    request = Request(domain.names, readings, names or {}, optional=("sigma",) if readings else ())
+    values, units, lines, notes = read_columns(path, request, sheet)
+    with located(path):
+        return _checked(values, units, lines, domain, notes)
+
+
+def read_columns(
+    path: Path, request: Request, sheet: str | None = None
+) -> tuple[dict[str, np.ndarray], dict[str, str], np.ndarray, list[str]]:
+    """The values and the unit of each role, the line of each row, and notes. What is missing is NaN."""
     with located(path):
         sheets = list(map(plain_sheet, read_sheets(read_bytes(path, MAX_TABLE_BYTES), sheet)))
         header = find_header(sheets, request)
@@ -50,8 +60,7 @@ def read_table(
             with located(f"line {header.line}"):
                 columns = request.assign(header.labels)
             notes = [*_sheet_notes(sheets, header.sheet), *_column_notes(header, columns, request)]
-            values, units, lines = _read_columns(header, columns | _validity(header), notes)
-            return _checked(values, units, lines, domain, notes)
+            return *_read_columns(header, columns | (_validity(header) if request.readings else {}), notes), notes
 
 
 def _sheet_notes(sheets: list[Sheet], chosen: Sheet) -> list[str]:
@@ -69,7 +78,7 @@ def _column_notes(header: Header, columns: dict[str, int], request: Request) -> 
     notes = [] if header.line else [f"there is no header, so the columns are taken as {', '.join(request.required)}"]
     for role, k in columns.items():
         hidden = k + 1 in header.sheet.hidden_columns
-        if hidden or (header.labels[k].key != role and role not in request.names):
+        if hidden or (header.labels[k].key != role.lower() and role not in request.names):
             notes.append(f"{role} is read from the {'hidden ' if hidden else ''}column {header.labels[k].text!r}")
     unused = [c for k, c in enumerate(header.labels) if request.readings and k not in columns.values()]
     for label in unused:
@@ -114,7 +123,10 @@ def _read_columns(
     rows, delimiter, shift = body(header, max(columns.values()) + 1)
     labels, width = header.labels, len(header.labels) + shift
     places = {role: k + shift for role, k in columns.items()}
-    units = {role: labels[k].unit or (header.sheet.length_unit if role in "xyz" else "") for role, k in columns.items()}
+    units = {
+        role: labels[k].unit or (header.sheet.length_unit if role in _COORDINATES else "")
+        for role, k in columns.items()
+    }
     _require_values(header, rows, list(places.values()))
     rows = _shown(rows, header.sheet, notes)
 
@@ -127,7 +139,7 @@ def _read_columns(
         if rows and _is_units(cells := wanted(rows[0][1])):
             units = {role: units[role] or cell.strip("[]() ") for role, cell in zip(places, cells, strict=True)}
             notes.append(f"line {rows.pop(0)[0]} is taken as part of the header")
-    axes = sum(role in "xyz" for role in places)
+    axes = sum(role in _COORDINATES for role in places)
     while rows and _is_footer(rows[-1][1], wanted(rows[-1][1])[:axes], len(places)):
         notes.append(f"line {rows.pop()[0]} is a footer, and is skipped")
     first = min(places.values())
@@ -193,7 +205,7 @@ def _checked(
     if not same_unit(units.get("u", ""), units.get("sigma", "")):
         raise InputError(f"the header has u in {units['u']} and sigma in {units['sigma']}. Convert them to one unit.")
 
-    if "valid" in values and (invalid := values.pop("valid") == 0).any() and "u" in values:
+    if "valid" in values and (invalid := values.pop("valid") == 0).any():
         notes.append(
             f"dropped {invalid.sum()} row(s) outside the simulator's mesh, the first on line {lines[invalid][0]}"
         )

@@ -1,5 +1,6 @@
-"""Piecewise polynomial interpolation on tensor grids."""
+"""Interpolation between nodes, and its piecewise polynomial kind on tensor grids."""
 
+import abc
 import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -12,45 +13,29 @@ if TYPE_CHECKING:
     from scipy import sparse
 
 
-@dataclass(frozen=True, eq=False)
-class Grid:
-    """Nodes along each axis, and the rule that fills in between them.
-
-    With `elements`, each run of `degree + 1` nodes is a finite element. Otherwise the stencil slides along, centred on
-    the point. An axis with one node is an axis along which nothing varies.
-    """
-
-    axes: tuple[np.ndarray, ...]
-    degree: int
-    elements: bool = False
+class Interpolation(abc.ABC):
+    """Nodes, and the rule that fills in between them."""
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(len(axis) for axis in self.axes)
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    @abc.abstractmethod
+    def points(self) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def stencil(self, points: Array, derivative: int | None = None) -> tuple[Array, Array]:
+        """Node numbers and weights, each (n, k), for the value or for the derivative along one axis."""
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
     @property
-    def points(self) -> np.ndarray:
-        return tensor_points(self.axes)
-
-    def stencil(self, points: Array, derivative: int | None = None) -> tuple[Array, Array]:
-        """Node numbers and weights, each (n, k), for the value or for the derivative along one axis."""
-        xp = namespace(points)
-        count = len(points)
-        index, weight = xp.zeros((count, 1), dtype=int), xp.ones((count, 1))
-        for axis, nodes in enumerate(map(xp.asarray, self.axes)):
-            width = min(self.degree + 1, len(nodes))
-            cell = xp.searchsorted(nodes, points[:, axis], side="right") - 1
-            first = cell // self.degree * self.degree if self.elements else cell - (width - 1) // 2
-            near = xp.clip(first, 0, len(nodes) - width)[:, None] + xp.arange(width)[None, :]
-            basis = lagrange(nodes[near], points[:, axis], slope=axis == derivative)
-            shape = (count, index.shape[1] * width)
-            index = (index[:, :, None] * len(nodes) + near[:, None, :]).reshape(shape)
-            weight = (weight[:, :, None] * basis[:, None, :]).reshape(shape)
-        return index, weight
+    def within_range(self) -> "Interpolation":
+        """The same nodes, with a rule that keeps values between them within their range, as spreads must stay."""
+        return self
 
     def interpolate(self, values: np.ndarray, points: Array) -> Array:
         """Nodal `values` (size, ...) at `points` (n, d)."""
@@ -64,18 +49,63 @@ class Grid:
 
     def matrix(self, points: np.ndarray, derivative: int | None = None) -> "sparse.csr_array":
         """The sparse map from nodal values to values, or derivatives, at `points`."""
-        from scipy import sparse  # Evaluating a stored fit does without SciPy.
+        return self.matrix_of(*self.stencil(points, derivative))
 
-        index, weight = self.stencil(points, derivative)
-        starts = np.arange(len(points) + 1) * index.shape[1]
-        return sparse.csr_array((weight.ravel(), index.ravel(), starts), shape=(len(points), self.size))
+    def matrix_of(self, index: np.ndarray, weight: np.ndarray) -> "sparse.csr_array":
+        from scipy import sparse  # Evaluating a stored fit on a box does without SciPy.
+
+        starts = np.arange(len(index) + 1) * index.shape[1]
+        return sparse.csr_array((weight.ravel(), index.ravel(), starts), shape=(len(index), self.size))
+
+
+@dataclass(frozen=True, eq=False)
+class Grid(Interpolation):
+    """Nodes along each axis.
+
+    With `elements`, each run of `degree + 1` nodes is a finite element. Otherwise the stencil slides along, centred on
+    the point. An axis with one node is an axis along which nothing varies. Beyond the ends, values stay as
+    they are there.
+    """
+
+    axes: tuple[np.ndarray, ...]
+    degree: int
+    elements: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis) for axis in self.axes)
+
+    @property
+    def points(self) -> np.ndarray:
+        return tensor_points(self.axes)
+
+    @property
+    def within_range(self) -> "Grid":
+        return Grid(self.axes, min(self.degree, 1))
+
+    def stencil(self, points: Array, derivative: int | None = None) -> tuple[Array, Array]:
+        xp = namespace(points)
+        count = len(points)
+        index, weight = xp.zeros((count, 1), dtype=int), xp.ones((count, 1))
+        for axis, nodes in enumerate(map(xp.asarray, self.axes)):
+            width = min(self.degree + 1, len(nodes))
+            x, slack = points[:, axis], 1e-5 * (nodes[-1] - nodes[0])  # Rounding must not cost an end its slope.
+            x = xp.where(x < nodes[0] - slack, nodes[0], xp.where(x > nodes[-1] + slack, nodes[-1], x))
+            cell = xp.searchsorted(nodes, x, side="right") - 1
+            first = cell // self.degree * self.degree if self.elements else cell - (width - 1) // 2
+            near = xp.clip(first, 0, len(nodes) - width)[:, None] + xp.arange(width)[None, :]
+            basis = lagrange(nodes[near], x, slope=axis == derivative)
+            shape = (count, index.shape[1] * width)
+            index = (index[:, :, None] * len(nodes) + near[:, None, :]).reshape(shape)
+            weight = (weight[:, :, None] * basis[:, None, :]).reshape(shape)
+        return index, weight
 
 
 @dataclass(frozen=True, eq=False)
 class NodalField:
     """Values (node, ...) on a grid."""
 
-    grid: Grid
+    grid: Interpolation
     values: np.ndarray
 
     def __call__(self, points: Array) -> Array:

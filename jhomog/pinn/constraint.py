@@ -10,6 +10,7 @@ from jhomog.geometry.box import Box
 from jhomog.pinn.residual import PointFunction
 from jhomog.problem.boundary import parse_boundary
 from jhomog.problem.lifting import Lifting
+from jhomog.problem.unknowns import Scope
 
 
 def hard_constraint(domain: Any, boundary: Any, network: PointFunction) -> PointFunction:
@@ -37,7 +38,9 @@ def hard_constraint(domain: Any, boundary: Any, network: PointFunction) -> Point
 
 
 def _on_box(box: Box, boundary: Any, network: PointFunction) -> PointFunction:
-    conditions = parse_boundary(boundary, box)
+    conditions = parse_boundary(boundary, Scope(box))
+    if any(condition.where for condition in conditions):
+        raise InputError("hard_constraint takes whole faces. For parts of them, give the functions l and g.")
     if any(condition.unknown for condition in conditions):
         raise InputError('hard_constraint needs every boundary value; "unknown" ones are estimated by fit.')
     lifting = Lifting.of(box, conditions, 0.0, 1.0)

@@ -49,11 +49,14 @@ def _as_sites(points: Array) -> Site:
 def imbalance(coefficient: PointFunction, network: PointFunction, source: Array, site: Site) -> jax.Array:
     """The equation's residual at a site inside the domain, or the inflow's on a face."""
     solution = site.constrained(network)
+    if site.terms is not None:
+        source = source + site.terms[0] - site.terms[1] * solution(site.point)
     inside = residual(coefficient, solution, source, site.point)
-    if site.normal is None:
+    if site.normal is None and site.drift is None:
         return inside
-    inflow = source - site.transfer * solution(site.point)
-    return jnp.where(site.normal.any(), inflow - jnp.sum(flux(coefficient, solution, site.point) * site.normal), inside)
+    flow = flux(coefficient, solution, site.point)
+    inside = inside if site.drift is None else inside + jnp.sum(flow * site.drift)
+    return inside if site.normal is None else jnp.where(site.normal.any(), source - jnp.sum(flow * site.normal), inside)
 
 
 def reading(network: PointFunction, sensor: Site) -> jax.Array:

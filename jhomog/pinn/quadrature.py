@@ -5,6 +5,8 @@ of the misfit, and keeps the corners of the box, where no smooth u can satisfy t
 
 The readings enter through N's interpolant on the same grid. A QR factorization then folds any number of them into as
 many rows as the grid has points, so that training costs the same, and compiles once, for any count.
+
+On a shape, a Cubature gives the sites, the modes and N's nodes.
 """
 
 import functools
@@ -16,10 +18,11 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import linalg
 
+from jhomog.geometry.box import Face
 from jhomog.numerics.arrays import Array, namespace, tensor_points
 from jhomog.numerics.grid import row_products
 from jhomog.pinn.scaled import ScaledProblem
-from jhomog.pinn.sites import Site
+from jhomog.pinn.sites import Reference, Site
 from jhomog.runtime.devices import stack
 
 _DECAY = 0.75
@@ -54,7 +57,7 @@ def _along(factor: Array, blocks: Array) -> Array:
 
 
 class Quadrature(NamedTuple):
-    """For each experiment: equation rows = tests(imbalances), and misfit rows = readings . [N, nuisance, 1]."""
+    """For each experiment: equation rows = tests(imbalances), and misfit rows = readings . [N, mix, 1]."""
 
     sites: Site
     sources: Array
@@ -64,17 +67,20 @@ class Quadrature(NamedTuple):
     readings: Array
     nodes: Array
     """Where the prior sees the coefficient."""
+    reference: Reference
 
 
 class StationRows:
-    """One experiment's stations, which read design . [N, nuisance] + lifting."""
+    """One experiment's stations, which read design . [N, mix] + lifting."""
 
     def __init__(self, scaled: ScaledProblem, k: int, count: int) -> None:
         setup, total = scaled.problem.setups[k], 0.0
         for start in range(0, len(setup.points), 8000):
             part = slice(start, start + 8000)
             sensors = scaled.sensors(k, scaled.domain.to_unit(setup.points[part]))
-            free, lifting = sensors.envelope.value[:, None] * interpolation(sensors.point, count), sensors.lifting.value
+            on_shape = scaled.cubature and scaled.cubature.grid.matrix(setup.points[part]).toarray()
+            values = interpolation(sensors.point, count) if on_shape is None else on_shape
+            free, lifting = sensors.envelope.value[:, None] * values, sensors.lifting.value
             total = total + setup.stations.matrix[:, part] @ np.hstack([free, lifting[:, 1:], lifting[:, :1]])
         rows = np.asarray(total)
         self.design, self.lifting, self._weights = rows[:, :-1], rows[:, -1], setup.stations.weights
@@ -91,10 +97,16 @@ class StationRows:
 def build(scaled: ScaledProblem, count: int) -> Quadrature:
     """Without its `readings`, which `fold` gives."""
     nodes = _rule(count)[0]
-    inside = tensor_points([nodes] * scaled.domain.dimension)
-    tests = stack([_tests(scaled, k, count) for k in range(len(scaled.liftings))])
+    if scaled.cubature:
+        inside, points = scaled.cubature.inside, scaled.domain.to_unit(scaled.cubature.grid.points)
+        tests = [Tests(((each,),), np.ones(len(each))) for each in scaled.cubature.tests]
+    else:
+        inside = points = tensor_points([nodes] * scaled.domain.dimension)
+        tests = [_tests(scaled, k, count) for k in range(len(scaled.liftings))]
     prior_nodes = scaled.domain.to_unit(scaled.layout.grid.points)
-    return Quadrature(*scaled.sites(inside, nodes), scaled.stretch, inside, tests, None, prior_nodes)
+    return Quadrature(
+        *scaled.sites(inside, nodes), scaled.stretch, points, stack(tests), None, prior_nodes, scaled.reference
+    )
 
 
 def fold(stations: Sequence[StationRows], targets: Sequence[Array], dimension: int) -> Array:
@@ -131,16 +143,20 @@ def _modes(count: int, fixed: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray,
 
 
 def _tests(scaled: ScaledProblem, k: int, count: int) -> Tests:
-    """Rows whose sum of squares is the mean square error in u for the gravest mode, and more for the others."""
     fixed, d = scaled.liftings[k].fixed, scaled.domain.dimension
     modes = [
-        _modes(count, tuple(face in fixed for face in scaled.domain.faces if face.axis == axis)) for axis in range(d)
+        _modes(count, tuple(face in fixed for face in scaled.domain.sides if face.axis == axis)) for axis in range(d)
     ]
     inside = [values * _rule(count)[1] for _, values, _ in modes]
     blocks = [tuple(inside)]
     for face in scaled.flux_faces:
+        assert isinstance(face, Face)
         blocks.append(tuple(face.with_axis(inside, modes[face.axis][2][:, [face.end]])))
     eigenvalues = tensor_points([mode[0] for mode in modes]) @ scaled.stretch**2
-    eigenvalues = np.maximum(eigenvalues, 0.5 * scaled.stretch.min() ** 2)
-    gains = (eigenvalues / eigenvalues.min()) ** -_DECAY / eigenvalues.min() / 2 ** (d / 2)
-    return Tests(tuple(blocks), gains)
+    return Tests(tuple(blocks), mode_gains(eigenvalues, scaled.stretch, 2.0**d))
+
+
+def mode_gains(eigenvalues: np.ndarray, stretch: np.ndarray, volume: float) -> np.ndarray:
+    """With these, the rows' sum of squares is the mean square error in u for the gravest mode, and more for others."""
+    eigenvalues = np.maximum(eigenvalues, 0.5 * stretch.min() ** 2)
+    return (eigenvalues / eigenvalues.min()) ** -_DECAY / eigenvalues.min() / volume**0.5

@@ -12,7 +12,7 @@ from jhomog.pinn.loss import imbalance, loss, reading
 from jhomog.pinn.model import Model
 from jhomog.pinn.ntk import ntk_weights
 from jhomog.pinn.scaled import ScaledProblem
-from jhomog.pinn.sites import Site
+from jhomog.pinn.sites import Reference, Site
 from jhomog.pinn.state import TrainingState
 from jhomog.runtime.devices import stack
 
@@ -29,11 +29,15 @@ class Samples(NamedTuple):
     stretch: Array
     estimated: Array
     """Which nuisance parameters the loss sees. It has no prior, so the boundary layer is not among them."""
+    reference: Reference
 
     @property
     def counts(self) -> tuple[int, int]:
         """The residual points and the sensors of each experiment."""
         return self.sources.shape[1], self.targets.shape[1]
+
+    def mixes(self, params: dict[str, Any]) -> Array:
+        return self.reference.mixes(jnp.asarray(params["nuisance"]) * self.estimated, params.get("parameters"))
 
     def subset(self, sites: Array, sensors: Array) -> "Samples":
         def pick(parts: Any, index: Array) -> Any:
@@ -54,8 +58,9 @@ def build(scaled: ScaledProblem, count: int | None) -> Samples:
         point, lifting, envelope, *_ = scaled.sensors(k, scaled.domain.to_unit(setup.points[index]))
         weighted = lifting._replace(value=weight[:, None] * lifting.value)
         sensors.append(Site(point, weighted, envelope._replace(value=weight * envelope.value)))
-    sites = scaled.sites(tensor_points([axis] * d), axis)
-    return Samples(*sites, stack(sensors), targets(scaled), scaled.stretch, scaled.estimated)
+    inside = tensor_points([axis] * d)
+    sites = scaled.sites(inside[scaled.domain.holds(scaled.domain.from_unit(inside))], axis)
+    return Samples(*sites, stack(sensors), targets(scaled), scaled.stretch, scaled.estimated, scaled.reference)
 
 
 def targets(scaled: ScaledProblem, readings: tuple[Array, ...] | None = None) -> Array:
@@ -83,15 +88,15 @@ def two_terms(model: Model, state: TrainingState, samples: Samples) -> jax.Array
         network, apart = model.free_part(solution, state.constants), jnp.eye(2, dtype=targets.dtype)
         return loss(coefficient, network, sources, sites.mixed(nuisance), sensors.mixed(nuisance), targets, apart)
 
-    return jnp.mean(jax.vmap(experiment)(params["solution"], params["nuisance"] * samples.estimated, *samples[:4]), 0)
+    return jnp.mean(jax.vmap(experiment)(params["solution"], samples.mixes(params), *samples[:4]), 0)
 
 
 def kernel_weights(model: Model, state: TrainingState, samples: Samples) -> jax.Array:
     """The NTK weights of the two terms, from an even spread of the points."""
 
     def own(params: Any, k: Array, site: Site) -> tuple[Callable[[Array], Array], Site]:
-        solution, nuisance = jax.tree.map(lambda leaf: leaf[k], (params["solution"], params["nuisance"]))
-        return model.free_part(solution, state.constants), site.mixed(nuisance * jnp.asarray(samples.estimated)[k])
+        solution, nuisance = jax.tree.map(lambda leaf: leaf[k], (params["solution"], samples.mixes(params)))
+        return model.free_part(solution, state.constants), site.mixed(nuisance)
 
     def residual_row(params: Any, item: tuple[Array, Site]) -> Array:
         network, site = own(params, *item)

@@ -1,37 +1,104 @@
 """A problem in the networks' units: where user data become arrays for training."""
 
 import functools
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jhomog.geometry.box import AnyFace, Box, Face
 from jhomog.numerics.arrays import Array, namespace, tensor_points
-from jhomog.pinn.sites import Jet, Site
+from jhomog.numerics.grid import Interpolation
+from jhomog.pinn.sites import Jet, Reference, Site
 from jhomog.problem.boundary import inflow_conditions, value_conditions
+from jhomog.problem.experiment import ExperimentSetup
 from jhomog.problem.functions import sample
 from jhomog.problem.lifting import Lifting
 from jhomog.problem.nuisance import layer_shapes
 from jhomog.problem.parameters import ParameterLayout
+from jhomog.problem.problem import Problem
 from jhomog.runtime.compiling import cpu_options
 from jhomog.runtime.devices import on_host
 
+_STEP = 1e-4
+"""Of the central differences by the unknown constants."""
+
+
+class FacePoints(NamedTuple):
+    """Points of [-1, 1]^d on a face, with its outward normals in the user's coordinates."""
+
+    face: AnyFace
+    points: np.ndarray
+    normals: np.ndarray
+
+
+class Cubature(NamedTuple):
+    """What stands in for the Gauss grid on a shape.
+
+    Attributes:
+        inside, faces: The sites, the latter for each of `flux_faces`.
+        tests: For each experiment, the map (mode, site) from their imbalances to the equation's rows.
+        grid: The nodes from which N is interpolated at the sensors.
+    """
+
+    inside: np.ndarray
+    faces: list[FacePoints]
+    tests: list[np.ndarray]
+    grid: Interpolation
+
+
+def stretch_of(domain: Box) -> np.ndarray:
+    """What scaling each axis to [-1, 1] does to derivatives along it."""
+    return domain.widths.min() / domain.widths
+
+
+def flux_faces(problem: Problem) -> list[AnyFace]:
+    """Those with a flux or a Robin condition in any experiment."""
+    given = {each.face for setup in problem.setups for each in inflow_conditions(setup.faces)}
+    return [face for face in problem.domain.faces if face in given]
+
+
+@dataclass(frozen=True)
+class _Slope:
+    """Of a boundary value by an unknown constant."""
+
+    up: Any
+    down: Any
+
+    def __call__(self, points: Array) -> Array:
+        return (self.up(points) - self.down(points)) / (2 * _STEP)
+
 
 class ScaledProblem:
-    """The units of a problem, and each experiment's lifting."""
+    """The units of a problem, and each experiment's lifting, around some standard values of its unknown constants."""
 
-    def __init__(self, layout: ParameterLayout) -> None:
-        self.layout, self.problem, self.domain = layout, layout.problem, layout.problem.domain
+    def __init__(self, layout: ParameterLayout, cubature: Cubature | None, constants: np.ndarray | None = None) -> None:
+        self.layout, self.problem, self.domain, self.cubature = layout, layout.problem, layout.problem.domain, cubature
         self.nuisance_size = max(nuisance.size for nuisance in layout.nuisances)
-        self.stretch = self.domain.widths.min() / self.domain.widths
-        self.liftings = []
-        for setup in self.problem.setups:
-            lifting = Lifting.of(self.domain, setup.faces, setup.level, setup.variation)
-            self.liftings.append(lifting.with_constants({c.face: setup.level for c in setup.faces if c.unknown}))
-        self.flux_faces = sorted({c.face for setup in self.problem.setups for c in inflow_conditions(setup.faces)})
+        self.stretch, self.flux_faces = stretch_of(self.domain), flux_faces(self.problem)
+        constants = layout.start[layout.constants] if constants is None else constants
+        self.reference = Reference(constants, np.array([each.unit is None for each in layout.unknowns], bool))
+        self._setups = self._setups_at(constants)
+        steps = _STEP * np.eye(len(constants))
+        self._neighbours = [(self._setups_at(constants + step), self._setups_at(constants - step)) for step in steps]
+        self.liftings = list(map(self._lifting, self._setups))
         self.estimated = self.padded(~layout.in_layer)
         """Which nuisance parameters belong to u0. The rest are its boundary layer."""
+
+    def _setups_at(self, constants: np.ndarray) -> list[ExperimentSetup]:
+        values = {each.key: each.value(z) for each, z in zip(self.layout.unknowns, constants, strict=True)}
+        return [setup.with_parameters(values) for setup in self.problem.setups]
+
+    def _lifting(self, setup: ExperimentSetup) -> Lifting:
+        lifting = Lifting.of(self.domain, setup.faces, setup.level, setup.variation)
+        return lifting.with_constants({each.face: setup.level for each in setup.faces if each.unknown})
+
+    def lifting_at(self, k: int, constants: np.ndarray) -> Lifting:
+        return self._lifting(self._setups_at(constants)[k]) if self._moves_values(k) else self.liftings[k]
+
+    def _moves_values(self, k: int) -> bool:
+        return any(each.data.parameters for each in value_conditions(self._setups[k].faces))
 
     def padded(self, parameters: np.ndarray, fill: float = 0.0) -> np.ndarray:
         """The nuisance parameters of a vector over the layout, as a row for each experiment."""
@@ -53,56 +120,84 @@ class ScaledProblem:
     def sites(self, inside: np.ndarray, nodes: np.ndarray) -> tuple[Site, np.ndarray]:
         """Residual sites (experiment, point, ...), and the source at each, which on a face is the inflow at u = 0.
 
-        First come the points `inside` [-1, 1]^d, then a grid of `nodes` on each face with a flux in any experiment.
+        First come the points `inside` [-1, 1]^d, and then those of each face with a flux: on a box, a grid of `nodes`.
         """
-        on_faces = [tensor_points(face.unit_axes([nodes] * self.domain.dimension)) for face in self.flux_faces]
-        each = [self._sites(k, inside, on_faces) for k in range(len(self.liftings))]
+        faces = self.cubature.faces if self.cubature else [self._on_side(face, nodes) for face in self.flux_faces]
+        each = [self._sites(k, inside, faces) for k in range(len(self.liftings))]
         return jax.tree.map(lambda *parts: np.stack(parts), *each)
 
+    def _on_side(self, face: AnyFace, nodes: np.ndarray) -> FacePoints:
+        assert isinstance(face, Face)
+        points = tensor_points(face.unit_axes([nodes] * self.domain.dimension))
+        return FacePoints(face, points, np.tile(face.sign * np.eye(self.domain.dimension)[face.axis], (len(points), 1)))
+
     def _liftings(self, k: int) -> tuple[Lifting, ...]:
-        """g, and then its change with each unknown value."""
+        """g, and then its change with each unknown value, and with each unknown constant if it uses any."""
         setup, lifting = self.problem.setups[k], self.liftings[k]
         unit = replace(lifting, level=0.0)
-        changes = (
+        changes = [
             unit.with_constants({each.face: float(each.unknown == name) for each in value_conditions(setup.faces)})
             for name in setup.unknown_values
-        )
+        ]
+        for up, down in self._neighbours if self._moves_values(k) else []:
+            pairs = zip(self._lifting(up[k]).values, self._lifting(down[k]).values, strict=True)
+            slopes: Any = tuple(above and _Slope(above, below) for above, below in pairs)
+            changes.append(replace(unit, values=slopes))
         return (lifting, *changes)
 
     def _arranged(self, k: int, raw: Array, offset: float = 0.0) -> tuple[Array, Array]:
-        """Columns of `_shapes` as g and its change with each nuisance parameter in turn; and as l."""
-        nuisance, xp = self.layout.nuisances[k], namespace(raw)
-        given, ones = 1 + len(nuisance.values), xp.ones_like(raw[:, :1])
+        """Columns of `_shapes` as g and its change with each nuisance parameter and each constant in turn; and as l."""
+        nuisance, xp, moves = self.layout.nuisances[k], namespace(raw), self._moves_values(k)
+        values, ones = 1 + len(nuisance.values), xp.ones_like(raw[:, :1])
+        given = values + moves * len(self._neighbours)
         columns = [
             raw[:, :1] / nuisance.variation,
-            raw[:, 1:given],
+            raw[:, 1:values],
             *[offset * ones] * nuisance.has_offset,
             raw[:, given + nuisance.layer_nodes],
             *[0 * ones] * (self.nuisance_size - nuisance.size),
+            *([raw[:, values:given] / nuisance.variation] if moves else [0 * ones] * len(self._neighbours)),
         ]
         return xp.concatenate(columns, axis=1), raw[:, -1]
 
-    def _sites(self, k: int, inside: np.ndarray, on_faces: list[np.ndarray]) -> tuple[Site, np.ndarray]:
-        setup, domain = self.problem.setups[k], self.domain
-        half, unit = domain.widths.min() / 2, np.exp(self.layout.log_scale)
-        points = np.concatenate([inside, *on_faces])
-        source, transfer, normal = np.zeros(len(points)), np.zeros(len(points)), np.zeros(points.shape)
-        given = sample("the source", setup.source, domain.from_unit(inside))
-        source[: len(inside)] = given * half**2 / (unit * setup.variation)
-        asked = np.ones(len(points))
-        start, conditions = len(inside), {each.face: each for each in inflow_conditions(setup.faces)}
-        for face, face_points in zip(self.flux_faces, on_faces, strict=True):
-            rows, start = slice(start, start + len(face_points)), start + len(face_points)
-            normal[rows, face.axis] = face.sign
-            asked[rows] = face in conditions  # Its flux may belong to another experiment alone.
+    def _terms(self, setup: ExperimentSetup, inside: np.ndarray, faces: list[FacePoints]) -> np.ndarray:
+        """(site, 2): q and h, such that the source or the inflow is q - h u."""
+        points, half = self.domain.from_unit(inside), self.domain.widths.min() / 2
+        terms = np.column_stack([sample("the source", setup.source, points), np.zeros(len(points))])
+        parts = [half**2 * sum((np.column_stack(each.inflow_terms(points)) for each in setup.exchanges), terms)]
+        conditions = {each.face: each for each in inflow_conditions(setup.faces)}
+        for face, on_face, normals in faces:
+            parts.append(np.zeros((len(on_face), 2)))
             if face in conditions:
-                inflow, exchange = conditions[face].inflow_terms(domain.from_unit(face_points))
-                factor = half * self.stretch[face.axis] / unit
-                source[rows] = factor * (inflow - exchange * setup.level) / setup.variation
-                transfer[rows] = factor * exchange
+                factors = half / np.linalg.norm(normals / self.stretch, axis=1, keepdims=True)
+                parts[-1] = factors * np.column_stack(conditions[face].inflow_terms(self.domain.from_unit(on_face)))
+        inflow, transfer = np.vstack(parts).T / np.exp(self.layout.log_scale)
+        return np.column_stack([(inflow - transfer * setup.level) / setup.variation, transfer])
+
+    def _sites(self, k: int, inside: np.ndarray, faces: list[FacePoints]) -> tuple[Site, np.ndarray]:
+        domain, own = self.domain, {each.face for each in inflow_conditions(self._setups[k].faces)}
+        points = np.concatenate([inside, *(each.points for each in faces)])
+        # A face's flux may belong to another experiment alone.
+        asked = np.repeat([1.0, *(each.face in own for each in faces)], [len(inside), *(len(f.points) for f in faces)])
         jets = (np.einsum("n,n...->n...", asked, np.nan_to_num(part)) for part in _jets(self._liftings(k), points))
         lifting, envelope = (Jet(*parts) for parts in zip(*(self._arranged(k, part) for part in jets), strict=True))
-        return Site(points, lifting, envelope, *((normal, transfer) if on_faces else ())), source
+        site, (source, transfer) = Site(points, lifting, envelope), self._terms(self._setups[k], inside, faces).T
+        if faces:
+            normals = np.concatenate([each.normals for each in faces]) / self.stretch
+            site = site._replace(
+                normal=np.vstack([0 * inside, normals / np.linalg.norm(normals, axis=1, keepdims=True)])
+            )
+        if faces or self._neighbours or any(setup.exchanges for setup in self._setups):
+            terms = np.zeros((*lifting.value.shape, 2))
+            terms[:, 0, 1] = transfer
+            for row, (up, down) in enumerate(self._neighbours, start=1 + self.nuisance_size):
+                terms[:, row] = (self._terms(up[k], inside, faces) - self._terms(down[k], inside, faces)) / (2 * _STEP)
+            site = site._replace(terms=terms)
+        if domain.symmetry:
+            drift = np.zeros_like(points)
+            drift[: len(inside), 0] = domain.radial_power * domain.widths[0] / 2 / domain.from_unit(inside)[:, 0]
+            site = site._replace(drift=drift)
+        return site, source
 
 
 def _shapes(liftings: tuple[Lifting, ...], unit_points: Array) -> Array:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jhomog.numerics.arrays import Array
+from jhomog.numerics.grid import Grid
 from jhomog.pinn.model import Model
 from jhomog.pinn.quadrature import interpolation
 from jhomog.pinn.sites import Jet, Site
@@ -20,6 +21,9 @@ from jhomog.pinn.state import TrainingState
 from jhomog.pinn.training import Training
 from jhomog.runtime.compiling import cpu_program
 from jhomog.runtime.devices import on_host, take
+
+_RESPONSE_NODES = {1: 129, 2: 41, 3: 13}
+"""Along each axis, by the dimension: where the bands of u0 are kept."""
 
 
 def local_derivatives(
@@ -61,8 +65,11 @@ class Sensitivity:
         model, quadrature, targets = training.model, training.quadrature(), training.station_targets()
         self.scaled = scaled = training.scaled
         layout, domain = scaled.layout, scaled.domain
+        # The sites were built at this restart's constants, so those have no shift.
+        params = state.params | {"nuisance": np.pad(state.params["nuisance"], [(0, 0), (0, len(layout.unknowns))])}
+        self.grid = Grid(domain.axes(_RESPONSE_NODES[domain.dimension]), 3)
         with on_host():
-            arguments = state.params, state.constants, quadrature.sites, quadrature.sources, quadrature.stretch
+            arguments = params, state.constants, quadrature.sites, quadrature.sources, quadrature.stretch
             parts = jax.device_get(_program(model)(*arguments))
         unit_points, size = quadrature.sites.point[0], len(quadrature.points)
         self.count = round(size ** (1 / domain.dimension))
@@ -71,9 +78,9 @@ class Sensitivity:
         basis = np.stack([matrix.toarray() for matrix in (layout.grid.matrix(points), *slopes)], axis=1)
         self.responses, self.rows = [], []
         for k, (imbalance, by_nuisance, by_components, *by_free) in enumerate(zip(*parts, strict=True)):
-            used, tests = layout.nuisances[k].size, take(quadrature.tests, k)
+            used, tests = self._used(k), take(quadrature.tests, k)
             by_nodes = (np.swapaxes(by_components, 1, 2) @ basis).reshape(len(points), -1)
-            forcing = tests(np.column_stack([by_nodes, by_nuisance[:, :used], imbalance]))
+            forcing = tests(np.column_stack([by_nodes, by_nuisance[:, used], imbalance]))
             operator = tests(self._operator(unit_points, by_free))
             if scaled.problem.setups[k].floating:  # The equation leaves the mean of N free: hold it.
                 operator[0], forcing[0] = 1.0, 0.0
@@ -81,13 +88,20 @@ class Sensitivity:
             self.responses.append(change[:, :-1])
             readings = training.stations[k].design
             jacobian = readings[:, :size] @ change[:, :-1]
-            jacobian[:, layout.field_size :] += readings[:, size : size + used]
+            jacobian[:, layout.field_size :] += readings[:, size + used]
             # The last column is the N that balances the equation exactly, so that the solution network's remaining
             # error does not pass for noise.
-            balanced = np.concatenate([change[:, -1], state.params["nuisance"][k]])
+            balanced = np.concatenate([change[:, -1], params["nuisance"][k]])
             self.rows.append(
                 np.column_stack([jacobian, targets[k] - training.stations[k].lifting - readings @ balanced])
             )
+
+    def _used(self, k: int) -> np.ndarray:
+        """The entries of experiment k's mix that it has parameters for."""
+        layout = self.scaled.layout
+        return np.append(
+            np.arange(layout.nuisances[k].size), self.scaled.nuisance_size + np.arange(len(layout.unknowns))
+        )
 
     def _operator(self, unit_points: np.ndarray, by_free: list[np.ndarray]) -> np.ndarray:
         """d imbalance at the sites / d N on the grid."""
@@ -98,11 +112,11 @@ class Sensitivity:
                     operator += column[:, None] * interpolation(unit_points, self.count, axes)
         return operator
 
-    def response(self, k: int, unit_points: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """The change in u at the points, for columns of changes in the parameters that experiment k depends on."""
-        layout = self.scaled.layout
+    def response(self, k: int, directions: np.ndarray) -> np.ndarray:
+        """The change in u on the `grid`, for columns of changes in the parameters that experiment k depends on."""
+        layout, unit_points = self.scaled.layout, self.scaled.domain.to_unit(self.grid.points)
         sites = self.scaled.sensors(k, unit_points, offset=0.0)
         free = interpolation(unit_points, self.count) @ (self.responses[k] @ directions)
         nuisance = layout.nuisances[k]
-        shapes = sites.lifting.value[:, 1 : 1 + nuisance.size]
+        shapes = sites.lifting.value[:, 1 + self._used(k)]
         return nuisance.variation * (sites.envelope.value[:, None] * free + shapes @ directions[layout.field_size :])

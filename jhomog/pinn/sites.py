@@ -32,22 +32,46 @@ class Jet(NamedTuple):
 class Site(NamedTuple):
     """A residual point or a sensor.
 
-    As built, `lifting` has a leading row for g proper and one for its change with each nuisance parameter; `mixed`
-    sums them. `normal` is None unless some face has a flux condition. It is then the outward normal on such a face,
-    where the inflow is the source less `transfer` times u, and zero inside.
+    As built, `lifting` and `terms` have a leading row for their value, and one for their change with each nuisance
+    parameter and each unknown constant; `mixed` sums them. The last three are None where they have no use.
+
+    Attributes:
+        normal: The outward normal on a face with a flux condition, and zero inside.
+        terms: (q, h). The source inside, or the inflow on a face, has q - h u added to it.
+        drift: What a radial coordinate adds to the divergence, as a factor on the flux.
     """
 
     point: Array
     lifting: Jet
     envelope: Jet
     normal: Array = None
-    transfer: Array = None
+    terms: Array = None
+    drift: Array = None
 
-    def mixed(self, nuisance: Array) -> "Site":
-        """One site, or a row of them, for these nuisance parameters."""
-        mix, axis = jnp.concatenate([jnp.ones(1, nuisance.dtype), nuisance]), self.point.ndim - 1
-        return self._replace(lifting=jax.tree.map(lambda part: jnp.tensordot(mix, part, (0, axis)), self.lifting))
+    def mixed(self, mix: Array) -> "Site":
+        """One site, or a row of them, for one experiment's row of `Reference.mixes`."""
+        mix, axis = jnp.concatenate([jnp.ones(1, mix.dtype), mix]), self.point.ndim - 1
+        lifting, terms = jax.tree.map(lambda part: jnp.tensordot(mix, part, (0, axis)), (self.lifting, self.terms))
+        return self._replace(lifting=lifting, terms=terms)
 
     def constrained(self, network: PointFunction) -> PointFunction:
         """u = g + l N near this site."""
         return hard_constraint(self.envelope.around(self.point), self.lifting.around(self.point), network)
+
+
+class Reference(NamedTuple):
+    """The unknown constants at which the sites were built. A site is linear in the value of each around there."""
+
+    constants: Array
+    is_log: Array
+
+    def shifts(self, constants: Array) -> Array:
+        gaps = constants - self.constants
+        return jnp.where(self.is_log, jnp.expm1(jnp.where(self.is_log, gaps, 0)), gaps)
+
+    def mixes(self, nuisance: Array, constants: Array | None) -> Array:
+        """The nuisance parameters (..., n), followed by the constants' shifts if there are any."""
+        if not len(self.constants):
+            return nuisance
+        shifts = jnp.broadcast_to(self.shifts(constants), (*nuisance.shape[:-1], len(self.constants)))
+        return jnp.concatenate([nuisance, shifts], axis=-1)

@@ -60,7 +60,8 @@ class TrainingState(NamedTuple):
     Attributes:
         params: What training changes. "coefficient" is that network's Flax parameter tree. "solution" is the solution
             network's, with the experiments along the first axis of each leaf. "nuisance" has a row for each experiment,
-            with its unknown boundary values, its offset and its boundary layer.
+            with its unknown boundary values, its offset and its boundary layer. "parameters", in a problem that has
+            any, holds its unknown constants in standard form.
         constants: The two modules' other variable collections, which training leaves alone.
         key: A raw JAX key, for shuffling.
         readings: An array for each experiment, or None for the problem's own.

@@ -27,6 +27,8 @@ class Fields(NamedTuple):
     coefficient: Callable[[Array], Array]
     solution: Callable[..., Array]
     params: dict[str, Any]
+    parameters: dict[str, Array]
+    """The problem's unknown constants, by name."""
 
 
 Term = Callable[[Fields], Array]
@@ -103,15 +105,17 @@ class Training:
 
     def init(self, key: Array) -> TrainingState:
         """Every experiment's network starts from the same weights."""
-        keys, count = random.split(key, 3), len(self.scaled.liftings)
+        keys, count, layout = random.split(key, 3), len(self.scaled.liftings), self.scaled.layout
         coefficient, coefficient_constants = self.model.coefficient_network.init(keys[0])
         solution, solution_constants = self.model.solution_network.init(keys[1])
         xp = namespace(*jax.tree.leaves(solution))
         params = {
             "coefficient": coefficient,
             "solution": jax.tree.map(lambda leaf: xp.repeat(xp.asarray(leaf)[None], count, axis=0), solution),
-            "nuisance": self.scaled.padded(self.scaled.layout.centre),
+            "nuisance": self.scaled.padded(layout.start),
         }
+        if layout.unknowns:
+            params["parameters"] = layout.start[layout.constants]
         constants = {"coefficient": coefficient_constants, "solution": solution_constants}
         return TrainingState.first(params, constants, keys[2])
 
@@ -135,10 +139,13 @@ class Training:
             # With fluxes alone the offset is the level of u itself.
             sensor = jax.tree.map(lambda leaf: leaf[0], scaled.sensors(k, unit(x)[None], float(setup.floating)))
             network = model.free_part(jax.tree.map(lambda leaf: leaf[k], params["solution"]), state.constants)
-            sensor = cast(sensor, dtype, jnp).mixed(jnp.asarray(params["nuisance"][k] * estimated, dtype))
+            reference = cast(scaled.reference, dtype)
+            mix = reference.mixes(params["nuisance"][k] * estimated.astype(dtype), params.get("parameters"))
+            sensor = cast(sensor, dtype, jnp).mixed(jnp.asarray(mix, dtype))
             return setup.level + setup.variation * reading(network, sensor)
 
-        return Fields(coefficient, solution, params)
+        pairs = zip(scaled.layout.unknowns, params.get("parameters", ()), strict=True)
+        return Fields(coefficient, solution, params, {each.key: each.traced_value(z) for each, z in pairs})
 
     def extra_losses(self, state: TrainingState) -> dict[str, Array]:
         fields = self.fields(state)

@@ -1,9 +1,9 @@
-"""Solve -div(A grad u) = f for a known or a learned coefficient."""
+"""Solve the equation for a known or a learned coefficient."""
 
-import functools
 import math
+import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +11,13 @@ import numpy as np
 
 from jhomog.errors import InputError, JhomogWarning, located, one_of, whole_number
 from jhomog.fem import assembled, matrix_free
-from jhomog.geometry.box import Box
+from jhomog.fem.meshing import is_plain
+from jhomog.geometry.box import Box, NamedFace
+from jhomog.geometry.vtk import within_bounds, write_vtk
 from jhomog.inference.bands import Z95
 from jhomog.numerics.arrays import Array
 from jhomog.numerics.grid import NodalField
-from jhomog.prediction.learned import estimated_values, learned_medium, predicted_spread, specimen_spread
+from jhomog.prediction.learned import PredictedSpread, forward_problem, learned_medium, zone_medium
 from jhomog.problem.medium import Medium
 from jhomog.problem.problem import Problem, experiment_index
 from jhomog.results.fields import evaluate
@@ -31,24 +33,54 @@ class Solution:
 
     _domain: Box
     _field: NodalField
-    _spreads: tuple[Callable[[], NodalField], ...] = ()
-    """For a fit: that of u0, and that of a specimen about u0."""
+    _flows: dict[str, float] | None
+    _spread: PredictedSpread | None
 
     def __call__(self, points: Any) -> Array:
         return evaluate(self._domain, self._field, points)
 
     def band(self, points: Any) -> tuple[Array, Array]:
         """The ends of the pointwise 95% band that a fit's uncertainty in A* puts on this prediction."""
-        return self._band(points, self._spreads[:1])
+        return self._band(points, self._uncertain.solution)
 
     def specimen_band(self, points: Any) -> tuple[Array, Array]:
         """The same for u in a real specimen, whose grains put it off u0. It is `band` if the fit found no grains."""
-        return self._band(points, self._spreads)
+        return self._band(points, self._uncertain.solution, self._uncertain.specimen)
 
-    def _band(self, points: Any, spreads: tuple[Callable[[], NodalField], ...]) -> tuple[Array, Array]:
-        if not spreads:
+    @property
+    def flows(self) -> dict[str, dict[str, float]]:
+        """The total inflow of each face and exchange as its `value`, and for a fit its 95% band from `lo` to `hi`.
+
+        The far faces of an open domain count as one, "far".
+        """
+        if self._flows is None:
+            raise InputError('the matrix-free solver gives no flows. Lower the resolution, or use solver="assembled".')
+        domain, groups = self._domain, dict[str, list[str]]()
+        for name in sorted(self._flows, key=lambda name: (*domain.face_names, name).index(name)):
+            if not domain.is_axis(NamedFace(name)):
+                groups.setdefault("far" if name in domain.open_faces else name, []).append(name)
+        found = {name: {"value": sum(self._flows[each] for each in group)} for name, group in groups.items()}
+        for name, entry in found.items() if self._spread else []:
+            half = Z95 * float(np.linalg.norm(sum(self._uncertain.flows.get(each, 0.0) for each in groups[name])))
+            entry |= {"lo": entry["value"] - half, "hi": entry["value"] + half}
+        return found
+
+    def save_vtk(self, path: str | os.PathLike[str]) -> None:
+        """Write u at the mesh's nodes, with its band for a fit, as a .vtu file for ParaView."""
+        grid = within_bounds(self._field.grid, self._domain)
+        fields = {"u": self._field(grid.points)}
+        if self._spread:
+            fields["u_lo"], fields["u_hi"] = self.band(grid.points)
+        write_vtk(path, grid, fields)
+
+    @property
+    def _uncertain(self) -> PredictedSpread:
+        if self._spread is None:
             raise InputError("only a solution for a Fit has a band. This coefficient was given as exact.")
-        centre, variance = self(points), sum(evaluate(self._domain, spread(), points) ** 2 for spread in spreads)
+        return self._spread
+
+    def _band(self, points: Any, *spreads: NodalField) -> tuple[Array, Array]:
+        centre, variance = self(points), sum(evaluate(self._domain, spread, points) ** 2 for spread in spreads)
         return centre - Z95 * variance**0.5, centre + Z95 * variance**0.5
 
     def __repr__(self) -> str:
@@ -57,7 +89,7 @@ class Solution:
 
 def solve(
     problem: Problem,
-    coefficient: Any,
+    coefficient: Any = None,
     *,
     experiment: int = 0,
     resolution: int | Sequence[int] | None = None,
@@ -67,12 +99,13 @@ def solve(
     """Solve one experiment of a problem by finite elements. Its readings, if it has any, are not used.
 
     Args:
-        problem: The box, with the experiment's source, boundary and wells.
+        problem: The domain, with the experiment's source, boundary and wells.
         coefficient: A Fit; a number; a formula; a callable of the coordinates that gives a number, a diagonal or a
             matrix; or an array of cell values over the box, with axis 0 along x and then (d,) or (d, d) for a tensor.
+            It may be left out if every zone has a value.
         experiment: Which experiment, from 0.
-        resolution: The cells along each axis, of a uniform mesh. The default mesh follows the cells of an array, is
-            graded toward wells, and grows if it does not resolve the coefficient.
+        resolution: The cells along each axis, of a uniform mesh, or about so many across a shape. The default mesh
+            follows the cells of an array, is graded toward wells, and grows if it does not resolve the coefficient.
         degree: Of the elements, 1 or 2. The default is 1 with a given resolution, and otherwise 2.
         solver: "assembled", "matrix_free", or "auto", which goes matrix-free from 500,000 cells where it can.
 
@@ -90,11 +123,13 @@ def solve(
         raise InputError(f"the degree must be 1 or 2, not {degree!r}.")
     owner = getattr(coefficient, "__self__", coefficient)  # fit.coefficient stands for its fit.
     fit, restart = (owner, owner.chosen) if isinstance(owner, Result) else (None, owner)
-    medium = learned_medium(restart, domain) if isinstance(restart, Restart) else Medium.of(coefficient, domain)
     with located(f"experiment {index}"):
-        setup = problem.setups[index].with_values(estimated_values(fit, problem.setups[index], index))
-    kinds = (predicted_spread, specimen_spread)
-    spreads = tuple(functools.cache(functools.partial(kind, fit, problem, index)) for kind in kinds) if fit else ()
+        single = forward_problem(fit, problem, index)
+    if isinstance(restart, Restart):
+        medium = learned_medium(restart, domain)
+    else:
+        medium = zone_medium(single) if coefficient is None else Medium.of(coefficient, domain)
+    (setup,), spread = single.setups, PredictedSpread(fit, problem, index) if fit else None
     for warning in fit.warnings if fit else []:
         warnings.warn(
             JhomogWarning(warning.code, f"The fit behind this prediction warned: {warning.message}"), stacklevel=2
@@ -102,16 +137,21 @@ def solve(
 
     cells = None if resolution is None else _cells(resolution, domain.dimension)
     large = cells is not None and domain.dimension > 1 and math.prod(cells) >= _MATRIX_FREE_FROM and not medium.cells
-    if solver == "matrix_free" or (solver == "auto" and large and degree != 2 and matrix_free.applies(setup, medium)):
+    plain = is_plain(single) and not setup.exchanges
+    if solver == "matrix_free" and not plain:
+        raise InputError("the matrix-free solver is for a plain box, with no zones, parts or exchange.")
+    if solver == "matrix_free" or (
+        solver == "auto" and large and plain and degree != 2 and matrix_free.applies(setup, medium)
+    ):
         if cells is None or degree == 2:
             raise InputError("the matrix-free solver needs a resolution, and has degree 1.")
-        return Solution(domain, matrix_free.solve_matrix_free(setup, medium, cells), spreads)
+        return Solution(domain, matrix_free.solve_matrix_free(setup, medium, cells), None, spread)
 
-    sampled = assembled.sample_medium(setup, medium, cells, degree)
+    sampled = assembled.sample_medium(single, medium, cells, degree)
     if sampled.unresolved():
         message = "The coefficient varies strongly inside the mesh's cells, so u may be far off. Raise the resolution."
         warnings.warn(JhomogWarning("under_resolved", message), stacklevel=2)
-    return Solution(domain, assembled.solve_assembled(setup, sampled.mesh, sampled.values), spreads)
+    return Solution(domain, *assembled.solve_assembled(single, sampled.mesh, sampled.values), spread)
 
 
 def _cells(resolution: Any, dimension: int) -> list[int]:

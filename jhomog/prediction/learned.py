@@ -1,28 +1,30 @@
 """Put a learned G-limit to use in another experiment, and carry its uncertainty along (Remark 2.1 of the paper)."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
 
 from jhomog.errors import InputError
 from jhomog.fem import grains
-from jhomog.fem.assembled import refined_at_wells
+from jhomog.fem.assembled import refined_at_wells, well_clearance
 from jhomog.fem.mesh import Mesh
+from jhomog.fem.meshing import Fineness, shaped_mesh
 from jhomog.fem.model import MeshModel, MeshState
 from jhomog.geometry.box import SLACK, Box
-from jhomog.numerics.arrays import in_blocks
 from jhomog.numerics.grid import NodalField
 from jhomog.problem.experiment import ExperimentSetup
+from jhomog.problem.knowledge import parse_measured
 from jhomog.problem.medium import Medium
-from jhomog.problem.parameters import ParameterLayout
-from jhomog.problem.problem import Problem, with_setups
+from jhomog.problem.parameters import FirstGuess, ParameterLayout
+from jhomog.problem.problem import Problem, with_parameters, with_setups
+from jhomog.problem.unknowns import Unknown
+from jhomog.problem.zones import Zones
 from jhomog.results.restart import Restart
 from jhomog.results.result import Result
 
-_BAND_EDGES = {1: 257, 2: 33, 3: 8}
-"""Along each axis, by the dimension. A band needs few digits, and takes a solve for each mode of the error in A."""
-_BAND_WELL_CELLS = {1: 0, 2: 40, 3: 4}
-"""What grading toward wells may add."""
+_BAND = Fineness((256, 32, 7), (0, 40, 4), (20, 7), 2)
+"""A band needs few digits, and takes a solve for each mode of the error in A. Wells add to the bricks here."""
 
 
 def learned_medium(restart: Restart, domain: Box) -> Medium:
@@ -30,12 +32,58 @@ def learned_medium(restart: Restart, domain: Box) -> Medium:
     own, structure = restart.domain, restart.structure
     if own.dimension != domain.dimension:
         raise InputError(f"the fit is {own.dimension}D and the problem is {domain.dimension}D. They must match.")
-    beyond = np.abs(own.to_unit(np.array(domain.bounds).T)).max(axis=0) > 1 + 2 * SLACK
-    if beyond[list(structure.varying)].any():
-        raise InputError(f"the problem's domain ({domain}) reaches beyond the fit's ({own}), where A is not known.")
-    return Medium(
-        lambda points: structure.natural(structure.entries(in_blocks(restart.components, points))), smooth=True
-    )
+    if own.names != domain.names and structure.varying:
+        raise InputError(
+            f"the fit is in {', '.join(own.names)} and the problem in {', '.join(domain.names)}. Match them."
+        )
+    if structure.varying and not own.open_faces:
+        corners = np.array(domain.reach.bounds).T
+        if len(structure.varying) < own.dimension or own.is_box:
+            outside = np.abs(own.to_unit(corners))[:, structure.varying] > 1 + 2 * SLACK
+        else:
+            outside = own.outside(np.vstack([domain.midpoints(30), *(domain.face_points(f, 5) for f in domain.faces)]))
+        if outside.any():
+            raise InputError(f"the problem's domain ({domain}) reaches beyond the fit's ({own}), where A is not known.")
+    return Medium.of_field(structure, restart.components)
+
+
+def zone_medium(problem: Problem) -> Medium:
+    """A from the zones' own values."""
+    zones = problem.zones
+    if zones is None or not zones.known.all():
+        lacking = f"the zone {zones.names[np.argmin(zones.known)]!r} has no value" if zones else "it has no zones"
+        raise InputError(f"the problem does not say what A is: {lacking}. Give a coefficient.")
+    return Medium.of_field(problem.structure, NodalField(zones, zones.values))
+
+
+def forward_problem(fit: Result | None, problem: Problem, experiment: int) -> Problem:
+    """The one experiment without its readings, and with a number for each unknown: the fit's, or else the guess."""
+    single = _single(problem, experiment)
+    values = {each.key: each.guess for each in _unknowns(fit, single)}
+    single = with_parameters(single, values)
+    (setup,) = single.setups
+    return with_setups(single, [setup.with_values(estimated_values(fit, setup, experiment))])
+
+
+def _single(problem: Problem, experiment: int) -> Problem:
+    nothing = {"points": np.zeros((0, problem.domain.dimension)), "readings": np.zeros(0), "sigma": None}
+    single = with_setups(problem, [replace(problem.setups[experiment], **nothing)])  # type: ignore[arg-type]
+    single.unknowns = tuple(each for each in problem.unknowns if each.experiment in (None, experiment))
+    return single
+
+
+def _unknowns(fit: Result | None, problem: Problem) -> list[Unknown]:
+    """With the fit's estimates as their guesses."""
+    estimated, found = fit.uncertainty.unknowns if fit else {}, []
+    for each in problem.unknowns:
+        if each.kind and each.key not in estimated:
+            raise InputError(
+                f'{each.name} is "unknown". A forward solve needs a number there, or a fit that estimated it in the '
+                "same experiment."
+            )
+        value = estimated[each.key][0] if each.key in estimated else each.guess
+        found.append(replace(each, guess=value, unit=abs(value) or 1.0))
+    return found
 
 
 def estimated_values(fit: Result | None, setup: ExperimentSetup, experiment: int) -> dict[str, float]:
@@ -53,13 +101,11 @@ def estimated_values(fit: Result | None, setup: ExperimentSetup, experiment: int
 
 def _linear_model(fit: Result, problem: Problem, experiment: int) -> tuple[ParameterLayout, np.ndarray, np.ndarray]:
     """One experiment without readings over the fit's nodes, its parameters, and a root of their covariance."""
-    uncertainty, domain = fit.uncertainty, problem.domain
-    setup = replace(
-        problem.setups[experiment], points=np.zeros((0, domain.dimension)), readings=np.zeros(0), sigma=None
-    )
-    single = with_setups(problem, [setup])
-    single.structure = fit.chosen.structure
-    layout = ParameterLayout(single, uncertainty.grid)
+    uncertainty, single = fit.uncertainty, _single(problem, experiment)
+    (setup,), unknowns = single.setups, _unknowns(fit, single)
+    single.structure, single.measured = fit.chosen.structure, parse_measured(None, problem.domain)
+    single.zones = uncertainty.grid if isinstance(uncertainty.grid, Zones) else None
+    layout = ParameterLayout(single, uncertainty.grid, FirstGuess(0.0, unknowns=tuple(unknowns)))
     parameters, root = np.zeros(layout.size), np.zeros((layout.size, uncertainty.root.shape[-1]))
     parameters[: layout.field_size] = fit.chosen.components(layout.grid.points).T.ravel()
     root[: layout.field_size] = uncertainty.root.swapaxes(0, 1).reshape(layout.field_size, -1)
@@ -68,32 +114,55 @@ def _linear_model(fit: Result, problem: Problem, experiment: int) -> tuple[Param
         root[row] = uncertainty.solutions[experiment].values[
             list(fit.facts["experiments"][experiment]["estimates"]).index(name)
         ]
+    for row, each in zip(layout.constants.tolist(), unknowns, strict=True):
+        if each.key in uncertainty.unknowns:
+            root[row] = uncertainty.unknowns[each.key][1] / each.unit
     return layout, parameters, root
 
 
-def _solved(layout: ParameterLayout, parameters: np.ndarray, edges: dict[int, int], degree: int) -> MeshState:
-    domain = layout.problem.domain
-    coarse = Mesh(domain.axes(edges[domain.dimension]), degree)
-    mesh = refined_at_wells(layout.problem.setups[0], coarse, _BAND_WELL_CELLS[domain.dimension])
+def _solved(layout: ParameterLayout, parameters: np.ndarray, fineness: Fineness) -> MeshState:
+    (setup,), k = layout.problem.setups, layout.problem.domain.dimension - 1
+    plain = Mesh(setup.domain.axes(fineness.bricks[k] + 1), fineness.degree)
+    plain = refined_at_wells(setup, plain, _BAND.with_wells[k])
+    mesh = shaped_mesh(layout.problem, plain, fineness.simplices[k - 1], well_clearance(setup))
     return MeshModel(layout, mesh).solve(parameters)
 
 
-def predicted_spread(fit: Result, problem: Problem, experiment: int) -> NodalField:
-    """The standard deviation of the predicted u0, from the forward problem linearized around the learned A*."""
-    layout, parameters, root = _linear_model(fit, problem, experiment)
-    state = _solved(layout, parameters, _BAND_EDGES, 2)
-    change, mesh = state.response(0, root), state.model.mesh
-    return NodalField(mesh.grid, np.linalg.norm(change - layout.problem.setups[0].floating * mesh.mean(change), axis=1))
+class PredictedSpread:
+    """Standard deviations of a prediction, from the forward problem linearized around the learned A*."""
+
+    def __init__(self, fit: Result, problem: Problem, experiment: int) -> None:
+        self._arguments, self._grains = (fit, problem, experiment), grain_sizes(fit)
+
+    @functools.cached_property
+    def _linear(self) -> tuple[MeshState, np.ndarray]:
+        layout, parameters, root = _linear_model(*self._arguments)
+        return _solved(layout, parameters, _BAND), root
+
+    @functools.cached_property
+    def solution(self) -> NodalField:
+        """Of u0."""
+        state, root = self._linear
+        change, mesh = state.response(0, root), state.model.mesh
+        return NodalField(
+            mesh.grid, np.linalg.norm(change - state.model.problem.setups[0].floating * mesh.mean(change), axis=1)
+        )
+
+    @functools.cached_property
+    def flows(self) -> dict[str, np.ndarray]:
+        """For these it is the row of a root, so that faces can be added up."""
+        state, root = self._linear
+        return state.flow_response(0, root)
+
+    @functools.cached_property
+    def specimen(self) -> NodalField:
+        """Of u about u0, over specimens with grains like the fitted one's."""
+        layout, parameters, _ = _linear_model(*self._arguments)
+        state = _solved(layout, parameters, grains.CELLS)
+        return NodalField(state.model.mesh.grid, np.sqrt(grains.specimen_variance(state, *self._grains)))
 
 
 def grain_sizes(fit: Result) -> tuple[float, float]:
     """tau and the corrector's length. Fits of format 1 have neither."""
     grains = fit.facts.get("grains", {})
     return grains.get("tau", 0.0), grains.get("corrector_length", 0.0)
-
-
-def specimen_spread(fit: Result, problem: Problem, experiment: int) -> NodalField:
-    """The standard deviation of u about u0, over specimens with grains like the fitted one's."""
-    layout, parameters, _ = _linear_model(fit, problem, experiment)
-    state = _solved(layout, parameters, {d: count + 1 for d, count in grains.CELLS.items()}, 1)
-    return NodalField(state.model.mesh.grid, np.sqrt(grains.specimen_variance(state, *grain_sizes(fit))))

@@ -11,9 +11,8 @@ import numpy as np
 from jhomog.errors import InputError, JhomogWarning, whole_number
 from jhomog.numerics.arrays import generator, rms, tensor_points
 from jhomog.prediction.forward import solve
-from jhomog.problem.experiment import Experiment
 from jhomog.problem.functions import finite_number
-from jhomog.problem.problem import Problem
+from jhomog.problem.problem import Problem, restated
 
 LEAST_CELLS_PER_PERIOD = 10
 _DEFAULT_CELLS = {1: (256, 100_000), 2: (32, 256), 3: (12, 32)}
@@ -22,7 +21,7 @@ _DEFAULT_CELLS = {1: (256, 100_000), 2: (32, 256), 3: (12, 32)}
 
 def synthesize(
     problem: Problem,
-    medium: Any,
+    medium: Any = None,
     *,
     sensors: Any,
     eps: float | None = None,
@@ -33,10 +32,10 @@ def synthesize(
     """The problem with readings of the fine-scale solution in each of its experiments.
 
     Args:
-        problem: The box and the experiments.
+        problem: The domain and the experiments. Its parameters count as their guesses.
         medium: The coefficient, as `solve` takes it. With `eps`, a formula may use the name eps, and a callable gets
             it as its last argument.
-        sensors: Points, or a count n for the points i / (n + 1) of each axis.
+        sensors: Points, or a count n for the points i / (n + 1) of each axis, as far as they lie in the domain.
         eps: The size of the fine scale. It sets the default resolution.
         noise: The standard deviation of Gaussian noise, as a share of the root mean square of the exact readings.
         seed: A whole number or a JAX key.
@@ -54,6 +53,7 @@ def synthesize(
     _check_noise(noise)
     if np.ndim(sensors) == 0:
         sensors = tensor_points([axis[1:-1] for axis in domain.axes(whole_number("sensors", sensors) + 2)])
+        sensors = sensors[domain.holds(sensors)]
     points, _ = domain.rows(sensors, "sensor")
     if eps is not None:
         medium, resolution = _at_scale(medium, finite_number("eps", eps), domain.widths, resolution)
@@ -64,7 +64,7 @@ def synthesize(
         exact = solve(problem, medium, experiment=index, resolution=resolution, degree=degree)(points)
         readings = noisy(exact, noise, random) + (problem.setups[index].offset or 0.0)
         experiments.append(replace(experiment, points=points, readings=readings))
-    return with_experiments(problem, experiments)
+    return restated(problem, experiments)
 
 
 def noisy(exact: np.ndarray, noise: float, random: np.random.Generator) -> np.ndarray:
@@ -76,18 +76,6 @@ def noisy(exact: np.ndarray, noise: float, random: np.random.Generator) -> np.nd
 def _check_noise(noise: float) -> None:
     if finite_number("noise", noise) < 0:
         raise InputError(f"the noise level must be 0 or more, not {noise}.")
-
-
-def with_experiments(problem: Problem, experiments: list[Experiment]) -> Problem:
-    varying = [problem.domain.names[axis] for axis in problem.structure.varying]
-    return Problem(
-        problem.domain,
-        experiments,
-        kind=problem.structure.kind,
-        varies_with=varying,
-        smallest_feature=problem.smallest_feature,
-        unit=problem.unit,
-    )
 
 
 def _at_scale(medium: Any, eps: float, widths: np.ndarray, resolution: Any) -> tuple[Any, Any]:

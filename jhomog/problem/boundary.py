@@ -1,31 +1,44 @@
-"""What holds on each face of the box."""
+"""What holds on each face of the domain, and on each named part of its boundary."""
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from jhomog.errors import InputError, located, one_of
-from jhomog.geometry.box import Box, Face
-from jhomog.problem.functions import Function, as_function, constant, sample
+from jhomog.errors import InputError, located, one_of, unknown_name
+from jhomog.geometry.box import AnyFace, Box, Face, NamedFace
+from jhomog.problem.formula import Formula
+from jhomog.problem.functions import Function, constant, sample
+from jhomog.problem.unknowns import Scope, is_unknown
 
 ZERO = constant(0)
+_PART_PROBES = {1: 1, 2: 20_001, 3: 201}
+"""Along each axis of a face, by the dimension: where a part is looked for."""
 
 
 @dataclass(frozen=True)
 class Condition:
     """`value`: u = data. `flux`: A grad u . n = data. `robin`: A grad u . n = transfer (data - u).
 
-    `unknown` names the estimated constant that a value face takes; faces that share a name share the constant.
+    Attributes:
+        unknown: Names the estimated constant that a value face takes; faces that share a name share the constant.
+        where: For a part of the boundary, which it takes from the faces and from later parts.
     """
 
-    face: Face
+    face: AnyFace
     kind: str
     data: Function
     transfer: Function = ZERO
     unknown: str | None = None
+    where: Formula | None = None
+
+    @property
+    def side(self) -> Face:
+        """The face, for code that knows the domain to be a box without parts."""
+        assert isinstance(self.face, Face)
+        return self.face
 
     def inflow_terms(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(q, h) at points of the face, such that the inflow is q - h u."""
@@ -33,55 +46,139 @@ class Condition:
         transfer = sample("the Robin coefficient h", self.transfer, points)
         return (transfer * data if self.kind == "robin" else data), transfer
 
+    def with_parameters(self, values: Mapping[str, float]) -> "Condition":
+        return replace(self, data=self.data.bound(values), transfer=self.transfer.bound(values))
 
-def parse_boundary(given: Any, domain: Box) -> tuple[Condition, ...]:
-    """One Condition for each face of the box, from one value for all or from a mapping of face names."""
-    names = domain.face_names
-    if not isinstance(given, Mapping):
+    def points(self, domain: Box, count: int = 33) -> np.ndarray:
+        """Some on the face, or in the part."""
+        if self.where is None:
+            return domain.face_points(self.face, count)
+        points = np.concatenate([domain.face_points(face, _PART_PROBES[domain.dimension]) for face in _real(domain)])
+        points = points[self.where(points) != 0]
+        return points[:: 1 + len(points) // 2000]
+
+
+def _real(domain: Box) -> list[AnyFace]:
+    """The faces that a part can take from."""
+    return [face for face in domain.faces if face.name not in domain.open_faces and not domain.is_axis(face)]
+
+
+def owners(conditions: tuple[Condition, ...], domain: Box, face: AnyFace, points: np.ndarray) -> np.ndarray:
+    """For points on a face, the place among the conditions of the one that holds there."""
+    found = np.full(len(points), next((k for k, each in enumerate(conditions) if each.face == face), -1))
+    for k, each in reversed(list(enumerate(conditions))):
+        if each.where is not None and face in _real(domain):
+            found[each.where(points) != 0] = k
+    return found
+
+
+def parse_boundary(given: Any, scope: Scope) -> tuple[Condition, ...]:
+    """One Condition for each face and then for each part, from one value for all or from a mapping of names."""
+    domain = scope.domain
+    named = given if isinstance(given, Mapping) else {"default": given}
+    stated = {}
+    for key, entry in named.items():
+        with located(f"boundary.{key}" if named is given else "boundary"):
+            stated[key] = _condition(entry, key if named is given else "boundary", scope)
+    parts = tuple(each for each in stated.values() if each.where is not None)
+    for key, each in stated.items():
         with located("boundary"):
-            return tuple(_checked(_condition(given, "boundary", face, domain), domain) for face in domain.faces)
-    with located("boundary"):
-        for key in given:
-            one_of("face", key, (*names, "default"))
-        missing = [name for name in names if name not in given]
-        if missing and "default" not in given:
-            raise InputError(f"nothing is given for {', '.join(missing)}. Name every face, or add boundary.default.")
-    if "default" in given:
-        with located("boundary.default"):  # A mistake in it is reported even if no face is left to it.
-            _condition(given["default"], "default", domain.faces[0], domain)
-    conditions = []
+            if each.where is None and key not in (*domain.face_names, "default"):
+                unknown = unknown_name("face", key, (*domain.face_names, "default"))
+                raise InputError(f"{unknown} Or give it a `where`, to make it a part of the boundary.")
+            if each.where is not None and key in (*domain.face_names, "default"):
+                raise InputError(f"{key} is taken, so it cannot have a `where`. Give the part a name of its own.")
+
+    conditions, missing = [], []
     for face in domain.faces:
-        key = face.name if face.name in given else "default"
-        with located(f"boundary.{key}"):
-            conditions.append(_checked(_condition(given[key], key, face, domain), domain))
+        key = face.name if face.name in stated else "default"
+        with located(f"boundary.{key}" if named is given else "boundary"):
+            if domain.is_axis(face):
+                if face.name in stated and stated[key] != Condition(stated[key].face, "flux", ZERO):
+                    raise InputError("r = 0 is no face, so nothing can be set there. State a well, or start at r > 0.")
+                conditions.append(Condition(face, "flux", ZERO))
+            elif key in stated:
+                conditions.append(_checked(replace(stated[key], face=face), domain))
+            elif face.name in domain.open_faces:
+                conditions.append(Condition(face, "value", ZERO))
+            elif not parts or (_probed_owners(parts, domain, face) < 0).any():
+                missing.append(face.name)
+    if missing:
+        raise InputError(
+            f"boundary: nothing is given for {', '.join(missing)}. Name every face, or add boundary.default."
+        )
+    taken = {k for face in _real(domain) for k in np.unique(_probed_owners(parts, domain, face))} if parts else set()
+    for k, part in enumerate(parts):
+        with located(f"boundary.{part.face.name}"):
+            if k not in taken:
+                cause = "earlier parts have all of it" if len(part.points(domain)) else f"the domain is {domain}"
+                raise InputError(
+                    f"`where` matches no part of the boundary; {cause}. Correct it, and allow for rounding."
+                )
+            conditions.append(_checked(part, domain))
     return tuple(conditions)
 
 
-def _condition(condition: Any, name: str, face: Face, domain: Box) -> Condition:
-    if not isinstance(condition, Mapping):
-        condition = {"value": condition}
-    kinds = [one_of("condition", key, ("value", "flux", "robin")) for key in condition]
+def _probed_owners(parts: tuple[Condition, ...], domain: Box, face: AnyFace) -> np.ndarray:
+    return owners(parts, domain, face, domain.face_points(face, _PART_PROBES[domain.dimension]))
+
+
+def _condition(given: Any, name: str, scope: Scope) -> Condition:
+    given = given if isinstance(given, Mapping) else {"value": given}
+    kinds = [key for key in given if one_of("condition", key, ("value", "flux", "robin", "where")) != "where"]
     if len(kinds) != 1:
         raise InputError(f"a face takes exactly one of value, flux and robin; this one has {len(kinds)}.")
-    kind, data = kinds[0], condition[kinds[0]]
-    if isinstance(data, str) and data.strip().lower() == "unknown":
-        if kind != "value":
-            raise InputError(f'only a value can be "unknown". Give the {kind}, or write value = "unknown".')
-        return Condition(face, kind, ZERO, unknown=name)
+    if not isinstance(given.get("where", ""), str):
+        raise InputError('`where` is a formula, such as "y < 0.001".')
+    kind, data = kinds[0], given[kinds[0]]
+    where = Formula.parse(given["where"], scope.domain.names) if "where" in given else None
+    condition = Condition(NamedFace(name), kind, ZERO, where=where)
+    if kind == "value" and is_unknown(data):
+        return replace(condition, unknown=name)
     if kind != "robin":
-        return Condition(face, kind, as_function(data, domain.dimension))
+        return replace(condition, data=scope.function(data, f"{name}.flux", "flux"))
     if not isinstance(data, Mapping) or len({one_of("key", key, ("h", "ambient")) for key in data}) != 2:
         raise InputError("robin needs both h and ambient, as in robin = { h = 25, ambient = 293.15 }.")
-    return Condition(
-        face, kind, as_function(data["ambient"], domain.dimension), as_function(data["h"], domain.dimension)
-    )
+    ambient = scope.function(data["ambient"], f"{name}.ambient", "ambient")
+    return replace(condition, data=ambient, transfer=scope.function(data["h"], f"{name}.h", "h of a face"))
 
 
 def _checked(condition: Condition, domain: Box) -> Condition:
-    _, transfer = condition.inflow_terms(domain.face_points(condition.face))
+    _, transfer = condition.inflow_terms(condition.points(domain))
     if (transfer < 0).any():
         raise InputError("the Robin coefficient h is negative. The inflow is h (ambient - u), with h of 0 or more.")
-    return Condition(condition.face, "flux", ZERO) if condition.kind == "robin" and not transfer.any() else condition
+    if condition.kind == "robin" and not transfer.any() and not condition.transfer.parameters:
+        return replace(condition, kind="flux", data=ZERO, transfer=ZERO)
+    return condition
+
+
+def with_far_faces(conditions: tuple[Condition, ...], domain: Box, leaks: bool) -> tuple[Condition, ...]:
+    """The conditions with those of an open domain's far faces put right. `leaks`: the whole medium has an exchange.
+
+    Only where the medium opens in three dimensions does u tend to a value that can be stated. Elsewhere it stays
+    bounded or grows without end, so those faces get no value, unless theirs varies and so drives a flow.
+    """
+    far = [each for each in conditions if each.face.name in domain.open_faces]
+    if any(each.kind != "value" and (each.kind, each.data) != ("flux", ZERO) for each in far):
+        raise InputError(
+            "boundary.default is the value of u far away in an open domain. Name each face with an inflow."
+        )
+    opening = sum(1 + domain.radial_power * (name == "r") for name in {each.face.name[0] for each in far})
+    if (opening == 3 and not leaks) or not all(each.data.is_constant for each in far):
+        return tuple(replace(each, kind="value") if each in far else each for each in conditions)
+    return tuple(Condition(each.face, "flux", ZERO) if each in far else each for each in conditions)
+
+
+def traces(conditions: tuple[Condition, ...], domain: Box) -> dict[str, np.ndarray]:
+    """Points all over each face and part, less the far faces and the axis."""
+    found: dict[str, np.ndarray] = {}
+    for face in _real(domain):
+        points = domain.face_points(face, 257 if domain.dimension < 3 else 17)
+        numbers = owners(conditions, domain, face, points)
+        for number in np.unique(numbers[numbers >= 0]):
+            name, own = conditions[number].face.name, points[numbers == number]
+            found[name] = np.vstack([found.get(name, points[:0]), own[:: 1 + len(own) // 3000]]).astype(float)
+    return found
 
 
 def value_conditions(conditions: tuple[Condition, ...]) -> list[Condition]:
@@ -95,7 +192,7 @@ def inflow_conditions(conditions: tuple[Condition, ...]) -> list[Condition]:
 def edges_disagree(conditions: tuple[Condition, ...], domain: Box, tolerance: float) -> bool:
     """Whether two value faces give different values where they meet."""
     for first, second in itertools.combinations(value_conditions(conditions), 2):
-        if first.face.meets(second.face):
+        if isinstance(first.face, Face) and isinstance(second.face, Face) and first.face.meets(second.face):
             edge = domain.onto_face(domain.face_points(first.face), second.face)
             if first.unknown != second.unknown or np.abs(first.data(edge) - second.data(edge)).max() > tolerance:
                 return True

@@ -26,15 +26,17 @@ class CoefficientForm:
     kind: str
     dimension: int
     varying: tuple[int, ...]
+    axes: tuple[str, ...] = AXES
+    bounds: tuple[float, float] = (0.0, np.inf)
+    """Of the diagonal entries."""
 
     @classmethod
-    def of(cls, kind: str, varies_with: Any, dimension: int) -> "CoefficientForm":
-        names = AXES[:dimension]
+    def of(cls, kind: str, varies_with: Any, names: tuple[str, ...]) -> "CoefficientForm":
         if varies_with is None:
             varies_with = names
         with located("varies_with"):
             chosen = {names.index(one_of("coordinate", name, names)) for name in varies_with}
-        return cls(one_of("kind", kind, KINDS), dimension, tuple(sorted(chosen)))
+        return cls(one_of("kind", kind, KINDS), len(names), tuple(sorted(chosen)), names)
 
     @property
     def diagonals(self) -> int:
@@ -52,7 +54,7 @@ class CoefficientForm:
     def names(self) -> list[str]:
         if self.kind == "scalar":
             return ["A"]
-        return [f"A_{AXES[i]}{AXES[j]}" for i, j in [(k, k) for k in range(self.dimension)] + self.pairs]
+        return [f"A_{self.axes[i]}{self.axes[j]}" for i, j in [(k, k) for k in range(self.dimension)] + self.pairs]
 
     def isotropic(self, log_value: float) -> np.ndarray:
         """The components of exp(log_value) times the identity."""
@@ -69,6 +71,19 @@ class CoefficientForm:
         scales = [xp.exp(components[..., i] / 2) / xp.sqrt(sum(v * v for v in row)) for i, row in enumerate(rows)]
         mixed = [scales[i] * scales[j] * sum(rows[i][k] * rows[j][k] for k in range(i + 1)) for i, j in self.pairs]
         return xp.concatenate([diagonal, xp.stack(mixed, axis=-1)], axis=-1)
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.bounds != (0.0, np.inf)
+
+    def bounded(self, entries: Array) -> Array:
+        """Entries (..., size), with the diagonal ones clipped to the bounds."""
+        if not self.is_bounded:
+            return entries
+        xp = namespace(entries)
+        return xp.concatenate(
+            [xp.clip(entries[..., : self.diagonals], *self.bounds), entries[..., self.diagonals :]], -1
+        )
 
     def entry_slopes(self, components: np.ndarray) -> np.ndarray:
         """d entries / d components, (..., entry, component), exact to rounding by a complex step."""

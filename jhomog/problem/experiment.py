@@ -1,4 +1,4 @@
-"""One experiment: as the user states it, and as it stands once checked against the box."""
+"""One experiment: as the user states it, and as it stands once checked against the domain."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -10,13 +10,20 @@ import numpy as np
 from jhomog.errors import InputError, located, one_of
 from jhomog.geometry.box import Box
 from jhomog.numerics.arrays import Array, real_array, rms, tamed, tensor_points
-from jhomog.problem.boundary import Condition, inflow_conditions, parse_boundary, value_conditions
-from jhomog.problem.functions import Function, as_function, constant, finite_number, sample
+from jhomog.problem.boundary import Condition, inflow_conditions, parse_boundary, value_conditions, with_far_faces
+from jhomog.problem.formula import Formula
+from jhomog.problem.functions import Function, constant, finite_number, sample
 from jhomog.problem.smoothness import is_smooth
+from jhomog.problem.sources import Exchange, parse_exchanges, parse_wells
 from jhomog.problem.stations import Stations
+from jhomog.problem.unknowns import Scope, is_unknown
 
 _SOURCE_PROBES = {1: 1025, 2: 129, 3: 33}
 """Along each axis, by the dimension: where a source is checked."""
+
+
+class _Unstated(int):
+    """The default of `boundary`. It is 0, but a fit can tell that nobody said so."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,18 +41,25 @@ class Experiment:
         offset: A constant that the readings have on top of u: a number, or "unknown".
         name: A label for reports.
         unit: The unit of the readings, for reports. Nothing is converted.
+        exchange: An inflow h (ambient - u) throughout, `{"h": 12, "ambient": 20}`, or with `"along": points` along a
+            line. Or a list of them.
+        errors: "auto" lets the evidence choose the error model, and "independent" is plain least squares.
+
+    A source, a flux, an h, an ambient and a rate may be "unknown", and a formula may use the problem's parameters.
     """
 
     points: Any = None
     readings: Any = None
     _: KW_ONLY
     source: Any = 0
-    boundary: Any = 0
+    boundary: Any = _Unstated(0)
     wells: Sequence[Mapping[str, Any]] = ()
     noise: Any = None
     offset: float | str = 0
     name: str = ""
     unit: str = ""
+    exchange: Any = None
+    errors: str = "auto"
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +72,10 @@ class ExperimentSetup:
     source: Function
     faces: tuple[Condition, ...]
     well_points: np.ndarray
-    well_rates: np.ndarray
+    rates: tuple[Formula, ...]
+    exchanges: tuple[Exchange, ...] = ()
+    boundary_stated: bool = True
+    independent: bool = False
     sigma: np.ndarray | None = None
     offset: float | None = 0.0
     ripple_filter: tuple[np.ndarray, np.ndarray] | None = None
@@ -73,30 +90,59 @@ class ExperimentSetup:
         object.__setattr__(self, "weights", weights)
 
     @classmethod
-    def of(cls, experiment: Experiment, domain: Box) -> "ExperimentSetup":
+    def of(cls, experiment: Experiment, scope: Scope) -> "ExperimentSetup":
+        domain, interior = scope.domain, _interior(scope.domain)
         points, readings = _readings(experiment, domain)
         with located("source"):
-            source = as_function(experiment.source, domain.dimension)
-            sample("the source", source, _interior(domain))
-        offset = experiment.offset
-        unknown = isinstance(offset, str) and offset.strip().lower() == "unknown"
+            source = scope.function(experiment.source, "source", "source")
+            sample("the source", source, interior)
         with located("wells"):
-            wells = _wells(experiment.wells, domain)
+            wells = parse_wells(experiment.wells, scope)
+        exchanges = parse_exchanges(experiment.exchange, scope, interior)
+        faces = parse_boundary(experiment.boundary, scope)
+        given = experiment.offset
+        offset = None if is_unknown(given) else finite_number('offset, unless it is "unknown",', given)
+        if domain.open_faces:
+            faces = with_far_faces(faces, domain, _leaks_far_away(domain, source, exchanges))
+            held = any(each.face.name in domain.open_faces for each in value_conditions(faces))
+            if held and len(wells[0]) and not exchanges and domain.dimension + domain.radial_power < 3:
+                offset = None  # A well's u grows without end, so its level would depend on how far "far" is.
         return cls(
             domain,
             points,
             readings,
             source,
-            parse_boundary(experiment.boundary, domain),
+            faces,
             *wells,
+            exchanges,
+            boundary_stated=not isinstance(experiment.boundary, _Unstated),
+            independent=one_of("kind of errors", experiment.errors, ("auto", "independent")) == "independent",
             sigma=_sigma(experiment.noise, len(readings)),
-            offset=None if unknown else finite_number('offset, unless it is "unknown",', offset),
+            offset=offset,
         )
+
+    @property
+    def well_rates(self) -> np.ndarray:
+        return np.array([rate.number for rate in self.rates])
+
+    @property
+    def functions(self) -> list[Function]:
+        of_faces = [part for each in self.faces for part in (each.data, each.transfer)]
+        return [
+            self.source,
+            *self.rates,
+            *of_faces,
+            *(part for e in self.exchanges for part in (e.transfer, e.ambient)),
+        ]
+
+    @property
+    def has_parts(self) -> bool:
+        return any(each.where is not None for each in self.faces)
 
     @property
     def floating(self) -> bool:
         """Whether fluxes alone bound the problem, so that it fixes u only up to a constant."""
-        return all(face.kind == "flux" for face in self.faces)
+        return all(face.kind == "flux" for face in self.faces) and not self.exchanges
 
     @property
     def unknown_values(self) -> list[str]:
@@ -104,11 +150,13 @@ class ExperimentSetup:
 
     @property
     def fixes_scale(self) -> bool:
-        """Whether anything tells A from a multiple of A: a source, a flux, a Robin face or a well."""
-        inflow = (
-            np.any(each.inflow_terms(self.domain.face_points(each.face))) for each in inflow_conditions(self.faces)
-        )
-        return bool(self.well_rates.any() or np.any(self.source(_interior(self.domain))) or any(inflow))
+        """Whether a stated source, flux, h or well tells A from a multiple of A."""
+        interior = _interior(self.domain)
+        terms = [(self.source, interior), *((rate, interior[:1]) for rate in self.rates)]
+        terms += [(each.transfer, each.samples(interior)) for each in self.exchanges]
+        for each in inflow_conditions(self.faces):
+            terms.append((each.transfer if each.kind == "robin" else each.data, each.points(self.domain)))
+        return any(function.text != "unknown" and np.any(function(points)) for function, points in terms)
 
     def ripple(self, readings: Array) -> Array:
         if self.ripple_filter is None:
@@ -131,7 +179,7 @@ class ExperimentSetup:
 
     @functools.cached_property
     def stations(self) -> Stations:
-        return Stations.of(self.points, self.readings, self.sigma, self.domain.widths)
+        return Stations.of(self.points, self.readings, self.sigma, self.domain.widths, self.independent)
 
     @functools.cached_property
     def smooth_source(self) -> bool:
@@ -157,14 +205,29 @@ class ExperimentSetup:
             return self.units[0]
         known = [each for each in value_conditions(self.faces) if not each.unknown]
         known = known or [each for each in self.faces if each.kind == "robin"]
-        if known:
-            return float(np.mean([each.data(self.domain.face_points(each.face, 9)).mean() for each in known]))
+        levels = [each.data(each.points(self.domain, 9)).mean() for each in known if each.data.text != "unknown"]
+        ambients = [each for each in self.exchanges if each.ambient.text != "unknown"]
+        if levels := levels or [each.ambient(each.samples(_interior(self.domain))).mean() for each in ambients]:
+            return float(np.mean(levels))
         return float(tamed(self.targets).mean()) if len(self.readings) else 0.0
 
     def with_values(self, values: Mapping[str, float]) -> "ExperimentSetup":
         """This experiment with its unknown boundary values filled in."""
-        faces = (Condition(c.face, "value", constant(values[c.unknown])) if c.unknown else c for c in self.faces)
+        faces = (replace(c, data=constant(values[c.unknown]), unknown=None) if c.unknown else c for c in self.faces)
         return replace(self, faces=tuple(faces))
+
+    def with_parameters(self, values: Mapping[str, float]) -> "ExperimentSetup":
+        """This experiment with these values in its formulas. It keeps its units, and is the same if it uses none."""
+        if not any(function.parameters for function in self.functions):
+            return self
+        return replace(
+            self,
+            source=self.source.bound(values),
+            faces=tuple(each.with_parameters(values) for each in self.faces),
+            rates=tuple(rate.bound(values) for rate in self.rates),
+            exchanges=tuple(each.with_parameters(values) for each in self.exchanges),
+            units=(self.level, self.variation),
+        )
 
     def with_readings(self, readings: Any) -> "ExperimentSetup":
         """This experiment with other readings at the same sensors. It keeps its units."""
@@ -173,7 +236,23 @@ class ExperimentSetup:
 
 
 def _interior(domain: Box) -> np.ndarray:
-    return tensor_points([axis[1:-1] for axis in domain.axes(_SOURCE_PROBES[domain.dimension])])
+    count = _SOURCE_PROBES[domain.dimension]
+    if domain.is_box:
+        return tensor_points([axis[1:-1] for axis in domain.axes(count)])
+    return domain.interior(count**domain.dimension)
+
+
+def _leaks_far_away(domain: Box, source: Function, exchanges: tuple[Exchange, ...]) -> bool:
+    """Whether an open medium has an exchange out there, without which it may have no source there."""
+    far = np.concatenate([domain.reach.face_points(f, 3) for f in domain.sides if f.name in domain.open_faces])
+    leaks = any(each.along is None and np.any(each.transfer(far)) for each in exchanges)
+    sizes = np.abs(np.nan_to_num(source(far))).max(), np.abs(source(_interior(domain))).max()
+    if not leaks and sizes[0] > 1e-9 * sizes[1]:
+        raise InputError(
+            "the source goes on without end in an open domain, so there is no steady state. Confine it, as in "
+            'source = "5 * (abs(x) < 10)", or add an exchange.'
+        )
+    return leaks
 
 
 def _column(what: str, values: Any, count: int) -> np.ndarray:
@@ -202,17 +281,3 @@ def _sigma(noise: Any, count: int) -> np.ndarray | None:
     if (sigma <= 0).any():
         raise InputError(f"noise must be positive, not {sigma.min():g}. Leave it out to have it estimated.")
     return np.broadcast_to(sigma, count).copy() if count else None
-
-
-def _wells(wells: Sequence[Mapping[str, Any]], domain: Box) -> tuple[np.ndarray, np.ndarray]:
-    places, rates = [], []
-    for well in wells:
-        if not isinstance(well, Mapping) or len({one_of("key", key, ("at", "rate")) for key in well}) != 2:
-            raise InputError("each well needs `at` and `rate`, as in { at = [3.0, 4.5], rate = 0.006 }.")
-        place = np.atleast_1d(real_array("a well's coordinates", well["at"]))
-        if place.shape != (domain.dimension,):
-            raise InputError(f"a well is at {place.tolist()}. Give {domain.dimension} coordinate(s).")
-        places.append(place)
-        rates.append(finite_number("a well's rate", well["rate"]))
-    active = np.array(rates) != 0
-    return domain.rows(np.reshape(places, (-1, domain.dimension)), "well")[0][active], np.array(rates)[active]

@@ -1,9 +1,10 @@
-"""Formulas in x, y and z, parsed into a program for a small stack machine. Nothing reaches `eval`."""
+"""Formulas in the coordinates and the parameters, parsed for a small stack machine. Nothing reaches `eval`."""
 
 import functools
 import math
 import re
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
 import numpy as np
@@ -18,6 +19,8 @@ MAX_DEPTH = 100
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _UNARY = ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh", "sinh", "cosh")
 _FUNCTIONS = (*_UNARY, "min", "max", "where")
+RESERVED = frozenset([*AXES, "r", "t", "unknown", *_CONSTANTS, *_FUNCTIONS])
+"""What no parameter may be called."""
 _SUMS = {"+": "add", "-": "subtract"}
 _PRODUCTS = {"*": "multiply", "/": "divide"}
 _COMPARISONS = {
@@ -32,7 +35,7 @@ _TOKEN = re.compile(r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "π": "pi"})
 
 Instruction = tuple[str, float]
-"""("number", value), ("axis", index), or an operation with its count of arguments."""
+"""("number", value), ("axis", index), ("parameter", index), or an operation with its count of arguments."""
 
 
 @dataclass(frozen=True)
@@ -41,12 +44,43 @@ class Formula:
 
     text: str
     program: tuple[Instruction, ...] = field(compare=False, repr=False)
+    parameters: tuple[tuple[str, float], ...] = ()
+    """Those that it uses, with their present values."""
+    axes: tuple[str, ...] = field(default=AXES, compare=False, repr=False)
 
     @classmethod
-    def parse(cls, text: str, dimension: int) -> "Formula":
+    def parse(cls, text: str, axes: Sequence[str], parameters: Mapping[str, float] | None = None) -> "Formula":
         if len(text) > MAX_LENGTH:
             raise InputError(f"the formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}. Shorten it.")
-        return cls(text, _Parser(text.translate(_TYPOGRAPHY), dimension).parse())
+        parser = _Parser(text.translate(_TYPOGRAPHY), tuple(axes), parameters or {})
+        return cls(text, parser.parse(), tuple(parser.used.items()), tuple(axes))
+
+    @classmethod
+    def unknown(cls, name: str) -> "Formula":
+        """A parameter by itself."""
+        return cls("unknown", (("parameter", 0),), ((name, 1.0),))
+
+    def bound(self, values: Mapping[str, float]) -> "Formula":
+        """With these values for its parameters."""
+        return replace(self, parameters=tuple((name, values.get(name, own)) for name, own in self.parameters))
+
+    @property
+    def number(self) -> float:
+        """The value of one that `is_constant`."""
+        return float(self(np.zeros((1, 1)))[0])
+
+    @property
+    def edges(self) -> list["Formula"]:
+        """The difference between the two sides of each comparison. The formula can jump only where one is zero."""
+        starts, found = list[int](), []
+        for end, (name, count) in enumerate(self.program):
+            if name in ("number", "axis", "parameter"):
+                starts.append(end)
+                continue
+            del starts[len(starts) + 1 - int(count) :]
+            if name in _COMPARISONS:
+                found.append(replace(self, program=(*self.program[starts[-1] : end], ("subtract", 2))))
+        return [edge for edge in found if not edge.is_constant]
 
     @property
     def is_constant(self) -> bool:
@@ -59,6 +93,8 @@ class Formula:
             for name, argument in self.program:
                 if name == "number":
                     stack.append(argument)
+                elif name == "parameter":
+                    stack.append(self.parameters[int(argument)][1])
                 elif name == "axis":
                     stack.append(points[:, int(argument)])
                 else:
@@ -82,9 +118,9 @@ def _apply(name: str, values: list[Array]) -> Array:
 class _Parser:
     """Recursive descent with Python's precedence; `^` is a second spelling of `**`."""
 
-    def __init__(self, text: str, dimension: int) -> None:
-        self.text = text
-        self.axes = AXES[:dimension]
+    def __init__(self, text: str, axes: tuple[str, ...], parameters: Mapping[str, float]) -> None:
+        self.text, self.axes, self.parameters = text, axes, parameters
+        self.used: dict[str, float] = {}
         self.tokens = list(_TOKEN.finditer(text))
         self.position = 0
         self.depth = 0
@@ -175,6 +211,9 @@ class _Parser:
             self.expect(")")
         elif token in self.axes:
             self.program.append(("axis", self.axes.index(self.take())))
+        elif token in self.parameters:
+            self.used[token] = float(self.parameters[token])
+            self.program.append(("parameter", list(self.used).index(self.take())))
         elif token in _CONSTANTS:
             self.program.append(("number", _CONSTANTS[self.take()]))
         elif token in _FUNCTIONS:
@@ -182,7 +221,8 @@ class _Parser:
         elif token in AXES:
             self.fail(f"The domain has no {token}; use {', '.join(self.axes)}, or add {token} to the domain.")
         elif kind == "name":
-            raise InputError(f"{self.place()}: {unknown_name('name', token, (*self.axes, *_CONSTANTS, *_FUNCTIONS))}")
+            known = *self.axes, *self.parameters, *_CONSTANTS, *_FUNCTIONS
+            raise InputError(f"{self.place()}: {unknown_name('name', token, known)}")
         else:
             self.fail("Expected a number, a name or '(' here.")
 

@@ -1,8 +1,8 @@
 """Sources and boundary data: a number, a formula or a Python callable, all turned into functions of points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,9 +11,6 @@ from jhomog.geometry.box import AXES, describe
 from jhomog.numerics.arrays import Array, real_array, refuse_tracers
 from jhomog.problem.formula import Formula
 
-Function = Callable[[Array], Array]
-"""Points (n, d) to values (n,)."""
-
 
 @dataclass(frozen=True)
 class PythonFunction:
@@ -21,6 +18,11 @@ class PythonFunction:
 
     function: Callable[..., Any]
     text = "(a Python function)"
+    parameters: ClassVar[tuple[tuple[str, float], ...]] = ()
+    is_constant = False
+
+    def bound(self, values: Mapping[str, float]) -> "PythonFunction":
+        return self
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         values = self.raw(points)
@@ -44,11 +46,15 @@ class PythonFunction:
             raise InputError(f"the function failed ({error}). Write it as `lambda {arguments}: ...`.") from error
 
 
-def as_function(value: Any, dimension: int) -> Formula | PythonFunction:
+Function = Formula | PythonFunction
+"""Points (n, d) to values (n,)."""
+
+
+def as_function(value: Any, axes: Sequence[str], parameters: Mapping[str, float] | None = None) -> Function:
     if isinstance(value, Formula | PythonFunction):
         return value
     if isinstance(value, str):
-        return Formula.parse(value, dimension)
+        return Formula.parse(value, axes, parameters)
     if callable(value):
         return PythonFunction(value)
     return constant(value)
@@ -69,7 +75,7 @@ def finite_number(what: str, value: Any) -> float:
     raise InputError(f"{what} must be a finite number, not {str(value)[:60]!r}.")
 
 
-def sample(what: str, function: Function, points: np.ndarray) -> np.ndarray:
+def sample(what: str, function: Callable[[Array], Array], points: np.ndarray) -> np.ndarray:
     """The function's values, all finite."""
     values = np.asarray(function(points), dtype=float)
     bad = ~np.isfinite(values)

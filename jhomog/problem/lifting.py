@@ -1,9 +1,9 @@
-"""The two halves of the hard constraint u = g + l N (equation 3.6 of the paper), for any value faces of a box."""
+"""The two halves of the hard constraint u = g + l N (equation 3.6 of the paper), for any value faces."""
 
 import math
 from dataclasses import dataclass, replace
 
-from jhomog.geometry.box import Box, Face
+from jhomog.geometry.box import AnyFace, Box, Face
 from jhomog.geometry.series import Series
 from jhomog.numerics.arrays import Array
 from jhomog.problem.boundary import Condition, edges_disagree
@@ -19,7 +19,7 @@ class Lifting:
 
     `values` has an entry for each of the domain's faces. Faces that agree where they meet are blended by transfinite
     interpolation, which is as smooth as they are. With `jumps`, the blend is by inverse distance, which is singular at
-    the edges but still exact on each face.
+    the edges but still exact on each face. So it is on any other shape.
     """
 
     domain: Box
@@ -33,11 +33,11 @@ class Lifting:
         return cls(domain, values, level, edges_disagree(conditions, domain, 1e-9 * variation + 1e-13 * abs(level)))
 
     @property
-    def fixed(self) -> dict[Face, Formula | Series]:
+    def fixed(self) -> dict[AnyFace, Formula | Series]:
         """The value faces, with their values."""
         return {face: value for face, value in zip(self.domain.faces, self.values, strict=True) if value is not None}
 
-    def with_constants(self, constants: dict[Face, float]) -> "Lifting":
+    def with_constants(self, constants: dict[AnyFace, float]) -> "Lifting":
         pairs = zip(self.domain.faces, self.values, strict=True)
         return replace(self, values=tuple(constant(constants[f]) if f in constants else value for f, value in pairs))
 
@@ -47,14 +47,18 @@ class Lifting:
 
     def __call__(self, points: Array) -> Array:
         """g - level at points (n, d)."""
-        return self._by_distance(points) if self.jumps else self._transfinite(points, self.domain.dimension)
+        return (
+            self._by_distance(points)
+            if self.fixed and (self.jumps or not self.domain.is_box)
+            else self._transfinite(points, self.domain.dimension)
+        )
 
     def _transfinite(self, points: Array, axes: int) -> Array:
         """The blend of the faces across the first `axes` axes: each axis corrects what the earlier ones leave."""
         if axes == 0:
             return 0 * points[:, 0]
         result, unit = self._transfinite(points, axes - 1), self.domain.to_unit(points)
-        ends = {face: value for face, value in self.fixed.items() if face.axis == axes - 1}
+        ends = {face: value for face, value in self.fixed.items() if isinstance(face, Face) and face.axis == axes - 1}
         for face, value in ends.items():
             foot = self.domain.onto_face(points, face)
             share = 1.0 if len(ends) == 1 else 1 - face.distance(unit) / 2
@@ -62,8 +66,8 @@ class Lifting:
         return result
 
     def _by_distance(self, points: Array) -> Array:
-        unit, ends = self.domain.to_unit(points), self.fixed
-        distance = {face: face.distance(unit) + 1e-15 for face in ends}
+        ends = self.fixed
+        distance = {face: self.domain.distance(face, points) + 1e-15 for face in ends}
         weights = {face: math.prod(distance[other] for other in ends if other != face) for face in ends}
         total = sum(weights[f] * (value(self.domain.onto_face(points, f)) - self.level) for f, value in ends.items())
         return total / sum(weights.values())
@@ -77,5 +81,5 @@ def _traceable(condition: Condition, domain: Box) -> Formula | Series:
     def on_face(points: Array) -> Array:
         return sample("the boundary value", condition.data, domain.onto_face(points, condition.face))
 
-    along = [axis for axis in range(domain.dimension) if axis != condition.face.axis]
-    return Series.of(on_face, domain, along, _SERIES_SIZES[domain.dimension])[0]
+    along = [axis for axis in range(domain.dimension) if axis != getattr(condition.face, "axis", None)]
+    return Series.of(on_face, domain, along, _SERIES_SIZES[1 + len(along)])[0]

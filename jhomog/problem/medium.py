@@ -8,9 +8,10 @@ import numpy as np
 
 from jhomog.errors import InputError
 from jhomog.geometry.box import Box, describe
-from jhomog.numerics.arrays import real_array
-from jhomog.problem.formula import Formula
+from jhomog.numerics.arrays import in_blocks, real_array
+from jhomog.problem.coefficient import CoefficientForm
 from jhomog.problem.functions import PythonFunction, as_function
+from jhomog.problem.zones import Region, Zones
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,13 +22,15 @@ class Medium:
     cells: tuple[int, ...] | None = None
     smooth: bool = False
     """Whether A is known to hide nothing between the points of a mesh."""
+    regions: tuple[Region, ...] = ()
+    """At whose edges A may jump."""
 
     @classmethod
     def of(cls, given: Any, domain: Box) -> "Medium":
         d = domain.dimension
         if isinstance(given, str) or (not callable(given) and real_array("the coefficient", given).ndim == 0):
-            function = as_function(given, d)
-            return cls(function, smooth=isinstance(function, Formula) and function.is_constant)
+            function = as_function(given, domain.names)
+            return cls(function, smooth=function.is_constant, regions=() if function.is_constant else (function,))
         if callable(given):
             return cls(lambda points: tensor_values(given, points, d))
         values = real_array("the coefficient", given)
@@ -43,6 +46,16 @@ class Medium:
             return values[tuple(index.T)]
 
         return cls(lookup, values.shape[:d])
+
+    @classmethod
+    def of_field(cls, structure: CoefficientForm, components: Callable[[np.ndarray], np.ndarray]) -> "Medium":
+        """From the components of a fit, or of zones."""
+        grid = getattr(components, "grid", None)
+
+        def function(points: np.ndarray) -> np.ndarray:
+            return structure.natural(structure.bounded(structure.entries(in_blocks(components, points))))
+
+        return cls(function, smooth=True, regions=grid.regions if isinstance(grid, Zones) else ())
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         return positive_definite(self.function(points), lambda row: describe(points[row]))

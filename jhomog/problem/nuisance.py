@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jhomog.geometry.box import Face
 from jhomog.numerics.arrays import Array, namespace, tensor_points
 from jhomog.numerics.grid import lagrange, row_products
 from jhomog.problem.boundary import value_conditions
@@ -32,8 +33,8 @@ class Nuisance:
         nodes = tensor_points([_NODES] * setup.domain.dimension)
         on_value_face = np.zeros(len(nodes), dtype=bool)
         for condition in value_conditions(setup.faces):
-            if not condition.unknown:
-                on_value_face |= condition.face.distance(nodes) == 0
+            if not (condition.unknown or setup.independent or setup.domain.open_faces):
+                on_value_face |= condition.side.distance(nodes) == 0 if isinstance(condition.face, Face) else True
         has_offset = setup.offset is None or setup.floating
         return cls(setup.unknown_values, has_offset, np.flatnonzero(on_value_face), setup.level, setup.variation)
 

@@ -1,44 +1,73 @@
 """The unknowns of a fit as one vector."""
 
+import functools
 import itertools
 from typing import NamedTuple
 
 import numpy as np
 
-from jhomog.numerics.grid import Grid
+from jhomog.numerics.grid import Interpolation
 from jhomog.problem.nuisance import Nuisance
 from jhomog.problem.problem import Problem
+from jhomog.problem.unknowns import Unknown
+from jhomog.problem.zones import Zones
 
 
 class FirstGuess(NamedTuple):
-    """The constant coefficient that explains the readings best.
+    """The constant coefficient that explains the readings best, or one for each zone.
 
-    For each experiment it has the nuisance parameters, and how much its u varies over the sensors, in variations.
+    Attributes:
+        log_scale: The typical log A.
+        nuisances, signals: Each experiment's parameters, and how much its u varies over the sensors, in variations.
+        unknowns, constants: The problem's unknowns in units that suit this A, and their standard values.
+        zones: The components of each zone, in the layout's order.
     """
 
     log_scale: float
-    nuisances: list[np.ndarray]
-    signals: np.ndarray
+    nuisances: list[np.ndarray] | None = None
+    signals: np.ndarray | None = None
+    unknowns: tuple[Unknown, ...] | None = None
+    constants: np.ndarray | None = None
+    zones: np.ndarray | None = None
 
 
 class ParameterLayout:
-    """First each component of the coefficient at the nodes of `grid`, then each experiment's nuisance parameters.
+    """Each component of A at the nodes of `grid`, then each experiment's nuisance parameters, then the unknowns.
 
-    `centre` is the prior's mean: the first guess, or A = 1 without one.
+    `centre` is the prior's mean: the first guess, or A = 1 without one. `start` is the first guess throughout.
     """
 
-    def __init__(self, problem: Problem, grid: Grid, guess: FirstGuess | None = None) -> None:
+    def __init__(self, problem: Problem, grid: Interpolation, guess: FirstGuess | None = None) -> None:
         self.problem, self.grid = problem, grid
+        self.guess = guess = guess or FirstGuess(0.0)
         self.nuisances = [Nuisance.of(setup) for setup in problem.setups]
-        guess = guess or FirstGuess(0.0, [np.zeros(each.size) for each in self.nuisances], np.ones(len(self.nuisances)))
-        self.log_scale, self.signals = guess.log_scale, guess.signals
+        self.log_scale, self.unknowns = guess.log_scale, guess.unknowns or problem.unknowns
+        self.signals = np.ones(len(self.nuisances)) if guess.signals is None else guess.signals
         self.field_size = grid.size * problem.structure.size
         ends = list(itertools.accumulate((each.size for each in self.nuisances), initial=self.field_size))
         self.slices = [slice(*pair) for pair in itertools.pairwise(ends)]
-        self.size = ends[-1]
-        self.in_layer = np.concatenate([np.zeros(self.field_size, bool), *(n.in_layer for n in self.nuisances)])
-        field = np.repeat(problem.structure.isotropic(guess.log_scale), grid.size)
-        self.centre = np.concatenate([field, *guess.nuisances])
+        self.size = ends[-1] + len(self.unknowns)
+        self.constants = np.arange(ends[-1], self.size)
+        self.shared = np.r_[: self.field_size, self.constants]
+        """The parameters that all experiments depend on."""
+        self.in_layer = np.zeros(self.size, bool)
+        self.in_layer[self.field_size : ends[-1]] = np.concatenate([each.in_layer for each in self.nuisances])
+
+        self.start = np.zeros(self.size)
+        self.start[: self.field_size] = np.repeat(problem.structure.isotropic(guess.log_scale), grid.size)
+        self.is_stated = np.zeros(self.field_size, bool)
+        """The components that zones give."""
+        if isinstance(grid, Zones):
+            stated = grid.values.T.ravel()
+            self.is_stated = ~np.isnan(stated)
+            others = self.start[: self.field_size] if guess.zones is None else guess.zones
+            self.start[: self.field_size] = np.where(self.is_stated, stated, others)
+        if guess.nuisances:
+            self.start[self.field_size :] = np.concatenate([*guess.nuisances, np.zeros(len(self.unknowns))])
+        if guess.constants is not None:
+            self.start[self.constants] = guess.constants
+        self.centre = self.start.copy()
+        self.centre[self.constants] *= [not each.is_informed for each in self.unknowns]
         self.counts = np.array([len(setup.readings) for setup in problem.setups])
 
         # What is known of the stations' errors, in variations of the readings.
@@ -47,10 +76,13 @@ class ParameterLayout:
         self.station_counts = np.array(list(map(len, stations)))
         self.station_weights = np.concatenate([each.weights for each in stations])
         self.estimated = np.array([each.estimated for each in stations])
+        self.independent = np.repeat([setup.independent for setup in problem.setups], self.station_counts)
         self.known_variances = np.concatenate(known)
         self.known_noise = np.sqrt([np.median(each) if len(each) else 0.0 for each in known])
         self.own_variances = np.concatenate([each.own / np.median(each.own) if len(each) else [] for each in stations])
-        self.spare = int(self.station_counts.sum()) - sum(each.free for each in self.nuisances) - problem.structure.size
+        self.spare = (
+            int(self.station_counts.sum()) - sum(each.free for each in self.nuisances) - problem.unknown_constants
+        )
         """The stations beyond the unknowns of a constant A."""
 
     def components(self, parameters: np.ndarray) -> np.ndarray:
@@ -59,4 +91,22 @@ class ParameterLayout:
 
     def columns(self, experiment: int) -> np.ndarray:
         """The parameters that one experiment's readings depend on."""
-        return np.r_[: self.field_size, self.slices[experiment]]
+        return np.r_[: self.field_size, self.slices[experiment], self.constants]
+
+    def values(self, parameters: np.ndarray) -> dict[str, float]:
+        """Of the unknowns, as formulas take them."""
+        return {each.key: each.value(z) for each, z in zip(self.unknowns, parameters[self.constants], strict=True)}
+
+    @functools.cached_property
+    def measured_rows(self) -> np.ndarray:
+        """[G, y] for the measured values of A, such that y = G (parameters - centre) + standard normal noise."""
+        points, values, shares = self.problem.measured
+        rows = np.zeros((len(values), self.size + 1))
+        if len(values):
+            rows[:, : self.field_size] = self.grid.matrix(points).toarray()
+            rows[:, -1] = np.log(values) - rows[:, :-1] @ self.centre
+        return rows / shares[:, None]
+
+    def measured_misfits(self, parameters: np.ndarray) -> np.ndarray:
+        """In standard deviations."""
+        return self.measured_rows @ np.append(self.centre - parameters, 1)

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 from numpy.polynomial import legendre
 
+from jhomog.errors import InputError
 from jhomog.geometry.box import Box, Face
 from jhomog.numerics.arrays import tensor_points
 from jhomog.problem.formula import Formula
@@ -39,5 +40,11 @@ def polynomial_gap(function: Function, domain: Box, face: Face | None = None, co
 
 
 def is_smooth(function: Function, domain: Box, face: Face | None = None, count: int = 0) -> bool:
-    gap, size = polynomial_gap(function, domain, face, count)
+    """Over the box. A function that is not finite in a corner of the box that the domain lacks counts as rough."""
+    try:
+        gap, size = polynomial_gap(function, domain, face, count)
+    except InputError:
+        if domain.is_box:
+            raise
+        return False
     return gap <= 0.01 * size

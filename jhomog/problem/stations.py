@@ -46,17 +46,28 @@ class Stations:
     step: float
 
     @classmethod
-    def of(cls, points: np.ndarray, readings: np.ndarray, sigma: np.ndarray | None, widths: np.ndarray) -> "Stations":
+    def of(
+        cls,
+        points: np.ndarray,
+        readings: np.ndarray,
+        sigma: np.ndarray | None,
+        widths: np.ndarray,
+        independent: bool = False,
+    ) -> "Stations":
+        """With `independent`, each reading counts as a sensor of its own, and none as a stray."""
         if not len(readings):
             return cls(np.zeros(0, dtype=int), readings, points, readings, readings, False, 0.0, 0.0)
         _, first, sensor = np.unique(points, axis=0, return_index=True, return_inverse=True)
         sensor = np.argsort(np.argsort(first))[sensor.ravel()]  # In the order of the table.
         places = points[np.sort(first)]
+        if independent:
+            sensor, places = np.arange(len(points)), points
         most = _MOST_STATIONS[points.shape[1]]
         station = _clusters(places / widths, most)
         index, step = station[sensor], rounding_step(readings)
         precision = np.ones(len(readings)) if sigma is None else (np.median(sigma) / sigma) ** 2
-        precision *= ~_strays(index, readings, np.sqrt(precision), step, 0.5 if len(places) <= most else 0.8)
+        if not independent:
+            precision *= ~_strays(index, readings, np.sqrt(precision), step, 0.5 if len(places) <= most else 0.8)
         shares = precision / np.bincount(index, precision)[index]
 
         sensor_shares = np.bincount(sensor, shares)

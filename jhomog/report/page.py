@@ -7,7 +7,8 @@ import jinja2
 
 from jhomog.report import plots
 from jhomog.report.digits import with_band
-from jhomog.report.text import ENGINES, coefficient_ranges, describe, describe_grains
+from jhomog.report.specimen import specimen
+from jhomog.report.text import ENGINES, coefficient_ranges, describe, describe_grains, estimates
 from jhomog.results.result import Result
 
 
@@ -33,6 +34,8 @@ def report(fit: Result, overview: bytes) -> str:
         ranges=coefficient_ranges(fit),
         grains=describe_grains(fit),
         overview=overview,
+        specimen=plots.png(drawing) if (drawing := specimen(fit)) else None,
+        estimates=estimates(fit),
         **figures,
     )
 

@@ -2,7 +2,7 @@
 
 import functools
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,9 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
-from jhomog.geometry.box import AXES
 from jhomog.inference.bands import LEFT_TO_PRIOR
 from jhomog.report.text import printable
-from jhomog.report.views import View, views, window
+from jhomog.report.views import View, table_over, views, window
 from jhomog.results.result import Result
 
 BLUE, ORANGE, GREY, RED = "#1f5fa8", "#d9730d", "#555555", "#c1121f"
@@ -37,8 +36,11 @@ def png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def _figure(panels: list[Panel], columns: int) -> Figure:
-    """Margins are fixed in inches, because a layout engine would draw everything twice."""
+def figure_of(panels: Sequence[Panel], columns: int, legends: bool = False) -> Figure:
+    """Margins are fixed in inches, because a layout engine would draw everything twice.
+
+    `legends` makes room for them beside the axes.
+    """
     columns = min(columns, len(panels))
     rows = -(-len(panels) // columns)
     width, height = (5.4 if columns < 3 else 4.6) * columns, 3.7 * rows
@@ -48,7 +50,7 @@ def _figure(panels: list[Panel], columns: int) -> Figure:
         box = (
             column / columns + 0.9 / width,
             1 - (row + 1) / rows + 0.6 / height,
-            1 / columns - 1.3 / width,
+            1 / columns - (2.3 if legends else 1.3) / width,
             2.65 / height,
         )
         axes = figure.add_axes(box)
@@ -62,10 +64,12 @@ def _label(name: str, unit: str) -> str:
     return f"{name} [{printable(unit[:30])}]".replace("$", r"\$") if unit else name
 
 
-def _frame(fit: Result, axes: Axes, view: View, title: str, quantity: str = "") -> None:
-    names = [_label(AXES[axis], fit.facts["length_unit"]) for axis in view.axes]
+def frame(fit: Result, axes: Axes, view: View, title: str, quantity: str = "") -> None:
+    names = [_label(fit.chosen.domain.names[axis], fit.facts["length_unit"]) for axis in view.axes]
     axes.set_xlabel(names[0])
     axes.set_ylabel(names[1] if len(names) > 1 else quantity)
+    if len(view.ticks) == 2 and not fit.chosen.domain.is_box and 1 / 3 < np.divide(*map(np.ptp, view.ticks)) < 3:
+        axes.set_aspect("equal")
     axes.set_title(title + view.caption, fontsize=11, y=1.05)
 
 
@@ -78,9 +82,8 @@ def _band(axes: Axes, view: View, table: dict[str, np.ndarray], name: str, posit
 
 
 def _image(axes: Axes, view: View, values: np.ndarray, norm: Normalize, colours: str = "viridis") -> None:
-    extent = (view.ticks[0][0], view.ticks[0][-1], view.ticks[1][0], view.ticks[1][-1])
     picture = values.reshape(len(view.ticks[0]), -1).T
-    _colour_bar(axes, axes.imshow(picture, colours, norm, origin="lower", extent=extent, aspect="auto"))
+    _colour_bar(axes, axes.imshow(picture, colours, norm, origin="lower", extent=view.extent, aspect="auto"))
 
 
 def _colour_bar(axes: Axes, artist: Any) -> None:
@@ -92,8 +95,19 @@ def _colour_bar(axes: Axes, artist: Any) -> None:
         bar.locator = MaxNLocator(5)
 
 
+def _views(fit: Result, varying: Sequence[int]) -> list[View]:
+    """An outline needs more pixels than a smooth field does."""
+    domain = fit.chosen.domain
+    return views(window(fit), varying, 2 if domain.dimension == 2 and not domain.is_box else 1)
+
+
+def _limits(values: np.ndarray) -> tuple[float, float]:
+    values = values[np.isfinite(values)]
+    return (values.min(), values.max()) if len(values) else (0, 1)  # A slice may miss the domain.
+
+
 def _norm(*parts: np.ndarray) -> Normalize:
-    least, most = min(part.min() for part in parts), max(part.max() for part in parts)
+    least, most = _limits(np.concatenate(parts))
     return LogNorm(least, most) if 0 < 30 * least < most else Normalize(least, most)
 
 
@@ -114,16 +128,16 @@ def _mark_strays(axes: Axes, view: View, points: np.ndarray, heights: np.ndarray
 
 def _coefficient_panels(fit: Result) -> list[Panel]:
     structure = fit.chosen.structure
-    seen = [(view, fit.table(view.points)) for view in views(window(fit), structure.varying)]
+    seen = [(view, table_over(fit, view, anywhere=True)) for view in _views(fit, structure.varying)]
 
     def line(name: str, positive: bool, axes: Axes) -> None:
         _band(axes, *seen[0], name, positive)
-        _frame(fit, axes, seen[0][0], f"G-limit {name}", name)
+        frame(fit, axes, seen[0][0], f"G-limit {name}", name)
         axes.legend(frameon=False)
 
     def plane(view: View, values: np.ndarray, norm: Normalize, title: str, axes: Axes) -> None:
         _image(axes, view, values, norm)
-        _frame(fit, axes, view, title)
+        frame(fit, axes, view, title)
 
     panels: list[Panel] = []
     for k, name in enumerate(structure.names):
@@ -142,7 +156,7 @@ def _coefficient_panels(fit: Result) -> list[Panel]:
 
 
 def _solution_panel(fit: Result, k: int, view: View, axes: Axes) -> None:
-    record, table = fit.records[k], fit.table(view.points, k)
+    record, table = fit.records[k], table_over(fit, view, k)
     near = view.near(record.points, window(fit))
     points, readings = (part[near][_some(near.sum())] for part in (record.points, record.readings))
     quantity = _label("u", fit.facts["experiments"][k]["unit"])
@@ -150,7 +164,7 @@ def _solution_panel(fit: Result, k: int, view: View, axes: Axes) -> None:
         axes.plot(points[:, 0], readings, ".", color=ORANGE, markersize=5, label="readings")
         _band(axes, view, table, "u")
     else:
-        norm = Normalize(table["u"].min(), table["u"].max())
+        norm = Normalize(*_limits(table["u"]))
         _image(axes, view, table["u"], norm, "magma")
         size = float(np.clip(6000 / max(len(points), 1), 5, 36))
         axes.scatter(
@@ -168,7 +182,7 @@ def _solution_panel(fit: Result, k: int, view: View, axes: Axes) -> None:
     if len(view.axes) == 1:
         axes.legend(frameon=False)
     which = f" {k}" if len(fit.records) > 1 else ""
-    _frame(fit, axes, view, f"{quantity.replace('u', 'u0', 1)} and readings{which}", quantity)
+    frame(fit, axes, view, f"{quantity.replace('u', 'u0', 1)} and readings{which}", quantity)
 
 
 def _experiments(fit: Result) -> range:
@@ -182,9 +196,9 @@ def overview(fit: Result) -> Figure:
     panels += [
         functools.partial(_solution_panel, fit, k, view)
         for k in _experiments(fit)
-        for view in views(box, range(len(box)))
+        for view in _views(fit, range(len(box)))
     ]
-    return _figure(panels, 2 if len(panels) in (2, 4) and len(fit.chosen.structure.varying) < 2 else 3)
+    return figure_of(panels, 2 if len(panels) in (2, 4) and len(fit.chosen.structure.varying) < 2 else 3)
 
 
 def residuals(fit: Result) -> Figure:
@@ -213,7 +227,7 @@ def residuals(fit: Result) -> Figure:
             )
             _colour_bar(axes, dots)
         _mark_strays(axes, view, fit.records[k].points[_strays(fit, k)], scaled[k][_strays(fit, k)])
-        _frame(fit, axes, View(view.axes, (), points, ""), f"Residual / scatter, experiment {k}", "residual / scatter")
+        frame(fit, axes, View(view.axes, (), points, ""), f"Residual / scatter, experiment {k}", "residual / scatter")
 
     def histogram(axes: Axes) -> None:
         values = np.concatenate([np.delete(each, _strays(fit, k)) for k, each in enumerate(scaled)])
@@ -227,13 +241,13 @@ def residuals(fit: Result) -> Figure:
     panels: list[Panel] = [
         functools.partial(over_sensors, k, v) for k in _experiments(fit) for v in views(box, range(len(box)))
     ]
-    return _figure([*panels, histogram], 2 if len(panels) in (1, 3) else 3)
+    return figure_of([*panels, histogram], 2 if len(panels) in (1, 3) else 3)
 
 
 def narrowing(fit: Result) -> Figure:
     """How far the data narrowed each entry of A* from its prior."""
     structure = fit.chosen.structure
-    seen = views(window(fit), structure.varying)
+    seen = _views(fit, structure.varying)
 
     def panel(view: View, entry: int | None, axes: Axes) -> None:
         values = fit.uncertainty.at(fit.uncertainty.narrowing, view.points)
@@ -244,11 +258,17 @@ def narrowing(fit: Result) -> Figure:
             axes.set_ylim(0, 1.03)
             axes.legend(frameon=False, loc="center")
         else:
-            _image(axes, view, values[:, entry], Normalize(0, 1), "cividis")
-        _frame(fit, axes, view, "Narrowing" if entry is None else f"Narrowing of {structure.names[entry]}", "narrowing")
+            _image(
+                axes,
+                view,
+                np.where(fit.chosen.domain.holds(view.points), values[:, entry], np.nan),
+                Normalize(0, 1),
+                "cividis",
+            )
+        frame(fit, axes, view, "Narrowing" if entry is None else f"Narrowing of {structure.names[entry]}", "narrowing")
 
     entries = [None] if len(structure.varying) < 2 else range(structure.size)
-    return _figure([functools.partial(panel, view, entry) for entry in entries for view in seen], 3)
+    return figure_of([functools.partial(panel, view, entry) for entry in entries for view in seen], 3)
 
 
 def histories(fit: Result) -> Figure:
@@ -262,4 +282,4 @@ def histories(fit: Result) -> Figure:
         axes.set_title("Training", fontsize=11, y=1.05)
         axes.legend(frameon=False)
 
-    return _figure([panel], 1)
+    return figure_of([panel], 1)

@@ -20,7 +20,11 @@ def printable(text: str) -> str:
 def coefficient_ranges(fit: Result) -> list[tuple[str, str, str]]:
     """For each entry of A*: its name, its range and its typical band, over the part of the box that is shown."""
     domain, structure = Box.of(window(fit)), fit.chosen.structure
-    table, found = fit.table(domain.midpoints(_RANGE_POINTS[domain.dimension])), []
+    if fit.facts["coefficient"].get("zones"):
+        return []  # They are among the estimates.
+    points = domain.midpoints(_RANGE_POINTS[domain.dimension])
+    inside = points[fit.chosen.domain.holds(points)]
+    table, found = fit.coefficient_table(inside if len(inside) else fit.records[0].points), []
     for k, name in enumerate(structure.names):
         values, lower, upper = table[name], table[f"{name}_lo"], table[f"{name}_hi"]
         if not structure.varying:
@@ -38,6 +42,16 @@ def coefficient_ranges(fit: Result) -> list[tuple[str, str, str]]:
     return found
 
 
+def estimates(fit: Result) -> list[tuple[str, str, str]]:
+    """The name, the value and the band of each zone and parameter that belongs to no one experiment."""
+    own = {f"{name}[{k}]" for k, each in enumerate(fit.facts["experiments"]) for name in each["estimates"]}
+    return [
+        (name, *(with_band(*each.values()) if each["lo"] < each["hi"] else (f"{each['value']:.6g}", "none, as stated")))
+        for name, each in fit.parameters.items()
+        if not own & {name, f"{name}[0]"}
+    ]
+
+
 def describe_grains(fit: Result) -> str:
     """How strong the grains are, or nothing where the readings show none."""
     grains, parts = fit.facts.get("grains", {}), []
@@ -49,20 +63,25 @@ def describe_grains(fit: Result) -> str:
         length = f"{grains['corrector_length']:.2g} {fit.facts['length_unit']}".strip()
         parts.append(f"they disturb a reading as much as moving its sensor by {length}")
     doubt = "; the readings do not rule out another cause" if grains.get("tau") and not grains["borne_out"] else ""
-    return ", and ".join(parts) + doubt
+    smooth = grains.get("tau") and fit.facts["coefficient"]["varies_with"] and not fit.facts["coefficient"].get("zones")
+    scope = ". A* and its band leave them out; smallest_feature = 0 maps the medium itself" if smooth else ""
+    return ", and ".join(parts) + doubt + scope
 
 
 def describe(fit: Result) -> str:
     summary = fit.facts
     lines = [f"Fitted in {summary['seconds']:.1f} s by {ENGINES[fit.method]}: {summary['reason']}."]
-    lines += [f"  {name}: {values} (95% band: {band})" for name, values, band in coefficient_ranges(fit)]
+    lines += [
+        f"  {name}: {values} (95% band: {band})" for name, values, band in coefficient_ranges(fit) + estimates(fit)
+    ]
     for index, (experiment, noise) in enumerate(zip(summary["experiments"], fit.noise, strict=True)):
         unit = f" {experiment['unit']}" if experiment["unit"] else ""
         origin = "stated" if experiment["noise_stated"] else "estimated"
         lines.append(f"  experiment {index}: {experiment['readings']} readings, noise {noise:.2g}{unit} ({origin})")
         for name, each in experiment["estimates"].items():
             value, band = with_band(each["value"], each["lo"], each["hi"])
-            lines.append(f"    {name} = {value}{unit} (95% band: {band})")
+            is_level = not fit.parameters.keys() & {name, f"{name}[{index}]"}
+            lines.append(f"    {name} = {value}{unit if is_level else ''} (95% band: {band})")
     if grains := describe_grains(fit):
         lines.append(f"  grains: {grains}")
     if interfaces := summary["prior"].get("interfaces"):

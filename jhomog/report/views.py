@@ -20,6 +20,10 @@ class View:
     points: np.ndarray
     caption: str
 
+    @property
+    def extent(self) -> tuple[float, float, float, float]:
+        return self.ticks[0][0], self.ticks[0][-1], self.ticks[1][0], self.ticks[1][-1]
+
     def near(self, points: np.ndarray, window: np.ndarray) -> np.ndarray:
         """Which points lie close enough to this view to be drawn on it."""
         held = [axis for axis in range(points.shape[1]) if axis not in self.axes]
@@ -36,11 +40,23 @@ def window(fit: Result) -> np.ndarray:
     return np.column_stack([np.maximum(middle - reach, domain.lower), np.minimum(middle + reach, domain.upper)])
 
 
-def views(box: np.ndarray, varying: Sequence[int]) -> list[View]:
+def table_over(fit: Result, view: View, experiment: int = 0, *, anywhere: bool = False) -> dict[str, np.ndarray]:
+    """The fit's table at the view's points, with NaN outside the domain. Along a line, A* can be had `anywhere`."""
+    if anywhere and len(view.axes) == 1:
+        return fit.coefficient_table(view.points)
+    inside = fit.chosen.domain.holds(view.points)
+    columns = fit.table(view.points[inside], experiment)
+    table = {name: np.full(len(inside), np.nan) for name in columns}
+    for name, values in columns.items():
+        table[name][inside] = values
+    return table
+
+
+def views(box: np.ndarray, varying: Sequence[int], finer: int = 1) -> list[View]:
     """Views of a field that varies along the given axes. A constant is drawn along x."""
     found = []
     for axes in itertools.combinations(varying or [0], min(max(len(varying), 1), 2)):
-        count = 301 if len(axes) == 1 else 81 if len(varying) == 2 else 41
+        count = 301 if len(axes) == 1 else 1 + finer * (80 if len(varying) == 2 else 40)
         ticks = [
             np.linspace(pair[0], pair[1], count) if k in axes else pair.mean(keepdims=True)
             for k, pair in enumerate(box)

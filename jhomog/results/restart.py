@@ -35,7 +35,9 @@ class Restart:
     def coefficient(self, points: Any) -> Array:
         """A* at the points: (n,) if scalar, (n, d) if diagonal, (n, d, d) if full. One point drops the first axis."""
         structure = self.structure
-        return evaluate(self.domain, lambda x: structure.natural(structure.entries(self.components(x))), points)
+        return evaluate(
+            self.domain, lambda x: structure.natural(structure.bounded(structure.entries(self.components(x)))), points
+        )
 
     def solution(self, points: Any, experiment: int = 0) -> Array:
         """u0 of one experiment at the points, as (n,)."""

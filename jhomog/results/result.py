@@ -2,14 +2,16 @@
 
 import copy
 import functools
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from jhomog.errors import JhomogWarning, whole_number
+from jhomog.geometry.vtk import within_bounds, write_vtk
 from jhomog.inference.bands import Z95, SolutionError, Uncertainty
-from jhomog.numerics.arrays import Array, generator, namespace
+from jhomog.numerics.arrays import Array, generator, in_blocks, namespace
 from jhomog.problem.problem import experiment_index
 from jhomog.results.fields import evaluate
 from jhomog.results.restart import Restart
@@ -22,6 +24,8 @@ class FittedReadings:
     points: np.ndarray
     readings: np.ndarray
     residuals: np.ndarray
+    boundary: dict[str, np.ndarray] = field(default_factory=dict)
+    """Points of each face and of each line of exchange, for a drawing."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +53,11 @@ class Result:
     def noise(self) -> list[float]:
         """The standard deviation of a reading in each experiment, as stated or as estimated."""
         return list(self.facts["noise"])
+
+    @property
+    def parameters(self) -> dict[str, dict[str, float]]:
+        """The `value`, and the 95% band from `lo` to `hi`, of each zone, parameter and "unknown" number."""
+        return copy.deepcopy(self.facts.get("parameters", {}))
 
     @property
     def warnings(self) -> list[JhomogWarning]:
@@ -91,7 +100,8 @@ class Result:
         rows, single = chosen.domain.rows(points, traceable=True)
         draws = generator(seed).normal(size=(whole_number("count", count), uncertainty.root.shape[-1])).T
         change = uncertainty.grid.interpolate(uncertainty.root @ draws, rows).transpose(2, 0, 1)
-        coefficients = chosen.structure.natural(chosen.structure.entries(chosen.components(rows)[None] + change))
+        structure = chosen.structure
+        coefficients = structure.natural(structure.bounded(structure.entries(chosen.components(rows)[None] + change)))
         change = uncertainty.solution_grid.interpolate(error.modes @ (error.mixing @ draws), rows).T
         solutions = self.solution(rows, experiment)[None] + change
         return (coefficients[:, 0], solutions[:, 0]) if single else (coefficients, solutions)
@@ -100,14 +110,26 @@ class Result:
         """The columns that `jhomog eval` prints."""
         domain, names = self.chosen.domain, self.chosen.structure.names
         rows, _ = domain.rows(points, traceable=True)
-        middle, lower, upper = (evaluate(domain, functools.partial(self._entries, z=z), rows) for z in (0, -Z95, Z95))
+        entries = self.coefficient_table(rows)
         columns = dict(zip(domain.names, rows.T, strict=True))
         columns["u"] = self.solution(rows, experiment)
-        columns.update(zip(names, middle.T, strict=True))
+        columns |= {name: entries[name] for name in names}
         columns["u_lo"], columns["u_hi"] = self.solution_band(rows, experiment)
-        for k, name in enumerate(names):
-            columns[f"{name}_lo"], columns[f"{name}_hi"] = lower[:, k], upper[:, k]
+        return columns | entries
+
+    def coefficient_table(self, rows: Array) -> dict[str, np.ndarray]:
+        """The columns of `table` for A*, at points (n, d) that are not checked."""
+        middle, lower, upper = (in_blocks(functools.partial(self._entries, z=z), rows) for z in (0, -Z95, Z95))
+        columns = dict[str, np.ndarray]()
+        for k, name in enumerate(self.chosen.structure.names):
+            columns |= {name: middle[:, k], f"{name}_lo": lower[:, k], f"{name}_hi": upper[:, k]}
         return columns
+
+    def save_vtk(self, path: str | os.PathLike[str], experiment: int = 0) -> None:
+        """Write the columns of `table` at the nodes of a mesh, as a .vtu file for ParaView."""
+        grid = within_bounds(self.uncertainty.solution_grid, self.chosen.domain)
+        table = self.table(grid.points, experiment)
+        write_vtk(path, grid, {name: table[name] for name in list(table)[self.chosen.domain.dimension :]})
 
     def _error(self, experiment: int) -> SolutionError:
         return self.uncertainty.solutions[experiment_index(experiment, len(self.records))]
@@ -124,4 +146,4 @@ class Result:
         moved = [entries[:, k] * xp.exp(move[:, k]) for k in range(structure.diagonals)]
         for k, (i, j) in enumerate(structure.pairs, start=structure.diagonals):
             moved.append(entries[:, k] + move[:, k] * xp.sqrt(entries[:, i]) * xp.sqrt(entries[:, j]))
-        return xp.stack(moved, axis=1)
+        return structure.bounded(xp.stack(moved, axis=1))

@@ -52,6 +52,8 @@ def _identity(setup: TrainingSetup, state: TrainingState) -> Any:
         __version__,
         stated,
         setup.problem.structure,
+        setup.problem.unknowns,
+        setup.problem.measured,
         setup.problem.smallest_feature,
         recipe,
         state.damping.dtype,

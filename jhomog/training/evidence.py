@@ -8,7 +8,6 @@ from jhomog.inference.error_model import ErrorModel
 from jhomog.inference.evidence import choose
 from jhomog.inference.linearization import Linearization
 from jhomog.inference.posterior import agree
-from jhomog.pinn.sensitivity import Sensitivity
 from jhomog.pinn.state import TrainingState
 from jhomog.training.setup import TrainingSetup
 
@@ -24,7 +23,7 @@ class EvidenceInputs(NamedTuple):
 
 class Evidence:
     def __init__(self, setup: TrainingSetup, inputs: EvidenceInputs) -> None:
-        self.inputs, self.sensitivity = inputs, Sensitivity(setup.training, inputs.state)
+        self.inputs, self.sensitivity = inputs, setup.sensitivity(inputs.state)
         at = setup.parameters(inputs.state)
         noise, corrector, grains, strays = inputs.errors
         errors = ErrorModel(noise, float(corrector), float(grains), strays)

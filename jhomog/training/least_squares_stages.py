@@ -34,11 +34,11 @@ class _LeastSquaresStage(DeviceStage):
 
     def _plan(self, setup: TrainingSetup, targets: Any, shift: np.ndarray, keep: np.ndarray, **weights: Any) -> Plan:
         """The prior pulls the parameters over the layout to `shift`, plus `keep` times where they are."""
-        training, size = setup.training, setup.layout.field_size
+        training, shared = setup.training, setup.layout.shared
         objective = Objective(
             training.quadrature(targets),
-            component_shift=shift[:size],
-            component_keep=keep[:size],
+            component_shift=shift[shared],
+            component_keep=keep[shared],
             nuisance_shift=training.scaled.padded(shift),
             nuisance_keep=training.scaled.padded(keep),
             steps=np.int32(self.steps),
@@ -68,10 +68,14 @@ class GaussNewtonStage(_LeastSquaresStage):
         if run and run.evidence:
             setting, noise = run.evidence.choice.setting, run.evidence.choice.scatter
         root = setup.prior.root(setting)
-        field, unit = root[: layout.field_size], np.eye(layout.field_size)
+        field, unit = root[layout.shared], np.eye(len(layout.shared))
         pull = 1 / np.maximum(np.linalg.norm(root, axis=1), 1e-3 * noise.min())
         centre = layout.centre.copy()
         centre[: layout.field_size] = 0.0  # The networks give A in units of the first guess.
+        whitening = linalg.solve_triangular(np.linalg.cholesky(field @ field.T + _JITTER**2 * unit), unit, lower=True)
+        if len(measured := layout.measured_rows):  # The prior, given the measured values of A.
+            basis, whitening = np.linalg.qr(np.vstack([measured[:, layout.shared], whitening]))
+            centre[layout.shared] += linalg.solve_triangular(whitening, measured[:, -1] @ basis[: len(measured)])
         return self._plan(
             setup,
             _targets(setup, readings, run),
@@ -80,9 +84,7 @@ class GaussNewtonStage(_LeastSquaresStage):
             misfit_weight=1 / noise,
             equation_weight=self.tightness * np.sqrt(layout.station_counts) / noise,
             nuisance_weight=setup.training.scaled.padded(pull, fill=1.0),
-            whitening=linalg.solve_triangular(
-                np.linalg.cholesky(field @ field.T + _JITTER**2 * unit), unit, lower=True
-            ),
+            whitening=whitening,
         )
 
 
@@ -129,7 +131,7 @@ class Settle(_LeastSquaresStage):
     def plan(self, setup: TrainingSetup, readings: Any, run: Run | None) -> Plan:
         assert run is not None and run.evidence is not None
         layout, noise = setup.layout, run.evidence.choice.scatter
-        change = run.evidence.choice.posterior.mean - run.evidence.linearization.at
+        change = run.evidence.choice.mean - run.evidence.linearization.at
         # The objective counts errors, in u and in log A, of a tenth of what the noise leaves in the readings' mean.
         weight = 1 / max(NOISE_FLOOR, 0.1 * float(np.min(noise / np.sqrt(layout.station_counts))))
         # With fluxes alone only the readings fix the level of u, so they keep a slight pull.
@@ -142,7 +144,7 @@ class Settle(_LeastSquaresStage):
             misfit_weight=floating * 0.01 * weight / np.sqrt(layout.station_counts),
             equation_weight=np.full(len(noise), weight),
             nuisance_weight=np.full(run.state.params["nuisance"].shape[1:], weight),
-            whitening=weight * np.eye(layout.field_size) / layout.field_size**0.5,
+            whitening=np.diag(weight / np.where(layout.shared < layout.field_size, layout.field_size**0.5, 1)),
         )
 
     def advance(self, runs: list[Run]) -> list[Run]:

@@ -88,7 +88,11 @@ class Run:
             return self
         earlier = self.evidence.choice.errors if self.evidence else ErrorModel.unknown(self.setup.layout)
         inputs = EvidenceInputs(self.restart(self.best), earlier, np.array(0.1 * cautious), np.array(layer))
-        return replace(self, evidence=Evidence(self.setup, inputs))
+        return self._with_evidence(inputs)
+
+    def _with_evidence(self, inputs: EvidenceInputs) -> "Run":
+        setup = self.setup.around(inputs.state)
+        return replace(self, setup=setup, evidence=Evidence(setup, inputs))
 
     def reached(self, **changes: Any) -> "Run":
         """A copy with these changes, which the checkpoint takes note of."""
@@ -102,8 +106,9 @@ class Run:
             return self
         template = EvidenceInputs(self.restart(0), ErrorModel.unknown(self.setup.layout), *np.ones(2))
         state, inputs, position = self.checkpoint.read(self.state, template)
-        evidence = Evidence(self.setup, inputs) if inputs else None
-        return replace(self, state=state, evidence=evidence, position=position, skip=position.done)
+        return replace(
+            self._with_evidence(inputs) if inputs else self, state=state, position=position, skip=position.done
+        )
 
 
 def _parts(loss: Loss, samples: Samples, state: TrainingState) -> jax.Array:

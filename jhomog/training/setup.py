@@ -10,6 +10,8 @@ import numpy as np
 from jhomog.errors import InputError
 from jhomog.fem.first_guess import first_guess
 from jhomog.fem.grains import GrainProbe
+from jhomog.fem.meshing import fitting_mesh
+from jhomog.fem.model import MeshModel
 from jhomog.inference.prior import Prior
 from jhomog.inference.ripple import without_ripples
 from jhomog.numerics.grid import Grid
@@ -17,14 +19,17 @@ from jhomog.numerics.perceptron import from_params, pack
 from jhomog.pinn.architectures import Constant, Perceptron, UserModule
 from jhomog.pinn.model import Model
 from jhomog.pinn.scaled import ScaledProblem
+from jhomog.pinn.sensitivity import Sensitivity
 from jhomog.pinn.state import TrainingState
 from jhomog.pinn.training import Training
 from jhomog.problem.parameters import FirstGuess, ParameterLayout
 from jhomog.problem.problem import Problem, with_setups
 from jhomog.problem.smoothness import POLYNOMIAL_POINTS
+from jhomog.problem.suitability import beyond_networks
 from jhomog.results.fields import LinearField, NetworkField
 from jhomog.runtime.devices import on_host
 from jhomog.runtime.memory import require_memory
+from jhomog.training.on_shapes import MeshSensitivity, cubature
 from jhomog.training.recipe import Recipe
 
 _SOLUTION_WIDTH = {1: 12, 2: 20, 3: 20}
@@ -39,14 +44,11 @@ _PRIOR_NODES = {0: (1, 1), 1: (41, 41), 2: (21, 15), 3: (9, 6)}
 class TrainingSetup:
     training: Training
     recipe: Recipe
-    guess: FirstGuess
 
     @classmethod
     def of(cls, problem: Problem, recipe: Recipe) -> "TrainingSetup":
-        if any(setup.well_rates.any() for setup in problem.setups):
-            raise InputError(
-                "a smooth network cannot represent a well. Use the method 'fem' or 'auto', and the recipe 'fast'."
-            )
+        if reason := beyond_networks(problem):
+            raise InputError(f"{reason}. Use the method 'fem' or 'auto', and the recipe 'fast'.")
         model, d = _model(problem, recipe), problem.domain.dimension
         grid_size = max(4, round(recipe.gauss_points ** (1 / d))) if recipe.gauss_points else POLYNOMIAL_POINTS[d - 1]
         require_memory(
@@ -56,7 +58,8 @@ class TrainingSetup:
         )
         problem = without_ripples(problem) if recipe.ripples else problem
         guess = first_guess(problem)
-        return cls(Training(_scaled(problem, guess), model, recipe.terms, grid_size, recipe.points), recipe, guess)
+        scaled = ScaledProblem(_layout(problem, guess), None if problem.domain.is_box else cubature(problem))
+        return cls(Training(scaled, model, recipe.terms, grid_size, recipe.points), recipe)
 
     def with_readings(self, readings: tuple[np.ndarray, ...] | None) -> "TrainingSetup":
         """For other readings at the same sensors, in the same units."""
@@ -64,7 +67,25 @@ class TrainingSetup:
             return self
         pairs = zip(self.problem.setups, readings, strict=True)
         problem = with_setups(self.problem, (setup.with_readings(column) for setup, column in pairs))
-        return replace(self, training=replace(self.training, scaled=_scaled(problem, self.guess)))
+        return self._rescaled(_layout(problem, self.layout.guess), self.training.scaled.reference.constants)
+
+    def around(self, state: TrainingState) -> "TrainingSetup":
+        """With the sites built at one restart's unknown constants, which a formula may use in any way."""
+        return self._rescaled(self.layout, state.params["parameters"]) if self.layout.unknowns else self
+
+    def _rescaled(self, layout: ParameterLayout, constants: np.ndarray) -> "TrainingSetup":
+        scaled = ScaledProblem(layout, self.training.scaled.cubature, constants)
+        return replace(self, training=replace(self.training, scaled=scaled))
+
+    def sensitivity(self, state: TrainingState) -> Sensitivity | MeshSensitivity:
+        """Of the restart that this setup is `around`."""
+        if self.problem.domain.is_box:
+            return Sensitivity(self.training, state)
+        return MeshSensitivity(self.mesh_model, self.parameters(state))
+
+    @functools.cached_property
+    def mesh_model(self) -> MeshModel:
+        return MeshModel(self.layout, fitting_mesh(self.problem))
 
     @property
     def layout(self) -> ParameterLayout:
@@ -114,7 +135,8 @@ class TrainingSetup:
         network = self.network("coefficient", state.params["coefficient"], state.constants["coefficient"])
         rows = zip(state.params["nuisance"], self.layout.nuisances, strict=True)
         nodal = self.components(network)(self.layout.grid.points)
-        return np.concatenate([nodal.T.ravel(), *(row[: each.size] for row, each in rows)])
+        own = [row[: each.size] for row, each in rows]
+        return np.concatenate([nodal.T.ravel(), *own, state.params.get("parameters", [])])
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -122,11 +144,11 @@ def _over_points(network: UserModule, params: Any, constants: Any, points: jax.A
     return jax.vmap(lambda x: network.apply(params, constants, x))(points)
 
 
-def _scaled(problem: Problem, guess: FirstGuess) -> ScaledProblem:
+def _layout(problem: Problem, guess: FirstGuess) -> ParameterLayout:
     structure = problem.structure
     count = _PRIOR_NODES[len(structure.varying)][structure.size > 1]
     axes = [a if k in structure.varying else a[[count // 2]] for k, a in enumerate(problem.domain.axes(count))]
-    return ScaledProblem(ParameterLayout(problem, Grid(tuple(axes), 3), guess))
+    return ParameterLayout(problem, Grid(tuple(axes), 3), guess)
 
 
 def _model(problem: Problem, recipe: Recipe) -> Model:

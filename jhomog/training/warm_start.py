@@ -86,7 +86,9 @@ def _target(setup: TrainingSetup, restart: Restart) -> Target:
     for k, each in enumerate(problem.setups):
         sites = scaled.sensors(k, domain.to_unit(points), float(each.floating))
         estimated = np.append(1.0, scaled.estimated[k])
-        sensors.append(sites._replace(lifting=sites.lifting._replace(value=sites.lifting.value * estimated)))
+        sensors.append(
+            sites._replace(lifting=sites.lifting._replace(value=sites.lifting.value[:, : len(estimated)] * estimated))
+        )
         solutions.append((restart.solution(points, k) - each.level) / each.variation)
     components = restart.components(points)
     if restart.structure.kind != structure.kind:  # A scalar's one logarithm serves each entry of the diagonal.

@@ -28,7 +28,8 @@ _WINDOW = 6
 class Objective(NamedTuple):
     """The rows' weights, of which the first three have an entry for each experiment, and where the prior pulls.
 
-    It pulls the nodal components and the nuisance parameters to their `shift`, plus `keep` times where they started.
+    It pulls the nodal components with the unknown constants, and the nuisance parameters, to their `shift`, plus `keep`
+    times where they started.
     """
 
     quadrature: Quadrature
@@ -45,7 +46,7 @@ class Objective(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """The parameters as flat vectors. The last two have a row for each experiment."""
+    """Flat vectors. The first ends with any unknown constants. The others have a row for each experiment."""
 
     coefficient: Array
     solution: Array
@@ -58,7 +59,10 @@ class Rows(NamedTuple):
 
 
 class Jacobian(NamedTuple):
-    """Each experiment's rows by its `own` weights, with their `gram` matrix. The equation's and prior's by A's."""
+    """Each experiment's rows by its `own` weights, with their `gram` matrix.
+
+    `shared` has the first of those rows by the shared weights, and `prior` the prior's.
+    """
 
     own: Array
     gram: Array
@@ -81,21 +85,31 @@ class LeastSquares:
     def __init__(self, model: Model, objective: Objective, state: TrainingState) -> None:
         self.model, self.objective, self.constants = model, objective, state.constants
         params = state.params
-        coefficient, self._coefficient = ravel_pytree(params["coefficient"])
+        coefficient, self._shared = ravel_pytree((params["coefficient"], params.get("parameters")))
         self._solution = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], params["solution"]))[1]
         solution = jax.vmap(lambda tree: ravel_pytree(tree)[0])(params["solution"])
         self.start = Weights(coefficient, solution, params["nuisance"])
         self._imbalance = jax.jit(self._site_imbalance)  # Traced once for its three uses.
-        nodal = self._nodal(coefficient).T.ravel()
+        nodal = self._seen_by_prior(coefficient, self._nodal(coefficient))
         self._component_target = objective.component_shift + objective.component_keep * nodal
         self._nuisance_target = objective.nuisance_shift + objective.nuisance_keep * params["nuisance"]
 
     def params(self, weights: Weights) -> dict[str, Any]:
-        coefficient, solution = self._coefficient(weights.coefficient), jax.vmap(self._solution)(weights.solution)
-        return {"coefficient": coefficient, "solution": solution, "nuisance": weights.nuisance}
+        (coefficient, constants), solution = (
+            self._shared(weights.coefficient),
+            jax.vmap(self._solution)(weights.solution),
+        )
+        params = {"coefficient": coefficient, "solution": solution, "nuisance": weights.nuisance}
+        return params if constants is None else params | {"parameters": constants}
+
+    def _mixes(self, coefficient: Array, nuisance: Array) -> Array:
+        return self.objective.quadrature.reference.mixes(nuisance, self._shared(coefficient)[1])
+
+    def _seen_by_prior(self, coefficient: Array, nodal: Array) -> Array:
+        return ravel_pytree((nodal.T, self._shared(coefficient)[1]))[0]
 
     def _components(self, coefficient: Array, x: jax.Array) -> jax.Array:
-        return self.model.components(self._coefficient(coefficient), self.constants)(x)
+        return self.model.components(self._shared(coefficient)[0], self.constants)(x)
 
     def _free_part(self, solution: Array, x: jax.Array) -> jax.Array:
         return self.model.free_part(self._solution(solution), self.constants)(x)
@@ -105,7 +119,8 @@ class LeastSquares:
 
     def _site_imbalance(self, coefficient: Array, solution: Array, nuisance: Array, site: Site, source: Array) -> Array:
         networks = functools.partial(self._components, coefficient), functools.partial(self._free_part, solution)
-        return self.model.relative_imbalance(*networks, source, site.mixed(nuisance), self.objective.quadrature.stretch)
+        site = site.mixed(self._mixes(coefficient, nuisance))
+        return self.model.relative_imbalance(*networks, source, site, self.objective.quadrature.stretch)
 
     def _over_sites(self, function: Callable[..., Array], weights: Weights) -> Any:
         each = jax.vmap(jax.vmap(function, (None, None, None, 0, 0)), (None, 0, 0, 0, 0))
@@ -120,19 +135,22 @@ class LeastSquares:
 
         return jax.vmap(one)(self.objective.quadrature.tests, self.objective.equation_weight, at_sites)
 
-    def _assemble(self, nuisance: Array, imbalance: Array, free: Array, nodal: Array) -> Rows:
+    def _assemble(self, weights: Weights, imbalance: Array, free: Array, nodal: Array) -> Rows:
         objective, quadrature = self.objective, self.objective.quadrature
-        unknowns = jnp.concatenate([free, nuisance, jnp.ones_like(free[:, :1])], axis=1)
+        unknowns = jnp.concatenate(
+            [free, self._mixes(weights.coefficient, weights.nuisance), jnp.ones_like(free[:, :1])], axis=1
+        )
         blocks = [
             self._tested(imbalance),
-            objective.nuisance_weight * (nuisance - self._nuisance_target),
+            objective.nuisance_weight * (weights.nuisance - self._nuisance_target),
             objective.misfit_weight[:, None] * jnp.einsum("erp,ep->er", quadrature.readings, unknowns),
         ]
-        return Rows(jnp.concatenate(blocks, axis=1), objective.whitening @ (nodal.T.ravel() - self._component_target))
+        prior = objective.whitening @ (self._seen_by_prior(weights.coefficient, nodal) - self._component_target)
+        return Rows(jnp.concatenate(blocks, axis=1), prior)
 
     def rows(self, weights: Weights) -> Rows:
         imbalance, free = self._over_sites(self._imbalance, weights), self._over_grid(self._free_part, weights)
-        return self._assemble(weights.nuisance, imbalance, free, self._nodal(weights.coefficient))
+        return self._assemble(weights, imbalance, free, self._nodal(weights.coefficient))
 
     def linearize(self, weights: Weights) -> tuple[Rows, Jacobian]:
         objective, quadrature = self.objective, self.objective.quadrature
@@ -148,7 +166,7 @@ class LeastSquares:
 
         def of_readings() -> tuple[Array, Array]:
             readings = objective.misfit_weight[:, None, None] * quadrature.readings
-            rows = jnp.concatenate([readings[:, :, :count] @ by_solution, readings[:, :, count:-1]], axis=2)
+            rows = jnp.concatenate([readings[:, :, :count] @ by_solution, readings[:, :, count : count + size]], axis=2)
             return rows, _gram(rows)
 
         def nothing() -> tuple[Array, Array]:
@@ -156,9 +174,16 @@ class LeastSquares:
 
         # The readings are half of the work, and a forward solve gives them no weight.
         misfit, gram = jax.lax.cond(objective.misfit_weight.any(), of_readings, nothing)
-        prior = objective.whitening @ jnp.swapaxes(by_node, 0, 1).reshape(-1, len(weights.coefficient))
-        jacobian = Jacobian(jnp.concatenate([own, misfit], axis=1), _gram(own) + gram, tested[:, :, :split], prior)
-        return self._assemble(weights.nuisance, imbalance, free, nodal), jacobian
+        shared, prior = tested[:, :, :split], jnp.swapaxes(by_node, 0, 1).reshape(-1, split)
+        if constants := len(quadrature.reference.constants):  # Through the boundary values they reach the readings.
+            slopes = jax.jacfwd(self._mixes)(weights.coefficient, weights.nuisance[0])[size:]
+            read = objective.misfit_weight[:, None, None] * (quadrature.readings[:, :, count + size : -1] @ slopes)
+            shared = jnp.concatenate([shared, jnp.pad(read, [(0, 0), (size, 0), (0, 0)])], axis=1)
+            prior = jnp.vstack([prior, jnp.eye(constants, split, split - constants, dtype=prior.dtype)])
+        jacobian = Jacobian(
+            jnp.concatenate([own, misfit], axis=1), _gram(own) + gram, shared, objective.whitening @ prior
+        )
+        return self._assemble(weights, imbalance, free, nodal), jacobian
 
 
 def _gram(rows: Array) -> Array:

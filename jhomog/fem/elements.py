@@ -1,0 +1,86 @@
+"""What the solvers need of a mesh, whether its cells are bricks or simplices."""
+
+import abc
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jhomog.geometry.box import AnyFace, Box
+
+
+class Facets(NamedTuple):
+    """The cells' sides on one face.
+
+    Attributes:
+        nodes: (facet, node).
+        points, weights: A quadrature rule, (facet, point, d) and (facet, point).
+        probes: (facet, d): where to ask which part of the boundary each belongs to.
+    """
+
+    nodes: np.ndarray
+    points: np.ndarray
+    weights: np.ndarray
+    probes: np.ndarray
+
+
+class Elements(abc.ABC):
+    """Weights include the domain's `measure`."""
+
+    domain: Box | None
+    degree: int
+
+    @property
+    @abc.abstractmethod
+    def grid(self) -> Any:
+        """The nodes, as an Interpolation."""
+
+    @property
+    @abc.abstractmethod
+    def points(self) -> np.ndarray:
+        """The quadrature points (cell * point, d)."""
+
+    @property
+    @abc.abstractmethod
+    def weights(self) -> np.ndarray:
+        """The quadrature weights (cell, point)."""
+
+    @abc.abstractmethod
+    def stiffness(self, coefficient: np.ndarray) -> sparse.csr_array:
+        """The integrals of grad v . A grad u, for A at the quadrature points: (n,), (n, d) or (n, d, d)."""
+
+    @abc.abstractmethod
+    def load(self, source: np.ndarray) -> np.ndarray:
+        """The vector of the integral of f v, for f at the quadrature points."""
+
+    @abc.abstractmethod
+    def facets(self, face: AnyFace) -> Facets: ...
+
+    @abc.abstractmethod
+    def at_quadrature(self, derivative: int | None = None) -> sparse.csr_array:
+        """The map from nodal values to values, or derivatives, at the quadrature points."""
+
+    @property
+    def dimension(self) -> int:
+        return self.points.shape[1]
+
+    @functools.cached_property
+    def gradients(self) -> list[sparse.csr_array]:
+        return [self.at_quadrature(axis) for axis in range(self.dimension)]
+
+    def measure(self, points: np.ndarray) -> Any:
+        return self.domain.measure(points) if self.domain and self.domain.symmetry else 1.0
+
+    @functools.cached_property
+    def shares(self) -> np.ndarray:
+        """Each node's share of the volume, which for an open domain is that within its bounds."""
+        inside = np.ones(self.weights.size, bool)
+        if self.domain and self.domain.open_faces:
+            inside = Box(self.domain.bounds).holds(self.points)
+        volumes = self.load(1.0 * inside)
+        return volumes / volumes.sum()
+
+    def mean(self, nodal: np.ndarray) -> np.ndarray:
+        """The mean over the domain of nodal values (node, ...)."""
+        return self.shares @ nodal

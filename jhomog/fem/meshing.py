@@ -1,0 +1,124 @@
+"""The mesh of any problem. A plain box keeps its bricks, and so do 1D and 3D. Other plane problems get triangles."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jhomog.fem.edges import axis_breaks
+from jhomog.fem.elements import Elements
+from jhomog.fem.grading import around_wells, focused_axes, graded, well_clearances, with_breaks
+from jhomog.fem.mesh import Mesh
+from jhomog.geometry.box import Box
+from jhomog.problem.problem import Problem
+
+CONTACT_WIDTH = 2e-7
+"""Of the cell that stands for a contact, as a share of the domain."""
+_FAR_BRICKS = np.array([0.003, 0.015, 0.1, 1.0])
+"""In 3D: the ends of the cells beyond an open face, as shares of the way out."""
+
+
+class Fineness(NamedTuple):
+    """Along each axis, by the dimension: the `bricks`, and the most after grading toward wells. In 1D a node at each
+    well is enough. `simplices` is the same for triangles and tetrahedra, before any grading."""
+
+    bricks: tuple[int, int, int]
+    with_wells: tuple[int, int, int]
+    simplices: tuple[int, int]
+    degree: int
+
+
+FITTING = Fineness((160, 32, 8), (0, 72, 13), (20, 8), 2)
+"""Few enough to factorize at every step of a fit."""
+
+
+def fitting_mesh(problem: Problem, fineness: Fineness = FITTING) -> Elements:
+    """It resolves the observed region, and each well as far in as its nearest sensor."""
+    domain, k = problem.domain, problem.domain.dimension - 1
+    wells, clearances = well_clearances(problem)
+    edges = tuple(focused_axes(problem, fineness.bricks[k]))
+    if k == 0 or fineness.with_wells[k]:
+        edges = around_wells(edges, domain, wells, clearances, fineness.with_wells[k])
+    return shaped_mesh(problem, Mesh(edges, fineness.degree), fineness.simplices[k - 1], clearances)
+
+
+def is_plain(problem: Problem) -> bool:
+    """Whether the domain is a Cartesian box with nothing in it that a mesh must follow."""
+    domain = problem.domain
+    lines = any(each.along is not None for setup in problem.setups for each in setup.exchanges)
+    stated = problem.zones or problem.contacts or lines or any(setup.has_parts for setup in problem.setups)
+    return domain.is_box and not (domain.symmetry or domain.open_faces or stated)
+
+
+def shaped_mesh(
+    problem: Problem, plain: Mesh, count: int, clearances: np.ndarray, regions: Sequence[Any] = ()
+) -> Elements:
+    """`plain` if it will do, and otherwise a mesh of the same degree that follows the problem and these `regions`.
+
+    It has about `count` simplices along each axis, if any. It resolves u from its clearance on around each well. In 1D,
+    `with_interfaces` adds what may still move.
+    """
+    domain = problem.domain
+    if is_plain(problem) and not (regions and domain.dimension > 1):
+        return _following(plain, domain, regions)
+    regions = [*regions, *(problem.zones.regions if problem.zones and domain.dimension > 1 else ())]
+    if domain.dimension == 2 or not domain.is_box:
+        from jhomog.fem.unstructured import simplex_mesh  # Its libraries are slow to import.
+
+        return simplex_mesh(problem, count, plain.degree, clearances, regions)
+    edges = plain.edges
+    if domain.dimension == 1:
+        wells = np.concatenate([setup.well_points for setup in problem.setups])
+        edges = (_stretched(domain, edges[0], clearances[domain.measure(wells) == 0].min(initial=np.inf)),)
+    elif domain.open_faces:
+        edges = tuple(map(_extended, edges, domain.reach.bounds))
+    regions += [each.where for setup in problem.setups for each in setup.faces if each.where]
+    return _following(Mesh(edges, plain.degree, domain), domain, regions)
+
+
+def _following(mesh: Mesh, domain: Box, regions: Sequence[Any]) -> Mesh:
+    breaks = [axis_breaks(regions, domain, axis) for axis in range(domain.dimension)]
+    if not any(map(len, breaks)):
+        return mesh
+    return replace(mesh, edges=tuple(map(_with_more, mesh.edges, breaks)))
+
+
+def _with_more(edges: np.ndarray, breaks: np.ndarray) -> np.ndarray:
+    """`edges` with the breaks. Only a node that nearly is one gives way, because the others may be breaks too."""
+    if not len(breaks):
+        return edges
+    after = np.clip(np.searchsorted(breaks, edges), 0, len(breaks) - 1)
+    gaps = np.minimum(np.abs(breaks[after] - edges), np.abs(breaks[np.maximum(after - 1, 0)] - edges))
+    kept = gaps > 1e-4 * np.gradient(edges)
+    kept[[0, -1]] = True
+    return np.union1d(edges[kept], breaks)
+
+
+def _stretched(domain: Box, edges: np.ndarray, clearance: float) -> np.ndarray:
+    """1D edges with more toward a small radius or a well on the axis, and with cells that grow toward an open face."""
+    growth = max(8 / len(edges), 0.01)
+    least = (domain.lower[0] or 0.1 * clearance) if domain.symmetry else np.inf
+
+    def spacing(x: np.ndarray) -> np.ndarray:
+        beyond = np.maximum(0, np.maximum(edges[0] - x, x - edges[-1]))
+        return np.minimum(np.interp(x, edges, np.gradient(edges)) + growth * beyond, growth * np.maximum(x, least))
+
+    return with_breaks(graded(*domain.reach.bounds[0], spacing, 10**6), edges)
+
+
+def _extended(edges: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
+    beyond = [edge + (end - edge) * _FAR_BRICKS for edge, end in zip(edges[[0, -1]], ends, strict=True)]
+    return np.unique(np.concatenate([edges, *beyond]))
+
+
+def with_interfaces(mesh: Elements, problem: Problem) -> Elements:
+    """In 1D, with a node at each edge of a zone, and a thin cell for each contact."""
+    domain = problem.domain
+    if not isinstance(mesh, Mesh) or domain.dimension > 1:
+        return mesh
+    mesh = _following(mesh, domain, problem.zones.regions if problem.zones else ())
+    edges, half = mesh.edges[0], CONTACT_WIDTH * domain.widths[0] / 2
+    for contact in problem.contacts:
+        edges = np.union1d(edges[np.abs(edges - contact.at) > 3 * half], [contact.at - half, contact.at + half])
+    return replace(mesh, edges=(edges,)) if problem.contacts else mesh

@@ -1,0 +1,91 @@
+"""Linear or quadratic elements on triangles and tetrahedra, from scikit-fem."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import skfem
+from scipy import sparse
+
+from jhomog.fem.elements import Elements, Facets
+from jhomog.geometry.box import AnyFace, Box
+from jhomog.numerics.simplices import SimplexGrid
+
+_ELEMENTS = {2: (skfem.ElementTriP1, skfem.ElementTriP2), 3: (skfem.ElementTetP1, skfem.ElementTetP2)}
+_FACET_ORDER = 6
+
+Labeller = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""From the middles of boundary facets to the numbers of their faces, and their probes."""
+
+
+def simplices(corners: np.ndarray, cells: np.ndarray) -> skfem.Mesh:
+    kind = skfem.MeshTri if corners.shape[1] == 2 else skfem.MeshTet
+    return kind(np.ascontiguousarray(corners.T), np.ascontiguousarray(cells.T))
+
+
+class SimplexMesh(Elements):
+    domain: Box
+
+    def __init__(self, domain: Box, cells: skfem.Mesh, degree: int, label: Labeller) -> None:
+        self.domain, self.degree, self._label = domain, degree, label
+        element = _ELEMENTS[domain.dimension][degree - 1]()
+        # The rule of order 3 or 4 on a tetrahedron has a negative weight.
+        self._basis = skfem.Basis(cells, element, intorder=2 * degree + (domain.dimension == 3 and degree == 2))
+        self._grid = SimplexGrid(self._basis.doflocs.T.copy(), self._basis.element_dofs.T.astype(np.int32))
+
+    @property
+    def grid(self) -> SimplexGrid:
+        return self._grid
+
+    @functools.cached_property
+    def points(self) -> np.ndarray:
+        return np.asarray(self._basis.global_coordinates()).reshape(self.domain.dimension, -1).T
+
+    @functools.cached_property
+    def weights(self) -> np.ndarray:
+        return (self._basis.dx.ravel() * self.measure(self.points)).reshape(self._basis.dx.shape)
+
+    def at_quadrature(self, derivative: int | None = None) -> sparse.csr_array:
+        shapes = [np.asarray(each) if derivative is None else each.grad[derivative] for (each,) in self._basis.basis]
+        index = np.repeat(self.grid.cells, self.weights.shape[1], axis=0)
+        return self.grid.matrix_of(index, np.stack(shapes, axis=-1).reshape(index.shape))
+
+    @functools.cached_property
+    def _slopes(self) -> np.ndarray:
+        """(cell, node, point, d)."""
+        return np.ascontiguousarray(np.stack([each.grad for (each,) in self._basis.basis]).transpose(2, 0, 3, 1))
+
+    def stiffness(self, coefficient: np.ndarray) -> sparse.csr_array:
+        """A fit assembles again and again, and one batched product is several times faster than a scikit-fem form."""
+        slopes, nodes = self._slopes, self.grid.cells
+        values = coefficient.reshape(len(nodes), 1, self.weights.shape[1], -1) * self.weights[:, None, :, None]
+        if coefficient.ndim == 3:
+            fluxes = np.einsum("cqab,cnqb->cnqa", values.reshape(*self.weights.shape, *coefficient.shape[1:]), slopes)
+        else:
+            fluxes = values * slopes
+        local = fluxes.reshape(*nodes.shape, -1) @ slopes.reshape(*nodes.shape, -1).swapaxes(1, 2)
+        rows, columns = np.repeat(nodes, nodes.shape[1], axis=1).ravel(), np.tile(nodes, nodes.shape[1]).ravel()
+        return sparse.coo_array((local.ravel(), (rows, columns)), shape=(self.grid.size,) * 2).tocsr()
+
+    @functools.cached_property
+    def _values(self) -> sparse.csr_array:
+        return self.at_quadrature()
+
+    def load(self, source: np.ndarray) -> np.ndarray:
+        return self._values.T @ (source * self.weights.ravel())
+
+    @functools.cached_property
+    def _boundary(self) -> tuple[np.ndarray, Facets]:
+        basis = self._basis
+        rule = skfem.FacetBasis(basis.mesh, basis.elem, intorder=_FACET_ORDER)
+        points = np.moveaxis(np.asarray(rule.global_coordinates()), 0, -1)
+        weights = (rule.dx.ravel() * self.measure(points.reshape(-1, points.shape[2]))).reshape(rule.dx.shape)
+        # Of its cell's nodes, a facet has those whose shape functions do not vanish on it.
+        sizes = np.stack([np.abs(np.asarray(each)).max(axis=1) for (each,) in rule.basis], axis=1)
+        own = np.argsort(-sizes, axis=1)[:, : self.dimension + (self.degree - 1) * (2 * self.dimension - 3)]
+        faces, probes = self._label(basis.mesh.p.T[basis.mesh.facets[:, rule.find]].mean(axis=0))
+        return faces, Facets(np.sort(np.take_along_axis(rule.element_dofs.T, own, axis=1)), points, weights, probes)
+
+    def facets(self, face: AnyFace) -> Facets:
+        faces, facets = self._boundary
+        return Facets(*(part[faces == self.domain.faces.index(face)] for part in facets))

@@ -1,0 +1,96 @@
+"""The single numbers that a fit estimates: their bands, and which of them the readings cannot tell apart."""
+
+from typing import Any
+
+import numpy as np
+
+from jhomog.errors import JhomogWarning
+from jhomog.fitting.estimate import Estimate
+from jhomog.inference.bands import Z95
+from jhomog.inference.prior import FREE_SPREAD, SCALE_SPREAD
+from jhomog.problem.unknowns import Unknown
+
+_LOOSE = 0.2
+"""A number that keeps this share of its broad prior's spread is not determined."""
+_TIED = 0.7
+"""The correlation from which two numbers are named together."""
+
+
+def band(value: float, lower: float, upper: float) -> dict[str, float]:
+    return {"value": float(value), "lo": float(min(lower, upper)), "hi": float(max(lower, upper))}
+
+
+def unknown_bands(estimate: Estimate, root: np.ndarray) -> dict[Unknown, dict[str, float]]:
+    layout = estimate.layout
+    places, halves = estimate.parameters[layout.constants], Z95 * np.linalg.norm(root[layout.constants], axis=1)
+    return {
+        each: band(each.value(z), each.value(z - half), each.value(z + half))
+        for each, z, half in zip(layout.unknowns, places, halves, strict=True)
+    }
+
+
+def label(estimate: Estimate, unknown: Unknown) -> str:
+    return unknown.key if len(estimate.layout.problem.setups) > 1 else unknown.name
+
+
+def summary(estimate: Estimate, root: np.ndarray) -> dict[str, Any]:
+    """Each zone, and each parameter or "unknown"."""
+    layout, found = estimate.layout, {}
+    zones, structure = layout.problem.zones, layout.problem.structure
+    components = layout.components(estimate.parameters)
+    for number, name in enumerate(zones.names if zones else ()):
+        values = structure.entries(components[number])
+        halves = Z95 * np.linalg.norm(
+            structure.entry_slopes(components[number]) @ root[number : layout.field_size : layout.grid.size], axis=1
+        )
+        is_log = np.arange(structure.size) < structure.diagonals
+        factors = np.exp(halves * is_log / np.where(is_log, values, 1))
+        ends = np.where(is_log, [values / factors, values * factors], [values - halves, values + halves])
+        for entry, numbers in zip(structure.names, structure.bounded(np.vstack([values, ends])).T, strict=True):
+            found[name if structure.size == 1 else f"{name}.{entry}"] = band(*numbers)
+    return found | {label(estimate, each): entry for each, entry in unknown_bands(estimate, root).items()}
+
+
+def _named_numbers(estimate: Estimate) -> list[tuple[str, np.ndarray, float]]:
+    """Each one's name, its weights over the parameters, and its prior's spread: infinite, if the user gave it."""
+    layout, problem = estimate.layout, estimate.layout.problem
+
+    def mean_of(index: Any) -> np.ndarray:
+        return np.bincount(np.ravel(index), minlength=layout.size) / np.size(index)
+
+    diagonal = np.arange(problem.structure.diagonals * layout.grid.size).reshape(-1, layout.grid.size)
+    found = [("the scale of A", mean_of(diagonal), SCALE_SPREAD)]
+    if problem.zones:
+        found = [(f"the zone {n!r}", mean_of(diagonal[:, k]), SCALE_SPREAD) for k, n in enumerate(problem.zones.names)]
+    for each, index in zip(layout.unknowns, layout.constants, strict=True):
+        found.append((label(estimate, each), mean_of(index), np.inf if each.is_informed else each.spread))
+    for k, (nuisance, part) in enumerate(zip(layout.nuisances, layout.slices, strict=True)):
+        names = [f"the value of {name}" for name in nuisance.values] + ["the offset"] * nuisance.has_offset
+        which = f" in experiment {k}" if len(problem.setups) > 1 else ""
+        found += [(name + which, mean_of(part.start + j), FREE_SPREAD) for j, name in enumerate(names)]
+    return found
+
+
+def confounded(estimate: Estimate) -> list[JhomogWarning]:
+    """A warning for each group of numbers that the readings fix only together, and for each that they do not fix."""
+    names, weights, spreads = zip(*_named_numbers(estimate), strict=True)
+    covariance = np.array(weights) @ estimate.choice.posterior.covariance @ np.transpose(weights)
+    sizes = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    ties, found, named = np.abs(covariance) / np.outer(sizes, sizes), [], set[int]()
+    for loose in np.argsort(-sizes / spreads):
+        if sizes[loose] < _LOOSE * spreads[loose] or loose in named:
+            continue
+        group = [k for k in np.argsort(-ties[loose], kind="stable") if ties[loose, k] > _TIED]
+        named.update(group)
+        listed = [names[k] for k in sorted(group)]
+        if len(group) > 1:
+            message = (
+                f"The readings cannot tell {listed[0]} from {' or '.join(listed[1:])}: a change in one is made up by "
+                "the other. Their values are assumptions. State one, or add an experiment or a measured value of A."
+            )
+        elif listed == ["the scale of A"]:
+            continue  # Another warning says so.
+        else:
+            message = f"The readings do not determine {listed[0]}. State it, or add sensors where it has an effect."
+        found.append(JhomogWarning("not_identifiable", message))
+    return found

@@ -1,0 +1,16 @@
+"""A stated number of layers, as zones whose interfaces are parameters."""
+
+import numpy as np
+
+from jhomog.problem.problem import Problem, restated, with_setups
+
+
+def as_zones(problem: Problem, places: np.ndarray) -> Problem:
+    """The interfaces start at these places."""
+    domain, name = problem.domain, problem.domain.names[0]
+    interfaces = {f"interface_{k}": {"guess": at, "spread": domain.widths[0] / 4} for k, at in enumerate(places)}
+    zones = [{"name": f"layer_{k}", "where": f"{name} < {edge}"} for k, edge in enumerate(interfaces)]
+    parameters = {**(problem.statement["parameters"] or {}), **interfaces}
+    zoned = restated(problem, layers=None, zones=[*zones, {"name": f"layer_{len(places)}"}], parameters=parameters)
+    zoned.notes = problem.notes
+    return with_setups(zoned, problem.setups)

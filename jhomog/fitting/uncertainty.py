@@ -1,0 +1,86 @@
+"""From the posterior over an engine's parameters to the uncertainty that a fit keeps."""
+
+import numpy as np
+
+from jhomog.fem.edges import axis_breaks
+from jhomog.fitting.estimate import Estimate
+from jhomog.inference.bands import Z95, SolutionError, Uncertainty
+from jhomog.problem.formula import Formula
+from jhomog.problem.zones import Zones
+
+
+def uncertainty(estimate: Estimate, root: np.ndarray, narrowed: np.ndarray) -> Uncertainty:
+    """`root` is that of the parameters' error."""
+    layout, grid = estimate.layout, estimate.layout.grid
+    structure, components = layout.problem.structure, layout.components(estimate.parameters)
+    field = root[: layout.field_size].reshape(structure.size, grid.size, -1).swapaxes(0, 1)
+    entries = structure.entries(components)
+    roots = np.sqrt(entries[:, : structure.diagonals])
+    units = np.column_stack([roots**2, *(roots[:, i] * roots[:, j] for i, j in structure.pairs)])
+    spread = np.linalg.norm((structure.entry_slopes(components) / units[:, :, None]) @ field, axis=-1)
+    spread = np.maximum(spread, _interface_spread(estimate))
+    if isinstance(grid, Zones) and grid.movers:
+        grid, field, spread, narrowed = _with_strips(estimate, grid, root, field, spread, narrowed)
+
+    errors = []
+    for k, (setup, nuisance) in enumerate(zip(layout.problem.setups, layout.nuisances, strict=True)):
+        columns = layout.columns(k)
+        change = estimate.response(k, root[columns] * ~layout.in_layer[columns, None])
+        own = nuisance.variation * root[layout.slices[k]]
+        if setup.floating:
+            change += own[nuisance.is_offset]
+        errors.append(SolutionError.of(change, own[: len(nuisance.values)]))
+    unknowns = {
+        each.key: (each.value(z), (each.unit or each.value(z)) * row)
+        for each, z, row in zip(
+            layout.unknowns, estimate.parameters[layout.constants], root[layout.constants], strict=True
+        )
+    }
+    return Uncertainty(
+        grid, field.astype(np.float32), spread, narrowed, estimate.response_grid, tuple(errors), unknowns
+    )
+
+
+def _interface_spread(estimate: Estimate) -> np.ndarray:
+    """A cell that holds an interface has a mean of the two layers, so its band reaches the farther one."""
+    components, prior = estimate.layout.components(estimate.parameters), estimate.choice.prior
+    spread = np.zeros_like(components)
+    for run in prior.interfaces:
+        before, after = max(run[0] - 2, 0), min(run[-1] + 1, len(components) - 1)
+        gaps = np.abs(components[before:after] - components[[before, after], 0])
+        spread[before:after, 0] = np.where(gaps.min(axis=1) > 0.05 * gaps.sum(axis=1), gaps.max(axis=1) / Z95, 0)
+    return spread
+
+
+def _with_strips(
+    estimate: Estimate, zones: Zones, root: np.ndarray, field: np.ndarray, spread: np.ndarray, narrowed: np.ndarray
+) -> tuple[Zones, np.ndarray, np.ndarray, np.ndarray]:
+    """Zones whose edges were estimated, with a strip on either side of each edge that is as wide as its band.
+
+    A strip's band reaches the other zone. In predictions, a change of its A stands for a shift of the edge.
+    """
+    layout, domain = estimate.layout, estimate.layout.problem.domain
+
+    def edges_at(parameters: np.ndarray) -> np.ndarray:
+        return axis_breaks(zones.with_parameters(layout.values(parameters)).regions, domain, 0)
+
+    edges = edges_at(estimate.parameters)
+    moved = [edges_at(estimate.parameters + 1e-6 * np.eye(1, layout.size, k)[0]) for k in layout.constants.tolist()]
+    shifts = np.transpose([(each - edges) / 1e-6 if len(each) == len(edges) else 0 * edges for each in moved])
+    shifts = shifts @ root[layout.constants]
+    room = np.diff(np.concatenate([domain.lower, edges, domain.upper])) / 2.001
+    reach = np.maximum(Z95 * np.linalg.norm(shifts, axis=1), 1e-6 * domain.widths[0])
+    before, after = edges - np.minimum(reach, room[:-1]), edges + np.minimum(reach, room[1:])
+    ends = np.append(np.column_stack([before, edges, after]), domain.upper)
+    middles = ((np.append(domain.lower, ends[:-1]) + ends) / 2)[:, None]
+    numbers = zones.with_parameters(layout.values(estimate.parameters)).numbers(middles)
+    field, spread, logs = field[numbers], spread[numbers], layout.components(estimate.parameters)[numbers, 0]
+    for k, shift in enumerate(shifts):
+        left, right = 3 * k + 1, 3 * k + 2
+        resists = left if logs[left] < logs[right] else right  # The shift changes its resistance by the lesser factor.
+        added = shift * (np.exp(-logs[left]) - np.exp(-logs[right]))
+        field[resists, 0] -= added * np.exp(logs[resists]) / (ends[resists] - ends[resists - 1])
+        spread[[left, right], 0] = spread[[left, right], 0].max() + abs(logs[left] - logs[right]) / Z95
+    regions = (*(Formula.parse(f"x < {float(end)!r}", "x") for end in ends[:-1]), Formula.parse("1", "x"))
+    strips = Zones(tuple(zones.names[k] for k in numbers), regions, middles, zones.values[numbers])
+    return strips, field, spread, narrowed[numbers]

@@ -1,0 +1,171 @@
+"""A domain that a mesh of triangles or tetrahedra gives, with its named groups."""
+
+import contextlib
+import io
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jhomog.errors import InputError, located
+from jhomog.geometry.box import AnyFace, Box, NamedFace, describe
+from jhomog.numerics.arrays import Array, namespace
+from jhomog.numerics.simplices import SimplexGrid
+
+_SIMPLICES = {1: ("line", "line3"), 2: ("triangle", "triangle6"), 3: ("tetra", "tetra10")}
+_TAGS = ("gmsh:physical", "medit:ref", "CellEntityIds", "MaterialIds", "MaterialID")
+"""Where formats keep the number of each cell's group."""
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The region that some cells of a mesh fill."""
+
+    grid: SimplexGrid
+    members: np.ndarray
+
+    def __call__(self, points: Array) -> Array:
+        return namespace(points).asarray(self.members)[self.grid.locate(points)[0]]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MeshedDomain(Box):
+    """`labels` (cell, corner) has the number of the face that lies opposite each corner, or -1 inside."""
+
+    grid: SimplexGrid
+    labels: np.ndarray
+    names_of_faces: tuple[str, ...]
+    groups: dict[str, np.ndarray]
+    is_box = False
+
+    @property
+    def has_envelope(self) -> bool:
+        return False
+
+    @property
+    def faces(self) -> tuple[AnyFace, ...]:
+        return tuple(map(NamedFace, self.names_of_faces))
+
+    def face_points(self, face: AnyFace, count: int = 33) -> np.ndarray:
+        """The middles of its facets."""
+        cells, opposite = np.nonzero(self.labels == self.names_of_faces.index(face.name))
+        corners = self.grid.corners
+        return (corners[cells].sum(axis=1) - corners[cells, opposite]) / self.dimension
+
+    def face_numbers(self, points: np.ndarray) -> np.ndarray:
+        """Of the face that each point of the boundary lies on."""
+        cells = self.grid.locate(points)[0]
+        shares = np.where(self.labels[cells] >= 0, self.grid.shares(points, cells), np.inf)
+        return self.labels[cells, np.argmin(shares, axis=1)]
+
+    def outside(self, points: np.ndarray) -> np.ndarray:
+        """The facets cut corners off a curved body, so a point may lie beyond them by a tenth of a cell."""
+        finite = np.isfinite(points).all(axis=1)
+        cells, depths = self.grid.locate(np.where(finite[:, None], points, 0.0))
+        return ~finite | (depths < -0.1 * np.ptp(self.grid.corners, axis=1).min(axis=1)[cells])
+
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        return self.grid.locate(points)[1] >= -1e-9 * self.widths.max()
+
+    def interior(self, count: int) -> np.ndarray:
+        return self.grid.corners.mean(axis=1)
+
+    def __str__(self) -> str:
+        return f"a mesh of {len(self.grid.cells):,} cells, with {super().__str__()}"
+
+
+def meshed_domain(given: Any) -> MeshedDomain:
+    """From a file that meshio reads, or from a meshio.Mesh."""
+    is_file = isinstance(given, str | os.PathLike)
+    with located(given) if is_file else contextlib.nullcontext():
+        mesh = _read(Path(given)) if is_file else given
+        if not hasattr(mesh, "cell_sets"):
+            raise InputError(f"a mesh is the name of a file or a meshio.Mesh, not {type(given).__name__}.")
+        d = max((block.dim for block in mesh.cells if len(block.data)), default=0)
+        others = {block.type for block in mesh.cells if block.dim == d} - set(_SIMPLICES.get(d, ()))
+        if others or d < 2:
+            kinds = ", ".join(sorted(others)) if d > 1 else "no surface or volume"
+            raise InputError(
+                f"the mesh has {kinds} cells. Save triangles or tetrahedra; in Gmsh, name them as a group."
+            )
+        points = np.asarray(mesh.points, float)
+        if not np.isfinite(points).all() or np.ptp(points[:, d:], axis=0).sum() > 1e-9 * np.ptp(points):
+            raise InputError(
+                "the mesh is a surface that is not in a plane z = constant. Mesh the volume, or the plane."
+            )
+        (cells, groups), (facets, faces) = _cells(mesh, d), _cells(mesh, d - 1)
+        used, renumbered = np.unique(cells, return_inverse=True)
+        grid = SimplexGrid(points[used, :d], renumbered.reshape(cells.shape))
+        _check(grid)
+        labels, names = _label_faces(cells, facets, faces)
+    bounds = tuple(zip(grid.nodes.min(axis=0).tolist(), grid.nodes.max(axis=0).tolist(), strict=True))
+    return MeshedDomain(bounds, grid=grid, labels=labels, names_of_faces=names, groups=groups)
+
+
+def _read(path: Path) -> Any:
+    import meshio
+
+    if not path.is_file():
+        raise InputError("no such file. Check the path.")
+    with path.open("rb") as file:
+        is_gmsh = b"$MeshFormat" in file.read(200)
+    try:
+        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+            return meshio.read(path, "gmsh" if is_gmsh else None)
+    except (Exception, SystemExit) as error:  # meshio has a reader for each format, and exits if none fits.
+        cause = f" ({error})" if isinstance(error, Exception) and str(error) else ""
+        raise InputError(f"cannot be read as a mesh{cause}. Save it again, as .msh or .vtu.") from None
+
+
+def _cells(mesh: Any, d: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The corners of the simplices of this dimension, each once, and which of them each named group has."""
+    blocks = [k for k, block in enumerate(mesh.cells) if block.type in _SIMPLICES[d]]
+    if not blocks:
+        return np.zeros((0, d + 1), int), {}
+    cells = np.sort(np.concatenate([mesh.cells[k].data[:, : d + 1] for k in blocks]).astype(int), axis=1)
+    groups = {}
+    for name, members in mesh.cell_sets.items():
+        if not name.startswith("gmsh:"):
+            inside = [np.isin(np.arange(len(mesh.cells[k].data)), members[k]) for k in blocks if k < len(members)]
+            groups[name] = np.concatenate(inside) if len(inside) == len(blocks) else np.zeros(len(cells), bool)
+    if key := next((key for key in _TAGS if key in mesh.cell_data), None):
+        tags = np.concatenate([np.ravel(mesh.cell_data[key][k]) for k in blocks])
+        names = {int(each[0]): name for name, each in mesh.field_data.items() if np.size(each) == 2 and each[1] == d}
+        for tag in np.unique(tags[tags > 0]):
+            groups.setdefault(names.get(int(tag), str(int(tag))), tags == tag)
+    cells, copies = np.unique(cells, axis=0, return_inverse=True)  # Gmsh 2 repeats a cell for each of its groups.
+    return cells, {name: np.bincount(copies.ravel(), each) > 0 for name, each in groups.items() if each.any()}
+
+
+def _check(grid: SimplexGrid) -> None:
+    from scipy import sparse
+    from scipy.sparse import csgraph
+
+    sides = grid.corners[:, 1:] - grid.corners[:, :1]
+    flat = np.abs(np.linalg.det(sides)) <= 1e-12 * np.linalg.norm(sides, axis=2).prod(axis=1)
+    if flat.any():
+        raise InputError(f"the cell at {describe(grid.corners[np.argmax(flat), 0])} has no volume. Mesh it again.")
+    ends = np.repeat(grid.cells[:, 0], grid.cells.shape[1]), grid.cells.ravel()
+    graph = sparse.coo_array((np.ones(grid.cells.size), ends), shape=(grid.size,) * 2)
+    if (pieces := csgraph.connected_components(graph, directed=False)[0]) > 1:
+        raise InputError(
+            f"the mesh is in {pieces} pieces that share no node, so nothing flows between them. Join them; in Gmsh, "
+            "with BooleanFragments or Coherence."
+        )
+
+
+def _label_faces(
+    cells: np.ndarray, facets: np.ndarray, groups: dict[str, np.ndarray]
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """A facet belongs to the smallest group that has it, and without one to `outer`."""
+    own = np.stack([np.delete(cells, corner, axis=1) for corner in range(cells.shape[1])], axis=1)
+    flat = np.unique(np.concatenate([own.reshape(-1, own.shape[2]), facets]), axis=0, return_inverse=True)[1].ravel()
+    numbers, named = flat[: cells.size].reshape(cells.shape), flat[cells.size :]
+    on_boundary = np.bincount(numbers.ravel())[numbers] == 1
+    names = np.where(on_boundary, "outer", "").astype(object)
+    for name in sorted(groups, key=lambda name: -groups[name].sum()):
+        names[on_boundary & np.isin(numbers, named[groups[name]])] = name
+    found = tuple(name for name in dict.fromkeys([*groups, "outer"]) if (names == name).any())
+    return np.select([names == name for name in found], list(range(len(found))), -1).astype(np.int16), found

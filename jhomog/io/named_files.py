@@ -1,0 +1,62 @@
+"""The files that a problem file names, other than its readings, as the values that a Problem takes."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jhomog.errors import InputError, located
+from jhomog.geometry.box import Box
+from jhomog.io.header import Request
+from jhomog.io.point_files import read_paths
+from jhomog.io.table import read_columns
+from jhomog.problem.knowledge import DEFAULT_SHARE
+
+
+class NamedFiles:
+    """Names are relative to `folder`. `notes` has what was assumed, by the file's name."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.notes: dict[str, list[str]] = {}
+
+    def path(self, name: str) -> Path:
+        return self.folder / name.replace("\\", "/")
+
+    def domain(self, stated: Mapping[str, Any]) -> dict[str, Any]:
+        """A polygon's inner rings become the last holes."""
+        stated = dict(stated)
+        if isinstance(stated.get("holes"), list):
+            stated["holes"] = [self.inline(hole, "polygon") for hole in stated["holes"]]
+        if isinstance(name := stated.get("polygon"), str):
+            stated["polygon"], *inner = read_paths(self.path(name), self.notes.setdefault(name, []))
+            if inner and isinstance(stated.setdefault("holes", []), list):
+                stated["holes"] += inner
+        if isinstance(stated.get("mesh"), str):
+            stated["mesh"] = self.path(stated["mesh"])
+        return stated
+
+    def inline(self, entry: Any, key: str) -> Any:
+        """A table, or a list of them, with the points of the file that `key` names in place of its name."""
+        if isinstance(entry, list) and all(isinstance(each, Mapping) for each in entry):
+            return [self.inline(each, key) for each in entry]
+        if not (isinstance(entry, Mapping) and isinstance(name := entry.get(key), str)):
+            return entry
+        paths = read_paths(self.path(name), self.notes.setdefault(name, []))
+        if len(paths) > 1:
+            raise InputError(f"{self.path(name)}: the file has {len(paths)} rings, and only one can be used here.")
+        return {**entry, key: paths[0]}
+
+    def known(self, name: str, domain: Box) -> dict[str, np.ndarray]:
+        """Measured values of A."""
+        path, request = self.path(name), Request(domain.names, False, {}, wanted=("A",), optional=("sigma",))
+        values, units, lines, self.notes[name] = read_columns(path, request)
+        with located(path):
+            points = np.column_stack([values[axis] for axis in domain.names])
+            shares = values.get("sigma", np.full(len(points), np.nan)) / (100 if units.get("sigma") == "%" else 1)
+            if (bad := np.isnan(points).any(axis=1) | ~(values["A"] > 0) | (shares <= 0)).any():
+                raise InputError(f"line {lines[bad][0]}: a value is missing, or A or sigma is not above 0. Correct it.")
+            if (outside := domain.outside(points)).any():
+                raise InputError(domain.complaint(points, outside, f"line {lines[outside][0]}: the point"))
+        return {"points": points, "values": values["A"], "sigma": np.where(np.isnan(shares), DEFAULT_SHARE, shares)}

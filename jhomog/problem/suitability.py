@@ -1,0 +1,20 @@
+"""What the networks cannot state at all."""
+
+from jhomog.problem.problem import Problem
+
+
+def beyond_networks(problem: Problem) -> str:
+    """The reason why a problem needs the mesh, or an empty string."""
+    domain, setups = problem.domain, problem.setups
+    reasons = {
+        "a well is a point source, which a smooth network cannot represent": any(setup.rates for setup in setups),
+        "A jumps between zones, which a smooth network cannot follow": problem.zones or problem.layers,
+        "u steps at a contact, which a smooth network cannot follow": problem.contacts,
+        "a line of exchange puts a kink in u, which a smooth network cannot follow": any(
+            each.along is not None for setup in setups for each in setup.exchanges
+        ),
+        "the networks need a bounded domain, and this one is open": domain.open_faces,
+        "the hard constraint needs a box, a disc or a convex polygon, with round holes": not domain.has_envelope,
+        "the hard constraint needs whole faces, and a face has parts": any(each.has_parts for each in setups),
+    }
+    return next((reason for reason, holds in reasons.items() if holds), "")

@@ -1,0 +1,124 @@
+"""Constants that are estimated beside A: named parameters, and each number that was given as "unknown"."""
+
+import keyword
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from jhomog.errors import InputError, located, one_of
+from jhomog.geometry.box import Box
+from jhomog.numerics.arrays import Array, namespace
+from jhomog.problem.formula import RESERVED, Formula
+from jhomog.problem.functions import PythonFunction, as_function, finite_number
+
+_LOG_SPREAD = 5.0
+_FREE_SPREAD = 100.0
+
+_POWERS = {
+    "flux": (1, 1, -1),
+    "source": (1, 1, -2),
+    "rate": (1, 1, None),
+    "ambient": (0, 1, 0),
+    "h of a face": (1, 0, -1),
+    "h of an area": (1, 0, -2),
+    "resistance": (-1, 0, 1),
+}
+"""The powers of A, of the readings' variation and of the size in each kind's unit. A rate's depends on the shape."""
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """Its value is `guess + unit z`, or with no unit `guess exp(z)`. The prior of z is normal, with this `spread`.
+
+    One that was given as "unknown" has a `kind` and an `experiment`, and gets its guess from `for_scale`.
+    """
+
+    name: str
+    guess: float
+    unit: float | None
+    spread: float
+    kind: str = ""
+    experiment: int | None = None
+
+    @property
+    def is_informed(self) -> bool:
+        """Whether the user gave its prior."""
+        return self.spread == 1
+
+    @property
+    def key(self) -> str:
+        """What formulas call it, which no other has."""
+        return self.name if self.experiment is None else f"{self.name}[{self.experiment}]"
+
+    def value(self, z: float) -> float:
+        return float(self.traced_value(z))
+
+    def traced_value(self, z: Array) -> Array:
+        return self.guess * namespace(z).exp(z) if self.unit is None else self.guess + self.unit * z
+
+    def for_scale(self, conductivity: float, variation: float, level: float, size: float, dimension: int) -> "Unknown":
+        """With the guess and the unit that these sizes suggest."""
+        if not self.kind:
+            return self
+        of_a, of_u, of_size = _POWERS[self.kind]
+        unit = conductivity**of_a * variation**of_u * size ** (dimension - 2 if of_size is None else of_size)
+        return replace(self, guess=unit) if self.unit is None else replace(self, guess=level * (not of_a), unit=unit)
+
+
+def is_unknown(given: Any) -> bool:
+    return isinstance(given, str) and given.strip().lower() == "unknown"
+
+
+@dataclass
+class Scope:
+    """Reads a problem's numbers and formulas, and collects the unknowns among them."""
+
+    domain: Box
+    unknowns: dict[str, Unknown] = field(default_factory=dict)
+    experiment: int | None = None
+    used: set[str] = field(default_factory=set)
+
+    def declare(self, parameters: Any) -> None:
+        if not isinstance(parameters, Mapping):
+            raise InputError("give each parameter by its name, as in loss = { guess = 2000 }.")
+        for name, given in parameters.items():
+            with located(name):
+                self.unknowns[name] = _parameter(name, given if isinstance(given, Mapping) else {"guess": given})
+
+    def function(self, given: Any, name: str = "", kind: str = "") -> Formula | PythonFunction:
+        """A number, a formula or a callable. With a `kind` it may be "unknown", and is then estimated as `name`."""
+        if kind and is_unknown(given):
+            unit, spread = (1.0, _FREE_SPREAD) if _POWERS[kind][1] else (None, _LOG_SPREAD)
+            unknown = Unknown(name, 1.0, unit, spread, kind, self.experiment)
+            self.unknowns[unknown.key] = unknown
+            return Formula.unknown(unknown.key)
+        guesses = {name: each.guess for name, each in self.unknowns.items() if not each.kind}
+        function = as_function(given, self.domain.names, guesses)
+        self.used.update(name for name, _ in function.parameters)
+        return function
+
+    def number(self, given: Any, name: str, kind: str) -> Formula:
+        """The same, without coordinates."""
+        function = self.function(given, name, kind)
+        if not (isinstance(function, Formula) and function.is_constant and np.isfinite(function.number)):
+            raise InputError(f'the {kind} must be a finite number, a formula of parameters, or "unknown".')
+        return function
+
+
+def _parameter(name: Any, given: Mapping[str, Any]) -> Unknown:
+    if not (isinstance(name, str) and name.isidentifier()) or keyword.iskeyword(name) or name in RESERVED:
+        raise InputError(
+            "a formula could not use this name. Choose a word that is no coordinate, constant or function."
+        )
+    if "guess" not in {one_of("key", key, ("guess", "spread")) for key in given}:
+        raise InputError("a parameter needs a rough value, as in { guess = 2000 }.")
+    guess = finite_number("the guess", given["guess"])
+    if "spread" in given:
+        if (spread := finite_number("the spread", given["spread"])) <= 0:
+            raise InputError(f"the spread is a standard deviation, and must be above 0, not {spread:g}.")
+        return Unknown(name, guess, spread, 1.0)
+    if not guess:
+        raise InputError("a parameter keeps the sign of its guess, and 0 has none. Give another guess, or a `spread`.")
+    return Unknown(name, guess, None, _LOG_SPREAD)
