@@ -149,3 +149,11 @@ def test_the_commands_take_a_shape(tmp_path, command, rod_file):
     (tmp_path / "k.raw").write_bytes(bytes([2, 2, 2, 2]))
     arguments = "--coefficient", tmp_path / "k.raw", "--shape", 4, "--at", tmp_path / "points.csv"
     assert float(command("solve", rod_file, *arguments)[1].splitlines()[3].split(",")[1]) == pytest.approx(1 / 16)
+
+
+def test_a_padded_title_is_no_header_and_an_empty_corner_is_not_always_a_label(tmp_path):
+    (path := tmp_path / "grid.csv").write_text("Core 7,,\n,,\n1.5,2,3\n4,0.5,6\n")
+    assert read_cells(path).numbers().tolist() == [[1.5, 2, 3], [4, 0.5, 6]]
+    path.write_text(",2,3,1\n4,0.5,6,2\n2,8,1,3\n")
+    with pytest.raises(InputError, match="line 1, column 1: the value is missing"):
+        read_cells(path)

@@ -20,6 +20,9 @@ def without_labels(rows: list[Row], header: list[str] | None) -> tuple[list[Row]
     rows, header = _without_margins(rows, header)
     first = rows[0][1]
     if len(rows) > 1 and len(first) > 1 and not first[0].strip() and all(cells[0].strip() for _, cells in rows[1:]):
+        edges = _numbers(first[1:]), _column(rows[1:], 0)
+        if any(len(edge) > 1 and not _is_monotonic(edge) for edge in edges):
+            return rows, []  # Labels would run in order, so the corner is a missing value.
         return _columns(rows[1:], range(1, len(first))), ["the first row and the first column are taken as labels"]
     if all(cells[0].strip() and not (is_number(cells[0]) or is_missing(cells[0])) for _, cells in rows) and first[1:]:
         rows, notes = without_labels(_columns(rows, range(1, len(first))), header and header[1 - len(first) :])
@@ -29,7 +32,7 @@ def without_labels(rows: list[Row], header: list[str] | None) -> tuple[list[Row]
         len(labels) == len(first) - 1 and _is_series(labels) and _is_even(_column(rows, 0))
     ):  # As R's write.table has it.
         return _columns(rows, range(1, len(first))), ["the first column is taken as the rows' names"]
-    if len(labels) == len(first) > 1:
+    if len(labels) == len(first) > 1 and any(label.text for label in labels[1:]):  # A title has only a first cell.
         return _named_columns(rows, labels)
     return rows, _unnamed_labels(rows)
 
