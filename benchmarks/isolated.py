@@ -15,13 +15,16 @@ def _measured(prepare: Callable[..., Callable[[], Any]], arguments: tuple[Any, .
     call, times = prepare(*arguments), []
     for _ in range(repeats):
         started = time.perf_counter()
-        call()
+        result = call()
         times.append(time.perf_counter() - started)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {"seconds": min(times), "peak GB": peak / 1e9}
+    return {"seconds": min(times), "peak GB": peak / 1e9} | (result if isinstance(result, dict) else {})
 
 
 def measure(prepare: Callable[..., Callable[[], Any]], *arguments: Any, repeats: int = 1) -> Row:
-    """The least time of the call that `prepare(*arguments)` returns. With repeats, that leaves compiling out."""
+    """The least time of the call that `prepare(*arguments)` returns. With repeats, that leaves compiling out.
+
+    A row that the call returns is added.
+    """
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measured, prepare, arguments, repeats).result()

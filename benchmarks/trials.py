@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import jhomog
 from benchmarks.workspace import with_noise
@@ -211,6 +211,28 @@ def shape(draw: int) -> Trial:
     return Trial(jhomog.synthesize(forward, limit, sensors=sensors, noise=0.01, seed=draw), limit)
 
 
+def logs(draw: int, drifting: bool) -> Trial:
+    """In turn a pumping test with 3 piezometers, and a heated bar with 5 thermocouples. Each has 200 readings.
+
+    A and the storage are unknown constants. The noise is 1%. A drift of 2% forgets its past in 3% to 100% of the log.
+    """
+    random = np.random.default_rng([draw, 6])
+    value, storage = np.exp(random.normal(0, 0.4, 2))
+    if draw % 2:
+        domain, sensors, times = {"r": [0, 1], "open": True}, [0.1, 0.3, 0.9], np.geomspace(0.01, 10, 200)
+        experiment = jhomog.Experiment(wells=[{"at": [0], "rate": 1}])
+    else:
+        domain, sensors, times = {"x": [0, 1]}, [0, 0.2, 0.4, 0.6, 0.8], np.linspace(0.005, 1, 200)
+        experiment = jhomog.Experiment(boundary={"x_min": {"flux": 1}, "x_max": 0})
+    forward = jhomog.Problem(domain, experiment, varies_with=[], storage=storage)
+    stated = jhomog.synthesize(forward, value, sensors=sensors, times=times, resolution=256)
+    readings, memory = stated.setups[0].readings, np.exp(-1 / (200 * (0.03, 0.1, 0.3, 1.0)[draw // 2 % 4]))
+    steps = random.normal(size=(len(sensors), 200)) * np.append(1, np.full(199, np.sqrt(1 - memory**2)))
+    drift = 0.02 * np.sqrt(np.mean(readings**2)) * signal.lfilter([1], [1, -memory], steps).ravel()
+    problem = restated(_with(stated, readings=with_noise(readings, 0.01, draw) + drifting * drift), storage="unknown")
+    return Trial(problem, lambda x: np.full(len(x), value), {"storage": storage}, stated)
+
+
 FAMILIES: dict[str, tuple[Callable[[int], Trial], int]] = {
     "smooth, 1D": (functools.partial(smooth, dimension=1), 60),
     "smooth, 2D": (functools.partial(smooth, dimension=2), 6),
@@ -233,5 +255,7 @@ FAMILIES: dict[str, tuple[Callable[[int], Trial], int]] = {
     "parameters": (fin, 40),
     "zones": (zoned_wall, 48),
     "shapes": (shape, 12),
+    "logs, independent errors": (functools.partial(logs, drifting=False), 48),
+    "logs, drifting errors": (functools.partial(logs, drifting=True), 96),
 }
 """Each family, with its number of draws."""

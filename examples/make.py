@@ -11,7 +11,12 @@ import numpy as np
 import jhomog
 
 HERE = Path(__file__).parent
-CONSTANTS = {"lagged_pipe": {'h = "unknown"': "h = 8"}, "river_aquifer": {"guess = 0.5": "guess = 1.2"}}
+CONSTANTS = {
+    "lagged_pipe": {'h = "unknown"': "h = 8"},
+    "river_aquifer": {"guess = 0.5": "guess = 1.2"},
+    "recovery_test": {'storage = "unknown"': "storage = 3e-4"},
+    "heating_curve": {'storage = "unknown"': "storage = 3.2e6", 'h = "unknown"': "h = 5000"},
+}
 
 
 def wall(x: np.ndarray) -> np.ndarray:
@@ -58,6 +63,25 @@ def write(
         np.savetxt(path.with_name(entry["data"]), table, formats, ",", header=header, comments="", encoding="utf-8")
 
 
+def logged(name: str, value: float, places: list[float], times: np.ndarray, noise: float) -> np.ndarray:
+    """(sensor, time), with a slow drift of each sensor that is as large as its noise."""
+    u, random = jhomog.solve(stated(name), value, times=times), np.random.default_rng(0)
+    white, steps = random.normal(size=(2, len(places), len(times)))
+    return np.array([u(place, times) for place in places]) + noise * (white + steps.cumsum(axis=1) / len(times) ** 0.5)
+
+
+def write_logs() -> None:
+    times = np.arange(120, 16 * 3600 + 1, 120)
+    stamps = [str(each).replace("T", " ") for each in np.datetime64("2024-05-14T18:00:00") + times]
+    for name, values in zip(("P1", "P2"), logged("recovery_test", 0.005, [25, 80], times, 0.003), strict=True):
+        rows = "".join(f"{stamp},{value:.3f}\n" for stamp, value in zip(stamps, values, strict=True))
+        (HERE / "recovery_test" / f"{name}.csv").write_text("Timestamp,drawdown [m]\n" + rows, encoding="utf-8")
+    times = np.arange(0, 1201, 4)
+    table = np.column_stack([times, logged("heating_curve", 110, [0.01, 0.04, 0.08, 0.14], times, 0.05).T])
+    header, formats = "time [s]," + ",".join(f"TC{k} [°C]" for k in range(1, 5)), ["%d"] + ["%.2f"] * 4
+    np.savetxt(HERE / "heating_curve" / "log.csv", table, formats, ",", header=header, comments="", encoding="utf-8")
+
+
 def write_paper_2d() -> None:
     """The readings that `jhomog.examples.nonperiodic_2d` ships with. This takes a minute and 4 GB."""
     example = jhomog.examples.nonperiodic_2d()
@@ -78,4 +102,5 @@ if __name__ == "__main__":
         0.01,
         "x [m],y [m],head [m]",
     )
+    write_logs()
     write_paper_2d()

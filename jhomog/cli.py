@@ -121,16 +121,19 @@ def _recipe(name: str, sizes: dict[str, Any]) -> Any:
     return make(**sizes)
 
 
-def _points(path: Path, domain: Any, unit: str) -> Any:
+def _points(path: Path, domain: Any, unit: str, timed: bool, time_unit: str) -> tuple[Any, Any]:
+    """And their times, if they are `timed` and the table has any."""
     from jhomog.io.header import same_unit
     from jhomog.io.table import read_table
 
-    table = read_table(path, domain, readings=False)
+    table = read_table(path, domain, readings=False, timed=timed)
+    if table.times and (table.times.kind != "number" or not same_unit(table.time_unit, time_unit)):
+        raise InputError(f"{path}: give t as the time since the start, in {time_unit or 'its own unit'}.")
     if not same_unit(table.length_unit, unit):
         raise InputError(f"{path}: the points are in {table.length_unit} and the fit is in {unit}. Convert the points.")
     for note in table.notes:
         _say("note", f"{path.name}: {note}")
-    return table.points
+    return table.points, table.times and table.times.either
 
 
 @commands.command("eval")
@@ -143,9 +146,13 @@ def evaluate(folder: Path, points: Path, experiment: int) -> None:
     from jhomog.io.folder import write_csv
 
     result = load(folder)
-    rows = _points(points, result.chosen.domain, result.summary["length_unit"])
     with located(folder):
-        write_csv(result.table(rows, experiment), sys.stdout)
+        timed, facts = result.chosen.duration(experiment) is not None, result.facts
+    rows, t = _points(
+        points, result.chosen.domain, facts["length_unit"], timed, facts["experiments"][experiment].get("time_unit", "")
+    )
+    with located(folder):
+        write_csv(result.table(rows, experiment, t), sys.stdout)
     for warning in result.warnings:
         _say("warning", warning)
 
@@ -157,6 +164,9 @@ def evaluate(folder: Path, points: Path, experiment: int) -> None:
 )
 @click.option("--at", type=_PATH, metavar="POINTS", help="Print u at the points of this table.")
 @click.option("--flows", is_flag=True, help="Print the total inflow of each face instead, as JSON.")
+@click.option(
+    "--time", type=click.FloatRange(min=0), metavar="T", help="For all that has no t. Default: the last reading's."
+)
 @click.option("--vtk", type=_PATH, metavar="FILE", help="Write u on the mesh to a .vtu file, for ParaView.")
 @_EXPERIMENT
 @click.option("--resolution", type=_COUNT, multiple=True, metavar="N [N [N]]", help="Cells along the axes.")
@@ -169,6 +179,7 @@ def solve(
     at: Path | None,
     flows: bool,
     vtk: Path | None,
+    time: float | None,
     experiment: int,
     resolution: tuple[int, ...],
     degree: int | None,
@@ -182,29 +193,44 @@ def solve(
     from jhomog.io.problem_file import read_problem
     from jhomog.prediction import forward
     from jhomog.prediction.learned import grain_sizes
+    from jhomog.results.fields import rows_of
 
     stated = read_problem(problem, readings=False)
     medium = None if coefficient is None else _coefficient(coefficient, stated.domain.names, layout)
-    rows = _points(at, stated.domain, medium.summary["length_unit"] if isinstance(medium, Fit) else "") if at else None
+    unit, time_unit = medium.facts["length_unit"] if isinstance(medium, Fit) else "", stated.experiments[0].time_unit
+    rows, t = _points(at, stated.domain, unit, bool(stated.storage), time_unit) if at else (None, None)
+    if t is not None and time is not None:
+        raise InputError(f"{at} has times of its own. Drop --time.")
     with located(f"{problem} with --coefficient {coefficient[:80]}" if coefficient else problem):
         solver = "assembled" if flows else "auto"
         solution = forward.solve(
-            stated, medium, experiment=experiment, resolution=resolution or None, degree=degree, solver=solver
+            stated,
+            medium,
+            experiment=experiment,
+            resolution=resolution or None,
+            degree=degree,
+            solver=solver,
+            times=time if t is None else t,
         )
         estimated = medium.uncertainty.unknowns if isinstance(medium, Fit) else {}
         for each in stated.unknowns:
             if not each.kind and each.key not in estimated:
                 _say("note", f"{each.name} is taken as its guess, {each.guess:g}")
+        if coefficient and stated.zones and stated.zones.known.all():
+            _say("note", "--coefficient is used, and not the zones' own values")
+        if (at or vtk) and stated.setups[experiment].has_free_level and solution.duration is None:
+            _say("note", "nothing fixes the level of u, so only its differences have meaning. Its mean is set to 0")
         if vtk:
             solution.save_vtk(vtk)
         if flows:
             click.echo(json.dumps(solution.flows, indent=2))
         if rows is not None:
-            columns = {**dict(zip(stated.domain.names, rows.T, strict=True)), "u": solution(rows)}
+            places = rows_of(stated.domain, rows, t, solution.duration)[0]
+            columns = {**dict(zip((*stated.domain.names, "t"), places.T, strict=False)), "u": solution(rows, t)}
             if isinstance(medium, Fit):
-                columns["u_lo"], columns["u_hi"] = solution.band(rows)
+                columns["u_lo"], columns["u_hi"] = solution.band(rows, t)
                 if any(grain_sizes(medium)):
-                    columns["u_specimen_lo"], columns["u_specimen_hi"] = solution.specimen_band(rows)
+                    columns["u_specimen_lo"], columns["u_specimen_hi"] = solution.specimen_band(rows, t)
             write_csv(columns, sys.stdout)
 
 

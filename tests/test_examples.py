@@ -50,6 +50,13 @@ def test_river_aquifer():
     assert fit.parameters["bed"]["lo"] < 1.2 < fit.parameters["bed"]["hi"]
 
 
+@pytest.mark.parametrize(("name", "value", "storage"), [("recovery_test", 0.005, 3e-4), ("heating_curve", 110, 3.2e6)])
+def test_the_logs(name, value, storage):
+    fit = jhomog.fit(example(name))
+    (lower, upper), found = fit.coefficient_band(0.1), fit.parameters["storage"]
+    assert lower < value < upper < 1.02 * lower and found["lo"] < storage < found["hi"]
+
+
 def test_anisotropic_plate():
     normal = np.array([np.cos(np.pi / 6), np.sin(np.pi / 6)])
     assert (

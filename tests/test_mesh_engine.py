@@ -4,6 +4,7 @@ from conftest import error
 
 import jhomog
 from jhomog import Experiment, Problem
+from jhomog.fem import linear
 from jhomog.fem import model as mesh_model
 from jhomog.fem.mesh import Mesh
 from jhomog.fitting.method import needs_mesh
@@ -40,8 +41,8 @@ def test_jacobian_against_differences(count):
 
 
 def test_one_factorization_serves_all_experiments(monkeypatch):
-    calls, factorize = [], mesh_model.factorize
-    monkeypatch.setattr(mesh_model, "factorize", lambda matrix: calls.append(1) or factorize(matrix))
+    calls, splu = [], linear.linalg.splu
+    monkeypatch.setattr(linear.linalg, "splu", lambda *given, **options: calls.append(1) or splu(*given, **options))
     model = small_model([Experiment([[0.3, 0.4]], [1.0], source=k, boundary=k) for k in range(3)])
     model.solve(model.layout.centre).linearize()
     assert len(calls) == 1

@@ -5,7 +5,7 @@ import pytest
 from conftest import error
 
 import jhomog
-from benchmarks import public_data
+from benchmarks import public_data, public_logs
 from jhomog.io.arrays import read_array
 from jhomog.numerics.arrays import rms, tensor_points
 
@@ -100,3 +100,27 @@ def test_freyberg(shared):
     lower, upper = fit.coefficient_band(truth[:, :2])
     assert np.mean((lower < truth[:, 2]) & (truth[:, 2] < upper)) > 0.85
     assert rms(np.log(fit.coefficient(truth[:, :2]) / truth[:, 2])) < 0.35
+
+
+def _measured_log(shared, tmp_path, name, errors):
+    (tmp_path / "problem.toml").write_text(public_logs.statement(shared / "data", name, errors))
+    return jhomog.fit(jhomog.read_problem(tmp_path / "problem.toml"))
+
+
+@pytest.mark.filterwarnings("ignore:.*hardly determine resistance")
+@pytest.mark.parametrize(
+    ("name", "value", "others"),
+    [
+        ("oude_korendijk", 462.6, {"storage": 1.779e-4}),
+        ("sioux_flats", 4310, {"storage": 6.41e-2}),
+        ("dalem", 1677, {"storage": 1.761e-3, "resistance": 331}),
+        ("rod", 146.6, {}),
+    ],
+)
+def test_measured_logs_give_the_published_fits(shared, tmp_path, name, value, others):
+    plain, default = (_measured_log(shared, tmp_path, name, errors) for errors in ("independent", "auto"))
+    lower, upper = default.coefficient_band(0.1)
+    assert plain.coefficient(0.1) == pytest.approx(value, rel=0.01) and lower < value < upper
+    for key, published in others.items():
+        assert plain.parameters[key]["value"] == pytest.approx(published, rel=0.01)
+        assert default.parameters[key]["lo"] < published < default.parameters[key]["hi"]

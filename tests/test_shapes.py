@@ -180,6 +180,63 @@ def test_a_point_source_in_open_space(domain):
     assert u.flows == {"far": {"value": pytest.approx(-4 * np.pi)}}
 
 
+def test_a_point_source_on_a_half_space():
+    domain = {"x": [-1, 1], "y": [-1, 1], "z": [-1, 0], "open": True}
+    experiment = Experiment(wells=[{"at": [0, 0, 0], "rate": 2 * np.pi}], boundary={"z_max": {"flux": 0}})
+    u = jhomog.solve(Problem(domain, experiment), 1, resolution=6, degree=2)
+    assert u([[0.3, 0, -0.4], [1, 0, 0]]) == pytest.approx([2, 1], rel=0.003)
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_the_mesh_resolves_a_short_decay_length(dimension):
+    experiment = Experiment(boundary={"x_min": 1, "default": {"flux": 0}}, exchange={"h": 300**2, "ambient": 0})
+    u = jhomog.solve(Problem([(0, 1)] * dimension, experiment), 1, resolution=6, degree=2)
+    assert u.flows["x_min"]["value"] == pytest.approx(300, rel=0.003)
+
+
+def test_triangles_resolve_it_or_warn():
+    def inflow(decay):
+        problem = Problem(DISC, Experiment(boundary=1, exchange={"h": decay**-2, "ambient": 0}))
+        return jhomog.solve(problem, 1, resolution=24, degree=2).flows["outer"]["value"]
+
+    assert inflow(0.02) == pytest.approx(100 * np.pi * special.i1e(50) / special.i0e(50), rel=0.005)
+    with pytest.warns(jhomog.JhomogWarning, match="under_resolved: u changes within about 0.001 of outer"):
+        inflow(0.001)
+
+
+def test_a_well_beside_an_endless_river_has_its_image():
+    river = {"h": 1e5, "ambient": 0, "along": [[0, -1e5], [0, 1e5]]}
+    problem = Problem(
+        {"x": [-2, 2], "y": [-2, 2], "open": True}, Experiment(wells=[{"at": [1, 0], "rate": 1}], exchange=river)
+    )
+    assert jhomog.solve(problem, 1, resolution=16, degree=2)([2, 0]) == pytest.approx(
+        np.log(3) / (2 * np.pi), rel=0.003
+    )
+
+
+def test_a_tiny_zone_is_found_and_followed():
+    zones = [{"circle": {"centre": [0, 0], "radius": 5e-4}, "value": 0.1}, {"value": 1}]
+    domain = DISC | {"holes": [{"circle": {"centre": [0, 0], "radius": 1e-4}}]}
+    u = jhomog.solve(Problem(domain, Experiment(boundary={"hole_0": 1, "outer": 0}), zones=zones))
+    assert u.flows["hole_0"]["value"] == pytest.approx(2 * np.pi / (np.log(5) / 0.1 + np.log(2000)), rel=0.003)
+
+
+def test_zones_in_series_on_tetrahedra():
+    zones = [{"where": "x < 0.5", "value": 50}, {"value": 0.04}]
+    problem = Problem(
+        {"mesh": _cube(2)},
+        Experiment(
+            boundary={
+                "hot": {"where": "x < 1e-9", "value": 1},
+                "cold": {"where": "x > 1 - 1e-9", "value": 0},
+                "default": {"flux": 0},
+            }
+        ),
+        zones=zones,
+    )
+    assert jhomog.solve(problem, resolution=3, degree=2).flows["hot"]["value"] == pytest.approx(2 / (1 / 50 + 25))
+
+
 def test_a_part_takes_its_share_of_a_face():
     faces = {"heater": {"where": "(y < 0.001) * (x < 0.37)", "flux": 10}, "top": {"where": "y > 0.999", "value": 0}}
     for domain in ([(0, 1), (0, 1)], {"polygon": [[0, 0], [1, 0], [1, 1], [0, 1]]}):

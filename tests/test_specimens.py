@@ -183,6 +183,14 @@ def test_an_open_aquifers_answer_does_not_depend_on_its_bounds():
     assert all(holds(fit.parameters["exchange.h"], 1700 / 600**2) for fit in fits)
 
 
+def test_the_readings_set_the_level_around_a_well_in_a_regional_flow():
+    points = np.random.default_rng(0).uniform(-100, 100, (12, 2))
+    heads = 30 + 0.002 * points[:, 0] + 800 / (2 * np.pi * 500) * np.log(np.linalg.norm(points, axis=1))
+    test = Experiment(points, heads.round(3), boundary="0.002 * x", wells=[{"at": [0, 0], "rate": -800}])
+    fit = jhomog.fit(Problem({"x": [-100, 100], "y": [-100, 100], "open": True}, test, varies_with=[]))
+    assert fit.solution(points) == pytest.approx(heads, abs=0.002)
+
+
 @pytest.mark.parametrize("size", [300, 700, 5000])
 def test_an_answer_that_rests_on_an_unstated_boundary_warns(size):
     with pytest.warns(JhomogWarning) as caught:

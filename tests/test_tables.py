@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from jhomog import InputError
 from jhomog.geometry.box import Box
-from jhomog.io import rows, table
+from jhomog.io import columns, rows
 from jhomog.io.table import read_table
 
 LINE, PLANE = Box.of((0, 10)), Box.of([(0, 10)] * 2)
@@ -152,7 +152,7 @@ def test_limits(tmp_path, monkeypatch):
     monkeypatch.setattr(rows, "MAX_ROWS", 3)
     with pytest.raises(InputError, match="limit is 3"):
         read(tmp_path, "x,u\n" + "1,2\n" * 4)
-    monkeypatch.setattr(table, "MAX_TABLE_BYTES", 5)
+    monkeypatch.setattr(columns, "MAX_TABLE_BYTES", 5)
     with pytest.raises(InputError, match="limit is"):
         read(tmp_path, "x,u\n1,2\n")
 

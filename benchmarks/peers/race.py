@@ -1,12 +1,8 @@
 """Time jhomog, DeepXDE and jinns on the same readings, at 5% noise."""
 
 import functools
-import os
-import subprocess
 import sys
 import tempfile
-import time
-import venv
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +10,7 @@ import numpy as np
 
 import jhomog
 from benchmarks.media import EXAMPLES, Example
+from benchmarks.peers.processes import python_with, timed
 from benchmarks.workspace import Row, Workspace, relative_error
 
 NOISE = 0.05
@@ -47,30 +44,12 @@ PEERS = (
 )
 
 
-def _python(space: Workspace, peer: Peer) -> Path:
-    folder = space.folder.absolute() / "environments" / peer.name
-    python = folder / ("Scripts" if os.name == "nt" else "bin") / "python"
-    if not (folder / "ready").exists():
-        venv.create(folder, with_pip=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", *peer.packages], check=True)
-        (folder / "ready").touch()
-    return python
-
-
-def _timed(command: list[str | Path], folder: str, **environment: str) -> float:
-    started = time.perf_counter()
-    done = subprocess.run(command, cwd=folder, env=os.environ | environment, capture_output=True, text=True)
-    if done.returncode:
-        raise RuntimeError(f"{command} failed:\n{done.stderr}")
-    return time.perf_counter() - started
-
-
 def _run_peer(space: Workspace, peer: Peer, example: Example, budget: tuple[float, ...], draw: int) -> Row:
-    setup, python = example.noisy(space, NOISE, draw).setups[0], _python(space, peer)
+    setup, python = example.noisy(space, NOISE, draw).setups[0], python_with(space, peer.name, peer.packages)
     with tempfile.TemporaryDirectory() as folder:
         np.savez(Path(folder, "in.npz"), points=setup.points, readings=setup.readings, grid=example.grid)
         script = Path(__file__).absolute().with_name(f"{peer.name}_fit.py")
-        seconds = _timed([python, script, "in.npz", "out.npz", *map(str, budget)], folder)
+        seconds = timed([python, script, "in.npz", "out.npz", *map(str, budget)], folder)
         with np.load(Path(folder, "out.npz")) as result:
             return {
                 "example": example.section,
@@ -95,7 +74,7 @@ def _run_ours(space: Workspace, example: Example, draws: range) -> Row:
         Path(folder, "problem.toml").write_text("\n".join(lines))
         command: list[str | Path] = [sys.executable, "-m", "jhomog", "fit", "problem.toml", "--out", "fit"]
         commands = [
-            _timed(command, folder, JAX_COMPILATION_CACHE_DIR=f"{folder}/cache")
+            timed(command, folder, JAX_COMPILATION_CACHE_DIR=f"{folder}/cache")
             for _ in range(4 if len(names) == 1 else 2)
         ]
     jhomog.fit(problems[0])

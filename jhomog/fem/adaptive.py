@@ -1,5 +1,6 @@
 """Quadrature for sources and fluxes that jump or peak inside a cell. An error in their total is an error in A."""
 
+import functools
 import itertools
 import math
 
@@ -14,7 +15,7 @@ from jhomog.problem.functions import Function
 _FIRST_BOXES = (4096, 256, 40)
 _MOST_BOXES = 60_000
 _LEVELS = 14
-_LINE_PIECES = 2000
+_LINE_PIECES = 400
 
 
 def adaptive_rule(mesh: Elements, function: Function, face: Face | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -25,8 +26,20 @@ def adaptive_rule(mesh: Elements, function: Function, face: Face | None = None) 
 
 def line_rule(mesh: Elements, line: np.ndarray, domain: Box) -> tuple[np.ndarray, np.ndarray]:
     """Points and weights along the part of a line (point, d) that lies in the domain."""
+    return _line_rule(mesh, tuple(map(tuple, line.tolist())), domain)
+
+
+@functools.lru_cache(8)
+def _line_rule(mesh: Elements, corners: tuple[tuple[float, ...], ...], domain: Box) -> tuple[np.ndarray, np.ndarray]:
+    """A piece ends beside each node that is near the line."""
+    import shapely
+    from scipy.spatial import KDTree
+
+    line, path, nodes = np.array(corners), shapely.LineString(corners), shapely.points(mesh.grid.points)
+    near = shapely.distance(path, nodes) < KDTree(mesh.grid.points).query(mesh.grid.points, [2])[0][:, 0]
     lengths = np.append(0, np.cumsum(np.linalg.norm(np.diff(line, axis=0), axis=1)))
-    ends = np.union1d(lengths, np.linspace(0, lengths[-1], _LINE_PIECES + 1))
+    even = np.linspace(0, lengths[-1], _LINE_PIECES + 1)
+    ends = np.unique(np.concatenate([lengths, even, shapely.line_locate_point(path, nodes[near])]))
     places = (ends[:-1, None] + np.diff(ends)[:, None] * (0.5 + np.array([-1, 1]) * 12**-0.5)).ravel()
     points = np.column_stack([np.interp(places, lengths, axis) for axis in line.T])
     inside = (

@@ -6,27 +6,37 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import sparse
 
 from jhomog.fem.elements import Elements
+from jhomog.fem.expansion import Expansion, Operators
 from jhomog.fem.grading import around_wells, with_breaks
-from jhomog.fem.linear import factorize, multigrid
+from jhomog.fem.linear import Operator, factorize, multigrid
 from jhomog.fem.mesh import Mesh
 from jhomog.fem.meshing import is_plain, shaped_mesh, with_interfaces
-from jhomog.fem.system import System, with_contacts
+from jhomog.fem.separable import separable_inverse, suits
+from jhomog.fem.skin import Skin
+from jhomog.fem.system import with_contacts
 from jhomog.geometry.box import Box
 from jhomog.geometry.meshed import MeshedDomain
 from jhomog.numerics.arrays import in_blocks
-from jhomog.numerics.grid import NodalField
-from jhomog.problem.experiment import ExperimentSetup
+from jhomog.numerics.grid import History, NodalField
 from jhomog.problem.medium import Medium
 from jhomog.problem.problem import Problem
+from jhomog.problem.setup import ExperimentSetup
 from jhomog.runtime.memory import require_memory
 
 DEFAULT_CELLS = (32_768, 96, 14)
 MOST_CELLS = (262_144, 384, 28)
 """Along each axis in 1D, 2D and 3D. A coefficient that the default does not resolve is given more, up to the most."""
+_CELLS_IN_TIME = (2048, 48, 9)
+"""The default there, where some twenty complex systems are solved."""
+_DENSITY = 3.5
+"""Of the shifts in time."""
 WELL_CELLS = (0, 120, 12)
 """The most that grading toward wells adds. In 1D a node at each well is enough."""
+_MOST_DIRECT = {1: np.inf, 2: 700_000, 3: 8_000}
+"""Unknowns up to which a factorization is faster than multigrid, by the dimension."""
 _SIMPLICES = (0, 64, 14)
 """The default along each axis, where the cells are triangles or tetrahedra."""
 
@@ -48,8 +58,8 @@ def _sizes(coefficient: np.ndarray) -> np.ndarray:
 class SampledMedium:
     """A medium at the quadrature points of a mesh."""
 
-    def __init__(self, medium: Medium, mesh: Elements, means: Callable[[], np.ndarray] | None) -> None:
-        self.mesh, self.values, self._means = mesh, medium(mesh.points), means
+    def __init__(self, medium: Medium, mesh: Elements, means: Callable[[], np.ndarray] | None, skin: Skin) -> None:
+        self.mesh, self.values, self._means, self.skin = mesh, medium(mesh.points), means, skin
 
     @functools.cached_property
     def _spread(self) -> float:
@@ -79,25 +89,29 @@ def sample_medium(problem: Problem, medium: Medium, cells: Sequence[int] | None,
     probed = not (medium.smooth or domain.symmetry or domain.open_faces or isinstance(domain, MeshedDomain))
     means = functools.cache(lambda: _probed_means(domain, medium)) if probed else None
 
+    skin = Skin.of(problem, medium, with_time=True)
+
     def sampled(plain: Mesh, count: int) -> SampledMedium:
         regions = medium.regions if medium.smooth or not is_plain(problem) else ()
-        mesh = shaped_mesh(problem, plain, count, well_clearance(setup), regions)
-        return SampledMedium(medium, with_interfaces(mesh, problem), means)
+        mesh = shaped_mesh(problem, plain, count, well_clearance(setup), regions, skin)
+        return SampledMedium(medium, with_interfaces(mesh, problem), means, skin)
 
     d = domain.dimension
     if cells:
-        return sampled(uniform_mesh(setup, cells, degree or 1), max(cells))
+        plain = uniform_mesh(setup, cells, degree or 1)
+        return sampled(refined_at_wells(setup, plain, WELL_CELLS[d - 1]) if domain.open_faces else plain, max(cells))
     if medium.cells:
         return sampled(
             _following_cells(setup, medium.cells, degree), max(_SIMPLICES[d - 1], min(max(medium.cells), 200))
         )
+    first = (_CELLS_IN_TIME if setup.is_transient else DEFAULT_CELLS)[d - 1]
     for doublings in itertools.count():
-        plain = uniform_mesh(setup, [DEFAULT_CELLS[d - 1] << doublings] * d, degree or 2)
+        plain = uniform_mesh(setup, [first << doublings] * d, degree or 2)
         found = sampled(
             plain if is_plain(problem) else refined_at_wells(setup, plain, WELL_CELLS[d - 1]),
             _SIMPLICES[d - 1] << doublings,
         )
-        if DEFAULT_CELLS[d - 1] << doublings >= MOST_CELLS[d - 1] or not found.unresolved(0.004 if d == 1 else 0.15):
+        if first << doublings >= MOST_CELLS[d - 1] or not found.unresolved(0.004 if d == 1 else 0.15):
             break
     if is_plain(problem) and len(setup.well_rates):
         return sampled(refined_at_wells(setup, plain, WELL_CELLS[d - 1]), _SIMPLICES[d - 1] << doublings)
@@ -130,15 +144,28 @@ def refined_at_wells(setup: ExperimentSetup, mesh: Mesh, extra: int) -> Mesh:
     return Mesh(around_wells(mesh.edges, setup.domain, setup.well_points, well_clearance(setup), most), mesh.degree)
 
 
-def solve_assembled(problem: Problem, mesh: Elements, coefficient: np.ndarray) -> tuple[NodalField, dict[str, float]]:
-    """u and the flows, for A at the quadrature points. With fluxes alone, the solution has mean zero."""
-    (setup,) = problem.setups
-    system = System.of(mesh, setup)
+def solve_assembled(
+    problem: Problem, mesh: Elements, coefficient: np.ndarray
+) -> tuple[NodalField | History, dict[str, float]]:
+    """u and the flows, for A at the quadrature points. With fluxes alone, a steady solution has mean zero."""
+    (setup,), invert = problem.setups, factorize
+    expansion = Expansion.of(mesh, setup, setup.timeline if setup.is_transient else None, _DENSITY)
+    system, storage = expansion.system, problem.storage(mesh.points) if problem.storage and setup.is_transient else None
     matrix = mesh.stiffness(with_contacts(mesh, coefficient, problem.contacts)) + system.exchange
-    inner = matrix[system.free][:, system.free]
-    direct = mesh.dimension == 1 or inner.shape[0] <= (700_000 if mesh.dimension == 2 else 8_000)
-    nodal = system.values.copy()
-    inverse = factorize(inner) if direct else multigrid(inner, classical=False)
-    nodal[system.free] = inverse((system.load - matrix @ nodal)[system.free])
-    flows = {name: float(flow) for name, flow in system.flows(nodal, matrix @ nodal - system.load).items()}
-    return NodalField(mesh.grid, nodal - mesh.mean(nodal) if setup.floating else nodal + system.level), flows
+    if suits(mesh, problem):
+        invert = functools.partial(separable_inverse, mesh, system.free)
+    elif storage is not None:
+        size = mesh.grid.size
+        needed = 100.0 * size ** (1.5 if mesh.dimension == 3 else 1.3) + 50.0 * size * expansion.weights[0].size
+        require_memory(needed, f"a solve in time with {size:,} nodes", "Lower the resolution.")
+    elif system.free.sum() > _MOST_DIRECT[mesh.dimension]:
+        invert = _iterative
+    mass = None if storage is None else mesh.mass(storage)
+    solved = expansion.solve(Operators(matrix, system.free, storage, mass, invert=invert, keep=False))
+    level = -float(mesh.mean(solved.at())[0]) if setup.has_free_level else system.level
+    return solved.field(level), {name: float(flow) for name, flow in solved.flows().items()}
+
+
+def _iterative(matrix: sparse.csr_array) -> Operator:
+    inverse = multigrid(sparse.csr_array(matrix), classical=False)
+    return lambda column: inverse(column[:, 0])

@@ -69,6 +69,14 @@ class Elements(abc.ABC):
     def gradients(self) -> list[sparse.csr_array]:
         return [self.at_quadrature(axis) for axis in range(self.dimension)]
 
+    @functools.cached_property
+    def values(self) -> sparse.csr_array:
+        return self.at_quadrature()
+
+    def mass(self, density: np.ndarray) -> sparse.csr_array:
+        """The integrals of density u v, for a density at the quadrature points."""
+        return sparse.csr_array(self.values.T @ sparse.diags_array(density * self.weights.ravel()) @ self.values)
+
     def measure(self, points: np.ndarray) -> Any:
         return self.domain.measure(points) if self.domain and self.domain.symmetry else 1.0
 

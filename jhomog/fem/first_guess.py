@@ -7,6 +7,7 @@ import numpy as np
 from jhomog.errors import ConvergenceError
 from jhomog.fem.meshing import Fineness, fitting_mesh
 from jhomog.fem.model import MeshModel, MeshState
+from jhomog.fem.sensitivity import by_boundary
 from jhomog.numerics.arrays import rms, tamed
 from jhomog.numerics.grid import Grid
 from jhomog.problem.parameters import FirstGuess, ParameterLayout
@@ -25,9 +26,9 @@ def first_guess(problem: Problem) -> FirstGuess:
     domain = problem.domain
     grid = problem.zones or Grid(tuple(np.array([centre]) for centre in (domain.lower + domain.upper) / 2), 1)
     unstated = {each.key: 0.0 for each in problem.unknowns if each.kind}
-    model = MeshModel(ParameterLayout(problem, grid), fitting_mesh(problem, _COARSE), unstated)
+    model = MeshModel(ParameterLayout(problem, grid), fitting_mesh(problem, _COARSE), unstated, rough=True)
     best = _by_dimensions(model)
-    if problem.zones or problem.unknowns or len(problem.measured.values):
+    if problem.zones or problem.unknowns or problem.storage or len(problem.measured.values):
         return _by_least_squares(model, best)
     misfit = functools.cache(functools.partial(_with_best_nuisances, model))
     for step, reach in ((2.0, 3), (0.6, 2), (0.2, 1)) if problem.fixes_scale else ():
@@ -49,8 +50,8 @@ def _with_best_nuisances(model: MeshModel, log_value: float) -> tuple[float, Fir
     for k, nuisance in enumerate(layout.nuisances):
         (residuals, targets), values = _residuals(state, k), np.zeros(nuisance.size)
         if nuisance.free:
-            directions = np.eye(layout.field_size + nuisance.size)[:, layout.field_size :][:, : nuisance.free]
-            shapes = model.sensors[k] @ state.response(k, directions) / nuisance.variation
+            shapes = by_boundary(state.solved[k], model.readout(k), model.boundary_shapes[k][:, : nuisance.free])
+            shapes /= nuisance.variation
             shapes += nuisance.is_offset[: nuisance.free]
             values[: nuisance.free] = np.linalg.lstsq(shapes, residuals, rcond=1e-8)[0]
             residuals = residuals - shapes @ values[: nuisance.free]
@@ -67,16 +68,26 @@ def _by_dimensions(model: MeshModel) -> float:
     conductance = 30 * domain.widths.prod() * domain.measure(domain.upper[None] / 2)[0] / domain.widths.min() ** 2
     flows = np.array(
         [
-            np.abs(system.load) @ within / setup.variation + 30 * abs(within @ system.exchange @ within)
-            for system, setup in zip(model.systems, problem.setups, strict=True)
+            max(np.abs(system.load) @ within for system in each.systems) / setup.variation
+            + 30 * abs(within @ each.system.exchange @ within)
+            for each, setup in zip(model.expansions, problem.setups, strict=True)
         ]
     )
     if flows.max() and any(setup.fixes_scale for setup in problem.setups):
         return float(np.log(rms(flows / flows.max()) * flows.max() / conductance))
+    if problem.storage and not any(each.parameters for each in problem.storage.functions):
+        size, duration = _sizes(problem)
+        return float(np.log(problem.storage(domain.interior(100)).mean() * size**2 / duration))
     stated = np.append(
         np.log(problem.measured.values), problem.zones.values[problem.zones.known, 0] if problem.zones else []
     )
     return float(stated.mean()) if len(stated) else 0.0
+
+
+def _sizes(problem: Problem) -> tuple[float, float]:
+    """Of the observed region, and of the longest experiment."""
+    lower, upper = observed_box(problem)
+    return float(np.max(upper - lower)), max(each.duration or 0.0 for each in problem.setups)
 
 
 def _by_least_squares(rough: MeshModel, log_scale: float) -> FirstGuess:
@@ -84,14 +95,12 @@ def _by_least_squares(rough: MeshModel, log_scale: float) -> FirstGuess:
     from scipy import optimize
 
     problem, d = rough.layout.problem, rough.layout.problem.domain.dimension
-    size, unknowns = float(np.max(np.subtract(*observed_box(problem)[::-1]))), []
+    (size, duration), power, unknowns = _sizes(problem), problem.domain.radial_power, []
     for each in problem.unknowns:
         setup = problem.setups[each.experiment or 0]
-        unknowns.append(
-            each.for_scale(np.exp(log_scale), setup.variation, setup.level, size, d + problem.domain.radial_power)
-        )
+        unknowns.append(each.for_scale(np.exp(log_scale), setup.variation, setup.level, size, d + power, duration))
     layout = ParameterLayout(problem, rough.layout.grid, FirstGuess(log_scale, unknowns=tuple(unknowns)))
-    model, free = MeshModel(layout, rough.unbroken), ~layout.in_layer
+    model, free = MeshModel(layout, rough.unbroken, rough=True), ~layout.in_layer
     free[: layout.field_size] = ~layout.is_stated
     # While the zones are still alike, their edges would drift anywhere.
     free[layout.constants] = [not (problem.zones and each.key in problem.zones.movers) for each in unknowns]
@@ -123,10 +132,12 @@ def _by_least_squares(rough: MeshModel, log_scale: float) -> FirstGuess:
     directions, ends = np.zeros((2, layout.size)), []
     directions[0, : layout.field_size] = np.repeat(problem.structure.isotropic(1.0), layout.grid.size)
     directions[1, layout.constants] = [bool(each.kind) and each.unit is None for each in unknowns]
+    good = layout.station_counts.sum() / 2 * (0.3 / _NOISE) ** 2  # Two starts that agree on such a fit settle it.
     for start in dict.fromkeys(tuple(np.dot(shifts, directions)[free]) for shifts in _STARTS):
         if solved(*start):
             ends.append(optimize.least_squares(rows, start, jacobian, ftol=1e-3, max_nfev=40))
-            if ends[-1].cost < layout.station_counts.sum() / 10:
+            costs = np.sort([end.cost for end in ends])
+            if costs[0] < layout.station_counts.sum() / 10 or (ends[1:] and costs[1] < min(1.01 * costs[0], good)):
                 break
     if not ends or (state := solved(*min(ends, key=lambda end: end.cost).x)) is None:
         raise ConvergenceError("the problem cannot be solved at the parameters' guesses.")
@@ -138,4 +149,5 @@ def _by_least_squares(rough: MeshModel, log_scale: float) -> FirstGuess:
         tuple(unknowns),
         found[layout.constants],
         found[: layout.field_size] if problem.zones else None,
+        list(map(state.at_stations, experiments)),
     )

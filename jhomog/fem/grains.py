@@ -19,6 +19,7 @@ from scipy import linalg, sparse, special
 from jhomog.fem.mesh import Mesh
 from jhomog.fem.meshing import CONTACT_WIDTH, Fineness, fitting_mesh
 from jhomog.fem.model import MeshModel, MeshState
+from jhomog.fem.sensitivity import Perturbation, Sensitivity
 from jhomog.problem.parameters import ParameterLayout
 
 CELLS = Fineness((96, 20, 9), (0, 44, 13), (14, 5), 1)
@@ -32,14 +33,16 @@ class GrainProbe:
     """Linear elements, each of which is one cell of the white noise."""
 
     def __init__(self, layout: ParameterLayout) -> None:
-        self.model = MeshModel(layout, fitting_mesh(layout.problem, CELLS))
+        self.model = MeshModel(layout, fitting_mesh(layout.problem, CELLS), rough=True)
 
     def at_stations(self, parameters: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
         """(B, g) for all stations, in variations: the covariance near this tau is tau^2 B B'. g is `_slope_squares`."""
         state, rows, squares = self.model.solve(parameters), [], []
+        noise = _white_noise(state, directional=tau > 0)
         for k, setup in enumerate(self.model.layout.problem.setups):
-            rows.append(state.station_response(k, _forcing(state, k, directional=tau > 0)) / setup.variation)
-            squares.append(_slope_squares(state, k, setup.stations.points) / setup.variation**2)
+            rows.append(Sensitivity(state.solved[k], noise).at_stations(state.model.readout(k)) / setup.variation)
+            own = _slope_squares(state, state.solved[k].at(), setup.stations.points)[:, 0] / setup.variation**2
+            squares.append(own * (not setup.is_transient))  # A log keeps its corrector throughout, so that is drift.
         mesh, has_grains = state.model.mesh, ~self.model.layout.independent
         modes = np.vstack(rows) * has_grains[:, None]
         if isinstance(mesh, Mesh) and not self.model.problem.domain.symmetry:
@@ -48,43 +51,37 @@ class GrainProbe:
 
 
 def specimen_variance(state: MeshState, tau: float, corrector: float) -> np.ndarray:
-    """At the nodes: how far u of the first experiment lies from u0 in a specimen with such grains."""
-    mesh, system = state.model.mesh, state.model.systems[0]
-    variance = corrector**2 * _slope_squares(state, 0, mesh.grid.points)
-    forcing = sparse.csc_array(_forcing(state, 0, directional=True))
-    for start in range(0, forcing.shape[1] if tau else 0, 500):
-        part = forcing[:, start : start + 500].toarray()
-        change = np.zeros((mesh.grid.size, part.shape[1]))
-        change[system.free] = state.operators[0].inverse(part[system.free])
-        if state.model.layout.problem.setups[0].floating:
-            change -= mesh.mean(change)
-        variance = variance + tau**2 * np.sum(change**2, axis=1)
-    return variance
+    """How far u of the first experiment lies from u0 in a specimen with such grains, in the rows of `response`."""
+    mesh, setup, noise = state.model.mesh, state.model.layout.problem.setups[0], _white_noise(state, directional=True)
+    rows = setup.timeline.band_rows if setup.is_transient else np.zeros(1, int)
+    variance = corrector**2 * _slope_squares(state, state.solved[0].at(rows), mesh.grid.points)
+    for start in range(0, noise.size if tau else 0, 500):
+        amounts = np.eye(noise.size, min(500, noise.size - start), -start)
+        change = Sensitivity(state.solved[0], noise).response(amounts, np.zeros((mesh.grid.size, len(amounts.T))), rows)
+        if setup.floating:
+            change -= mesh.mean(change[:, 0])
+        variance = variance + tau**2 * np.sum(change**2, axis=2)
+    return variance.ravel()
 
 
-def _slope_squares(state: MeshState, k: int, points: np.ndarray) -> np.ndarray:
+def _slope_squares(state: MeshState, nodal: np.ndarray, points: np.ndarray) -> np.ndarray:
     """|grad u|^2, plus half of its median: grains around a flat spot, and terms of second order, still move u there."""
     mesh, contacts = state.model.mesh, state.model.problem.contacts
     for contact in contacts:  # Its thin cell has a slope that is not the medium's.
         width = CONTACT_WIDTH * state.model.problem.domain.widths[0]
         points = np.where(np.abs(points - contact.at) < width, contact.at + width, points)
-    squares = np.sum([(mesh.grid.matrix(points, a) @ state.solutions[k]) ** 2 for a in range(mesh.dimension)], axis=0)
-    return squares + np.median(squares) / 2
+    squares = np.sum([(mesh.grid.matrix(points, axis) @ nodal) ** 2 for axis in range(mesh.dimension)], axis=0)
+    return squares + np.median(squares, axis=0) / 2
 
 
-def _forcing(state: MeshState, k: int, directional: bool) -> sparse.csr_array:
-    """The load from a unit of white noise in each cell, for each of `_kinds` in turn."""
-    model, structure = state.model, state.model.layout.problem.structure
-    weights, root = model.mesh.weights, np.linalg.cholesky(structure.tensor(state.components))
-    slope = np.einsum("qab,qa->qb", root, state.slopes(k))
-    starts, loads = np.arange(len(weights) + 1) * weights.shape[1], []
-    for kind in _kinds(structure.dimension)[: None if directional else 1]:
-        flux = np.einsum("qab,qb->aq", root, slope @ kind)
-        amounts = flux * (weights / np.sqrt(weights.sum(axis=1, keepdims=True))).ravel()
-        by_cell = (sparse.csr_array((each, np.arange(weights.size), starts)) for each in amounts)
-        parts = [cells @ gradient for cells, gradient in zip(by_cell, model.mesh.gradients, strict=True)]
-        loads.append(sum(parts[1:], parts[0]))
-    return -sparse.csr_array(sparse.vstack(loads).T)
+def _white_noise(state: MeshState, directional: bool) -> Perturbation:
+    """A unit of it in each cell, for each of `_kinds` in turn."""
+    structure, weights = state.model.layout.problem.structure, state.model.mesh.weights
+    root, kinds = np.linalg.cholesky(structure.tensor(state.components)), _kinds(structure.dimension)
+    tensors = np.stack([root @ kind @ root.swapaxes(1, 2) for kind in kinds[: None if directional else 1]])
+    cells = np.repeat(np.arange(len(weights)), weights.shape[1])
+    spread = sparse.csr_array((weights.sum(axis=1)[cells] ** -0.5, cells, np.arange(weights.size + 1)))
+    return state.perturbation(tensors, spread)
 
 
 def _kinds(d: int) -> list[np.ndarray]:

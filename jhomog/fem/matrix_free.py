@@ -15,9 +15,9 @@ from jhomog.errors import InputError
 from jhomog.fem.linear import conjugate_gradients
 from jhomog.numerics.arrays import tensor_points
 from jhomog.numerics.grid import Grid, NodalField
-from jhomog.problem.experiment import ExperimentSetup
 from jhomog.problem.functions import sample
 from jhomog.problem.medium import Medium
+from jhomog.problem.setup import ExperimentSetup
 from jhomog.runtime.memory import require_memory
 
 _BLOCK = 65_536

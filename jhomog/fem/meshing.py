@@ -10,13 +10,17 @@ from jhomog.fem.edges import axis_breaks
 from jhomog.fem.elements import Elements
 from jhomog.fem.grading import around_wells, focused_axes, graded, well_clearances, with_breaks
 from jhomog.fem.mesh import Mesh
+from jhomog.fem.skin import Skin
 from jhomog.geometry.box import Box
+from jhomog.problem.formula import Formula
 from jhomog.problem.problem import Problem
 
 CONTACT_WIDTH = 2e-7
 """Of the cell that stands for a contact, as a share of the domain."""
-_FAR_BRICKS = np.array([0.003, 0.015, 0.1, 1.0])
+_FAR_BRICKS = np.array([2.5e-4, 8e-4, 2.5e-3, 8e-3, 0.03, 0.15, 1.0])
 """In 3D: the ends of the cells beyond an open face, as shares of the way out."""
+_END_CELLS = {1: (6, 20), 2: (3, 12), 3: (1, 6)}
+"""By the dimension: the fewest in time, when u moves only in a thin layer at first, and the most."""
 
 
 class Fineness(NamedTuple):
@@ -33,14 +37,14 @@ FITTING = Fineness((160, 32, 8), (0, 72, 13), (20, 8), 2)
 """Few enough to factorize at every step of a fit."""
 
 
-def fitting_mesh(problem: Problem, fineness: Fineness = FITTING) -> Elements:
+def fitting_mesh(problem: Problem, fineness: Fineness = FITTING, skin: Skin | None = None) -> Elements:
     """It resolves the observed region, and each well as far in as its nearest sensor."""
     domain, k = problem.domain, problem.domain.dimension - 1
     wells, clearances = well_clearances(problem)
     edges = tuple(focused_axes(problem, fineness.bricks[k]))
     if k == 0 or fineness.with_wells[k]:
         edges = around_wells(edges, domain, wells, clearances, fineness.with_wells[k])
-    return shaped_mesh(problem, Mesh(edges, fineness.degree), fineness.simplices[k - 1], clearances)
+    return shaped_mesh(problem, Mesh(edges, fineness.degree), fineness.simplices[k - 1], clearances, skin=skin)
 
 
 def is_plain(problem: Problem) -> bool:
@@ -48,25 +52,37 @@ def is_plain(problem: Problem) -> bool:
     domain = problem.domain
     lines = any(each.along is not None for setup in problem.setups for each in setup.exchanges)
     stated = problem.zones or problem.contacts or lines or any(setup.has_parts for setup in problem.setups)
-    return domain.is_box and not (domain.symmetry or domain.open_faces or stated)
+    # Bricks that are graded toward wells are too many to factorize for every shift in time.
+    costly = domain.dimension == 2 and problem.is_transient and any(setup.rates for setup in problem.setups)
+    return domain.is_box and not (domain.symmetry or domain.open_faces or stated or costly)
 
 
 def shaped_mesh(
-    problem: Problem, plain: Mesh, count: int, clearances: np.ndarray, regions: Sequence[Any] = ()
+    problem: Problem,
+    plain: Mesh,
+    count: int,
+    clearances: np.ndarray,
+    regions: Sequence[Any] = (),
+    skin: Skin | None = None,
 ) -> Elements:
     """`plain` if it will do, and otherwise a mesh of the same degree that follows the problem and these `regions`.
 
-    It has about `count` simplices along each axis, if any. It resolves u from its clearance on around each well. In 1D,
+    It has about `count` simplices along each axis, if any. It resolves u from its clearance on around each well, and
+    the `skin` as far as it can. In 1D,
     `with_interfaces` adds what may still move.
     """
-    domain = problem.domain
+    domain, skin = problem.domain, skin or Skin()
+    plain = _with_end_cells(plain, problem, skin)
+    if problem.storage and problem.is_transient:
+        jumping = [*problem.storage.functions, *(setup.initial for setup in problem.setups)]
+        regions = [*regions, *(each for each in jumping if isinstance(each, Formula) and each.edges)]
     if is_plain(problem) and not (regions and domain.dimension > 1):
         return _following(plain, domain, regions)
     regions = [*regions, *(problem.zones.regions if problem.zones and domain.dimension > 1 else ())]
     if domain.dimension == 2 or not domain.is_box:
         from jhomog.fem.unstructured import simplex_mesh  # Its libraries are slow to import.
 
-        return simplex_mesh(problem, count, plain.degree, clearances, regions)
+        return simplex_mesh(problem, count, plain.degree, clearances, regions, skin)
     edges = plain.edges
     if domain.dimension == 1:
         wells = np.concatenate([setup.well_points for setup in problem.setups])
@@ -75,6 +91,18 @@ def shaped_mesh(
         edges = tuple(map(_extended, edges, domain.reach.bounds))
     regions += [each.where for setup in problem.setups for each in setup.faces if each.where]
     return _following(Mesh(edges, plain.degree, domain), domain, regions)
+
+
+def _with_end_cells(mesh: Mesh, problem: Problem, skin: Skin) -> Mesh:
+    """The last cell at each face, halved again and again toward it."""
+    edges, (in_time, most) = list(mesh.edges), _END_CELLS[problem.domain.dimension]
+    for face in problem.domain.sides:
+        own = edges[face.axis]
+        width = own[-2 if face.sign > 0 else 1] - own[face.end]
+        needed = np.ceil(np.log2(2 * abs(width) / skin.depth)) if face in skin.faces else 0
+        count = int(np.clip(needed, in_time * problem.is_transient, most))
+        edges[face.axis] = np.union1d(own, own[face.end] + width * 0.5 ** np.arange(1, count + 1))
+    return replace(mesh, edges=tuple(edges))
 
 
 def _following(mesh: Mesh, domain: Box, regions: Sequence[Any]) -> Mesh:

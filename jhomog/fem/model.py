@@ -4,79 +4,121 @@ import copy
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from jhomog.errors import ConvergenceError, InputError
 from jhomog.fem.elements import Elements
-from jhomog.fem.linear import Operator, factorize
+from jhomog.fem.expansion import Expansion, Operators, Solved
+from jhomog.fem.linear import factorize
 from jhomog.fem.meshing import with_interfaces
-from jhomog.fem.system import System, contact_points, with_contacts
+from jhomog.fem.sensitivity import Perturbation, Readout, Sensitivity, by_boundary
+from jhomog.fem.separable import separable_inverse, suits
+from jhomog.fem.system import contact_points, with_contacts
 from jhomog.problem.nuisance import layer_shapes
 from jhomog.problem.parameters import ParameterLayout
 from jhomog.problem.problem import with_parameters
+from jhomog.problem.setup import ExperimentSetup
 
 _STEP = 1e-4
-"""Of the central differences by the unknown constants."""
+"""Of the differences by the unknown constants."""
+_DENSITY = {False: 2.5, True: 1.5}
+"""Of the shifts in time, by whether the model is rough."""
 
 
 class MeshModel:
     """A problem on a mesh, for one set of `values` of its unknowns. It serves any A and any nuisance parameters.
 
-    `unbroken` is the mesh before the interfaces of a 1D problem were added.
+    `unbroken` is the mesh before the interfaces of a 1D problem were added. A `rough` model is good to about 1%.
     """
 
-    def __init__(self, layout: ParameterLayout, mesh: Elements, values: dict[str, float] | None = None) -> None:
-        self.layout, self.unbroken = layout, mesh
+    def __init__(
+        self, layout: ParameterLayout, mesh: Elements, values: dict[str, float] | None = None, rough: bool = False
+    ) -> None:
+        self.layout, self.unbroken, self.rough = layout, mesh, rough
         self.values = layout.values(layout.start) if values is None else values
         self.problem = problem = with_parameters(layout.problem, self.values)
         self.mesh = mesh = with_interfaces(mesh, problem)
         self.grid = problem.zones if problem.zones and layout.grid is layout.problem.zones else layout.grid
-        self.systems = [System.of(mesh, setup) for setup in problem.setups]
-        setups = layout.problem.setups
-        self.sensors = [sparse.csr_array(setup.stations.matrix @ mesh.grid.matrix(setup.points)) for setup in setups]
-        self.targets = [setup.stations.mean(setup.targets) for setup in setups]
+        self._expanded = functools.lru_cache(4 * len(problem.setups))(self._expand)
+        self.sensors = [_sensors(mesh, setup) for setup in layout.problem.setups]
+        self.targets = [setup.stations.mean(setup.targets) for setup in layout.problem.setups]
         self.to_quadrature = self.grid.matrix(mesh.points)
         self.conducts = ~np.isin(np.arange(mesh.weights.size), contact_points(mesh, problem.contacts))
         """The quadrature points at which A holds, and not a contact's resistance."""
         layer = layer_shapes(layout.problem.domain.to_unit(mesh.grid.points))
         self.boundary_shapes = []
-        for system, nuisance in zip(self.systems, layout.nuisances, strict=True):
+        for expansion, nuisance in zip(self.expansions, layout.nuisances, strict=True):
             offset = np.zeros((mesh.grid.size, int(nuisance.has_offset)))
-            shapes = np.hstack([system.unknown_shapes, offset, layer[:, nuisance.layer_nodes]])
-            self.boundary_shapes.append(nuisance.variation * shapes * ~system.free[:, None])
+            shapes = np.hstack([expansion.system.unknown_shapes, offset, layer[:, nuisance.layer_nodes]])
+            self.boundary_shapes.append(nuisance.variation * shapes * ~expansion.system.free[:, None])
+
+    def _expand(self, k: int, *values: tuple[str, float]) -> tuple[Expansion, Readout]:
+        """Of experiment k, for the values of the parameters that it uses."""
+        setup = self.layout.problem.setups[k]
+        timeline, logs = setup.timeline if setup.is_transient else None, setup.stations.logs
+        expansion = Expansion.of(
+            self.mesh, setup.without_readings.with_parameters(dict(values)), timeline, _DENSITY[self.rough]
+        )
+        if not logs:
+            count = len(setup.stations)
+            return expansion, Readout(self.sensors[k], np.arange(count), expansion.weights[np.full(count, -1)])
+        weights = logs.timing @ expansion.weights.reshape(len(expansion.weights), -1)
+        return expansion, Readout(self.sensors[k], logs.numbers, weights.reshape(-1, *expansion.weights.shape[1:]))
+
+    @functools.cached_property
+    def _each(self) -> list[tuple[Expansion, Readout]]:
+        used = [{name for each in setup.functions for name, _ in each.parameters} for setup in self.problem.setups]
+        return [
+            self._expanded(k, *(item for item in self.values.items() if item[0] in own)) for k, own in enumerate(used)
+        ]
+
+    @property
+    def expansions(self) -> list[Expansion]:
+        return [expansion for expansion, _ in self._each]
+
+    def readout(self, k: int) -> Readout:
+        return self._each[k][1]
 
     def _at(self, values: dict[str, float]) -> "MeshModel":
         if values == self.values:
             return self
         if self.problem.zones and self.problem.zones.movers:
-            return MeshModel(self.layout, self.unbroken, values)
+            return MeshModel(self.layout, self.unbroken, values, self.rough)
         other = copy.copy(self)
         other.values, other.problem = values, with_parameters(self.layout.problem, values)
-        pairs = zip(self.problem.setups, other.problem.setups, self.systems, strict=True)
-        other.systems = [
-            own if new.functions == old.functions else System.of(self.mesh, new) for old, new, own in pairs
-        ]
+        del other._each
         return other
 
-    def solve(self, parameters: np.ndarray) -> "MeshState":
-        """Solve every experiment. Those with the same kinds of face share one factorization."""
+    def solve(self, parameters: np.ndarray, near: "MeshState | None" = None) -> "MeshState":
+        """Solve every experiment. Those with the same kinds of face share their factorizations.
+
+        A state that is `near`, with the same A, lends its own.
+        """
         layout, structure = self.layout, self.layout.problem.structure
         model = self._at(layout.values(parameters))
+        mesh, problem, near = model.mesh, model.problem, near if near and near.model.mesh is model.mesh else None
         components = model.to_quadrature @ layout.components(parameters)
-        coefficient = with_contacts(
-            model.mesh, structure.natural(structure.entries(components)), model.problem.contacts
-        )
-        stiffness, operators, solutions = model.mesh.stiffness(coefficient), list[Factored](), []
-        for k, system in enumerate(model.systems):
-            twin = next(index for index, other in enumerate(model.systems) if other.same_operator(system))
-            operators.append(operators[twin] if twin < k else Factored.of(stiffness + system.exchange, system.free))
-            nodal = system.values + model.boundary_shapes[k] @ parameters[layout.slices[k]]
-            nodal[system.free] = operators[k].inverse((system.load - operators[k].matrix @ nodal)[system.free])
-            solutions.append(nodal)
-        return MeshState(model, parameters, components, operators, solutions)
+        if near and not problem.contacts:
+            stiffness = near.stiffness
+        else:
+            stiffness = mesh.stiffness(
+                with_contacts(mesh, structure.natural(structure.entries(components)), problem.contacts)
+            )
+        storage = problem.storage(mesh.points) if problem.storage and problem.is_transient else None
+        mass = None if storage is None else mesh.mass(storage)
+        systems, solved = [each.system for each in model.expansions], list[Solved]()
+        for k, (system, expansion) in enumerate(zip(systems, model.expansions, strict=True)):
+            twin = next((index for index in range(k) if systems[index].same_operator(system)), None)
+            if twin is None:
+                lender = near.solved[k].operators if near else None
+                invert = functools.partial(separable_inverse, mesh, system.free) if suits(mesh, problem) else factorize
+                operators = Operators(stiffness + system.exchange, system.free, storage, mass, lender, invert)
+            else:
+                operators = solved[twin].operators
+            solved.append(expansion.solve(operators, model.boundary_shapes[k] @ parameters[layout.slices[k]]))
+        return MeshState(model, parameters, components, stiffness, solved)
 
     def attempt(self, parameters: np.ndarray) -> "MeshState | None":
         """`solve`, or None where the parameters have gone so far that there is no solution."""
@@ -85,115 +127,96 @@ class MeshModel:
                 state = self.solve(parameters)
         except (ConvergenceError, InputError, FloatingPointError):
             return None
-        return state if all(np.isfinite(each).all() for each in state.solutions) else None
+        return state if all(np.isfinite(each.terms).all() for each in state.solved) else None
 
 
-class Factored(NamedTuple):
-    """A matrix over all nodes, and its inverse on the free ones."""
-
-    matrix: sparse.csr_array
-    inverse: Operator
-
-    @classmethod
-    def of(cls, matrix: sparse.csr_array, free: np.ndarray) -> "Factored":
-        return cls(matrix, factorize(matrix[free][:, free]))
+def _sensors(mesh: Elements, setup: ExperimentSetup) -> sparse.csr_array:
+    """The map from u at the nodes to each station, or in time to each log."""
+    logs = setup.stations.logs
+    pooling, points = (logs.pooling, logs.places) if logs else (setup.stations.matrix, setup.points)
+    return sparse.csr_array(pooling @ mesh.grid.matrix(points))
 
 
 @dataclass(frozen=True, eq=False)
 class MeshState:
-    """The solutions for one set of parameters. Each is u less its system's level, at the nodes."""
+    """The solutions for one set of parameters."""
 
     model: MeshModel
     parameters: np.ndarray
     components: np.ndarray
-    operators: list[Factored]
-    solutions: list[np.ndarray]
+    stiffness: sparse.csr_array
+    solved: list[Solved]
+
+    def at_stations(self, k: int) -> np.ndarray:
+        """u less the level."""
+        return self.solved[k].read(*self.model.readout(k))
 
     def residuals(self, k: int) -> np.ndarray:
         """The stations' readings of experiment k less the model's."""
         model, layout = self.model, self.model.layout
         offset = layout.nuisances[k].offset(self.parameters[layout.slices[k]])
-        targets = model.targets[k] - model.systems[k].level - offset
-        return targets - model.sensors[k] @ self.solutions[k]
+        return model.targets[k] - layout.problem.setups[k].level - offset - self.at_stations(k)
 
-    def slopes(self, k: int) -> np.ndarray:
-        """grad u at the quadrature points where A holds, and zero at the others."""
-        return np.stack(
-            [self.model.conducts * (each @ self.solutions[k]) for each in self.model.mesh.gradients], axis=1
-        )
+    def perturbation(self, tensors: np.ndarray, spread: sparse.csr_array) -> Perturbation:
+        """From tensors without the quadrature weights."""
+        return Perturbation(tensors * (self.model.conducts * self.model.mesh.weights.ravel())[:, None, None], spread)
 
-    def _forcing(self, k: int) -> sparse.csr_array:
-        """d (load - matrix u) / d parameters at fixed u: the coefficient's, then the nuisance's."""
-        model, structure = self.model, self.model.layout.problem.structure
-        by_entry = np.einsum("eab,qb->qea", structure.layout, self.slopes(k) * model.mesh.weights.reshape(-1, 1))
-        flux = np.einsum("qec,qea->caq", structure.entry_slopes(self.components), by_entry)
-        columns = []
-        for component in flux:
-            divergence: Any = sum(
-                sparse.diags_array(part) @ g for part, g in zip(component, model.mesh.gradients, strict=True)
-            )
-            columns.append(sparse.csr_array(divergence.T @ model.to_quadrature))
-        columns.append(sparse.csr_array(self.operators[k].matrix @ model.boundary_shapes[k]))
-        return -sparse.hstack(columns, format="csr")
+    @functools.cached_property
+    def _by_field(self) -> Perturbation:
+        structure = self.model.layout.problem.structure
+        tensors = np.einsum("qec,eab->cqab", structure.entry_slopes(self.components), structure.layout)
+        return self.perturbation(tensors, self.model.to_quadrature)
 
     @functools.cached_property
     def _neighbours(self) -> list[tuple["MeshState", "MeshState"]]:
-        """For each unknown constant, the states a step up and a step down. A formula may use it in any way."""
-        layout = self.model.layout
-        steps = (_STEP * np.eye(1, layout.size, index)[0] for index in layout.constants.tolist())
-        return [(self.model.solve(self.parameters + step), self.model.solve(self.parameters - step)) for step in steps]
+        """For each unknown constant, the states a step up and a step down, or up and here if the model is rough."""
+        model, found = self.model, []
+        for index in model.layout.constants.tolist():
+            step = _STEP * np.eye(1, model.layout.size, index)[0]
+            down = self if model.rough else model.solve(self.parameters - step / 2, self)
+            found.append((model.solve(self.parameters + (step if model.rough else step / 2), self), down))
+        return found
 
     def _by_constants(self, quantity: Callable[["MeshState"], np.ndarray], size: int) -> np.ndarray:
-        slopes = [(quantity(up) - quantity(down)) / (2 * _STEP) for up, down in self._neighbours]
+        slopes = [(quantity(up) - quantity(down)) / _STEP for up, down in self._neighbours]
         return np.reshape(slopes, (len(slopes), size)).T
 
-    def _held_response(self, k: int, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """With the unknown constants held: the changes of u at the nodes, and of `load - matrix u` at fixed free u."""
-        model, forcing = self.model, self._forcing(k)
-        own, free = directions[: forcing.shape[1]], model.systems[k].free
-        change, loads = model.boundary_shapes[k] @ own[model.layout.field_size :], forcing @ own
-        change[free] = self.operators[k].inverse(loads[free])
-        return change, loads
+    def _split(self, k: int, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The changes of A's components, of u on the value faces, and of the unknown constants."""
+        shapes, size = self.model.boundary_shapes[k], self.model.layout.field_size
+        field, own, constants = np.split(directions, [size, size + shapes.shape[1]])
+        return field, shapes @ own, constants
 
     def response(self, k: int, directions: np.ndarray) -> np.ndarray:
-        """The change in u at the nodes for columns of changes in the parameters that experiment k depends on."""
-        mesh = self.model.mesh
+        """The change in u at the nodes for columns of changes in the parameters that experiment k depends on.
+
+        In time, each node has a row for each of the experiment's `band_times`.
+        """
+        mesh, setup = self.model.mesh, self.model.layout.problem.setups[k]
+        rows = setup.timeline.band_rows if setup.is_transient else np.zeros(1, int)
 
         def nodal(state: MeshState) -> np.ndarray:
-            moved = state.model.mesh
-            return state.solutions[k] if moved is mesh else moved.grid.interpolate(state.solutions[k], mesh.grid.points)
+            moved, values = state.model.mesh, state.solved[k].at(rows)
+            return np.ravel(values if moved is mesh else moved.grid.interpolate(values, mesh.grid.points))
 
-        slopes = self._by_constants(nodal, mesh.grid.size)
-        return self._held_response(k, directions)[0] + slopes @ directions[len(directions) - slopes.shape[1] :]
-
-    def flows(self, k: int) -> dict[str, np.ndarray]:
-        """The total inflow of each face and exchange."""
-        system = self.model.systems[k]
-        return system.flows(self.solutions[k], self.operators[k].matrix @ self.solutions[k] - system.load)
+        field, values, constants = self._split(k, directions)
+        change = Sensitivity(self.solved[k], self._by_field).response(field, values, rows).reshape(-1, field.shape[1])
+        return change + self._by_constants(nodal, len(change)) @ constants if len(constants) else change
 
     def flow_response(self, k: int, directions: np.ndarray) -> dict[str, np.ndarray]:
         """As `response`, for the flows."""
-        system, (change, loads) = self.model.systems[k], self._held_response(k, directions)
-        found = system.flows(change, self.operators[k].matrix @ (change * system.free[:, None]) - loads, loads=False)
-        slopes = self._by_constants(lambda state: np.array(list(state.flows(k).values())), len(found))
-        further = slopes @ directions[len(directions) - slopes.shape[1] :]
-        return {name: found[name] + row for name, row in zip(found, further, strict=True)}
-
-    def station_response(self, k: int, loads: sparse.csr_array) -> np.ndarray:
-        """To each column of loads, by a solve for each station or for each column, whichever are fewer."""
-        free, inverse = self.model.systems[k].free, self.operators[k].inverse
-        sensors, loads = self.model.sensors[k][:, free], loads[free]
-        if sensors.shape[0] < loads.shape[1]:
-            return (loads.T @ inverse(sensors.T.toarray())).T
-        return sensors @ inverse(loads.toarray())
+        field, values, constants = self._split(k, directions)
+        found = Sensitivity(self.solved[k], self._by_field).flow_response(field, values)
+        slopes = self._by_constants(lambda state: np.array(list(state.solved[k].flows().values())), len(found))
+        return {name: found[name] + row for name, row in zip(found, slopes @ constants, strict=True)}
 
     def linearize(self) -> list[np.ndarray]:
         """Each experiment's [jacobian, residual], with a row for each station, in units of its variation."""
         model, blocks = self.model, []
-        for k, nuisance in enumerate(model.layout.nuisances):
-            rows = self.station_response(k, self._forcing(k))
-            own = model.sensors[k] @ model.boundary_shapes[k] + nuisance.variation * nuisance.is_offset
-            rows[:, model.layout.field_size :] += own
-            by_constants = -self._by_constants(functools.partial(MeshState.residuals, k=k), len(rows))
-            blocks.append(np.column_stack([rows, by_constants, self.residuals(k)]) / nuisance.variation)
+        for k, (nuisance, solved) in enumerate(zip(model.layout.nuisances, self.solved, strict=True)):
+            field = Sensitivity(solved, self._by_field).at_stations(model.readout(k))
+            own = by_boundary(solved, model.readout(k), model.boundary_shapes[k])
+            own += nuisance.variation * nuisance.is_offset
+            by_constants = self._by_constants(functools.partial(MeshState.at_stations, k=k), len(field))
+            blocks.append(np.column_stack([field, own, by_constants, self.residuals(k)]) / nuisance.variation)
         return blocks

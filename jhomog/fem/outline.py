@@ -10,8 +10,8 @@ from jhomog.fem.edges import crossings, is_negative
 from jhomog.geometry.box import Box
 from jhomog.geometry.curves import Circle, Curve
 from jhomog.geometry.shape import Shape
-from jhomog.problem.experiment import ExperimentSetup
 from jhomog.problem.formula import Formula
+from jhomog.problem.setup import ExperimentSetup
 
 _PROBES = 40_000
 _REENTRANT = np.radians(20)
@@ -35,7 +35,13 @@ def rings(domain: Box, setups: Sequence[ExperimentSetup], sides: int, step: floa
     """The outer one, and then the holes. A circle has at least so many `sides`, and none longer than `step`."""
     formulas = [part for setup in setups for each in setup.faces for part in (each.data, each.transfer)]
     tests = [functools.partial(_is_zero, each.where) for setup in setups for each in setup.faces if each.where]
-    tests += [functools.partial(is_negative, edge) for f in formulas if isinstance(f, Formula) for edge in f.edges]
+    tests += [
+        functools.partial(is_negative, edge)
+        for f in formulas
+        if isinstance(f, Formula)
+        for edge in f.edges
+        if not edge.is_constant
+    ]
     curves, found = domain.curves if isinstance(domain, Shape) else {}, []
     if domain.faces[0] in domain.sides:
         (left, right), (bottom, top) = domain.reach.bounds

@@ -1,6 +1,8 @@
 """Linear or quadratic elements on triangles and tetrahedra, from scikit-fem."""
 
 import functools
+import itertools
+import logging
 from collections.abc import Callable
 
 import numpy as np
@@ -14,6 +16,8 @@ from jhomog.numerics.simplices import SimplexGrid
 _ELEMENTS = {2: (skfem.ElementTriP1, skfem.ElementTriP2), 3: (skfem.ElementTetP1, skfem.ElementTetP2)}
 _FACET_ORDER = 6
 
+logging.getLogger("skfem.mesh.mesh").addFilter(lambda record: "C_CONTIGUOUS" not in record.getMessage())  # It is noise.
+
 Labeller = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From the middles of boundary facets to the numbers of their faces, and their probes."""
 
@@ -23,14 +27,26 @@ def simplices(corners: np.ndarray, cells: np.ndarray) -> skfem.Mesh:
     return kind(np.ascontiguousarray(corners.T), np.ascontiguousarray(cells.T))
 
 
+def _tetrahedron_rule() -> tuple[np.ndarray, np.ndarray]:
+    """Walkington's of order 5. Those of scikit-fem have a negative weight, or points on the faces between zones."""
+    a, b, c = 0.3108859192633006, 0.09273525031089123, 0.04550370412564965
+    orbits = {
+        (a, a, a, 1 - 3 * a): 0.01878132095300264,
+        (b, b, b, 1 - 3 * b): 0.01224884051939366,
+        (c, c, 0.5 - c, 0.5 - c): 0.007091003462846911,
+    }
+    weights = {point: weight for orbit, weight in orbits.items() for point in itertools.permutations(orbit)}
+    return np.array(list(weights))[:, :3].T, np.array(list(weights.values()))
+
+
 class SimplexMesh(Elements):
     domain: Box
 
     def __init__(self, domain: Box, cells: skfem.Mesh, degree: int, label: Labeller) -> None:
         self.domain, self.degree, self._label = domain, degree, label
         element = _ELEMENTS[domain.dimension][degree - 1]()
-        # The rule of order 3 or 4 on a tetrahedron has a negative weight.
-        self._basis = skfem.Basis(cells, element, intorder=2 * degree + (domain.dimension == 3 and degree == 2))
+        rule = _tetrahedron_rule() if (domain.dimension, degree) == (3, 2) else None
+        self._basis = skfem.Basis(cells, element, intorder=2 * degree, quadrature=rule)
         self._grid = SimplexGrid(self._basis.doflocs.T.copy(), self._basis.element_dofs.T.astype(np.int32))
 
     @property
@@ -67,12 +83,8 @@ class SimplexMesh(Elements):
         rows, columns = np.repeat(nodes, nodes.shape[1], axis=1).ravel(), np.tile(nodes, nodes.shape[1]).ravel()
         return sparse.coo_array((local.ravel(), (rows, columns)), shape=(self.grid.size,) * 2).tocsr()
 
-    @functools.cached_property
-    def _values(self) -> sparse.csr_array:
-        return self.at_quadrature()
-
     def load(self, source: np.ndarray) -> np.ndarray:
-        return self._values.T @ (source * self.weights.ravel())
+        return self.values.T @ (source * self.weights.ravel())
 
     @functools.cached_property
     def _boundary(self) -> tuple[np.ndarray, Facets]:

@@ -13,9 +13,9 @@ from jhomog.fem.elements import Elements
 from jhomog.fem.mesh import Mesh
 from jhomog.geometry.box import AnyFace, Face
 from jhomog.problem.boundary import Condition, owners
-from jhomog.problem.experiment import ExperimentSetup
 from jhomog.problem.functions import sample
 from jhomog.problem.knowledge import Contact
+from jhomog.problem.setup import ExperimentSetup
 from jhomog.problem.smoothness import is_smooth
 from jhomog.problem.sources import Exchange
 
@@ -132,7 +132,7 @@ def _inflows(mesh: Elements, setup: ExperimentSetup) -> dict[str, Inflow]:
     def add(name: str, term: Condition | Exchange, points: np.ndarray, weights: np.ndarray) -> None:
         inflow, transfer = term.inflow_terms(points)
         acts = (inflow != 0) | (transfer != 0)
-        trace = mesh.at_quadrature()[acts] if points is mesh.points else mesh.grid.matrix(points[acts])
+        trace = mesh.values[acts] if points is mesh.points else mesh.grid.matrix(points[acts])
         load = trace.T @ (weights * (inflow - transfer * setup.level))[acts]
         matrix = sparse.csr_array(trace.T @ sparse.diags_array((weights * transfer)[acts]) @ trace)
         found[name] = (
@@ -185,8 +185,8 @@ def with_contacts(mesh: Elements, coefficient: np.ndarray, contacts: Sequence[Co
     """A at the quadrature points, with each contact's cell given its resistance."""
     coefficient = coefficient.copy() if contacts else coefficient
     for contact, points in zip(contacts, contact_points(mesh, contacts), strict=True):
-        if not contact.resistance.number > 0:
+        if not contact.value > 0:
             raise ConvergenceError(f"the resistance of the contact at {contact.at:g} is not above 0.")
         width = np.sum(mesh.weights.ravel()[points] / mesh.measure(mesh.points[points]))
-        coefficient[points] = width / contact.resistance.number
+        coefficient[points] = width / contact.value
     return coefficient

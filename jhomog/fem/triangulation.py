@@ -28,7 +28,8 @@ def triangulate(
     """
     origin = np.clip(0.0, rings[0].min(axis=0), rings[0].max(axis=0))
     region = shapely.Polygon((rings[0] - origin) / step, [(ring - origin) / step for ring in rings[1:]])
-    inner = [shapely.LineString((line - origin) / step).simplify(0.005).intersection(region) for line in lines]
+    scaled = [shapely.LineString((line - origin) / step) for line in lines]
+    inner = [line.simplify(min(0.005, 2e-4 * line.length)).intersection(region) for line in scaled]
     joined = shapely.union_all([region.boundary, *inner], grid_size=_SNAP if inner else None)
     paths = [shapely.get_coordinates(part) for part in shapely.get_parts(joined)]
     segments = np.concatenate([np.stack([path[:-1], path[1:]], axis=1) for path in paths if len(path) > 1])

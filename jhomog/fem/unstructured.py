@@ -11,14 +11,19 @@ from scipy.spatial import KDTree
 from jhomog.fem.edges import plane_edges
 from jhomog.fem.outline import rings
 from jhomog.fem.simplex_mesh import SimplexMesh, simplices
+from jhomog.fem.skin import Skin
 from jhomog.fem.triangulation import Spacing, triangulate
-from jhomog.geometry.curves import Circle
+from jhomog.geometry.curves import Circle, Polygon
 from jhomog.geometry.meshed import MeshedDomain
 from jhomog.geometry.shape import Shape
 from jhomog.problem.problem import Problem, observed_box
 from jhomog.runtime.memory import require_memory
 
 _CELL_BYTES = {2: 6_000, 3: 40_000}
+_THINNEST_SKIN = 12
+"""The most by which triangles at a face are made smaller. Unlike bricks, they shrink along it too."""
+_MOST_TETRAHEDRA = 8
+"""The most that grading adds, for each cell that was asked for."""
 _LEAST_SIDES = 32
 """Of a circle. With fewer, the mesh's corners would count as outside the domain."""
 _MOST_QUADRATIC = {2: 60, 3: 12}
@@ -26,7 +31,7 @@ _MOST_QUADRATIC = {2: 60, 3: 12}
 
 
 def simplex_mesh(
-    problem: Problem, count: int, degree: int, clearances: np.ndarray, regions: Sequence[Any]
+    problem: Problem, count: int, degree: int, clearances: np.ndarray, regions: Sequence[Any], skin: Skin
 ) -> SimplexMesh:
     """As `shaped_mesh` describes it."""
     domain, d = problem.domain, problem.domain.dimension
@@ -36,6 +41,9 @@ def simplex_mesh(
     step = max(float(np.prod(upper - lower) ** (1 / d)), 0.2 * float(np.max(upper - lower))) / count
     wells = np.concatenate([setup.well_points for setup in problem.setups])
     foci = [(wells, 0.15 * clearances)]
+    if d == 2 and (size := max(1.5 * skin.depth, step / min(count / 5, _THINNEST_SKIN))) < step:
+        along = skin.points(domain, int(2 * domain.widths.max() / size))
+        foci.append((along, np.full(len(along), size)))
     if isinstance(domain, MeshedDomain):
         return _refined(domain, _spacing(problem, lower, upper, step, count, foci), count, degree)
 
@@ -45,6 +53,9 @@ def simplex_mesh(
     # The finer the mesh, the deeper the grading that it takes to keep up. Many corners share the effort.
     halvings = np.clip(math.log2(count / 4) * 12 / max(len(singular), 8), 1, 8)
     foci.append((singular, np.full(len(singular), step / 2**halvings)))
+    for ring in (each.ring(sides) for each in regions if isinstance(each, Circle | Polygon)):
+        if (size := np.ptp(ring, axis=0).max() / 6) < step:  # A small zone.
+            foci.append((ring, np.full(len(ring), size)))
     circles = (
         [curve for curve in domain.curves.values() if isinstance(curve, Circle)] if isinstance(domain, Shape) else []
     )
@@ -94,13 +105,14 @@ def _spacing(
 
 
 def _refined(domain: MeshedDomain, spacing: Spacing, count: int, degree: int) -> SimplexMesh:
-    """The user's mesh. Triangles that are too large are split, and tetrahedra all together if they are few."""
+    """The user's mesh. Cells that are too large are split, and tetrahedra first all together if they are few."""
     mesh, d = simplices(domain.grid.nodes, domain.grid.cells), domain.dimension
     while d == 3 and 8 * mesh.nelements <= 6 * count**3:
         mesh = mesh.refined()
-    while d == 2:
+    most = mesh.nelements + _MOST_TETRAHEDRA * count**3 if d == 3 else np.inf
+    while mesh.nelements < most:
         corners = mesh.p.T[mesh.t.T]
-        large = np.ptp(corners, axis=1).max(axis=1) > 1.6 * spacing(corners.mean(axis=1))
+        large = np.ptp(corners, axis=1).max(axis=1) > (1.6 if d == 2 else 2.2) * spacing(corners.mean(axis=1))
         if not large.any():
             break
         mesh = mesh.refined(np.flatnonzero(large))

@@ -12,7 +12,7 @@ from jhomog.fitting.fit import Fit
 from jhomog.fitting.summary import summarize
 from jhomog.fitting.uncertainty import uncertainty
 from jhomog.problem.boundary import traces
-from jhomog.problem.experiment import ExperimentSetup
+from jhomog.problem.setup import ExperimentSetup
 from jhomog.results.result import FittedReadings
 
 
@@ -31,6 +31,7 @@ def conclude(estimate: Estimate, method: str, reason: str, settings: dict[str, A
         *assumptions.conflicts(estimate),
         *diagnostics.unseen_noise(estimate),
         *diagnostics.not_converged(estimate),
+        *estimate.warnings,
     ]
     summary = {"method": method, "reason": reason} | summarize(estimate, root, records, found)
     summary["settings"] = settings | estimate.settings
@@ -57,8 +58,9 @@ def _drawn(setup: ExperimentSetup) -> dict[str, np.ndarray]:
 def _record(estimate: Estimate, k: int) -> FittedReadings:
     layout = estimate.layout
     setup, nuisance = layout.problem.setups[k], layout.nuisances[k]
-    readings = setup.targets - (not setup.floating) * nuisance.offset(estimate.parameters[layout.slices[k]])
-    residuals = readings - estimate.restarts[estimate.best].solution(setup.points, k)
-    layer = estimate.response(k, estimate.layer[layout.columns(k), None])[:, 0]
-    residuals -= estimate.response_grid.interpolate(layer, setup.points)
-    return FittedReadings(setup.points, readings + setup.ripple(setup.readings), residuals, _drawn(setup))
+    readings = setup.targets - (not setup.has_free_level) * nuisance.offset(estimate.parameters[layout.slices[k]])
+    residuals = readings - estimate.restarts[estimate.best].solution(setup.points, k, setup.times)
+    if nuisance.in_layer.any():
+        layer = estimate.response(k, estimate.layer[layout.columns(k), None])[:, 0]
+        residuals -= estimate.response_grid.interpolate(layer, setup.points)
+    return FittedReadings(setup.points, readings + setup.ripple(setup.readings), residuals, _drawn(setup), setup.times)

@@ -35,13 +35,19 @@ def narrowing(estimate: Estimate) -> np.ndarray:
 def _far_from_sensors(problem: Problem, points: np.ndarray) -> np.ndarray:
     """Measured along the coordinates that A varies with."""
     varies = np.isin(np.arange(problem.domain.dimension), problem.structure.varying) / problem.domain.widths
-    sensors = np.unique(np.concatenate([setup.points for setup in problem.setups]) * varies, axis=0)
+    sensors = np.unique(np.concatenate([setup.stations.points for setup in problem.setups]) * varies, axis=0)
     return KDTree(sensors).query(points * varies, p=np.inf)[0] > 0.125
 
 
 def not_identifiable(estimate: Estimate, narrowed: np.ndarray) -> list[JhomogWarning]:
     layout = estimate.layout
     problem = layout.problem
+    if not problem.fixes_scale and problem.is_transient:
+        message = (
+            "Only the diffusivity A / storage is determined: with no stated flux, source or well, any multiple of both "
+            "gives the same readings. Their own values are assumptions. State the storage, or measure a flux."
+        )
+        return [JhomogWarning("not_identifiable", message)]
     if not problem.fixes_scale:
         message = (
             "Nothing fixes the scale of A: with no stated source, flux or well, any multiple of A gives the same "

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jhomog.errors import JhomogWarning
 from jhomog.inference.choice import PriorChoice
 from jhomog.inference.linearization import Linearization
 from jhomog.numerics.grid import Interpolation
@@ -35,6 +36,8 @@ class Estimate:
     notes: tuple[str, ...] = ()
     robust: bool = True
     """Whether the fields were fitted under the error model, and not only their bands."""
+    warnings: tuple[JhomogWarning, ...] = ()
+    """The engine's own."""
 
     @property
     def linearization(self) -> Linearization:

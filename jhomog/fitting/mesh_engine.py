@@ -12,6 +12,7 @@ from jhomog.fem.grains import GrainProbe
 from jhomog.fem.mesh import Mesh
 from jhomog.fem.meshing import fitting_mesh
 from jhomog.fem.model import MeshModel, MeshState
+from jhomog.fem.skin import layout_skin
 from jhomog.fitting.estimate import Estimate
 from jhomog.fitting.layer_count import as_zones
 from jhomog.inference.bounds import into_bounds
@@ -42,10 +43,10 @@ def fit_on_mesh(problem: Problem, progress: Reporter) -> Estimate:
     if problem.layers:
         return _with_counted_layers(problem, problem.layers, progress)
     layout = ParameterLayout(problem, problem.zones or _coefficient_grid(problem), first_guess(problem))
-    model = MeshModel(layout, fitting_mesh(problem))
+    model = MeshModel(layout, fitting_mesh(problem, skin=layout_skin(layout, layout.start)))
     smooth = _fit(model, GrainProbe(layout), Prior(layout, tuple(KERNELS)), layout.start, progress)
     along_one_axis = len(problem.structure.varying) == 1 == problem.structure.size and not problem.zones
-    if not (along_one_axis and isinstance(model.mesh, Mesh) and _strained(smooth.choice)):
+    if not (along_one_axis and isinstance(model.mesh, Mesh) and _strained(smooth.choice)) or problem.is_transient:
         return smooth
     return max([smooth, *_layered(smooth, progress)], key=_log_evidence)
 
@@ -67,7 +68,7 @@ def _log_evidence(estimate: Estimate) -> float:
 def _on_cells(estimate: Estimate) -> tuple[MeshModel, np.ndarray]:
     """A model whose A is constant between the sensors, and the estimate's parameters in it."""
     problem, known = estimate.layout.problem, estimate.layout
-    grid, mesh = layer_grid(problem), fitting_mesh(problem)
+    grid, mesh = layer_grid(problem), fitting_mesh(problem, skin=layout_skin(known, known.start))
     assert isinstance(mesh, Mesh)
     mesh = replace(mesh, edges=tuple(map(with_breaks, mesh.edges, grid.axes)))
     field = estimate.restarts[0].components(grid.points).ravel()
@@ -208,18 +209,21 @@ def _fit(model: MeshModel, probe: GrainProbe, prior: Prior, first: np.ndarray, p
     averaged, misfit = _try(model, choice.mean), _misfit(state, whitening)
     if averaged and _misfit(averaged, whitening) < misfit + choice.slack:
         state = averaged
-    final = model.solve(np.where(layout.in_layer, 0.0, state.parameters))
+    final = model.solve(np.where(layout.in_layer, 0.0, state.parameters)) if layout.in_layer.any() else state
     solutions, mesh = [], final.model.mesh
     for k, setup in enumerate(problem.setups):
-        level = setup.level + setup.floating * layout.nuisances[k].offset(state.parameters[layout.slices[k]])
-        solutions.append(NodalField(mesh.grid, level + final.solutions[k]))
+        level = setup.level + setup.has_free_level * layout.nuisances[k].offset(state.parameters[layout.slices[k]])
+        solutions.append(final.solved[k].field(level))
     components = NodalField(final.model.grid, layout.components(state.parameters))
     status, objective = "converged" if finished else "step_limit", history[-1] if history else misfit
-    restart = Restart(
-        status, objective, np.array(history), problem.domain, problem.structure, components, tuple(solutions)
-    )
+    fields = problem.domain, problem.structure, components, tuple(solutions), tuple(s.duration for s in problem.setups)
+    restart = Restart(status, objective, np.array(history), *fields)
     cells = [len(edges) - 1 for edges in mesh.edges] if isinstance(mesh, Mesh) else [len(mesh.weights)]
     settings = {"cells": cells, "coefficient_nodes": list(layout.grid.shape)}
     doubt = "" if finished else f"A was still changing after {MAX_ROUNDS} rounds of Gauss-Newton"
     layer = state.parameters * layout.in_layer
-    return Estimate([restart], 0, state.parameters, layer, choice, mesh.grid, final.response, doubt, settings)
+    if problem.is_transient and problem.domain.dimension > 1:  # The bands take a solve for each shift and each mode.
+        final = probe.model.solve(final.parameters)
+    coarse = layout_skin(layout, state.parameters).warnings(mesh, problem.domain, "State a smaller domain")
+    bands = final.model.mesh.grid, final.response
+    return Estimate([restart], 0, state.parameters, layer, choice, *bands, doubt, settings, warnings=tuple(coarse))

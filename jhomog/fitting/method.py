@@ -7,8 +7,8 @@ from jhomog.fitting.estimate import Estimate
 from jhomog.geometry.box import Face
 from jhomog.inference.choice import PriorChoice
 from jhomog.problem.boundary import edges_disagree
-from jhomog.problem.experiment import ExperimentSetup
 from jhomog.problem.problem import Problem, observed_box
+from jhomog.problem.setup import ExperimentSetup
 from jhomog.problem.smoothness import is_smooth, polynomial_gap
 from jhomog.problem.suitability import beyond_networks
 
@@ -19,6 +19,8 @@ SHORTEST_LENGTH = (0.2, 0.3, 0.6)
 def needs_mesh(problem: Problem) -> str:
     if reason := beyond_networks(problem):
         return reason
+    if problem.is_transient:
+        return "the readings run over time, where the mesh is many times faster"
     for setup in problem.setups:
         if _boundary_jumps(setup):
             return "the boundary values jump or kink, which a smooth network cannot follow"

@@ -6,16 +6,19 @@ from scipy.spatial import KDTree
 
 from jhomog.errors import JhomogWarning
 from jhomog.fitting.estimate import Estimate
+from jhomog.geometry.box import describe
 from jhomog.inference import prior as hyper
 from jhomog.inference.error_model import NOISE_FLOOR
 from jhomog.inference.evidence import apparent_noise
 from jhomog.numerics.arrays import rms, tensor_points
-from jhomog.problem.experiment import ExperimentSetup
+from jhomog.problem.setup import ExperimentSetup
 
 LARGEST_LAYER = 0.1
 """The largest shift of a boundary value, in variations of the readings, that passes for a boundary layer."""
 _LEAST_PATTERN = 0.01
 """A pattern in the residuals that is smaller, in the same units, is no cause for a warning."""
+_MOST_DRIFT = 0.25
+"""In the same units: how far a fit may miss the logs without a warning."""
 _MOST_NAMED = 20
 """Strays in a warning. The summary has them all."""
 
@@ -33,7 +36,8 @@ def stray_readings(estimate: Estimate, residuals: list[np.ndarray]) -> list[Jhom
         strays = stray_indices(estimate, k)
         if len(strays):
             named = [
-                f"{setup.domain.describe(setup.points[i])} ({residuals[k][i]:+.3g} off)" for i in strays[:_MOST_NAMED]
+                f"{describe(setup.places[i], (*setup.domain.names, 't'))} ({residuals[k][i]:+.3g} off)"
+                for i in strays[:_MOST_NAMED]
             ]
             more = (
                 f"; and {len(strays) - _MOST_NAMED} more, which summary.json lists" if strays[_MOST_NAMED:].size else ""
@@ -93,7 +97,7 @@ def _height(setup: ExperimentSetup) -> float:
 def poor_fit(estimate: Estimate, residuals: list[np.ndarray]) -> list[JhomogWarning]:
     """`residuals` are the readings less the whole model, with offsets and the boundary layer."""
     layout, choice, found = estimate.layout, estimate.choice, []
-    hidden = not choice.grains_shown and not layout.estimated.all()
+    hidden = not (choice.grains_shown or layout.estimated.all() or layout.problem.is_transient)
     apparent = (
         apparent_noise(estimate.linearization, choice.prior, choice.errors.strays) if hidden else choice.errors.noise
     )
@@ -101,10 +105,45 @@ def poor_fit(estimate: Estimate, residuals: list[np.ndarray]) -> list[JhomogWarn
         check = "Check the sign and units of the source, the boundary conditions and the sensors' positions"
         if len(setup.well_rates):
             check += " (a pumped well's rate is negative for heads, positive for drawdowns)"
-        cause = "" if choice.grains_shown else _pattern(estimate, k, residuals[k], apparent[k], check)
+        if setup.is_transient:
+            cause = _missed_curves(setup, residuals[k], stray_indices(estimate, k), check)
+        else:
+            cause = _trend(setup) or (
+                "" if choice.grains_shown else _pattern(estimate, k, residuals[k], apparent[k], check)
+            )
         if cause := cause or _wrong_boundary(estimate, k, check):
             found.append(JhomogWarning("poor_fit", f"In experiment {k}, {cause}"))
     return found
+
+
+def _missed_curves(setup: ExperimentSetup, residuals: np.ndarray, strays: np.ndarray, check: str) -> str:
+    """The drift allows for a model that is somewhat off. Beyond that, the problem is likely to be misstated."""
+    noise = float(np.median(setup.sigma)) if setup.sigma is not None else 0.0
+    order = np.lexsort(setup.places.T[::-1])
+    ordered = residuals[order[~np.isin(order, strays)]]
+    slow = np.sqrt(max(np.mean(ordered[1:] * ordered[:-1]), 0))
+    if slow > _MOST_DRIFT * setup.variation:
+        return (
+            f"the fit misses the curves by about {slow:.2g}, or {slow / setup.variation:.0%} of the readings' "
+            f"variation. {check}; and `initial`, `start` and the unit of time. An exchange or a zone may be lacking."
+        )
+    if noise and (size := rms(ordered)) > max(2 * noise, _LEAST_PATTERN * setup.variation):
+        return f"the scatter is {size / noise:.3g} times the stated noise. {check}, or leave the noise to be estimated."
+    return ""
+
+
+def _trend(setup: ExperimentSetup) -> str:
+    """A log that is fitted as steady shows in its repeats."""
+    stations = setup.stations
+    if stations.repeat_noise < 0.1 * setup.variation or len(setup.readings) < len(stations) + 12:
+        return ""
+    gaps = (setup.readings - stations.mean(setup.readings)[stations.index])[np.argsort(stations.index, kind="stable")]
+    if np.mean(gaps[1:] * gaps[:-1]) < max(0.7, 4 / len(gaps) ** 0.5) * np.mean(gaps**2):
+        return ""
+    return (
+        "each sensor's repeats follow a trend, so they are not of one steady state. If they are a log, give a "
+        "`storage` to fit them over time, or a `window` in which they are steady."
+    )
 
 
 def _pattern(estimate: Estimate, k: int, residuals: np.ndarray, apparent: float, check: str) -> str:

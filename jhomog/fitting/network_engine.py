@@ -74,7 +74,7 @@ def _restart(run: Run, index: int) -> tuple[Restart, dict[str, float]]:
         if not isinstance(module, UserModule):
             return function
         with np.errstate(all="ignore"):  # A diverged restart's weights are not finite.
-            series, error = Series.of(function, problem.domain, module.inputs, _SERIES_SIZES[len(module.inputs)])
+            series, error = Series.of(function, setup.domain_of(role), module.inputs, _SERIES_SIZES[len(module.inputs)])
         errors[role] = max(error, errors.get(role, 0.0))
         return SeriesField(series, np.zeros(module.outputs), params, state.constants[role])
 
@@ -92,7 +92,7 @@ def _restart(run: Run, index: int) -> tuple[Restart, dict[str, float]]:
         )
     components, score = setup.components(network("coefficient", state.params["coefficient"])), float(run.scores[index])
     status = Status(int(state.status)) if np.isfinite(score) else Status.DIVERGED
-    fields = problem.domain, problem.structure, components, tuple(solutions)
+    fields = problem.domain, problem.structure, components, tuple(solutions), tuple(s.duration for s in problem.setups)
     return Restart(status.name.lower(), score, state.history.losses, *fields), errors
 
 
@@ -114,9 +114,7 @@ def _mesh_check(run: Run, restart: Restart, parameters: np.ndarray, noise: np.nd
     model = run.setup.mesh_model
     state = model.solve(np.where(layout.in_layer, 0.0, parameters))
     for k, setup in enumerate(layout.problem.setups):
-        gap = (
-            setup.stations.mean(restart.solution(setup.points, k)) - setup.level - model.sensors[k] @ state.solutions[k]
-        )
+        gap = setup.stations.mean(restart.solution(setup.points, k, setup.times)) - setup.level - state.at_stations(k)
         error = rms(gap - setup.floating * gap.mean()) / setup.variation
         if not error < max(0.3 * noise[k], 0.005):
             return f"u0 misses the solution for the learned A by {error:.1%} of the readings' variation"

@@ -15,6 +15,7 @@ from jhomog.geometry.box import Box
 from jhomog.inference.bands import Z95
 from jhomog.numerics.arrays import rms
 from jhomog.problem.boundary import Condition
+from jhomog.problem.functions import number_of, varies_in_time
 from jhomog.problem.sources import Exchange
 from jhomog.results.result import FittedReadings
 
@@ -24,10 +25,10 @@ def summarize(
 ) -> dict[str, Any]:
     """`root` is that of the parameters' error."""
     problem = estimate.layout.problem
-    sensor_notes = [(f"experiment {k}", _sensor_notes(estimate, k)) for k in range(len(records))]
+    sensor_notes = [(f"experiment {k}", _sensor_notes(estimate, k, record)) for k, record in enumerate(records)]
     return {
         "seconds": 0.0,
-        "noise": [_reading_noise(estimate, k) for k in range(len(records))],
+        "noise": [_reading_noise(estimate, k, record) for k, record in enumerate(records)],
         "parameters": constants.summary(estimate, root),
         "grains": grains.summary(estimate),
         "warnings": [{"code": warning.code, "message": warning.message} for warning in found],
@@ -39,6 +40,7 @@ def summarize(
             "kind": problem.structure.kind,
             "varies_with": [problem.domain.names[axis] for axis in problem.structure.varying],
             "zones": list(problem.zones.names) if problem.zones else [],
+            "contacts": [each.at for each in problem.contacts],
         },
         "experiments": [_describe(estimate, k, root, record) for k, record in enumerate(records)],
         "prior": estimate.choice.prior.describe(estimate.choice.setting),
@@ -57,7 +59,13 @@ def _versions() -> dict[str, str]:
     return {"jhomog": __version__, "python": platform.python_version(), **libraries}
 
 
-def _reading_noise(estimate: Estimate, k: int) -> float:
+def _sound(estimate: Estimate, k: int, record: FittedReadings) -> float:
+    """The root mean square of the residuals that are no strays."""
+    sound = np.delete(record.residuals, misfit.stray_indices(estimate, k))
+    return rms(sound) if len(sound) else 0.0
+
+
+def _reading_noise(estimate: Estimate, k: int, record: FittedReadings) -> float:
     """The standard deviation of one reading: as stated or as its repeats show, with its sensor's own error."""
     setup, layout = estimate.layout.problem.setups[k], estimate.layout
     stations = setup.stations
@@ -66,6 +74,8 @@ def _reading_noise(estimate: Estimate, k: int) -> float:
     )
     if not stations.estimated:
         return known
+    if setup.is_transient:
+        return max(known, _sound(estimate, k, record))
     own = max(estimate.choice.errors.noise[k] ** 2 - layout.known_noise[k] ** 2, 0) / np.median(stations.own)
     return float(np.sqrt(known**2 + own * setup.variation**2))
 
@@ -73,12 +83,18 @@ def _reading_noise(estimate: Estimate, k: int) -> float:
 def _scatter(estimate: Estimate, k: int, record: FittedReadings) -> float:
     """What the residuals' size should be: that of the noise, or theirs where grains add to it."""
     errors = estimate.choice.errors
-    sound = np.delete(record.residuals, misfit.stray_indices(estimate, k))
-    return max(_reading_noise(estimate, k), rms(sound) if (errors.grains or errors.corrector) and len(sound) else 0.0)
+    return max(
+        _reading_noise(estimate, k, record),
+        _sound(estimate, k, record) if errors.is_correlated or errors.corrector else 0.0,
+    )
 
 
-def _sensor_notes(estimate: Estimate, k: int) -> list[str]:
-    stations, noise, notes = estimate.layout.problem.setups[k].stations, _reading_noise(estimate, k), []
+def _sensor_notes(estimate: Estimate, k: int, record: FittedReadings) -> list[str]:
+    stations, noise, notes = estimate.layout.problem.setups[k].stations, _reading_noise(estimate, k, record), []
+    if stations.logs and len(stations) < len(record.readings):
+        notes.append(
+            f"every reading is used: they are averaged over {len(stations):,} stretches of time, and so is the model"
+        )
     if stations.step / 12**0.5 > 0.8 * noise:
         notes.append(f"the readings are rounded to {stations.step:g}, which sets the noise")
     if stations.repeat_noise and noise > 1.5 * stations.repeat_noise:
@@ -94,9 +110,9 @@ def _describe(estimate: Estimate, k: int, root: np.ndarray, record: FittedReadin
     experiment, setup, nuisance = layout.problem.experiments[k], layout.problem.setups[k], layout.nuisances[k]
     parameters = estimate.parameters[layout.slices[k]]
     halves = Z95 * nuisance.variation * np.linalg.norm(root[layout.slices[k]], axis=1)
-    values = nuisance.boundary_values(parameters)
+    values, numbers = nuisance.boundary_values(parameters), layout.values(estimate.parameters)
     own = {each.name: band for each, band in constants.unknown_bands(estimate, root).items() if each.experiment == k}
-    if setup.offset is None and not setup.floating:
+    if setup.offset is None and not setup.has_free_level:
         values["offset"] = nuisance.offset(parameters)
     return {
         "name": experiment.name,
@@ -109,20 +125,31 @@ def _describe(estimate: Estimate, k: int, root: np.ndarray, record: FittedReadin
             {"index": int(i), "at": setup.points[i].tolist(), "residual": float(record.residuals[i])}
             for i in misfit.stray_indices(estimate, k)
         ],
+        **_course(estimate, k),
         "source": _text(setup.source),
         "boundary": {each.face.name: _condition(each, setup.domain) for each in setup.faces},
         "exchange": [_exchange(each) for each in setup.exchanges],
         "wells": [
-            {"at": at.tolist(), "rate": float(rate)}
-            for at, rate in zip(
-                setup.well_points, setup.with_parameters(layout.values(estimate.parameters)).well_rates, strict=True
-            )
+            {"at": at.tolist(), "rate": rate.text if varies_in_time(rate) else number_of(rate.bound(numbers))}
+            for at, rate in zip(setup.well_points, setup.rates, strict=True)
         ],
         "estimates": {
             name: {"value": value, "lo": float(value - half), "hi": float(value + half)}
             for (name, value), half in zip(values.items(), halves, strict=False)
         }
         | own,
+    }
+
+
+def _course(estimate: Estimate, k: int) -> dict[str, Any]:
+    problem = estimate.layout.problem
+    if not (setup := problem.setups[k]).is_transient:
+        return {}
+    return {
+        "initial": setup.initial.text if setup.initial else "steady",
+        "duration": setup.duration,
+        "time_unit": problem.experiments[k].time_unit,
+        "drift": float(estimate.choice.errors.drift * setup.variation * (not setup.independent)),
     }
 
 

@@ -27,9 +27,9 @@ def uncertainty(estimate: Estimate, root: np.ndarray, narrowed: np.ndarray) -> U
         columns = layout.columns(k)
         change = estimate.response(k, root[columns] * ~layout.in_layer[columns, None])
         own = nuisance.variation * root[layout.slices[k]]
-        if setup.floating:
+        if setup.has_free_level:
             change += own[nuisance.is_offset]
-        errors.append(SolutionError.of(change, own[: len(nuisance.values)]))
+        errors.append(SolutionError.of(change, own[: len(nuisance.values)], setup.band_times))
     unknowns = {
         each.key: (each.value(z), (each.unit or each.value(z)) * row)
         for each, z, row in zip(

@@ -16,7 +16,7 @@ SLACK = 1e-6
 """How far outside the box a point may lie, as a share of its width: rounded coordinates land there."""
 FAR = 1e4
 """How far an open domain is meshed beyond its bounds, in their widths."""
-_FAR_IN_3D = 200.0
+_FAR_IN_3D = 1000.0
 """There the cells cost more, and u dies away faster."""
 
 
@@ -247,7 +247,7 @@ class Box:
         outside = self.outside(values)
         if outside.any():
             raise InputError(self.complaint(values, outside, f"{what} {np.argmax(outside)}"))
-        return np.clip(values, self.reach.lower, self.reach.upper), single
+        return np.clip(values, self.reach.lower, self.reach.upper) if self.is_box else values, single
 
     def complaint(self, points: np.ndarray, outside: np.ndarray, subject: str) -> str:
         more = f", as do {outside.sum() - 1} more" if outside.sum() > 1 else ""

@@ -70,7 +70,10 @@ class MeshedDomain(Box):
         return self.grid.locate(points)[1] >= -1e-9 * self.widths.max()
 
     def interior(self, count: int) -> np.ndarray:
-        return self.grid.corners.mean(axis=1)
+        """As many in each cell."""
+        corners = self.grid.corners[:: 1 + len(self.grid.cells) // (50 * count)]
+        shares = np.random.default_rng(0).dirichlet(np.ones(self.dimension + 1), 1 + count // len(corners))
+        return (shares @ corners).reshape(-1, self.dimension)
 
     def __str__(self) -> str:
         return f"a mesh of {len(self.grid.cells):,} cells, with {super().__str__()}"

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jhomog.numerics.grid import Interpolation
+from jhomog.numerics.grid import Interpolation, over_time
 
 Z95 = 1.959963984540054
 LEFT_TO_PRIOR = 0.25
@@ -17,20 +17,21 @@ class SolutionError:
     """The error of one experiment's u0, for the same standard normal z as in Uncertainty.
 
     `spread` is exact at the nodes. Samples use the leading modes: the error is about `modes @ mixing @ z`.
-    `values` is the root for the experiment's unknown boundary values.
+    `values` is the root for the experiment's unknown boundary values. In time, each node has a row for each of `times`.
     """
 
     spread: np.ndarray
     modes: np.ndarray
     mixing: np.ndarray
     values: np.ndarray
+    times: np.ndarray | None = None
 
     @classmethod
-    def of(cls, root: np.ndarray, values: np.ndarray) -> "SolutionError":
+    def of(cls, root: np.ndarray, values: np.ndarray, times: np.ndarray | None) -> "SolutionError":
         size = np.abs(root).max() or 1.0
         mixing = np.linalg.eigh((root / size).T @ (root / size))[1][:, ::-1][:, :_SAMPLE_MODES].T
         modes = (root / size) @ mixing.T  # Near 1, so that float32 holds them in any units.
-        return cls(np.linalg.norm(root, axis=1), modes.astype(np.float32), size * mixing, values)
+        return cls(np.linalg.norm(root, axis=1), modes.astype(np.float32), size * mixing, values, times)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,9 @@ class Uncertainty:
     solution_grid: Interpolation
     solutions: tuple[SolutionError, ...]
     unknowns: dict[str, tuple[float, np.ndarray]] = field(default_factory=dict)
+
+    def grid_of(self, error: SolutionError) -> Interpolation:
+        return over_time(self.solution_grid, error.times)
 
     def at(self, nodal: np.ndarray, points: np.ndarray) -> np.ndarray:
         return self.grid.within_range.interpolate(nodal, points)

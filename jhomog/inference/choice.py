@@ -83,7 +83,7 @@ class PriorChoice:
         """What to take off the stations' readings, so that independent errors of size `scatter` give the same fit."""
         model = self.whitening.model
         plain = (model.each(self.scatter) / model.layout.station_weights) ** 2
-        if not self.errors.grains and np.allclose(plain, self.whitening.variances, rtol=1e-9, atol=0):
+        if not self.errors.is_correlated and np.allclose(plain, self.whitening.variances, rtol=1e-9, atol=0):
             return np.zeros(len(plain))
         return model.residual_at(self.left_out.mean) - plain * self.left_out.pull
 

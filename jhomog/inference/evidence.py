@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jhomog.inference import drift
 from jhomog.inference import prior as hyper
 from jhomog.inference.choice import PriorChoice
 from jhomog.inference.error_model import NOISE_FLOOR, ErrorModel, Whitening
@@ -20,6 +21,8 @@ UNSEEN_NOISE = 0.05
 _SETTLED = 0.15
 """While log A has farther than this to go, a reading may be far off only because the model is not linear."""
 _PASSES = 5
+_FEW_LOGS = 8
+"""With fewer, grains around a constant A cannot be told from each log's own drift, which allows for them."""
 
 
 def choose(model: Linearization, prior: Prior, errors: ErrorModel, layer: bool, caution: float = 0.0) -> PriorChoice:
@@ -39,8 +42,11 @@ def choose(model: Linearization, prior: Prior, errors: ErrorModel, layer: bool, 
     errors = errors._replace(
         noise=np.where(layout.estimated, np.maximum(np.minimum(errors.noise, misfit), least), least)
     )
+    if drift.logs_of(layout) and not errors.drift:  # A would otherwise be first to take the drift up.
+        errors = errors._replace(drift=rms(misfit))
     sizes = _layer_sizes(layout) if layer else hyper.LAYER_SIZES[:1]
-    choice = _in_passes(model, prior, errors, sizes, least, fine_scale, fine_scale)
+    grains = fine_scale and (prior.varies or not 0 < len(drift.logs_of(layout)) < _FEW_LOGS)
+    choice = _in_passes(model, prior, errors, sizes, least, fine_scale, grains)
     if choice.errors.grains and choice.spectrum.has_lines:
         # Periodic grains average out, so they are a corrector alone, unless A would then follow them.
         periodic = _in_passes(model, prior, errors._replace(grains=0.0), sizes, least, True, False)
@@ -50,9 +56,9 @@ def choose(model: Linearization, prior: Prior, errors: ErrorModel, layer: bool, 
 
 
 def _independent_misfit(model: Linearization, errors: ErrorModel) -> np.ndarray:
-    """Each experiment's root mean square residual, less what grains and strays explain."""
+    """Each experiment's root mean square residual, less what grains, drift and strays explain."""
     residual = model.residual * (errors.strays == 0)
-    if errors.grains:
+    if errors.is_correlated:
         whitening = Whitening(model, errors)
         residual = (whitening.variances - errors.strays) * whitening.solve(model.residual)
     return np.sqrt(model.sums((model.layout.station_weights * residual) ** 2) / model.layout.station_counts)
@@ -75,12 +81,37 @@ def _in_passes(
         if settled and errors.strays.any():  # Each is judged anew.
             left_out = LeaveOut(Whitening(model, choice.errors._replace(strays=0 * errors.strays)), choice.root)
         errors = renewed(copy.copy(left_out), least, corrector, strays=settled)
-        change = np.log(errors.variances(model) / whitening.variances) / 2
+        errors = _with_drift(left_out, errors, choice.root, least) if errors.drift else errors
+        change = (
+            np.log((errors.variances(model) + errors.drift**2) / (whitening.variances + whitening.errors.drift**2)) / 2
+        )
         if np.array_equal(errors.strays > 0, whitening.errors.strays > 0) and np.sqrt(np.mean(change**2)) < 0.2:
             break
-    if np.array_equal(errors.variances(model), choice.whitening.variances):
+    if np.array_equal(errors.variances(model), choice.whitening.variances) and not errors.drift:
         return choice
     return replace(choice, whitening=Whitening(model, errors))
+
+
+def _with_drift(left_out: LeaveOut, errors: ErrorModel, root: np.ndarray, least: np.ndarray) -> ErrorModel:
+    """The errors with their drift estimated anew, and with it the noise of the logs."""
+    model, layout = left_out.model, left_out.model.layout
+    logs, logged = (
+        drift.logs_of(layout),
+        np.array([each.is_transient and not each.independent for each in layout.problem.setups]),
+    )
+    design = np.hstack([model.rows[:, :-1] @ root, errors.grains * model.grain_modes])
+    _, strengths, directions = np.linalg.svd(Whitening(model, errors).whitened(design)[model.each(logged)], False)
+    columns = np.column_stack([design @ directions[strengths > 1].T, model.residual_at(left_out.mean)])
+    steps = drift.white_variance(logs, columns[:, -1], layout.own_variances)
+    own = [steps[part][~np.isnan(steps[part]) & (errors.strays[part] == 0)] for part in model.parts]
+    noise = np.array(
+        [np.sqrt(np.mean(each)) if len(each) else old for each, old in zip(own, errors.noise, strict=True)]
+    )
+    errors = errors._replace(noise=np.where(layout.estimated, np.maximum(noise, least), least))
+    for _ in range(2):
+        errors = errors._replace(drift=drift.drift_size(logs, columns, errors.variances(model), errors.drift))
+    of_readings = errors.noise / np.sqrt([np.median(each.stations.own) for each in layout.problem.setups])
+    return errors._replace(drift=max(errors.drift, drift.LEAST * of_readings[logged].min()))
 
 
 def apparent_noise(model: Linearization, prior: Prior, strays: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ _MOST_STRAYS = 0.15
 _LEAST_STRAY = 0.005
 """In variations. What a model of A leaves over at a kink or a corner can be this large, and is no sensor's fault."""
 _GRAIN_TAILS = 1.5
-"""Errors from grains have longer tails than a normal law, so a stray must lie this much farther out among them."""
+"""Errors from grains or from drift have longer tails than a normal law, so a stray must lie this much farther out."""
 _CORRECTOR_ODDS = 4.0
 """The log of the odds against a corrector, where there is no other sign of grains."""
 
@@ -61,7 +61,7 @@ class LeaveOut:
         """
         count, stated = len(self.pull), not self.model.layout.estimated.any()
         most = min(int(np.ceil(_MOST_STRAYS * count)), 100) + 1
-        tails = _GRAIN_TAILS if self.errors.grains or self.errors.corrector else 1.0
+        tails = _GRAIN_TAILS if self.errors.is_correlated or self.errors.corrector else 1.0
         columns, steps, found = np.zeros((count, most)), [], 0
         for step in range(most):
             steps.append((self.pull, self.diagonal, self.kept))

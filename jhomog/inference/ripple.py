@@ -12,8 +12,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from jhomog.errors import merged_notes
-from jhomog.problem.experiment import ExperimentSetup
 from jhomog.problem.problem import Problem, with_setups
+from jhomog.problem.setup import ExperimentSetup
 from jhomog.problem.smoothness import is_smooth
 
 CYCLES = np.arange(7.0, 37.0, 0.25)
@@ -32,7 +32,7 @@ _MOST_READINGS = 600
 
 def without_ripples(problem: Problem) -> Problem:
     """The problem with each experiment's ripple marked, and a note for each that was found."""
-    if problem.domain.dimension > 1 or problem.smallest_feature == 0:
+    if problem.domain.dimension > 1 or problem.smallest_feature == 0 or problem.is_transient:
         return problem
     setups, notes = [], []
     for index, setup in enumerate(problem.setups):

@@ -28,7 +28,7 @@ _DECISIVE = 3.0
 def _factors(whitening: Whitening, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The factors on the whole covariance that are tried, and the log of the prior's mass at each."""
     layout, noise = whitening.model.layout, whitening.errors.noise
-    if not layout.estimated.all() or layout.spare < 1 or len(layout.measured_rows):
+    if not layout.estimated.all() or layout.spare < 1 or len(layout.measured_rows) or whitening.errors.drift:
         return np.ones(1), np.zeros(1)
     lowest = float(np.min(least / noise))
     factors = np.unique(np.maximum(np.exp(np.sinh(4 * np.linspace(-1, 1, 41)) / np.sinh(4) * 3), lowest))

@@ -18,7 +18,7 @@ _OVERFLOW = 1e30
 """Instruments write 9.9e37, and files the largest float."""
 
 
-def refuse_codes(readings: np.ndarray, lines: np.ndarray) -> None:
+def refuse_codes(readings: np.ndarray, lines: np.ndarray, column: str = "u") -> None:
     """A code counts only if it lies outside the other readings' range by more than that range, or five times that."""
     doubtful = _among(readings, _DOUBTFUL_CODES)
     codes = _among(np.abs(readings), _CODES) | _among(readings, _SIGNED_CODES) | (np.abs(readings) >= _OVERFLOW)
@@ -31,9 +31,9 @@ def refuse_codes(readings: np.ndarray, lines: np.ndarray) -> None:
         far = (codes & (gaps > np.ptp(rest))) | (doubtful & (gaps > 5 * np.ptp(rest)))
     if far.any():
         raise InputError(
-            f"line {lines[far][0]}, column u: {readings[far][0]:.10g} looks like a logger's code for a missing reading "
-            f"({np.count_nonzero(far)} in all). Empty such cells, or delete their rows. If it is a true reading, add "
-            "0.001 to it."
+            f"line {lines[far][0]}, column {column}: {readings[far][0]:.10g} looks like a logger's code for a missing "
+            f"reading ({np.count_nonzero(far)} in all). Empty such cells, or delete their rows. If it is a true "
+            "reading, add 0.001 to it."
         )
 
 

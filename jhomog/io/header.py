@@ -17,8 +17,16 @@ _SYNONYMS = {
     "r": ["radius", "radial", "radialposition", "radialdistance", "rcoordinate", "rho"],
     "A": ["k", "conductivity", "thermalconductivity", "lambda", "λ", "transmissivity", "t", "permeability", "value"],
     "ring": [],
+    "t": ["time", "elapsed", "elapsedtime", "timeelapsed", "timestamp", "datetime", "date/time", "dateandtime", "zeit"]
+    + ["uhrzeit", "clock", "clocktime", "runtime", "duration", "seconds", "minutes", "hours", "days", "et"],
+    "date": ["datum"],
+    "ms": [],
+    "name": ["sensor", "sensorid", "sensorname", "well", "wellid", "wellname", "piezometer", "probe", "channel", "id"]
+    + ["station", "label", "obswell", "observationwell", "thermocouple"],
     "sigma": ["σ"],
 }
+TIME_ROLES = ("t", "date", "ms")
+"""A logger may write a time in several columns."""
 _QUANTITY = re.compile(r"^(?=.{0,30}$).*(?<![a-z])(temp|temperature?|head|drawdown|pressure|potential)(?![a-z])", re.I)
 _ALONG_A_LINE = ["position", "pos", "distance", "depth"]
 _UNCERTAINTY = re.compile(
@@ -30,12 +38,33 @@ _NO_READING = re.compile(
     r"(node|cell)number|(point|cell)id"
 )
 _SPEED = re.compile(r"([kcmµμu]?m|ft|in) ?(/ ?(s|h|d|day)|[ .*·]?s\^?[-−⁻][1¹])", re.I)
-_TIME_UNITS = {"s", "sec", "ms", "min", "h", "hr", "d", "day", "days"}
+_TIME_UNITS = {
+    "s",
+    "sec",
+    "ms",
+    "min",
+    "h",
+    "hr",
+    "d",
+    "day",
+    "days",
+    "secs",
+    "seconds",
+    "mins",
+    "minutes",
+    "hrs",
+    "hours",
+}
+_TEMPERATURE = re.compile(r"(°|deg_?)?[cfk]", re.I)
 _BRACKETED = re.compile(r"(.*?)\s*[\[({](.*)[\])}]")
 _SUFFIXED = re.compile(
-    r"(.+?)(?:\s*/\s*|\s+in\s+|,\s*|[_ ])(°?[cfk]|deg_?[cf]|[kcmµμun]?m|ft|in|[kmh]?pa|m?bar|psi|m?v|s)", re.I
+    r"(.+?)(?:\s*/\s*|\s+in\s+|,\s*|[_ ])"
+    r"(°?[cfk]|deg_?[cf]|[kcmµμun]?m|ft|in|[kmh]?pa|m?bar|psi|m?v|s|ms|sec|min|hr|days?)",
+    re.I,
 )
 _SAME_UNIT = {"metre": "m", "metres": "m", "meter": "m", "meters": "m", "um": "μm", "feet": "ft"}
+_SAME_UNIT |= {"sec": "s", "secs": "s", "seconds": "s", "mins": "min", "minutes": "min", "day": "d", "days": "d"}
+_SAME_UNIT |= {"hr": "h", "hrs": "h", "hours": "h"}
 COMMENT_MARKS = ("#", "%", "//", "!", "```")
 
 
@@ -64,6 +93,17 @@ class Label:
         return bool(_UNCERTAINTY.search(words))
 
     @property
+    def is_time(self) -> bool:
+        """t is a time and T a temperature, unless its unit says otherwise."""
+        named = self.key in _SYNONYMS["t"] or bool(re.fullmatch(r"t_[hd]|(date ?)?time[ _,].*", self.name, re.I))
+        return (
+            named
+            or self.name == "t"
+            and not _TEMPERATURE.fullmatch(self.unit)
+            or (self.key == "t" and self.unit.lower() in _TIME_UNITS)
+        )
+
+    @property
     def is_incidental(self) -> bool:
         """Whether it is plainly neither a reading nor a coordinate."""
         return bool(_NO_READING.fullmatch(self.key)) or self.unit.lower() in _TIME_UNITS
@@ -82,7 +122,8 @@ def same_unit(first: str, second: str) -> bool:
 class Request:
     """The columns that a reader needs: coordinates, perhaps readings, and any names that the user gave for them.
 
-    It also needs the roles in `wanted`, and takes those in `optional` if they are there.
+    It also needs the roles in `wanted`, and takes those in `optional` if they are there. The other columns get a
+    note if there are readings, or with `lists_unused`.
     """
 
     axes: tuple[str, ...]
@@ -90,10 +131,11 @@ class Request:
     names: Mapping[str, str]
     wanted: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()
+    lists_unused: bool = False
 
     @property
     def required(self) -> tuple[str, ...]:
-        return (*self.axes, "u") if self.readings else (*self.axes, *self.wanted)
+        return (*self.axes, *self.wanted, *["u"] * self.readings)
 
     def candidates(self, role: str, labels: Sequence[Label]) -> list[int]:
         """The columns that fit a role best: more than one means that the header is ambiguous."""
@@ -104,11 +146,15 @@ class Request:
                 lambda c: given == c.name,
                 lambda c: _key(given) in (c.key, _key(c.text)),
             ]
+        elif role == "t":
+            tests = [lambda c: c.is_time and c.key == "t", lambda c: c.is_time]
         else:
             synonyms = _SYNONYMS[role] + _ALONG_A_LINE * (self.axes == (role,))
 
             def similar(label: Label) -> bool:
                 named = label.key in synonyms or (role == "u" and bool(_QUANTITY.search(label.name)))
+                if role == "u" and label.is_time and ("t" in self.optional or any(c.name == "T" for c in labels)):
+                    return False
                 return named and label.unit.lower() not in _TIME_UNITS and (role == "sigma" or not label.is_uncertainty)
 
             # Simulators call the velocity u, and then it is only one of the candidates.
@@ -121,19 +167,21 @@ class Request:
         return []
 
     def score(self, labels: Sequence[Label]) -> int:
-        return sum(bool(self.candidates(role, labels)) for role in self.required)
+        return sum(bool(self.candidates(role, labels)) for role in (*self.required, *{"t"} & set(self.optional)))
 
     def assign(self, labels: Sequence[Label]) -> dict[str, int]:
         columns: dict[str, int] = {}
         listed = ", ".join(repr(label.text[:30]) for label in labels[:20] if label.text)
-        for role in (*self.required, *self.optional):
+        for role in sorted((*self.required, *self.optional), key=lambda role: role not in TIME_ROLES):
             found = self.candidates(role, labels)
             if not found and role == "u" and "u" not in self.names:
                 found = self._others(labels, columns)
                 found = found if len(found) == 1 else []
             elif role == "u" and "u" not in self.names and [labels[k].text for k in found] == ["t"]:
                 found = self._others(labels, columns)  # A bare t may be the time.
-            remedy = "Rename the column" + f', or name it with columns = {{ {role} = "..." }}' * self.readings
+            remedy = "Rename the column" + f', or name it with columns = {{ {role} = "..." }}' * (
+                self.readings or self.lists_unused
+            )
             if len(found) > 1:
                 options = " and ".join(f"{labels[k].text!r} (column {k + 1})" for k in found[:5])
                 raise InputError(f"{role} could be {options}. {remedy}.")

@@ -8,9 +8,12 @@ from jhomog.errors import InputError
 from jhomog.io.header import Label, Request
 from jhomog.io.numbers import is_number
 from jhomog.io.rows import DELIMITERS, Row, Sheet
+from jhomog.io.times import is_stamp
 
 MAX_PREAMBLE = 2000
 """The most lines above the header."""
+_ENOUGH = 2
+"""Columns that make a row the header, where a reader looks for many of which a file may have few."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +57,7 @@ def _header_in(sheet: Sheet, request: Request) -> Header | None:
         if not score and not sheet.is_comment(index) and any(_is_data(each, request) for _, each in ways):
             first_numbers = index if first_numbers is None else first_numbers
             numbers_since += 1
-            if numbers_since > 20 and top == len(request.required):
+            if numbers_since > 20 and top >= min(len(request.required), _ENOUGH if request.wanted else top + 1):
                 break
         elif (score > top and (score or first_numbers is None)) or (score == top and not numbers_since):
             if score == top and best and sheet.is_comment(index) and not sheet.is_comment(best.start - 1):
@@ -77,7 +80,7 @@ def _header_in(sheet: Sheet, request: Request) -> Header | None:
 
 
 def _is_data(cells: list[str], request: Request) -> bool:
-    return sum(map(is_number, cells)) >= min(2, len(request.required))
+    return sum(is_number(cell) or is_stamp(cell[:60]) for cell in cells) >= min(2, len(request.required))
 
 
 def starts_with_digit(cell: str) -> bool:

@@ -8,9 +8,9 @@ import numpy as np
 
 from jhomog.errors import InputError, located
 from jhomog.geometry.box import Box
+from jhomog.io.columns import read_columns
 from jhomog.io.header import Request
 from jhomog.io.point_files import read_paths
-from jhomog.io.table import read_columns
 from jhomog.problem.knowledge import DEFAULT_SHARE
 
 
@@ -51,7 +51,8 @@ class NamedFiles:
     def known(self, name: str, domain: Box) -> dict[str, np.ndarray]:
         """Measured values of A."""
         path, request = self.path(name), Request(domain.names, False, {}, wanted=("A",), optional=("sigma",))
-        values, units, lines, self.notes[name] = read_columns(path, request)
+        columns = read_columns(path, request)
+        values, units, lines, self.notes[name] = columns.values, columns.units, columns.lines, columns.notes
         with located(path):
             points = np.column_stack([values[axis] for axis in domain.names])
             shares = values.get("sigma", np.full(len(points), np.nan)) / (100 if units.get("sigma") == "%" else 1)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jhomog.errors import InputError, located
+from jhomog.io.columns import read_columns
 from jhomog.io.header import Request
-from jhomog.io.table import read_columns
 from jhomog.io.text import MAX_TABLE_BYTES, decode, read_bytes
 
 
@@ -18,8 +18,9 @@ def read_paths(path: Path, notes: list[str]) -> list[np.ndarray]:
         data = read_bytes(path, MAX_TABLE_BYTES)
         if path.suffix.lower() in (".json", ".geojson") or data.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{"):
             return _geojson(decode(data), notes)
-    values, _, lines, own = read_columns(path, Request(("x", "y"), False, {}, optional=("ring",)))
-    notes += own
+    columns = read_columns(path, Request(("x", "y"), False, {}, optional=("ring",)))
+    values, lines = columns.values, columns.lines
+    notes += columns.notes
     table = np.column_stack(list(values.values()))
     if np.isnan(table).any():
         raise InputError(f"{path}: line {lines[np.isnan(table).any(axis=1)][0]}: a value is missing. Fill it in.")

@@ -9,24 +9,19 @@ from typing import Any
 
 import pydantic
 
-from jhomog.errors import InputError, located, merged_notes, one_of, unknown_name
-from jhomog.geometry.box import Box
+from jhomog.errors import InputError, located, merged_notes, unknown_name
 from jhomog.geometry.domains import domain_of
+from jhomog.io.experiment_files import Entry, ExperimentFiles, Section, one_unit
 from jhomog.io.header import same_unit
 from jhomog.io.named_files import NamedFiles
-from jhomog.io.table import Table, read_table
 from jhomog.io.text import decode, read_bytes
-from jhomog.problem.experiment import Experiment
 from jhomog.problem.problem import Problem
+from jhomog.problem.storage import has_storage
 
 MAX_PROBLEM_BYTES = 10_000_000
 
 
-class _Section(pydantic.BaseModel):
-    model_config = pydantic.ConfigDict(extra="forbid", strict=True)
-
-
-class _Coefficient(_Section):
+class _Coefficient(Section):
     kind: str = "scalar"
     varies_with: list[str] | None = None
     smallest_feature: float | None = None
@@ -35,33 +30,21 @@ class _Coefficient(_Section):
     contacts: list[dict[str, Any]] = []
     known: str | None = None
     bounds: list[float] | None = None
+    storage: Any = None
 
 
-class _Experiment(_Section):
-    """The keys typed Any take several forms, which Experiment checks in the same way for Python's users."""
-
-    data: str | None = None
-    sheet: str | None = None
-    columns: dict[str, str] = {}
-    name: str | None = None
-    source: Any = 0
-    boundary: Any = Experiment.boundary
-    exchange: Any = None
-    errors: str = "auto"
-    offset: Any = 0
-    wells: list[dict[str, Any]] = []
-    noise: float | None = None
-
-
-class _File(_Section):
+class _File(Section):
     domain: dict[str, Any]
     parameters: dict[str, Any] = {}
     coefficient: _Coefficient = _Coefficient()
-    experiment: list[_Experiment] = pydantic.Field(min_length=1)
+    experiment: list[Entry] = pydantic.Field(min_length=1)
 
 
 def read_problem(path: str | os.PathLike[str], *, readings: bool = True) -> Problem:
-    """The problem that a file states. With `readings=False` its tables are not opened, as suits a forward solve."""
+    """The problem that a file states.
+
+    With `readings=False`, as suits a forward solve, its tables need not exist, and only a log's times are taken.
+    """
     path = Path(path)
     with located(path):
         if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".ods"):
@@ -70,22 +53,17 @@ def read_problem(path: str | os.PathLike[str], *, readings: bool = True) -> Prob
         files = NamedFiles(path.parent)
         with located("[domain]"):
             domain = domain_of(files.domain(stated.domain))
-        experiments, tables = [], []
+        has_time, read = has_storage(stated.coefficient.storage, stated.coefficient.zones), []
+        experiments = []
         for index, entry in enumerate(stated.experiment):
             with located(f"experiment {index}"):
-                table = _table(entry, files, domain) if readings else None
-                experiments.append(_experiment(entry, files, table))
-            tables += [table] if table else []
-        unit = max((table.length_unit for table in tables), key=len, default="")
-        if other := [table.length_unit for table in tables if not same_unit(unit, table.length_unit)]:
-            raise InputError(
-                f"the tables have coordinates in mixed units ({unit}, {other[0]}). Convert them to one unit."
-            )
-        reading_unit = max((table.unit for table in tables), key=len, default="")
-        notes = merged_notes(
-            "tables", [(e.data or "", table.notes) for e, table in zip(stated.experiment, tables, strict=False)]
-        )
-        if not all(same_unit(reading_unit, table.unit) for table in tables):
+                read.append(ExperimentFiles(entry, files, domain, has_time, readings))
+                experiments.append(read[-1].experiment())
+        unit = one_unit("coordinates", [each for own in read for each in own.length_units])
+        one_unit("times", [each.time_unit for each in experiments if has_time])
+        notes = merged_notes("tables", [(name, table.notes) for own in read for name, table in own.tables.items()])
+        reading_unit = max((each.unit for each in experiments), key=len)
+        if not all(same_unit(reading_unit, each.unit) for each in experiments):
             notes.append("the experiments' readings are in different units, and nothing is converted")
         form = stated.coefficient.model_dump()
         form["zones"] = form["zones"] and files.inline(form["zones"], "polygon")
@@ -93,34 +71,6 @@ def read_problem(path: str | os.PathLike[str], *, readings: bool = True) -> Prob
             form["known"] = files.known(form["known"], domain) if form["known"] and readings else None
         notes += merged_notes("files", list(files.notes.items()))
         return Problem(domain, experiments, **form, parameters=stated.parameters, unit=unit, notes=notes)
-
-
-def _table(entry: _Experiment, files: NamedFiles, domain: Box) -> Table:
-    if not entry.data:
-        raise InputError('the key `data` is missing. Name the table of readings, as in data = "readings.csv".')
-    with located("columns"):
-        for role in entry.columns:
-            one_of("column", role, (*domain.names, "u", "sigma"))
-    table = read_table(files.path(entry.data), domain, True, entry.columns, entry.sheet)
-    if table.sigma is not None and entry.noise is not None:
-        table.notes.append(f"the sigma column is used, and not noise = {entry.noise:g}")
-    return table
-
-
-def _experiment(entry: _Experiment, files: NamedFiles, table: Table | None) -> Experiment:
-    return Experiment(
-        table.points if table else None,
-        table.readings if table else None,
-        source=entry.source,
-        boundary=entry.boundary,
-        wells=entry.wells,
-        exchange=files.inline(entry.exchange, "along"),
-        errors=entry.errors,
-        noise=table.sigma if table and table.sigma is not None else entry.noise,
-        offset=entry.offset,
-        name=entry.name or entry.data or "",
-        unit=table.unit if table else "",
-    )
 
 
 def _validated(text: str) -> _File:
@@ -155,7 +105,7 @@ def _explained(fault: Mapping[str, Any], text: str) -> InputError:
     unique = match and len(re.findall(match.re, text)) == 1
     line = f"line {text.count(chr(10), 0, match.start()) + 1}: " if match and unique else ""
     if fault["type"] == "extra_forbidden":
-        section: Any = {"coefficient": _Coefficient, "experiment": _Experiment}[parents[0]] if parents else _File
+        section: Any = {"coefficient": _Coefficient, "experiment": Entry}[parents[0]] if parents else _File
         place = " ".join(map(str, parents)) + ": " if parents else ""
         return InputError(f"{line}{place}{unknown_name('key', last, section.model_fields)}")
     if fault["type"] == "missing":

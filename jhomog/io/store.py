@@ -15,7 +15,7 @@ from jhomog.geometry.meshed import Group, MeshedDomain
 from jhomog.geometry.series import Series
 from jhomog.geometry.shape import Shape
 from jhomog.inference.bands import SolutionError, Uncertainty
-from jhomog.numerics.grid import Grid, NodalField
+from jhomog.numerics.grid import Grid, History, NodalField
 from jhomog.numerics.simplices import SimplexGrid
 from jhomog.problem.coefficient import CoefficientForm
 from jhomog.problem.formula import Formula
@@ -34,8 +34,11 @@ _BOX = ("bounds", "symmetry", "open_faces")
 # version, and a migration of the older manifests in `read`. Each version has only added kinds, and keys with defaults.
 _KINDS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "fit": (Result, ("restarts", "best", "uncertainty", "records", "summary")),
-    "restart": (Restart, ("status", "objective", "history", "domain", "structure", "components", "solutions")),
-    "record": (FittedReadings, ("points", "readings", "residuals", "boundary")),
+    "restart": (
+        Restart,
+        ("status", "objective", "history", "domain", "structure", "components", "solutions", "durations"),
+    ),
+    "record": (FittedReadings, ("points", "readings", "residuals", "boundary", "times")),
     "shape": (Shape, (*_BOX, "outline", "holes")),
     "meshed": (MeshedDomain, (*_BOX, "grid", "labels", "faces", "groups")),
     "domain": (Box, _BOX),
@@ -47,6 +50,7 @@ _KINDS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "structure": (CoefficientForm, ("kind", "dimension", "varying", "axes", "bounds")),
     "grid": (Grid, ("axes", "degree", "elements")),
     "nodal": (NodalField, ("grid", "values")),
+    "history": (History, ("grid", "modes", "times", "amplitudes")),
     "network": (NetworkField, ("domain", "inputs", "sizes", "activation", "weights", "base")),
     "series_field": (SeriesField, ("series", "base", "params", "constants")),
     "linear": (LinearField, ("network", "base")),
@@ -54,7 +58,7 @@ _KINDS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "lifting": (Lifting, ("domain", "values", "level", "jumps")),
     "series": (Series, ("domain", "coefficients")),
     "uncertainty": (Uncertainty, ("grid", "root", "spread", "narrowing", "solution_grid", "solutions", "unknowns")),
-    "solution_error": (SolutionError, ("spread", "modes", "mixing", "values")),
+    "solution_error": (SolutionError, ("spread", "modes", "mixing", "values", "times")),
 }
 
 

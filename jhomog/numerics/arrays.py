@@ -103,3 +103,12 @@ def tamed(values: Array) -> Array:
     ordered, skipped = xp.sort(values), max(1, len(values) // 10)
     low, high = ordered[skipped], ordered[-1 - skipped]
     return xp.where(high > low, xp.clip(values, low - 3 * (high - low), high + 3 * (high - low)), values)
+
+
+def distinct_rows(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each different row once, in the order in which they first come, and every row's number among those."""
+    codes = np.zeros(len(points), dtype=int)
+    for column in points.T:  # Many times faster than np.unique over rows.
+        values, own = np.unique(column, return_inverse=True)
+        _, first, codes = np.unique(codes * len(values) + own, return_index=True, return_inverse=True)
+    return points[np.sort(first)], np.argsort(np.argsort(first))[codes]

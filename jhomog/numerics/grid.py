@@ -133,3 +133,44 @@ def row_products(factors: list[Array]) -> Array:
     for factor in factors[1:]:
         result = (result[:, :, None] * factor[:, None, :]).reshape(len(factor), result.shape[1] * factor.shape[1])
     return result
+
+
+@dataclass(frozen=True, eq=False)
+class OverTime(Interpolation):
+    """Every node of `space` at each of some `times`, linear between them. A point has the time as its last column."""
+
+    space: Interpolation
+    times: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.space.shape, len(self.times))
+
+    @property
+    def points(self) -> np.ndarray:
+        places = self.space.points
+        return np.column_stack([np.repeat(places, len(self.times), axis=0), np.tile(self.times, len(places))])
+
+    def stencil(self, points: Array, derivative: int | None = None) -> tuple[Array, Array]:
+        nodes, in_space = self.space.stencil(points[:, :-1], derivative)
+        moments, in_time = Grid((self.times,), 1).stencil(points[:, -1:])
+        index = nodes[:, :, None] * len(self.times) + moments[:, None, :]
+        return index.reshape(len(points), 2 * nodes.shape[1]), row_products([in_space, in_time])
+
+
+def over_time(space: Interpolation, times: np.ndarray | None) -> Interpolation:
+    return space if times is None else OverTime(space, times)
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """A field of place and time, as a sum of `modes` (node, k) times `amplitudes` (time, k)."""
+
+    grid: Interpolation
+    modes: np.ndarray
+    times: np.ndarray
+    amplitudes: np.ndarray
+
+    def __call__(self, points: Array) -> Array:
+        amplitudes = Grid((self.times,), 1).interpolate(self.amplitudes, points[:, -1:])
+        return namespace(points).sum(self.grid.interpolate(self.modes, points[:, :-1]) * amplitudes, axis=1)

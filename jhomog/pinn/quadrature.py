@@ -75,9 +75,10 @@ class StationRows:
 
     def __init__(self, scaled: ScaledProblem, k: int, count: int) -> None:
         setup, total = scaled.problem.setups[k], 0.0
+        places = setup.places
         for start in range(0, len(setup.points), 8000):
             part = slice(start, start + 8000)
-            sensors = scaled.sensors(k, scaled.domain.to_unit(setup.points[part]))
+            sensors = scaled.sensors(k, scaled.domain.to_unit(places[part]))
             on_shape = scaled.cubature and scaled.cubature.grid.matrix(setup.points[part]).toarray()
             values = interpolation(sensors.point, count) if on_shape is None else on_shape
             free, lifting = sensors.envelope.value[:, None] * values, sensors.lifting.value
@@ -103,7 +104,7 @@ def build(scaled: ScaledProblem, count: int) -> Quadrature:
     else:
         inside = points = tensor_points([nodes] * scaled.domain.dimension)
         tests = [_tests(scaled, k, count) for k in range(len(scaled.liftings))]
-    prior_nodes = scaled.domain.to_unit(scaled.layout.grid.points)
+    prior_nodes = scaled.in_unit_box(scaled.layout.grid.points)
     return Quadrature(
         *scaled.sites(inside, nodes), scaled.stretch, points, stack(tests), None, prior_nodes, scaled.reference
     )
@@ -152,8 +153,9 @@ def _tests(scaled: ScaledProblem, k: int, count: int) -> Tests:
     for face in scaled.flux_faces:
         assert isinstance(face, Face)
         blocks.append(tuple(face.with_axis(inside, modes[face.axis][2][:, [face.end]])))
-    eigenvalues = tensor_points([mode[0] for mode in modes]) @ scaled.stretch**2
-    return Tests(tuple(blocks), mode_gains(eigenvalues, scaled.stretch, 2.0**d))
+    each = tensor_points([mode[0] for mode in modes])
+    eigenvalues = each @ scaled.stretch**2 + scaled.pace * np.sqrt(np.abs(each[:, -1]))  # du/dt is of first order.
+    return Tests(tuple(blocks), mode_gains(eigenvalues, scaled.stretch[scaled.stretch > 0], 2.0**d))
 
 
 def mode_gains(eigenvalues: np.ndarray, stretch: np.ndarray, volume: float) -> np.ndarray:

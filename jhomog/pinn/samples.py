@@ -55,7 +55,7 @@ def build(scaled: ScaledProblem, count: int | None) -> Samples:
     sensors = []
     for k, setup in enumerate(scaled.problem.setups):
         index, weight = _slots(scaled, k)
-        point, lifting, envelope, *_ = scaled.sensors(k, scaled.domain.to_unit(setup.points[index]))
+        point, lifting, envelope, *_ = scaled.sensors(k, scaled.domain.to_unit(setup.places[index]))
         weighted = lifting._replace(value=weight[:, None] * lifting.value)
         sensors.append(Site(point, weighted, envelope._replace(value=weight * envelope.value)))
     inside = tensor_points([axis] * d)

@@ -12,12 +12,13 @@ from jhomog.numerics.arrays import Array, namespace, tensor_points
 from jhomog.numerics.grid import Interpolation
 from jhomog.pinn.sites import Jet, Reference, Site
 from jhomog.problem.boundary import inflow_conditions, value_conditions
-from jhomog.problem.experiment import ExperimentSetup
 from jhomog.problem.functions import sample
 from jhomog.problem.lifting import Lifting
 from jhomog.problem.nuisance import layer_shapes
 from jhomog.problem.parameters import ParameterLayout
-from jhomog.problem.problem import Problem
+from jhomog.problem.plane import on_plane, plane_of
+from jhomog.problem.problem import Problem, with_parameters, with_setups
+from jhomog.problem.setup import ExperimentSetup
 from jhomog.runtime.compiling import cpu_options
 from jhomog.runtime.devices import on_host
 
@@ -74,28 +75,53 @@ class ScaledProblem:
     """The units of a problem, and each experiment's lifting, around some standard values of its unknown constants."""
 
     def __init__(self, layout: ParameterLayout, cubature: Cubature | None, constants: np.ndarray | None = None) -> None:
-        self.layout, self.problem, self.domain, self.cubature = layout, layout.problem, layout.problem.domain, cubature
+        self.layout, self.problem, self.cubature = layout, layout.problem, cubature
+        self.domain = plane_of(self.problem)
+        """That of u, which in time has t as its last axis."""
         self.nuisance_size = max(nuisance.size for nuisance in layout.nuisances)
-        self.stretch, self.flux_faces = stretch_of(self.domain), flux_faces(self.problem)
+        in_time = self.problem.is_transient
+        self.stretch = np.array([1.0, 0.0]) if in_time else stretch_of(self.domain)
+        self.flux_faces = flux_faces(self.problem)
         constants = layout.start[layout.constants] if constants is None else constants
         self.reference = Reference(constants, np.array([each.unit is None for each in layout.unknowns], bool))
-        self._setups = self._setups_at(constants)
+        self._problem = self._at(constants)
+        self._setups = self._problem.setups
         steps = _STEP * np.eye(len(constants))
-        self._neighbours = [(self._setups_at(constants + step), self._setups_at(constants - step)) for step in steps]
+        self._neighbours = [(self._at(constants + step), self._at(constants - step)) for step in steps]
         self.liftings = list(map(self._lifting, self._setups))
         self.estimated = self.padded(~layout.in_layer)
         """Which nuisance parameters belong to u0. The rest are its boundary layer."""
 
-    def _setups_at(self, constants: np.ndarray) -> list[ExperimentSetup]:
+    def _at(self, constants: np.ndarray) -> Problem:
         values = {each.key: each.value(z) for each, z in zip(self.layout.unknowns, constants, strict=True)}
-        return [setup.with_parameters(values) for setup in self.problem.setups]
+        problem = with_parameters(self.problem, values)
+        return with_setups(problem, (on_plane(setup, self.domain) for setup in problem.setups))
+
+    def in_unit_box(self, points: np.ndarray) -> np.ndarray:
+        """Points of A, as the coefficient network takes them."""
+        return np.pad(self.problem.domain.to_unit(points), [(0, 0), (0, self.domain.dimension - points.shape[1])])
+
+    def storage(self, problem: Problem, unit_points: np.ndarray) -> np.ndarray:
+        """The factor on du/dt in the scaled equation."""
+        assert problem.storage is not None
+        width, duration = self.domain.widths
+        return (
+            problem.storage(self.domain.from_unit(unit_points)[:, :1])
+            * width**2
+            / (2 * duration * np.exp(self.layout.log_scale))
+        )
+
+    @property
+    def pace(self) -> float:
+        """A typical such factor, or 0 in a steady state."""
+        return float(self.storage(self._problem, np.zeros((1, 2)))[0]) if self.problem.is_transient else 0.0
 
     def _lifting(self, setup: ExperimentSetup) -> Lifting:
         lifting = Lifting.of(self.domain, setup.faces, setup.level, setup.variation)
         return lifting.with_constants({each.face: setup.level for each in setup.faces if each.unknown})
 
     def lifting_at(self, k: int, constants: np.ndarray) -> Lifting:
-        return self._lifting(self._setups_at(constants)[k]) if self._moves_values(k) else self.liftings[k]
+        return self._lifting(self._at(constants).setups[k]) if self._moves_values(k) else self.liftings[k]
 
     def _moves_values(self, k: int) -> bool:
         return any(each.data.parameters for each in value_conditions(self._setups[k].faces))
@@ -133,14 +159,14 @@ class ScaledProblem:
 
     def _liftings(self, k: int) -> tuple[Lifting, ...]:
         """g, and then its change with each unknown value, and with each unknown constant if it uses any."""
-        setup, lifting = self.problem.setups[k], self.liftings[k]
+        setup, lifting = self._setups[k], self.liftings[k]
         unit = replace(lifting, level=0.0)
         changes = [
             unit.with_constants({each.face: float(each.unknown == name) for each in value_conditions(setup.faces)})
             for name in setup.unknown_values
         ]
         for up, down in self._neighbours if self._moves_values(k) else []:
-            pairs = zip(self._lifting(up[k]).values, self._lifting(down[k]).values, strict=True)
+            pairs = zip(self._lifting(up.setups[k]).values, self._lifting(down.setups[k]).values, strict=True)
             slopes: Any = tuple(above and _Slope(above, below) for above, below in pairs)
             changes.append(replace(unit, values=slopes))
         return (lifting, *changes)
@@ -160,19 +186,23 @@ class ScaledProblem:
         ]
         return xp.concatenate(columns, axis=1), raw[:, -1]
 
-    def _terms(self, setup: ExperimentSetup, inside: np.ndarray, faces: list[FacePoints]) -> np.ndarray:
-        """(site, 2): q and h, such that the source or the inflow is q - h u."""
-        points, half = self.domain.from_unit(inside), self.domain.widths.min() / 2
+    def _terms(self, problem: Problem, k: int, inside: np.ndarray, faces: list[FacePoints]) -> np.ndarray:
+        """(site, 2): q and h, such that the source or the inflow is q - h u. In time a third column has the storage."""
+        setup, points, half = problem.setups[k], self.domain.from_unit(inside), self.problem.domain.widths.min() / 2
         terms = np.column_stack([sample("the source", setup.source, points), np.zeros(len(points))])
         parts = [half**2 * sum((np.column_stack(each.inflow_terms(points)) for each in setup.exchanges), terms)]
         conditions = {each.face: each for each in inflow_conditions(setup.faces)}
         for face, on_face, normals in faces:
             parts.append(np.zeros((len(on_face), 2)))
             if face in conditions:
-                factors = half / np.linalg.norm(normals / self.stretch, axis=1, keepdims=True)
+                factors = half / np.linalg.norm(self._unstretched(normals), axis=1, keepdims=True)
                 parts[-1] = factors * np.column_stack(conditions[face].inflow_terms(self.domain.from_unit(on_face)))
         inflow, transfer = np.vstack(parts).T / np.exp(self.layout.log_scale)
-        return np.column_stack([(inflow - transfer * setup.level) / setup.variation, transfer])
+        stored = [np.pad(self.storage(problem, inside), (0, len(inflow) - len(inside)))] if setup.is_transient else []
+        return np.column_stack([(inflow - transfer * setup.level) / setup.variation, transfer, *stored])
+
+    def _unstretched(self, normals: np.ndarray) -> np.ndarray:
+        return normals / np.where(self.stretch > 0, self.stretch, 1)
 
     def _sites(self, k: int, inside: np.ndarray, faces: list[FacePoints]) -> tuple[Site, np.ndarray]:
         domain, own = self.domain, {each.face for each in inflow_conditions(self._setups[k].faces)}
@@ -181,23 +211,23 @@ class ScaledProblem:
         asked = np.repeat([1.0, *(each.face in own for each in faces)], [len(inside), *(len(f.points) for f in faces)])
         jets = (np.einsum("n,n...->n...", asked, np.nan_to_num(part)) for part in _jets(self._liftings(k), points))
         lifting, envelope = (Jet(*parts) for parts in zip(*(self._arranged(k, part) for part in jets), strict=True))
-        site, (source, transfer) = Site(points, lifting, envelope), self._terms(self._setups[k], inside, faces).T
+        site, own_terms = Site(points, lifting, envelope), self._terms(self._problem, k, inside, faces)
         if faces:
-            normals = np.concatenate([each.normals for each in faces]) / self.stretch
+            normals = self._unstretched(np.concatenate([each.normals for each in faces]))
             site = site._replace(
                 normal=np.vstack([0 * inside, normals / np.linalg.norm(normals, axis=1, keepdims=True)])
             )
-        if faces or self._neighbours or any(setup.exchanges for setup in self._setups):
-            terms = np.zeros((*lifting.value.shape, 2))
-            terms[:, 0, 1] = transfer
+        if faces or self._neighbours or any(setup.exchanges or setup.is_transient for setup in self._setups):
+            terms = np.zeros((*lifting.value.shape, own_terms.shape[1]))
+            terms[:, 0, 1:] = own_terms[:, 1:]
             for row, (up, down) in enumerate(self._neighbours, start=1 + self.nuisance_size):
-                terms[:, row] = (self._terms(up[k], inside, faces) - self._terms(down[k], inside, faces)) / (2 * _STEP)
+                terms[:, row] = (self._terms(up, k, inside, faces) - self._terms(down, k, inside, faces)) / (2 * _STEP)
             site = site._replace(terms=terms)
         if domain.symmetry:
             drift = np.zeros_like(points)
             drift[: len(inside), 0] = domain.radial_power * domain.widths[0] / 2 / domain.from_unit(inside)[:, 0]
             site = site._replace(drift=drift)
-        return site, source
+        return site, own_terms[:, 0]
 
 
 def _shapes(liftings: tuple[Lifting, ...], unit_points: Array) -> Array:

@@ -37,7 +37,8 @@ class Site(NamedTuple):
 
     Attributes:
         normal: The outward normal on a face with a flux condition, and zero inside.
-        terms: (q, h). The source inside, or the inflow on a face, has q - h u added to it.
+        terms: (q, h). The source inside, or the inflow on a face, has q - h u added to it. In time they are
+            (q, h, S), and S du/dt is taken off.
         drift: What a radial coordinate adds to the divergence, as a factor on the flux.
     """
 

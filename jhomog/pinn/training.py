@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jhomog.errors import InputError
+from jhomog.geometry.box import Box
 from jhomog.numerics import random
 from jhomog.numerics.arrays import Array, namespace
 from jhomog.pinn import quadrature, samples
@@ -22,7 +23,10 @@ from jhomog.runtime.devices import cast
 
 
 class Fields(NamedTuple):
-    """A restart's fields in the user's units, as JAX functions of one point (d,), and the parameters behind them."""
+    """A restart's fields in the user's units, as JAX functions of one point (d,), and the parameters behind them.
+
+    In time, the point of the solution is (x, t).
+    """
 
     coefficient: Callable[[Array], Array]
     solution: Callable[..., Array]
@@ -121,23 +125,25 @@ class Training:
 
     def fields(self, state: TrainingState) -> Fields:
         scaled, model, params = self.scaled, self.model, state.params
-        domain, structure = scaled.domain, model.structure
+        structure = model.structure
         dtype = jax.dtypes.result_type(params["nuisance"])
 
-        def unit(x: Array) -> jax.Array:
+        def unit(x: Array, domain: Box) -> jax.Array:
             if np.size(x) != domain.dimension:
                 raise InputError(f"the fields take one point, not shape {np.shape(x)}. Use jax.vmap for many.")
             return domain.to_unit(jnp.asarray(x).reshape(1, -1))[0].astype(dtype)
 
         def coefficient(x: Array) -> Array:
-            components = model.components(params["coefficient"], state.constants)(unit(x))
+            components = model.components(params["coefficient"], state.constants)(unit(x, scaled.problem.domain))
             return structure.natural(structure.entries(components + structure.isotropic(scaled.layout.log_scale)))
 
         def solution(x: Array, experiment: int = 0) -> Array:
             k = experiment_index(experiment, len(scaled.liftings))
             setup, estimated = scaled.problem.setups[k], scaled.estimated[k]
             # With fluxes alone the offset is the level of u itself.
-            sensor = jax.tree.map(lambda leaf: leaf[0], scaled.sensors(k, unit(x)[None], float(setup.floating)))
+            sensor = jax.tree.map(
+                lambda leaf: leaf[0], scaled.sensors(k, unit(x, scaled.domain)[None], float(setup.floating))
+            )
             network = model.free_part(jax.tree.map(lambda leaf: leaf[k], params["solution"]), state.constants)
             reference = cast(scaled.reference, dtype)
             mix = reference.mixes(params["nuisance"][k] * estimated.astype(dtype), params.get("parameters"))

@@ -16,8 +16,8 @@ from jhomog.geometry.box import Box, NamedFace
 from jhomog.geometry.vtk import within_bounds, write_vtk
 from jhomog.inference.bands import Z95
 from jhomog.numerics.arrays import Array
-from jhomog.numerics.grid import NodalField
-from jhomog.prediction.learned import PredictedSpread, forward_problem, learned_medium, zone_medium
+from jhomog.numerics.grid import History, NodalField
+from jhomog.prediction.learned import PredictedSpread, forward_problem, learned_medium, with_times, zone_medium
 from jhomog.problem.medium import Medium
 from jhomog.problem.problem import Problem, experiment_index
 from jhomog.results.fields import evaluate
@@ -29,29 +29,37 @@ _MATRIX_FREE_FROM = 500_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """u as a function of points: (n, d), (n,) in 1D, or one point. It works under JAX's transformations too."""
+    """u as a function of points: (n, d), (n,) in 1D, or one point. It works under JAX's transformations too.
+
+    In time, `t` is one time, one for each point, or many for one point. The default is the last that was solved for.
+    """
 
     _domain: Box
-    _field: NodalField
+    _field: NodalField | History
     _flows: dict[str, float] | None
     _spread: PredictedSpread | None
 
-    def __call__(self, points: Any) -> Array:
-        return evaluate(self._domain, self._field, points)
+    def __call__(self, points: Any, t: Any = None) -> Array:
+        return evaluate(self._domain, self._field, points, t, self.duration)
 
-    def band(self, points: Any) -> tuple[Array, Array]:
+    @property
+    def duration(self) -> float | None:
+        """The last time, or None in a steady state."""
+        return float(self._field.times[-1]) if isinstance(self._field, History) else None
+
+    def band(self, points: Any, t: Any = None) -> tuple[Array, Array]:
         """The ends of the pointwise 95% band that a fit's uncertainty in A* puts on this prediction."""
-        return self._band(points, self._uncertain.solution)
+        return self._band(points, t, self._uncertain.solution)
 
-    def specimen_band(self, points: Any) -> tuple[Array, Array]:
+    def specimen_band(self, points: Any, t: Any = None) -> tuple[Array, Array]:
         """The same for u in a real specimen, whose grains put it off u0. It is `band` if the fit found no grains."""
-        return self._band(points, self._uncertain.solution, self._uncertain.specimen)
+        return self._band(points, t, self._uncertain.solution, self._uncertain.specimen)
 
     @property
     def flows(self) -> dict[str, dict[str, float]]:
         """The total inflow of each face and exchange as its `value`, and for a fit its 95% band from `lo` to `hi`.
 
-        The far faces of an open domain count as one, "far".
+        The far faces of an open domain count as one, "far". In time, the flows are those of the last time.
         """
         if self._flows is None:
             raise InputError('the matrix-free solver gives no flows. Lower the resolution, or use solver="assembled".')
@@ -68,7 +76,7 @@ class Solution:
     def save_vtk(self, path: str | os.PathLike[str]) -> None:
         """Write u at the mesh's nodes, with its band for a fit, as a .vtu file for ParaView."""
         grid = within_bounds(self._field.grid, self._domain)
-        fields = {"u": self._field(grid.points)}
+        fields = {"u": self(grid.points)}
         if self._spread:
             fields["u_lo"], fields["u_hi"] = self.band(grid.points)
         write_vtk(path, grid, fields)
@@ -79,8 +87,11 @@ class Solution:
             raise InputError("only a solution for a Fit has a band. This coefficient was given as exact.")
         return self._spread
 
-    def _band(self, points: Any, *spreads: NodalField) -> tuple[Array, Array]:
-        centre, variance = self(points), sum(evaluate(self._domain, spread, points) ** 2 for spread in spreads)
+    def _band(self, points: Any, t: Any, *spreads: NodalField) -> tuple[Array, Array]:
+        centre, variance = (
+            self(points, t),
+            sum(evaluate(self._domain, spread, points, t, self.duration) ** 2 for spread in spreads),
+        )
         return centre - Z95 * variance**0.5, centre + Z95 * variance**0.5
 
     def __repr__(self) -> str:
@@ -95,6 +106,7 @@ def solve(
     resolution: int | Sequence[int] | None = None,
     degree: int | None = None,
     solver: str = "auto",
+    times: Any = None,
 ) -> Solution:
     """Solve one experiment of a problem by finite elements. Its readings, if it has any, are not used.
 
@@ -108,6 +120,7 @@ def solve(
             follows the cells of an array, is graded toward wells, and grows if it does not resolve the coefficient.
         degree: Of the elements, 1 or 2. The default is 1 with a given resolution, and otherwise 2.
         solver: "assembled", "matrix_free", or "auto", which goes matrix-free from 500,000 cells where it can.
+        times: With a storage: those at which u is wanted, from the start. The default is the readings'.
 
     Raises:
         ConvergenceError: If an iterative solver does not converge.
@@ -124,12 +137,16 @@ def solve(
     owner = getattr(coefficient, "__self__", coefficient)  # fit.coefficient stands for its fit.
     fit, restart = (owner, owner.chosen) if isinstance(owner, Result) else (None, owner)
     with located(f"experiment {index}"):
+        problem = with_times(problem, index, times)
         single = forward_problem(fit, problem, index)
     if isinstance(restart, Restart):
         medium = learned_medium(restart, domain)
     else:
         medium = zone_medium(single) if coefficient is None else Medium.of(coefficient, domain)
     (setup,), spread = single.setups, PredictedSpread(fit, problem, index) if fit else None
+    if fit and fit.facts["coefficient"].get("contacts") and not problem.contacts:
+        message = "The fit has contact resistances, which are no part of A. State `contacts` in this problem too."
+        warnings.warn(JhomogWarning("contacts_left_out", message), stacklevel=2)
     for warning in fit.warnings if fit else []:
         warnings.warn(
             JhomogWarning(warning.code, f"The fit behind this prediction warned: {warning.message}"), stacklevel=2
@@ -137,9 +154,11 @@ def solve(
 
     cells = None if resolution is None else _cells(resolution, domain.dimension)
     large = cells is not None and domain.dimension > 1 and math.prod(cells) >= _MATRIX_FREE_FROM and not medium.cells
-    plain = is_plain(single) and not setup.exchanges
+    plain = is_plain(single) and not (setup.exchanges or setup.is_transient)
     if solver == "matrix_free" and not plain:
-        raise InputError("the matrix-free solver is for a plain box, with no zones, parts or exchange.")
+        raise InputError(
+            "the matrix-free solver is for a steady state in a plain box, with no zones, parts or exchange."
+        )
     if solver == "matrix_free" or (
         solver == "auto" and large and plain and degree != 2 and matrix_free.applies(setup, medium)
     ):
@@ -151,6 +170,8 @@ def solve(
     if sampled.unresolved():
         message = "The coefficient varies strongly inside the mesh's cells, so u may be far off. Raise the resolution."
         warnings.warn(JhomogWarning("under_resolved", message), stacklevel=2)
+    for warning in sampled.skin.warnings(sampled.mesh, domain, "Raise the resolution, or state a smaller domain"):
+        warnings.warn(warning, stacklevel=2)
     return Solution(domain, *assembled.solve_assembled(single, sampled.mesh, sampled.values), spread)
 
 

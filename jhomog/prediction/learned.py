@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,13 +12,14 @@ from jhomog.fem.assembled import refined_at_wells, well_clearance
 from jhomog.fem.mesh import Mesh
 from jhomog.fem.meshing import Fineness, shaped_mesh
 from jhomog.fem.model import MeshModel, MeshState
+from jhomog.fem.skin import layout_skin
 from jhomog.geometry.box import SLACK, Box
-from jhomog.numerics.grid import NodalField
-from jhomog.problem.experiment import ExperimentSetup
+from jhomog.numerics.grid import NodalField, over_time
 from jhomog.problem.knowledge import parse_measured
 from jhomog.problem.medium import Medium
 from jhomog.problem.parameters import FirstGuess, ParameterLayout
-from jhomog.problem.problem import Problem, with_parameters, with_setups
+from jhomog.problem.problem import Problem, restated, with_parameters, with_setups
+from jhomog.problem.setup import ExperimentSetup
 from jhomog.problem.unknowns import Unknown
 from jhomog.problem.zones import Zones
 from jhomog.results.restart import Restart
@@ -31,7 +33,10 @@ def learned_medium(restart: Restart, domain: Box) -> Medium:
     """A* on a box that may differ from the fit's along the coordinates that A* does not vary with."""
     own, structure = restart.domain, restart.structure
     if own.dimension != domain.dimension:
-        raise InputError(f"the fit is {own.dimension}D and the problem is {domain.dimension}D. They must match.")
+        raise InputError(
+            f"the fit is {own.dimension}D and the problem is {domain.dimension}D. They must match"
+            + ("." if structure.varying else ", but a constant A can be given as a number.")
+        )
     if own.names != domain.names and structure.varying:
         raise InputError(
             f"the fit is in {', '.join(own.names)} and the problem in {', '.join(domain.names)}. Match them."
@@ -56,6 +61,20 @@ def zone_medium(problem: Problem) -> Medium:
     return Medium.of_field(problem.structure, NodalField(zones, zones.values))
 
 
+def with_times(problem: Problem, experiment: int, times: Any) -> Problem:
+    """The problem with one experiment running to these times, or by default to those that it has."""
+    if times is not None:
+        if not problem.storage:
+            raise InputError("there are times, and the problem has no storage. Give one under [coefficient].")
+        experiments = list(problem.experiments)
+        nothing: dict[str, Any] = dict.fromkeys(("points", "readings", "noise", "window"))
+        experiments[experiment] = replace(experiments[experiment], **nothing, times=times)
+        problem = restated(problem, experiments, domain=problem.domain)
+    if (own := problem.setups[experiment].times) is not None and not own.any():
+        raise InputError("it changes in time, so say when u is wanted: give times after the start.")
+    return problem
+
+
 def forward_problem(fit: Result | None, problem: Problem, experiment: int) -> Problem:
     """The one experiment without its readings, and with a number for each unknown: the fit's, or else the guess."""
     single = _single(problem, experiment)
@@ -66,9 +85,9 @@ def forward_problem(fit: Result | None, problem: Problem, experiment: int) -> Pr
 
 
 def _single(problem: Problem, experiment: int) -> Problem:
-    nothing = {"points": np.zeros((0, problem.domain.dimension)), "readings": np.zeros(0), "sigma": None}
-    single = with_setups(problem, [replace(problem.setups[experiment], **nothing)])  # type: ignore[arg-type]
-    single.unknowns = tuple(each for each in problem.unknowns if each.experiment in (None, experiment))
+    single = with_setups(problem, [replace(problem.setups[experiment].without_readings, units=None)])
+    own = [each for each in problem.unknowns if each.experiment in (None, experiment)]
+    single.unknowns = tuple(each for each in own if each.kind != "storage" or single.is_transient)
     return single
 
 
@@ -124,7 +143,9 @@ def _solved(layout: ParameterLayout, parameters: np.ndarray, fineness: Fineness)
     (setup,), k = layout.problem.setups, layout.problem.domain.dimension - 1
     plain = Mesh(setup.domain.axes(fineness.bricks[k] + 1), fineness.degree)
     plain = refined_at_wells(setup, plain, _BAND.with_wells[k])
-    mesh = shaped_mesh(layout.problem, plain, fineness.simplices[k - 1], well_clearance(setup))
+    mesh = shaped_mesh(
+        layout.problem, plain, fineness.simplices[k - 1], well_clearance(setup), skin=layout_skin(layout, parameters)
+    )
     return MeshModel(layout, mesh).solve(parameters)
 
 
@@ -137,16 +158,17 @@ class PredictedSpread:
     @functools.cached_property
     def _linear(self) -> tuple[MeshState, np.ndarray]:
         layout, parameters, root = _linear_model(*self._arguments)
-        return _solved(layout, parameters, _BAND), root
+        costly = layout.problem.is_transient and layout.problem.domain.dimension > 1
+        return _solved(layout, parameters, grains.CELLS if costly else _BAND), root
 
     @functools.cached_property
     def solution(self) -> NodalField:
         """Of u0."""
         state, root = self._linear
         change, mesh = state.response(0, root), state.model.mesh
-        return NodalField(
-            mesh.grid, np.linalg.norm(change - state.model.problem.setups[0].floating * mesh.mean(change), axis=1)
-        )
+        (setup,) = state.model.layout.problem.setups
+        change = change - mesh.mean(change) if setup.has_free_level else change
+        return NodalField(over_time(mesh.grid, setup.band_times), np.linalg.norm(change, axis=1))
 
     @functools.cached_property
     def flows(self) -> dict[str, np.ndarray]:
@@ -159,7 +181,8 @@ class PredictedSpread:
         """Of u about u0, over specimens with grains like the fitted one's."""
         layout, parameters, _ = _linear_model(*self._arguments)
         state = _solved(layout, parameters, grains.CELLS)
-        return NodalField(state.model.mesh.grid, np.sqrt(grains.specimen_variance(state, *self._grains)))
+        grid = over_time(state.model.mesh.grid, layout.problem.setups[0].band_times)
+        return NodalField(grid, np.sqrt(grains.specimen_variance(state, *self._grains)))
 
 
 def grain_sizes(fit: Result) -> tuple[float, float]:

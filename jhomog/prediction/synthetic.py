@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jhomog.errors import InputError, JhomogWarning, whole_number
-from jhomog.numerics.arrays import generator, rms, tensor_points
+from jhomog.numerics.arrays import generator, real_array, rms, tensor_points
 from jhomog.prediction.forward import solve
 from jhomog.problem.functions import finite_number
 from jhomog.problem.problem import Problem, restated
@@ -28,6 +28,7 @@ def synthesize(
     noise: float = 0.0,
     seed: Any = 0,
     resolution: int | Sequence[int] | None = None,
+    times: Any = None,
 ) -> Problem:
     """The problem with readings of the fine-scale solution in each of its experiments.
 
@@ -40,6 +41,7 @@ def synthesize(
         noise: The standard deviation of Gaussian noise, as a share of the root mean square of the exact readings.
         seed: A whole number or a JAX key.
         resolution: The cells along each axis.
+        times: With a storage: when each sensor is read. The default is each experiment's own.
 
     Warns:
         JhomogWarning: `under_resolved`, if fewer than 10 cells span eps.
@@ -61,9 +63,12 @@ def synthesize(
     degree = 2 if domain.dimension == 1 else None
     experiments = []
     for index, experiment in enumerate(problem.experiments):
-        exact = solve(problem, medium, experiment=index, resolution=resolution, degree=degree)(points)
-        readings = noisy(exact, noise, random) + (problem.setups[index].offset or 0.0)
-        experiments.append(replace(experiment, points=points, readings=readings))
+        own = problem.setups[index].times if times is None else real_array("the times", times)
+        own = None if own is None else np.unique(own)
+        u = solve(problem, medium, experiment=index, resolution=resolution, degree=degree, times=own)
+        places, t = (points, None) if own is None else (np.repeat(points, len(own), axis=0), np.tile(own, len(points)))
+        readings = noisy(u(places, t), noise, random) + (problem.setups[index].offset or 0.0)
+        experiments.append(replace(experiment, points=places, readings=readings, times=t, window=None))
     return restated(problem, experiments)
 
 

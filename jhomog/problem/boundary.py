@@ -136,7 +136,7 @@ def _condition(given: Any, name: str, scope: Scope) -> Condition:
     if kind == "value" and is_unknown(data):
         return replace(condition, unknown=name)
     if kind != "robin":
-        return replace(condition, data=scope.function(data, f"{name}.flux", "flux"))
+        return replace(condition, data=scope.function(data, f"{name}.{kind}", kind))
     if not isinstance(data, Mapping) or len({one_of("key", key, ("h", "ambient")) for key in data}) != 2:
         raise InputError("robin needs both h and ambient, as in robin = { h = 25, ambient = 293.15 }.")
     ambient = scope.function(data["ambient"], f"{name}.ambient", "ambient")
@@ -153,7 +153,7 @@ def _checked(condition: Condition, domain: Box) -> Condition:
 
 
 def with_far_faces(conditions: tuple[Condition, ...], domain: Box, leaks: bool) -> tuple[Condition, ...]:
-    """The conditions with those of an open domain's far faces put right. `leaks`: the whole medium has an exchange.
+    """The conditions with those of an open domain's far faces put right. `leaks`: an exchange or a storage holds u.
 
     Only where the medium opens in three dimensions does u tend to a value that can be stated. Elsewhere it stays
     bounded or grows without end, so those faces get no value, unless theirs varies and so drives a flow.

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -19,7 +19,9 @@ MAX_DEPTH = 100
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _UNARY = ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh", "sinh", "cosh")
 _FUNCTIONS = (*_UNARY, "min", "max", "where")
-RESERVED = frozenset([*AXES, "r", "t", "unknown", *_CONSTANTS, *_FUNCTIONS])
+TIME = "t"
+"""A formula has it among its parameters."""
+RESERVED = frozenset([*AXES, "r", TIME, "unknown", "storage", *_CONSTANTS, *_FUNCTIONS])
 """What no parameter may be called."""
 _SUMS = {"+": "add", "-": "subtract"}
 _PRODUCTS = {"*": "multiply", "/": "divide"}
@@ -60,14 +62,14 @@ class Formula:
         """A parameter by itself."""
         return cls("unknown", (("parameter", 0),), ((name, 1.0),))
 
-    def bound(self, values: Mapping[str, float]) -> "Formula":
-        """With these values for its parameters."""
+    def bound(self, values: Mapping[str, Any]) -> "Formula":
+        """With these values for its parameters. One may be an array, with a value for each point."""
         return replace(self, parameters=tuple((name, values.get(name, own)) for name, own in self.parameters))
 
-    @property
-    def number(self) -> float:
-        """The value of one that `is_constant`."""
-        return float(self(np.zeros((1, 1)))[0])
+    def with_time_as_axis(self, axes: Sequence[str]) -> "Formula":
+        """A function of points that have the time after these axes."""
+        others = {name: value for name, value in self.parameters if name != TIME}
+        return self if len(others) == len(self.parameters) else Formula.parse(self.text, (*axes, TIME), others)
 
     @property
     def edges(self) -> list["Formula"]:
@@ -80,7 +82,7 @@ class Formula:
             del starts[len(starts) + 1 - int(count) :]
             if name in _COMPARISONS:
                 found.append(replace(self, program=(*self.program[starts[-1] : end], ("subtract", 2))))
-        return [edge for edge in found if not edge.is_constant]
+        return found
 
     @property
     def is_constant(self) -> bool:
@@ -218,11 +220,16 @@ class _Parser:
             self.program.append(("number", _CONSTANTS[self.take()]))
         elif token in _FUNCTIONS:
             self.call(self.take())
+        elif token == TIME:
+            self.fail(
+                "t is the time. Only sources, rates, ambients and a face's value or flux may use it, and only with a "
+                '`storage` under [coefficient], be it "unknown".'
+            )
         elif token in AXES:
             self.fail(f"The domain has no {token}; use {', '.join(self.axes)}, or add {token} to the domain.")
         elif kind == "name":
             known = *self.axes, *self.parameters, *_CONSTANTS, *_FUNCTIONS
-            raise InputError(f"{self.place()}: {unknown_name('name', token, known)}")
+            raise InputError(f"{self.place()}: {unknown_name('name', token, known)} Or declare it in [parameters].")
         else:
             self.fail("Expected a number, a name or '(' here.")
 

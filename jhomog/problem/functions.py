@@ -1,31 +1,41 @@
-"""Sources and boundary data: a number, a formula or a Python callable, all turned into functions of points."""
+"""Sources and boundary data: a number, a formula, a Python callable or a series, all as functions of points."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from jhomog.errors import InputError
 from jhomog.geometry.box import AXES, describe
 from jhomog.numerics.arrays import Array, real_array, refuse_tracers
-from jhomog.problem.formula import Formula
+from jhomog.problem.formula import TIME, Formula
 
 
 @dataclass(frozen=True)
 class PythonFunction:
-    """A user's callable of the coordinates, such as `lambda x, y: x * y`. It may use NumPy, JAX or `math`."""
+    """A user's callable of the coordinates, such as `lambda x, y: x * y`. It may use NumPy, JAX or `math`.
+
+    With a `time`, that is its last argument. It is then `is_constant` if it has no other.
+    """
 
     function: Callable[..., Any]
+    time: Any = None
+    is_constant: bool = False
     text = "(a Python function)"
-    parameters: ClassVar[tuple[tuple[str, float], ...]] = ()
-    is_constant = False
 
-    def bound(self, values: Mapping[str, float]) -> "PythonFunction":
-        return self
+    @property
+    def parameters(self) -> tuple[tuple[str, Any], ...]:
+        return () if self.time is None else ((TIME, self.time),)
+
+    def bound(self, values: Mapping[str, Any]) -> "PythonFunction":
+        return self if self.time is None else replace(self, time=values.get(TIME, self.time))
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        values = self.raw(points)
+        arguments = points[:, :0] if self.is_constant else points
+        times = [] if self.time is None else [np.broadcast_to(self.time, len(points))]
+        values = self.raw(np.column_stack([arguments, *times]))
         if values.shape not in ((), (len(points),), (len(points), 1)):
             raise InputError(f"the function gave shape {values.shape} for {len(points)} points. Give one value each.")
         return np.broadcast_to(values.reshape(-1), len(points)).copy()
@@ -46,18 +56,72 @@ class PythonFunction:
             raise InputError(f"the function failed ({error}). Write it as `lambda {arguments}: ...`.") from error
 
 
-Function = Formula | PythonFunction
+@dataclass(frozen=True, eq=False)
+class TimeSeries:
+    """Measured values, which hold everywhere, and are linear between their times."""
+
+    times: np.ndarray
+    values: np.ndarray
+    time: Any = 0.0
+    text = "(a measured series)"
+    is_constant = True
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "TimeSeries":
+        if set(given) != {"times", "values"}:
+            raise InputError(
+                'a series is { series = "log.csv", column = "TC0" }, or in Python has "times" and "values".'
+            )
+        times, values = (real_array(f"the series' {key}", given[key]).ravel() for key in ("times", "values"))
+        if len(times) != len(values) or len(np.unique(times)) < 2 or not np.isfinite([times, values]).all():
+            raise InputError("a series needs a finite value for each of two or more finite times.")
+        distinct, index = np.unique(times, return_inverse=True)
+        return cls(distinct, np.bincount(index, values) / np.bincount(index))
+
+    @property
+    def parameters(self) -> tuple[tuple[str, Any], ...]:
+        return ((TIME, self.time),)
+
+    def bound(self, values: Mapping[str, Any]) -> "TimeSeries":
+        return replace(self, time=values[TIME]) if TIME in values else self
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return np.interp(self.time, self.times, self.values) + np.zeros(len(points))
+
+
+Function = Formula | PythonFunction | TimeSeries
 """Points (n, d) to values (n,)."""
 
 
+def varies_in_time(function: Function) -> bool:
+    return any(name == TIME for name, _ in function.parameters)
+
+
+def number_of(function: Function) -> float:
+    """The value of one that `is_constant`."""
+    return float(function(np.zeros((1, 1)))[0])
+
+
 def as_function(value: Any, axes: Sequence[str], parameters: Mapping[str, float] | None = None) -> Function:
-    if isinstance(value, Formula | PythonFunction):
+    """It may vary in time if that is among the `parameters`."""
+    if isinstance(value, Function):
         return value
     if isinstance(value, str):
         return Formula.parse(value, axes, parameters)
-    if callable(value):
-        return PythonFunction(value)
-    return constant(value)
+    names = _argument_names(value)
+    timed = isinstance(value, Mapping) or (names[-1:] == [TIME] and len(names) != len(axes))
+    if TIME in (parameters or {}) and (timed or names == [TIME]):
+        return TimeSeries.of(value) if isinstance(value, Mapping) else PythonFunction(value, 0.0, len(names) == 1)
+    if timed:
+        raise InputError("a series, or a function of t, is for a source, a rate or a face in a problem with a storage.")
+    return PythonFunction(value) if callable(value) else constant(value)
+
+
+def _argument_names(value: Any) -> list[str]:
+    try:
+        return [name for name, each in inspect.signature(value).parameters.items() if each.default is each.empty]
+    except (TypeError, ValueError):
+        return []
 
 
 def constant(value: Any) -> Formula:

@@ -8,8 +8,7 @@ import numpy as np
 from jhomog.errors import InputError, one_of
 from jhomog.geometry.box import Box
 from jhomog.numerics.arrays import real_array
-from jhomog.problem.formula import Formula
-from jhomog.problem.functions import finite_number
+from jhomog.problem.functions import Function, finite_number, number_of
 from jhomog.problem.unknowns import Scope
 
 DEFAULT_SHARE = 0.05
@@ -20,7 +19,11 @@ class Contact(NamedTuple):
     """In 1D, u steps here by the resistance times the flux."""
 
     at: float
-    resistance: Formula
+    resistance: Function
+
+    @property
+    def value(self) -> float:
+        return number_of(self.resistance)
 
 
 class Measured(NamedTuple):
@@ -45,10 +48,10 @@ def parse_contacts(given: Any, scope: Scope) -> tuple[Contact, ...]:
             raise InputError(f"the contact at {at:g} is not inside the domain ({domain}). At a face, use `robin`.")
         if any(abs(other.at - at) < margin for other in found):
             raise InputError(f"there are two contacts at {at:g}. Give one, with the sum of their resistances.")
-        resistance = scope.number(entry["resistance"], f"contact_{index}.resistance", "resistance")
-        if resistance.number < 0:
-            raise InputError(f"a contact's resistance must be 0 or more, not {resistance.number:g}.")
-        found += [Contact(at, resistance)] if resistance.number or resistance.parameters else []
+        contact = Contact(at, scope.number(entry["resistance"], f"contact_{index}.resistance", "resistance"))
+        if contact.value < 0:
+            raise InputError(f"a contact's resistance must be 0 or more, not {contact.value:g}.")
+        found += [contact] if contact.value or contact.resistance.parameters else []
     return tuple(found)
 
 

@@ -12,7 +12,7 @@ from jhomog.geometry.box import Face
 from jhomog.numerics.arrays import Array, namespace, tensor_points
 from jhomog.numerics.grid import lagrange, row_products
 from jhomog.problem.boundary import value_conditions
-from jhomog.problem.experiment import ExperimentSetup
+from jhomog.problem.setup import ExperimentSetup
 
 _NODES = np.array([-1.0, 0.0, 1.0])
 
@@ -33,7 +33,7 @@ class Nuisance:
         nodes = tensor_points([_NODES] * setup.domain.dimension)
         on_value_face = np.zeros(len(nodes), dtype=bool)
         for condition in value_conditions(setup.faces):
-            if not (condition.unknown or setup.independent or setup.domain.open_faces):
+            if not (condition.unknown or setup.independent or setup.is_transient or setup.domain.open_faces):
                 on_value_face |= condition.side.distance(nodes) == 0 if isinstance(condition.face, Face) else True
         has_offset = setup.offset is None or setup.floating
         return cls(setup.unknown_values, has_offset, np.flatnonzero(on_value_face), setup.level, setup.variation)

@@ -21,6 +21,7 @@ class FirstGuess(NamedTuple):
         nuisances, signals: Each experiment's parameters, and how much its u varies over the sensors, in variations.
         unknowns, constants: The problem's unknowns in units that suit this A, and their standard values.
         zones: The components of each zone, in the layout's order.
+        curves: Each experiment's u at its stations, less its level.
     """
 
     log_scale: float
@@ -29,6 +30,7 @@ class FirstGuess(NamedTuple):
     unknowns: tuple[Unknown, ...] | None = None
     constants: np.ndarray | None = None
     zones: np.ndarray | None = None
+    curves: list[np.ndarray] | None = None
 
 
 class ParameterLayout:

@@ -11,9 +11,11 @@ from jhomog.errors import InputError, located, whole_number
 from jhomog.geometry.box import Box
 from jhomog.geometry.domains import domain_of
 from jhomog.problem.coefficient import CoefficientForm
-from jhomog.problem.experiment import Experiment, ExperimentSetup
+from jhomog.problem.experiment import Experiment
 from jhomog.problem.functions import finite_number
 from jhomog.problem.knowledge import parse_bounds, parse_contacts, parse_measured
+from jhomog.problem.setup import ExperimentSetup
+from jhomog.problem.storage import has_storage, parse_storage
 from jhomog.problem.unknowns import Scope
 from jhomog.problem.zones import parse_zones
 
@@ -23,7 +25,7 @@ _MOST_LAYERS = 20
 
 
 class Problem:
-    """The equation -div(A grad u) = f + h (ambient - u) on a domain, with one or more experiments that share A.
+    """The equation S du/dt - div(A grad u) = f + h (ambient - u) on a domain, with experiments that share A and S.
 
     Args:
         domain: `(0, 1)`, `[(0, 1), (0, 2)]` or `{"x": (0, 1), "y": (0, 2)}`, in up to three dimensions. A mapping
@@ -41,6 +43,7 @@ class Problem:
         contacts: In 1D, resistances at points: `[{"at": 0.05, "resistance": "unknown"}]`.
         known: Measured values of A: `{"points": ..., "values": ..., "sigma": 0.05}`, with sigma as a share of A.
         bounds: The least and the greatest A.
+        storage: S, for experiments in time: a number, a formula or "unknown". A zone may have a "storage" of its own.
     """
 
     def __init__(
@@ -59,6 +62,7 @@ class Problem:
         contacts: Sequence[Mapping[str, Any]] = (),
         known: Mapping[str, Any] | None = None,
         bounds: Sequence[float] | None = None,
+        storage: Any = None,
     ) -> None:
         self.statement = {name: value for name, value in locals().items() if name not in ("self", "experiments")}
         """The other arguments, as they were given."""
@@ -78,7 +82,7 @@ class Problem:
             raise InputError(f"smallest_feature is a length, and must be 0 or more, not {smallest_feature}.")
         self.unit = unit
         self.notes = tuple(notes)
-        scope = Scope(self.domain)
+        scope = Scope(self.domain, has_time=has_storage(storage, zones))
         with located("parameters"):
             scope.declare(parameters or {})
         with located("known"):
@@ -95,6 +99,8 @@ class Problem:
             self.contacts = parse_contacts(contacts, scope)
         with located("zones"):
             self.zones = parse_zones(zones, self.structure, scope) if zones else None
+        with located("storage"):
+            self.storage = parse_storage(storage, zones or [], self.zones, scope) if scope.has_time else None
         self.layers = None if layers is None else whole_number("layers", layers)
         self.unknowns = tuple(scope.unknowns.values())
         if unused := [each.name for each in self.unknowns if not each.kind and each.name not in scope.used]:
@@ -126,7 +132,12 @@ class Problem:
         """Whether anything tells A from a multiple of A."""
         stated = len(self.measured.values) or (self.zones and self.zones.known.any())
         resists = any(not each.resistance.parameters for each in self.contacts)
-        return bool(stated or resists or any(setup.fixes_scale for setup in self.setups))
+        stores = self.storage and any(not each.parameters for each in self.storage.functions)
+        return bool(stated or resists or stores or any(setup.fixes_scale for setup in self.setups))
+
+    @property
+    def is_transient(self) -> bool:
+        return any(setup.is_transient for setup in self.setups)
 
     @property
     def unknown_constants(self) -> int:
@@ -158,6 +169,7 @@ def with_parameters(problem: Problem, values: Mapping[str, float]) -> Problem:
     result = with_setups(problem, (setup.with_parameters(values) for setup in problem.setups))
     result.contacts = tuple(each._replace(resistance=each.resistance.bound(values)) for each in problem.contacts)
     result.zones = problem.zones and problem.zones.with_parameters(values)
+    result.storage = problem.storage and problem.storage.with_parameters(values)
     return result
 
 
@@ -174,12 +186,16 @@ def require_readings(problem: Problem) -> None:
     needed = problem.unknown_constants + is_field * max(_LEAST_FOR_VARYING - structure.size, 0)
     if problem.zones and problem.zones.known.all() and not problem.unknowns:
         raise InputError("every zone has a value, so there is nothing to fit. Drop a value, or use `solve`.")
+    if problem.storage and not problem.is_transient:
+        raise InputError("there is a storage, and no readings have times. Give a column t, or drop the storage.")
     for index, setup in enumerate(problem.setups):
         unknowns = len(setup.unknown_values) + (setup.offset is None or setup.floating)
         with located(f"experiment {index}"):
             if len(setup.stations) <= unknowns:
                 raise _too_few([setup], unknowns + (needed if len(problem.setups) == 1 else 1), is_field)
             _refuse_readings_in_wells(setup)
+            if setup.times is not None and not setup.times.any():
+                raise InputError("every reading is at t = 0. Check the column of times.")
         spare += len(setup.stations) - unknowns
     if spare < needed:
         raise _too_few(problem.setups, sum(len(setup.stations) for setup in problem.setups) - spare + needed, is_field)

@@ -8,7 +8,6 @@ from numpy.polynomial import legendre
 from jhomog.errors import InputError
 from jhomog.geometry.box import Box, Face
 from jhomog.numerics.arrays import tensor_points
-from jhomog.problem.formula import Formula
 from jhomog.problem.functions import Function, sample
 
 POLYNOMIAL_POINTS = (64, 24, 10)
@@ -24,7 +23,7 @@ def _gauss_points(count: int) -> np.ndarray:
 def polynomial_gap(function: Function, domain: Box, face: Face | None = None, count: int = 0) -> tuple[float, float]:
     """The largest gap between a function and its interpolant at Gauss points, and the function's largest size."""
     d = domain.dimension
-    if isinstance(function, Formula) and function.is_constant:
+    if function.is_constant:
         return 0.0, float(abs(function(domain.lower[None])[0]))
     coarse = [_gauss_points(count or POLYNOMIAL_POINTS[d - 1])] * d
     fine = [np.linspace(-1, 1, 2 * _PROBES[d - 1] + 1)[1::2]] * d

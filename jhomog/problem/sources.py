@@ -8,8 +8,7 @@ import numpy as np
 
 from jhomog.errors import InputError, located, one_of
 from jhomog.numerics.arrays import real_array
-from jhomog.problem.formula import Formula
-from jhomog.problem.functions import Function, sample
+from jhomog.problem.functions import Function, number_of, sample
 from jhomog.problem.unknowns import Scope
 
 
@@ -33,7 +32,11 @@ class Exchange:
         """Points at which it acts."""
         if self.along is None:
             return interior
-        return np.linspace(self.along[:-1], self.along[1:], 33).reshape(-1, self.along.shape[1])
+        starts, sides = self.along[:-1, None], np.diff(self.along, axis=0)[:, None]
+        some = interior[None, :: 1 + len(interior) // 32]  # The line may run on far beyond the domain.
+        feet = np.clip(np.sum((some - starts) * sides, axis=2) / np.sum(sides**2, axis=2), 0, 1)
+        shares = np.hstack([feet, np.tile(np.linspace(0, 1, 17), (len(feet), 1))])
+        return (starts + shares[..., None] * sides).reshape(-1, self.along.shape[1])
 
 
 def parse_exchanges(given: Any, scope: Scope, interior: np.ndarray) -> tuple[Exchange, ...]:
@@ -71,7 +74,7 @@ def _exchange(entry: Any, name: str, scope: Scope) -> Exchange:
     return Exchange(transfer, scope.function(entry["ambient"], f"{name}.ambient", "ambient"), along)
 
 
-def parse_wells(wells: Sequence[Mapping[str, Any]], scope: Scope) -> tuple[np.ndarray, tuple[Formula, ...]]:
+def parse_wells(wells: Sequence[Mapping[str, Any]], scope: Scope) -> tuple[np.ndarray, tuple[Function, ...]]:
     """Their places and rates. Those with a rate of 0 are left out."""
     domain, places, rates = scope.domain, [], []
     for index, well in enumerate(wells):
@@ -82,5 +85,5 @@ def parse_wells(wells: Sequence[Mapping[str, Any]], scope: Scope) -> tuple[np.nd
             raise InputError(f"a well is at {place.tolist()}. Give {domain.dimension} coordinate(s).")
         places.append(place)
         rates.append(scope.number(well["rate"], f"well_{index}.rate", "rate"))
-    active = [k for k, rate in enumerate(rates) if rate.number or rate.parameters]
+    active = [k for k, rate in enumerate(rates) if number_of(rate) or rate.parameters]
     return domain.rows(np.reshape(places, (-1, domain.dimension)), "well")[0][active], tuple(rates[k] for k in active)

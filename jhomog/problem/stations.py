@@ -3,22 +3,48 @@
 A sensor that is read many times is one station: its own error is the same in every repeat, so repeats average away
 only the noise between them. Very many sensors are gathered into small clusters, which bounds the cost of the error
 model and loses next to nothing, because each station is compared with the model's mean over its sensors.
+In a log, a station is one sensor over a short stretch of time, in the same way.
 """
 
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jhomog.numerics.arrays import Array, namespace
+from jhomog.numerics.arrays import Array, distinct_rows, namespace
+from jhomog.numerics.grid import Grid
+from jhomog.problem.timeline import Timeline
 
 _MOST_STATIONS = {1: 512, 2: 2048, 3: 2048}
 """In one experiment, by the dimension. Each is more than the nodes of A, and a power of two."""
+_MOST_LOGGED = 128
+"""Sensors with a log of their own in one experiment. More are clustered."""
+_STRETCHES = (240, 12, 48)
+"""Of time: in all of an experiment's logs, and the fewest and the most in one, ..."""
+_STRETCHES_IF_SWINGING = (1024, 256)
+"""... and the most in all and in one, where the drives go up and down."""
 _ENOUGH_REPEATS = 4
 """To estimate the noise between them, and to look for errors of the sensors' own beyond a stated one."""
 _MEDIAN_SIZE = 0.6745
 """Of a standard normal number."""
+
+
+class Logs(NamedTuple):
+    """The stations of an experiment in time, which are in the order of their logs and then of their times.
+
+    Attributes:
+        places, pooling: The sensors, and the sparse map from values at them to those of the logs.
+        numbers: Each station's log.
+        timing: The sparse map from values at the timeline's times to each station's mean.
+        progress: Each station's, as the timeline has it.
+    """
+
+    places: np.ndarray
+    pooling: Any
+    numbers: np.ndarray
+    timing: Any
+    progress: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +70,7 @@ class Stations:
     estimated: bool
     repeat_noise: float
     step: float
+    logs: Logs | None = None
 
     @classmethod
     def of(
@@ -57,17 +84,15 @@ class Stations:
         """With `independent`, each reading counts as a sensor of its own, and none as a stray."""
         if not len(readings):
             return cls(np.zeros(0, dtype=int), readings, points, readings, readings, False, 0.0, 0.0)
-        _, first, sensor = np.unique(points, axis=0, return_index=True, return_inverse=True)
-        sensor = np.argsort(np.argsort(first))[sensor.ravel()]  # In the order of the table.
-        places = points[np.sort(first)]
+        places, sensor = distinct_rows(points)
         if independent:
             sensor, places = np.arange(len(points)), points
         most = _MOST_STATIONS[points.shape[1]]
         station = _clusters(places / widths, most)
         index, step = station[sensor], rounding_step(readings)
-        precision = np.ones(len(readings)) if sigma is None else (np.median(sigma) / sigma) ** 2
-        if not independent:
-            precision *= ~_strays(index, readings, np.sqrt(precision), step, 0.5 if len(places) <= most else 0.8)
+        precision = _precision(
+            index, readings, sigma, step, None if independent else 0.5 if len(places) <= most else 0.8
+        )
         shares = precision / np.bincount(index, precision)[index]
 
         sensor_shares = np.bincount(sensor, shares)
@@ -84,15 +109,40 @@ class Stations:
         )  # Own errors are never stated.
         return cls(index, shares, middles, np.maximum(known, own * step**2 / 12), own, estimated, repeat_noise, step)
 
+    @classmethod
+    def of_logs(
+        cls,
+        points: np.ndarray,
+        readings: np.ndarray,
+        sigma: np.ndarray | None,
+        widths: np.ndarray,
+        independent: bool,
+        times: np.ndarray,
+        timeline: Timeline,
+    ) -> "Stations":
+        from scipy import sparse
+
+        places, sensor = distinct_rows(points)
+        cluster = _clusters(places / widths, _MOST_LOGGED)
+        log, progress, step = cluster[sensor], timeline.progress(times), rounding_step(readings)
+        index = _stretches(log, progress, timeline.swings)
+        precision = _precision(index, readings, sigma, step, None if independent else 0.8)
+        shares = precision / np.bincount(index, precision)[index]
+        own, numbers = np.bincount(index, shares**2), np.bincount(index, log) // np.bincount(index)
+        known = np.maximum(np.bincount(index, (shares * (0.0 if sigma is None else sigma)) ** 2), own * step**2 / 12)
+        counts = np.bincount(sensor)
+        pooling = sparse.csr_array((counts / np.bincount(cluster, counts)[cluster], (cluster, np.arange(len(places)))))
+        timing = sparse.csr_array(_averaging(index, shares) @ Grid((timeline.times,), 1).matrix(times[:, None]))
+        logs = Logs(places, pooling, numbers.astype(int), timing, np.bincount(index, shares * progress))
+        return cls(index, shares, (pooling @ places)[logs.numbers], known, own, sigma is None, 0.0, step, logs)
+
     def __len__(self) -> int:
         return len(self.known)
 
     @functools.cached_property
     def matrix(self) -> Any:
         """The sparse map from values at the readings to the stations' means."""
-        from scipy import sparse
-
-        return sparse.csc_array((self.shares, (self.index, np.arange(len(self.index)))), (len(self), len(self.index)))
+        return _averaging(self.index, self.shares)
 
     def mean(self, values: Array) -> Array:
         """Of one value for each reading. They may be traced."""
@@ -106,6 +156,34 @@ class Stations:
         """Each station's precision relative to a typical one, as far as that is known before a fit."""
         variances = self.own if self.estimated else self.known
         return np.sqrt(np.median(variances) / variances) if len(self) else np.zeros(0)
+
+
+def _averaging(index: np.ndarray, shares: np.ndarray) -> Any:
+    from scipy import sparse
+
+    return sparse.csc_array((shares, index, np.arange(len(index) + 1)), (index.max(initial=-1) + 1, len(index)))
+
+
+def _precision(
+    index: np.ndarray, readings: np.ndarray, sigma: np.ndarray | None, step: float, quantile: float | None
+) -> np.ndarray:
+    """Each reading's, relative to a typical one. With a `quantile` to find them by, strays have none."""
+    precision = np.ones(len(readings)) if sigma is None else (np.median(sigma) / sigma) ** 2
+    return precision if quantile is None else precision * ~_strays(index, readings, np.sqrt(precision), step, quantile)
+
+
+def _stretches(log: np.ndarray, progress: np.ndarray, swings: float) -> np.ndarray:
+    """Each reading's station. A short log has one for each of its times."""
+    count, index, first = log.max() + 1, np.zeros(len(log), int), 0
+    in_all, in_one = _STRETCHES_IF_SWINGING
+    most = int(max(np.clip(_STRETCHES[0] / count, *_STRETCHES[1:]), min(6 * swings, in_all / count, in_one)))
+    for rows in np.split(np.argsort(log, kind="stable"), np.cumsum(np.bincount(log))[:-1]):
+        own = progress[rows]
+        if len(rows) > most:
+            own = np.minimum(np.floor((own - own.min()) / (np.ptp(own) or 1.0) * most), most - 1)
+        index[rows] = first + np.unique(own, return_inverse=True)[1]
+        first = index[rows].max() + 1
+    return index
 
 
 def rounding_step(readings: np.ndarray) -> float:

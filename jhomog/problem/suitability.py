@@ -16,5 +16,7 @@ def beyond_networks(problem: Problem) -> str:
         "the networks need a bounded domain, and this one is open": domain.open_faces,
         "the hard constraint needs a box, a disc or a convex polygon, with round holes": not domain.has_envelope,
         "the hard constraint needs whole faces, and a face has parts": any(each.has_parts for each in setups),
+        "in time the networks take 1D problems whose experiments all have logs and initial values": problem.is_transient
+        and (domain.dimension > 1 or not all(each.is_transient and each.initial for each in setups)),
     }
     return next((reason for reason, holds in reasons.items() if holds), "")

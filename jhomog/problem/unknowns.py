@@ -10,8 +10,8 @@ import numpy as np
 from jhomog.errors import InputError, located, one_of
 from jhomog.geometry.box import Box
 from jhomog.numerics.arrays import Array, namespace
-from jhomog.problem.formula import RESERVED, Formula
-from jhomog.problem.functions import PythonFunction, as_function, finite_number
+from jhomog.problem.formula import RESERVED, TIME, Formula
+from jhomog.problem.functions import Function, as_function, finite_number, number_of
 
 _LOG_SPREAD = 5.0
 _FREE_SPREAD = 100.0
@@ -24,8 +24,13 @@ _POWERS = {
     "h of a face": (1, 0, -1),
     "h of an area": (1, 0, -2),
     "resistance": (-1, 0, 1),
+    "storage": (1, 0, -2),
+    "initial value": (0, 1, 0),
 }
-"""The powers of A, of the readings' variation and of the size in each kind's unit. A rate's depends on the shape."""
+"""The powers of A, of the readings' variation and of the size in each kind's unit. A rate's depends on the shape, and
+a storage's has a duration too."""
+_TIMED = ("value", "flux", "source", "rate", "ambient")
+"""The kinds that may vary in time. The others are part of the matrix, which must not."""
 
 
 @dataclass(frozen=True)
@@ -58,12 +63,15 @@ class Unknown:
     def traced_value(self, z: Array) -> Array:
         return self.guess * namespace(z).exp(z) if self.unit is None else self.guess + self.unit * z
 
-    def for_scale(self, conductivity: float, variation: float, level: float, size: float, dimension: int) -> "Unknown":
+    def for_scale(
+        self, conductivity: float, variation: float, level: float, size: float, dimension: int, duration: float
+    ) -> "Unknown":
         """With the guess and the unit that these sizes suggest."""
         if not self.kind:
             return self
         of_a, of_u, of_size = _POWERS[self.kind]
         unit = conductivity**of_a * variation**of_u * size ** (dimension - 2 if of_size is None else of_size)
+        unit *= duration if self.kind == "storage" else 1.0
         return replace(self, guess=unit) if self.unit is None else replace(self, guess=level * (not of_a), unit=unit)
 
 
@@ -79,6 +87,7 @@ class Scope:
     unknowns: dict[str, Unknown] = field(default_factory=dict)
     experiment: int | None = None
     used: set[str] = field(default_factory=set)
+    has_time: bool = False
 
     def declare(self, parameters: Any) -> None:
         if not isinstance(parameters, Mapping):
@@ -87,7 +96,7 @@ class Scope:
             with located(name):
                 self.unknowns[name] = _parameter(name, given if isinstance(given, Mapping) else {"guess": given})
 
-    def function(self, given: Any, name: str = "", kind: str = "") -> Formula | PythonFunction:
+    def function(self, given: Any, name: str = "", kind: str = "") -> Function:
         """A number, a formula or a callable. With a `kind` it may be "unknown", and is then estimated as `name`."""
         if kind and is_unknown(given):
             unit, spread = (1.0, _FREE_SPREAD) if _POWERS[kind][1] else (None, _LOG_SPREAD)
@@ -95,14 +104,16 @@ class Scope:
             self.unknowns[unknown.key] = unknown
             return Formula.unknown(unknown.key)
         guesses = {name: each.guess for name, each in self.unknowns.items() if not each.kind}
-        function = as_function(given, self.domain.names, guesses)
+        function = as_function(
+            given, self.domain.names, guesses | ({TIME: 0.0} if self.has_time and kind in _TIMED else {})
+        )
         self.used.update(name for name, _ in function.parameters)
         return function
 
-    def number(self, given: Any, name: str, kind: str) -> Formula:
+    def number(self, given: Any, name: str, kind: str) -> Function:
         """The same, without coordinates."""
         function = self.function(given, name, kind)
-        if not (isinstance(function, Formula) and function.is_constant and np.isfinite(function.number)):
+        if not (function.is_constant and np.isfinite(number_of(function))):
             raise InputError(f'the {kind} must be a finite number, a formula of parameters, or "unknown".')
         return function
 
@@ -110,7 +121,7 @@ class Scope:
 def _parameter(name: Any, given: Mapping[str, Any]) -> Unknown:
     if not (isinstance(name, str) and name.isidentifier()) or keyword.iskeyword(name) or name in RESERVED:
         raise InputError(
-            "a formula could not use this name. Choose a word that is no coordinate, constant or function."
+            "a formula could not use this name. Choose no coordinate, constant or function, nor t or storage."
         )
     if "guess" not in {one_of("key", key, ("guess", "spread")) for key in given}:
         raise InputError("a parameter needs a rough value, as in { guess = 2000 }.")

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from jhomog.errors import InputError, located, one_of
-from jhomog.geometry.curves import curve_of
+from jhomog.geometry.box import Box
+from jhomog.geometry.curves import Circle, Polygon, curve_of
 from jhomog.geometry.meshed import Group, MeshedDomain
 from jhomog.numerics.arrays import Array, namespace, real_array
 from jhomog.numerics.grid import Interpolation
@@ -84,17 +85,21 @@ def parse_zones(given: Any, structure: CoefficientForm, scope: Scope) -> Zones:
             values.append(_components(entry.get("value", "unknown"), structure))
     domain = scope.domain
     probes = domain.interior(_PROBES)
+    even = len(probes)
+    small = [Box(each.bounds).interior(200) for each in regions if isinstance(each, Circle | Polygon)]
+    probes = np.concatenate([probes, *(each[domain.holds(each)] for each in small)])
     zones = Zones(tuple(names), tuple(regions), probes[:1], np.array(values))
     matches = zones.matches(probes)
-    if not (covered := matches.any(axis=1)).all() and np.mean(covered) < 1 - 1e-4:
+    if not (covered := matches.any(axis=1)).all() and np.mean(covered[:even]) < 1 - 1e-4:
         raise InputError(
-            f"{1 - np.mean(covered):.2%} of the domain lies in no zone, as at "
+            f"{1 - np.mean(covered[:even]):.2%} of the domain lies in no zone, as at "
             f"{domain.describe(probes[np.argmin(covered)])}. A last zone with no `where` takes the rest."
         )
     numbers = np.where(covered, np.argmax(matches, axis=1), -1)
     for index, name in enumerate(names):
         if not (numbers == index).any():
-            cause = "Earlier zones take all of it, and the first match wins" if matches[:, index].any() else "Check it"
+            cause = "Check it" + ", and give a very small one as a circle or a polygon" * (domain.dimension == 2)
+            cause = "Earlier zones take all of it, and the first match wins" if matches[:, index].any() else cause
             raise InputError(f"the zone {name!r} holds no part of the domain ({domain}). {cause}.")
     return replace(zones, nodes=np.array([_middle(probes[numbers == index]) for index in range(len(names))]))
 
@@ -104,7 +109,8 @@ def _middle(points: np.ndarray) -> np.ndarray:
 
 
 def _region(entry: Mapping[str, Any], name: str, scope: Scope) -> Region:
-    keys = {one_of("key", key, ("name", "where", "polygon", "circle", "value")) for key in entry} - {"name", "value"}
+    keys = {one_of("key", key, ("name", "where", "polygon", "circle", "value", "storage")) for key in entry}
+    keys -= {"name", "value", "storage"}
     domain = scope.domain
     if len(keys) > 1:
         raise InputError("give only one of where, polygon and circle.")

@@ -27,7 +27,8 @@ def _template(name: str) -> jinja2.Template:
 
 def report(fit: Result, overview: bytes) -> str:
     """`overview` is the PNG of `plots.overview`, which the folder also holds as a file."""
-    figures = {draw.__name__: plots.png(draw(fit)) for draw in (plots.residuals, plots.narrowing, plots.histories)}
+    drawn = [plots.residuals, plots.histories, *[plots.narrowing] * bool(fit.chosen.structure.varying or fit.warnings)]
+    figures = {"narrowing": None} | {draw.__name__: plots.png(draw(fit)) for draw in drawn}
     return _template("report.html").render(
         summary=fit.facts,
         engine=ENGINES[fit.method],

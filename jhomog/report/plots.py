@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from jhomog.inference.bands import LEFT_TO_PRIOR
-from jhomog.report.text import printable
+from jhomog.report.curves import curves, residual_curves
+from jhomog.report.text import axis_label
 from jhomog.report.views import View, table_over, views, window
 from jhomog.results.result import Result
 
@@ -59,13 +60,8 @@ def figure_of(panels: Sequence[Panel], columns: int, legends: bool = False) -> F
     return figure
 
 
-def _label(name: str, unit: str) -> str:
-    """A unit comes from the user's file, so dollar signs must not start mathematics."""
-    return f"{name} [{printable(unit[:30])}]".replace("$", r"\$") if unit else name
-
-
 def frame(fit: Result, axes: Axes, view: View, title: str, quantity: str = "") -> None:
-    names = [_label(fit.chosen.domain.names[axis], fit.facts["length_unit"]) for axis in view.axes]
+    names = [axis_label(fit.chosen.domain.names[axis], fit.facts["length_unit"]) for axis in view.axes]
     axes.set_xlabel(names[0])
     axes.set_ylabel(names[1] if len(names) > 1 else quantity)
     if len(view.ticks) == 2 and not fit.chosen.domain.is_box and 1 / 3 < np.divide(*map(np.ptp, view.ticks)) < 3:
@@ -157,9 +153,10 @@ def _coefficient_panels(fit: Result) -> list[Panel]:
 
 def _solution_panel(fit: Result, k: int, view: View, axes: Axes) -> None:
     record, table = fit.records[k], table_over(fit, view, k)
-    near = view.near(record.points, window(fit))
+    near, end = view.near(record.points, window(fit)), fit.chosen.duration(k)
+    near = near if end is None else near & (np.asarray(record.times) >= (1 - 1e-3) * end)
     points, readings = (part[near][_some(near.sum())] for part in (record.points, record.readings))
-    quantity = _label("u", fit.facts["experiments"][k]["unit"])
+    quantity = axis_label("u", fit.facts["experiments"][k]["unit"])
     if len(view.axes) == 1:
         axes.plot(points[:, 0], readings, ".", color=ORANGE, markersize=5, label="readings")
         _band(axes, view, table, "u")
@@ -181,8 +178,8 @@ def _solution_panel(fit: Result, k: int, view: View, axes: Axes) -> None:
     _mark_strays(axes, view, record.points[strays], record.readings[strays])
     if len(view.axes) == 1:
         axes.legend(frameon=False)
-    which = f" {k}" if len(fit.records) > 1 else ""
-    frame(fit, axes, view, f"{quantity.replace('u', 'u0', 1)} and readings{which}", quantity)
+    which, when = f" {k}" if len(fit.records) > 1 else "", f", at t = {end:.4g}" if end else ""
+    frame(fit, axes, view, f"{quantity.replace('u', 'u0', 1)} and readings{which}{when}", quantity)
 
 
 def _experiments(fit: Result) -> range:
@@ -193,11 +190,9 @@ def overview(fit: Result) -> Figure:
     """A* with its bands, and u0 over the readings."""
     box = window(fit)
     panels = _coefficient_panels(fit)
-    panels += [
-        functools.partial(_solution_panel, fit, k, view)
-        for k in _experiments(fit)
-        for view in _views(fit, range(len(box)))
-    ]
+    for k in _experiments(fit):
+        panels += [functools.partial(_solution_panel, fit, k, view) for view in _views(fit, range(len(box)))]
+    panels += [functools.partial(curves, fit, k) for k in _experiments(fit) if fit.chosen.duration(k)]
     return figure_of(panels, 2 if len(panels) in (2, 4) and len(fit.chosen.structure.varying) < 2 else 3)
 
 
@@ -238,9 +233,12 @@ def residuals(fit: Result) -> Figure:
         axes.set_xlabel("residual / scatter")
         axes.set_title("The sound residuals, and a normal law", fontsize=11, y=1.05)
 
-    panels: list[Panel] = [
-        functools.partial(over_sensors, k, v) for k in _experiments(fit) for v in views(box, range(len(box)))
-    ]
+    panels: list[Panel] = []
+    for k in _experiments(fit):
+        if fit.chosen.duration(k):
+            panels.append(functools.partial(residual_curves, fit, k, scaled[k]))
+        else:
+            panels += [functools.partial(over_sensors, k, view) for view in views(box, range(len(box)))]
     return figure_of([*panels, histogram], 2 if len(panels) in (1, 3) else 3)
 
 

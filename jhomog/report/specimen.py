@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from jhomog.numerics.arrays import distinct_rows
 from jhomog.problem.zones import Zones
 from jhomog.report.plots import figure_of, frame
 from jhomog.report.text import printable
@@ -40,7 +41,8 @@ def _panel(fit: Result, k: int, view: View, axes: Axes) -> None:
     for index, (name, points) in enumerate(record.boundary.items()):
         style = "-" if name not in fit.facts["experiments"][k]["boundary"] else "."
         axes.plot(*points[:, along].T, style, color=_LINES(index % 10), markersize=3, linewidth=2, label=_plain(name))
-    sensors = record.points[:: 1 + len(record.points) // _MOST_SENSORS]
+    sensors = distinct_rows(record.points)[0]
+    sensors = sensors[:: 1 + len(sensors) // _MOST_SENSORS]
     axes.plot(*sensors[:, along].T, "o", color="k", markerfacecolor="w", markersize=3.5, label=" sensors")
     if wells := [each["at"] for each in fit.facts["experiments"][k]["wells"]]:
         axes.plot(*np.array(wells)[:, along].T, "v", color="k", markersize=7, label=" wells")

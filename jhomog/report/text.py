@@ -17,6 +17,11 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 
+def axis_label(name: str, unit: str) -> str:
+    """A unit comes from the user's file, so dollar signs must not start mathematics."""
+    return f"{name} [{printable(unit[:30])}]".replace("$", r"\$") if unit else name
+
+
 def coefficient_ranges(fit: Result) -> list[tuple[str, str, str]]:
     """For each entry of A*: its name, its range and its typical band, over the part of the box that is shown."""
     domain, structure = Box.of(window(fit)), fit.chosen.structure
@@ -78,6 +83,7 @@ def describe(fit: Result) -> str:
         unit = f" {experiment['unit']}" if experiment["unit"] else ""
         origin = "stated" if experiment["noise_stated"] else "estimated"
         lines.append(f"  experiment {index}: {experiment['readings']} readings, noise {noise:.2g}{unit} ({origin})")
+        lines[-1] += f", drift {experiment['drift']:.2g}{unit}" if experiment.get("drift") else ""
         for name, each in experiment["estimates"].items():
             value, band = with_band(each["value"], each["lo"], each["hi"])
             is_level = not fit.parameters.keys() & {name, f"{name}[{index}]"}
@@ -88,6 +94,8 @@ def describe(fit: Result) -> str:
         lines.append(f"  layers: A jumps near {', '.join(f'{place:.4g}' for place in interfaces)}")
     if summary["length_unit"]:
         lines.append(f"  lengths: in {summary['length_unit']}, as the table says; nothing is converted")
+    if unit := max((each.get("time_unit", "") for each in summary["experiments"]), key=len):
+        lines.append(f"  times: in {unit}, as the table says; nothing is converted")
     if fit.method == "pinn":
         diverged = sum(restart.status == "diverged" for restart in fit.restarts)
         lines.append(

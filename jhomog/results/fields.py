@@ -6,17 +6,46 @@ from typing import Any
 
 import numpy as np
 
+from jhomog.errors import InputError
 from jhomog.geometry.box import Box
 from jhomog.geometry.series import Series
-from jhomog.numerics.arrays import Array, in_blocks, namespace
+from jhomog.numerics.arrays import Array, in_blocks, is_traced, namespace, real_array
 from jhomog.numerics.perceptron import forward, to_params, unpack
 from jhomog.problem.coefficient import linear_components
 from jhomog.problem.lifting import Lifting
 
 
-def evaluate(domain: Box, function: Callable[[Array], Array], points: Any) -> Array:
-    """A function of rows (n, d), at points as users give them: (n, d), (n,) in 1D, or one point."""
+def rows_of(domain: Box, points: Any, t: Any = None, duration: float | None = None) -> tuple[Array, bool]:
+    """Points as users give them, (n, d), (n,) in 1D or one point, as rows; and whether there is just one.
+
+    With a `duration`, the last column is t: one time, one for each point, or many for one point. The default is the
+    end.
+    """
     rows, single = domain.rows(points, traceable=True)
+    if duration is None:
+        return rows, single
+    times = duration if t is None else t if is_traced(t) else real_array("t", t)
+    xp, count = namespace(rows, times), np.size(times)
+    if np.ndim(times) > 1 or (np.ndim(times) and len(rows) not in (1, count) and count != 1):
+        raise InputError(f"t has shape {np.shape(times)} for {len(rows)} points. Give one time, or one for each point.")
+    if (
+        not is_traced(times)
+        and (beyond := ~((np.ravel(times) >= 0) & (np.ravel(times) <= duration * (1 + 1e-9)))).any()
+    ):
+        raise InputError(
+            f"t = {np.ravel(times)[beyond][0]:g} lies outside the experiment, which runs from 0 to {duration:g}. For "
+            "later times, solve forward."
+        )
+    count = count if len(rows) == 1 else len(rows)
+    columns = xp.broadcast_to(rows, (count, rows.shape[1])), xp.broadcast_to(xp.reshape(times, (-1, 1)), (count, 1))
+    return xp.concatenate(columns, axis=1), single and not np.ndim(times)
+
+
+def evaluate(
+    domain: Box, function: Callable[[Array], Array], points: Any, t: Any = None, duration: float | None = None
+) -> Array:
+    """A function of the rows that `rows_of` makes."""
+    rows, single = rows_of(domain, points, t, duration)
     values = in_blocks(function, rows)
     return values[0] if single else values
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jhomog.geometry.box import Box
 from jhomog.numerics.arrays import Array
-from jhomog.numerics.grid import NodalField
+from jhomog.numerics.grid import History, NodalField
 from jhomog.problem.coefficient import CoefficientForm
 from jhomog.problem.problem import experiment_index
 from jhomog.results.fields import ConstrainedField, LinearField, NetworkField, SeriesField, evaluate
@@ -30,7 +30,8 @@ class Restart:
     domain: Box
     structure: CoefficientForm
     components: NetworkField | SeriesField | LinearField | NodalField
-    solutions: tuple[ConstrainedField | NodalField, ...]
+    solutions: tuple[ConstrainedField | NodalField | History, ...]
+    durations: tuple[float | None, ...] = ()
 
     def coefficient(self, points: Any) -> Array:
         """A* at the points: (n,) if scalar, (n, d) if diagonal, (n, d, d) if full. One point drops the first axis."""
@@ -39,9 +40,15 @@ class Restart:
             self.domain, lambda x: structure.natural(structure.bounded(structure.entries(self.components(x)))), points
         )
 
-    def solution(self, points: Any, experiment: int = 0) -> Array:
-        """u0 of one experiment at the points, as (n,)."""
-        return evaluate(self.domain, self.solutions[experiment_index(experiment, len(self.solutions))], points)
+    def solution(self, points: Any, experiment: int = 0, t: Any = None) -> Array:
+        """u0 of one experiment at the points, as (n,). In time, it is that of the last reading unless `t` is given."""
+        duration = self.duration(experiment)
+        return evaluate(self.domain, self.solutions[experiment], points, t, duration)
+
+    def duration(self, experiment: int) -> float | None:
+        """The time of the experiment's last reading, or None if it is steady."""
+        index = experiment_index(experiment, len(self.solutions))
+        return self.durations[index] if self.durations else None
 
     @property
     def params(self) -> dict[str, Any]:

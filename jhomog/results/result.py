@@ -12,8 +12,9 @@ from jhomog.errors import JhomogWarning, whole_number
 from jhomog.geometry.vtk import within_bounds, write_vtk
 from jhomog.inference.bands import Z95, SolutionError, Uncertainty
 from jhomog.numerics.arrays import Array, generator, in_blocks, namespace
+from jhomog.numerics.grid import NodalField
 from jhomog.problem.problem import experiment_index
-from jhomog.results.fields import evaluate
+from jhomog.results.fields import evaluate, rows_of
 from jhomog.results.restart import Restart
 
 
@@ -26,6 +27,7 @@ class FittedReadings:
     residuals: np.ndarray
     boundary: dict[str, np.ndarray] = field(default_factory=dict)
     """Points of each face and of each line of exchange, for a drawing."""
+    times: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,50 +73,56 @@ class Result:
         """A* at the points: (n,) if scalar, (n, d) if diagonal, (n, d, d) if full."""
         return self.chosen.coefficient(points)
 
-    def solution(self, points: Any, experiment: int = 0) -> Array:
-        """u0 at the points. It has the stated boundary values, and no offset."""
-        return self.chosen.solution(points, experiment)
+    def solution(self, points: Any, experiment: int = 0, t: Any = None) -> Array:
+        """u0 at the points. It has the stated boundary values, and no offset.
+
+        In time, `t` is one time, one for each point, or many for one point. The default is the last reading's.
+        """
+        return self.chosen.solution(points, experiment, t)
 
     def coefficient_band(self, points: Any) -> tuple[Array, Array]:
         """The lower and upper ends of the pointwise 95% band of each entry of A*."""
         lower, upper = (self._shaped(functools.partial(self._entries, z=z), points) for z in (-Z95, Z95))
         return lower, upper
 
-    def solution_band(self, points: Any, experiment: int = 0) -> tuple[Array, Array]:
+    def solution_band(self, points: Any, experiment: int = 0, t: Any = None) -> tuple[Array, Array]:
         """The lower and upper ends of the pointwise 95% band of u0."""
-        grid, spread = self.uncertainty.solution_grid, self._error(experiment).spread
-        half = Z95 * abs(evaluate(self.chosen.domain, lambda x: grid.interpolate(spread, x), points))
-        centre = self.solution(points, experiment)
+        error, centre = self._error(experiment), self.solution(points, experiment, t)
+        spread = NodalField(self.uncertainty.grid_of(error), error.spread)
+        half = Z95 * abs(evaluate(self.chosen.domain, spread, points, t, self.chosen.duration(experiment)))
         return centre - half, centre + half
 
     def narrowing(self, points: Any) -> Array:
         """How much the data narrowed each entry of A*: from 0, left to the prior, to 1, fixed by the data."""
         return self._shaped(lambda x: self.uncertainty.at(self.uncertainty.narrowing, x), points)
 
-    def sample(self, points: Any, count: int, seed: Any = 0, experiment: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    def sample(
+        self, points: Any, count: int, seed: Any = 0, experiment: int = 0, t: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """`count` joint draws of (A*, u0) from the posterior, along a new first axis.
 
         The same seed and count give the same draws at any points, so they can be evaluated piece by piece.
         """
         uncertainty, chosen, error = self.uncertainty, self.chosen, self._error(experiment)
-        rows, single = chosen.domain.rows(points, traceable=True)
+        places, single = rows_of(chosen.domain, points, t, chosen.duration(experiment))
+        rows = places[:, : chosen.domain.dimension]
         draws = generator(seed).normal(size=(whole_number("count", count), uncertainty.root.shape[-1])).T
         change = uncertainty.grid.interpolate(uncertainty.root @ draws, rows).transpose(2, 0, 1)
         structure = chosen.structure
         coefficients = structure.natural(structure.bounded(structure.entries(chosen.components(rows)[None] + change)))
-        change = uncertainty.solution_grid.interpolate(error.modes @ (error.mixing @ draws), rows).T
-        solutions = self.solution(rows, experiment)[None] + change
+        change = uncertainty.grid_of(error).interpolate(error.modes @ (error.mixing @ draws), places).T
+        solutions = in_blocks(chosen.solutions[experiment], places)[None] + change
         return (coefficients[:, 0], solutions[:, 0]) if single else (coefficients, solutions)
 
-    def table(self, points: Any, experiment: int = 0) -> dict[str, np.ndarray]:
+    def table(self, points: Any, experiment: int = 0, t: Any = None) -> dict[str, np.ndarray]:
         """The columns that `jhomog eval` prints."""
         domain, names = self.chosen.domain, self.chosen.structure.names
-        rows, _ = domain.rows(points, traceable=True)
-        entries = self.coefficient_table(rows)
-        columns = dict(zip(domain.names, rows.T, strict=True))
-        columns["u"] = self.solution(rows, experiment)
+        places, _ = rows_of(domain, points, t, self.chosen.duration(experiment))
+        rows, columns = places[:, : domain.dimension], dict(zip((*domain.names, "t"), places.T, strict=False))
+        entries, t = self.coefficient_table(rows), columns.get("t")
+        columns["u"] = self.solution(rows, experiment, t)
         columns |= {name: entries[name] for name in names}
-        columns["u_lo"], columns["u_hi"] = self.solution_band(rows, experiment)
+        columns["u_lo"], columns["u_hi"] = self.solution_band(rows, experiment, t)
         return columns | entries
 
     def coefficient_table(self, rows: Array) -> dict[str, np.ndarray]:
@@ -125,10 +133,11 @@ class Result:
             columns |= {name: middle[:, k], f"{name}_lo": lower[:, k], f"{name}_hi": upper[:, k]}
         return columns
 
-    def save_vtk(self, path: str | os.PathLike[str], experiment: int = 0) -> None:
+    def save_vtk(self, path: str | os.PathLike[str], experiment: int = 0, t: float | None = None) -> None:
         """Write the columns of `table` at the nodes of a mesh, as a .vtu file for ParaView."""
-        grid = within_bounds(self.uncertainty.solution_grid, self.chosen.domain)
-        table = self.table(grid.points, experiment)
+        field = self.chosen.solutions[experiment_index(experiment, len(self.records))]
+        grid = within_bounds(getattr(field, "grid", self.uncertainty.solution_grid), self.chosen.domain)
+        table = self.table(grid.points, experiment, t)
         write_vtk(path, grid, {name: table[name] for name in list(table)[self.chosen.domain.dimension :]})
 
     def _error(self, experiment: int) -> SolutionError:

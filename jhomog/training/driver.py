@@ -54,6 +54,7 @@ def _identity(setup: TrainingSetup, state: TrainingState) -> Any:
         setup.problem.structure,
         setup.problem.unknowns,
         setup.problem.measured,
+        setup.problem.storage,
         setup.problem.smallest_feature,
         recipe,
         state.damping.dtype,

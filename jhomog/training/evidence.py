@@ -25,8 +25,8 @@ class Evidence:
     def __init__(self, setup: TrainingSetup, inputs: EvidenceInputs) -> None:
         self.inputs, self.sensitivity = inputs, setup.sensitivity(inputs.state)
         at = setup.parameters(inputs.state)
-        noise, corrector, grains, strays = inputs.errors
-        errors = ErrorModel(noise, float(corrector), float(grains), strays)
+        noise, corrector, grains, strays, drift = inputs.errors
+        errors = ErrorModel(noise, float(corrector), float(grains), strays, float(drift))
         probed = setup.probe.at_stations(at, errors.grains)
         self.linearization = Linearization(setup.layout, at, self.sensitivity.rows, *probed)
         self.choice = choose(self.linearization, setup.prior, errors, bool(inputs.layer), float(inputs.caution))

@@ -30,7 +30,7 @@ class _LeastSquaresStage(DeviceStage):
     least_squares = True
 
     def compiling(self, setup: TrainingSetup) -> dict[str, bool]:
-        return {"quick_compile": setup.problem.domain.dimension == 1, "stored": setup.training.model.is_own}
+        return {"quick_compile": setup.training.scaled.domain.dimension == 1, "stored": setup.training.model.is_own}
 
     def _plan(self, setup: TrainingSetup, targets: Any, shift: np.ndarray, keep: np.ndarray, **weights: Any) -> Plan:
         """The prior pulls the parameters over the layout to `shift`, plus `keep` times where they are."""

@@ -22,7 +22,7 @@ def cubature(problem: Problem) -> Cubature:
     domain, mesh = problem.domain, fitting_mesh(problem, _SITES)
     assert isinstance(domain, Shape)
     half, shrink, stretch = domain.widths.min() / 2, np.prod(2 / domain.widths), stretch_of(domain)
-    faces, values = [], mesh.at_quadrature()
+    faces, values = [], mesh.values
     inside = mesh.weights.ravel() * shrink / mesh.measure(mesh.points)
     blocks = [values.toarray() * inside[:, None]]
     for face in flux_faces(problem):

@@ -12,6 +12,8 @@ from jhomog.fem.first_guess import first_guess
 from jhomog.fem.grains import GrainProbe
 from jhomog.fem.meshing import fitting_mesh
 from jhomog.fem.model import MeshModel
+from jhomog.fem.skin import layout_skin
+from jhomog.geometry.box import Box
 from jhomog.inference.prior import Prior
 from jhomog.inference.ripple import without_ripples
 from jhomog.numerics.grid import Grid
@@ -23,6 +25,7 @@ from jhomog.pinn.sensitivity import Sensitivity
 from jhomog.pinn.state import TrainingState
 from jhomog.pinn.training import Training
 from jhomog.problem.parameters import FirstGuess, ParameterLayout
+from jhomog.problem.plane import plane_of
 from jhomog.problem.problem import Problem, with_setups
 from jhomog.problem.smoothness import POLYNOMIAL_POINTS
 from jhomog.problem.suitability import beyond_networks
@@ -49,7 +52,7 @@ class TrainingSetup:
     def of(cls, problem: Problem, recipe: Recipe) -> "TrainingSetup":
         if reason := beyond_networks(problem):
             raise InputError(f"{reason}. Use the method 'fem' or 'auto', and the recipe 'fast'.")
-        model, d = _model(problem, recipe), problem.domain.dimension
+        model, d = _model(problem, recipe), plane_of(problem).dimension
         grid_size = max(4, round(recipe.gauss_points ** (1 / d))) if recipe.gauss_points else POLYNOMIAL_POINTS[d - 1]
         require_memory(
             200.0 * len(problem.setups) * grid_size**d * (grid_size**d + model.solution_network.weight_count),
@@ -79,13 +82,13 @@ class TrainingSetup:
 
     def sensitivity(self, state: TrainingState) -> Sensitivity | MeshSensitivity:
         """Of the restart that this setup is `around`."""
-        if self.problem.domain.is_box:
+        if self.problem.domain.is_box and not self.problem.is_transient:
             return Sensitivity(self.training, state)
         return MeshSensitivity(self.mesh_model, self.parameters(state))
 
     @functools.cached_property
     def mesh_model(self) -> MeshModel:
-        return MeshModel(self.layout, fitting_mesh(self.problem))
+        return MeshModel(self.layout, fitting_mesh(self.problem, skin=layout_skin(self.layout, self.layout.start)))
 
     @property
     def layout(self) -> ParameterLayout:
@@ -107,9 +110,13 @@ class TrainingSetup:
     def parameter_shapes(self) -> Any:
         return jax.tree.map(np.shape, jax.eval_shape(self.training.init, np.zeros(2, np.uint32)).params)
 
+    def domain_of(self, role: str) -> Box:
+        """What a network's inputs run over. In time, that of the solution has t as well."""
+        return self.problem.domain if role == "coefficient" else self.training.scaled.domain
+
     def network(self, role: str, params: Any, constants: Any) -> Any:
         """The "coefficient" or the "solution" network as a NumPy function of the user's points (n, d)."""
-        network, domain = self.training.model.network(role), self.problem.domain
+        network, domain = self.training.model.network(role), self.domain_of(role)
         base = np.zeros(network.outputs)
         if isinstance(network, Constant):
             return NetworkField(domain, (), (0, network.outputs), self.recipe.activation, params["value"], base)
@@ -152,7 +159,7 @@ def _layout(problem: Problem, guess: FirstGuess) -> ParameterLayout:
 
 
 def _model(problem: Problem, recipe: Recipe) -> Model:
-    structure, d = problem.structure, problem.domain.dimension
+    structure, d = problem.structure, plane_of(problem).dimension
     linear = recipe.coefficient_form == "linear"
     if linear and structure.kind == "full":
         raise InputError("the coefficient form 'linear' is for a scalar or a diagonal A. Use 'exp' for a full tensor.")

@@ -80,7 +80,7 @@ def start_from(setup: TrainingSetup, restart: Restart) -> tuple[Any, Any]:
 
 def _target(setup: TrainingSetup, restart: Restart) -> Target:
     problem, scaled = setup.problem, setup.training.scaled
-    domain, structure = problem.domain, problem.structure
+    domain, structure = scaled.domain, problem.structure
     points = domain.midpoints(_PROBES[domain.dimension])
     sensors, solutions = [], []
     for k, each in enumerate(problem.setups):
@@ -89,8 +89,8 @@ def _target(setup: TrainingSetup, restart: Restart) -> Target:
         sensors.append(
             sites._replace(lifting=sites.lifting._replace(value=sites.lifting.value[:, : len(estimated)] * estimated))
         )
-        solutions.append((restart.solution(points, k) - each.level) / each.variation)
-    components = restart.components(points)
+        solutions.append((restart.solutions[k](points) - each.level) / each.variation)
+    components = restart.components(points[:, : problem.domain.dimension])
     if restart.structure.kind != structure.kind:  # A scalar's one logarithm serves each entry of the diagonal.
         components = np.broadcast_to(components, (len(points), structure.diagonals))
         components = np.pad(components, [(0, 0), (0, len(structure.pairs))])
@@ -108,7 +108,7 @@ def _nuisance(setup: TrainingSetup, restart: Restart) -> np.ndarray:
             lifting = getattr(restart.solutions[k], "lifting", None)
             rows[k, nuisance.free - 1] = lifting.level - each.level if lifting else 0.0
         elif nuisance.has_offset:
-            rows[k, nuisance.free - 1] = np.mean(each.targets - restart.solution(each.points, k))
+            rows[k, nuisance.free - 1] = np.mean(each.targets - restart.solution(each.points, k, each.times))
         rows[k] /= each.variation
     return rows
 
@@ -122,5 +122,10 @@ def check_start(setup: TrainingSetup, restart: Restart) -> None:
             f"the start has {len(restart.solutions)} experiment(s) on {restart.domain}, and the problem has "
             f"{len(problem.setups)} on {problem.domain}. They must match."
         )
+    if any(
+        (restart.duration(k) or 0) < (each.duration or 0) or (restart.duration(k) and not each.duration)
+        for k, each in enumerate(problem.setups)
+    ):
+        raise InputError("the start does not cover the problem's times. Both must be steady, or run as long.")
     if restart.structure.size > problem.structure.size:
         raise InputError(f"the start's A is {restart.structure.kind}, and cannot start a {problem.structure.kind} one.")

@@ -1,0 +1,88 @@
+"""The slow part of a log's errors: a sensor that drifts, and whatever the model misses there.
+
+Each log has a Gaussian process of its own, along the timeline's progress. Its variance is spread evenly over short and
+long times, and half of the slow part is in proportion to the signal. Only its size is estimated, from the residuals.
+
+The likelihood would choose a much smoother process for a dense and quiet log. The fit would then follow the curves'
+finest details, where a model is least right, and leave the curves themselves far behind.
+"""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from jhomog.problem.parameters import ParameterLayout
+
+_LENGTHS = np.array([0.3, 1.2, 5.0])
+"""Of the slow parts, in the timeline's progress."""
+_FAST_SHARE, _FAST_SPAN = 0.4, 0.1
+"""The fast parts' share of the variance, and the share of a log's readings over which they are averaged to have it."""
+LEAST = 0.1
+"""No model is exact, so the drift is at least this share of one reading's noise. More readings do not remove it."""
+_LARGEST_GAIN = 4.0
+"""On the variance, for being estimated from little."""
+
+
+class Log(NamedTuple):
+    """Its `rows` among all stations, and their covariance for a drift of 1."""
+
+    rows: slice
+    kernel: np.ndarray
+
+
+@functools.lru_cache(4)
+def logs_of(layout: ParameterLayout) -> list[Log]:
+    """Those of the experiments whose errors are not said to be independent."""
+    found, starts = [], np.cumsum(layout.station_counts) - layout.station_counts
+    for k, (start, setup) in enumerate(zip(starts, layout.problem.setups, strict=True)):
+        if (logs := setup.stations.logs) and not setup.independent:
+            # The signal is the first guess's. If it were the readings', such a drift could explain them by itself.
+            assert layout.guess.curves is not None
+            means, firsts = layout.guess.curves[k], np.flatnonzero(np.diff(logs.numbers, prepend=-1))
+            is_level = setup.initial and setup.initial.is_constant and not setup.initial.parameters
+            signals = means - (0.0 if is_level else means[firsts][logs.numbers])
+            signals /= np.sqrt(np.mean(signals**2)) or 1.0
+            for first, end in itertools.pairwise([*firsts, len(means)]):
+                progress, own = logs.progress[first:end], signals[first:end]
+                kernel = np.exp(-np.abs(progress[:, None] - progress)[..., None] / _LENGTHS).mean(axis=-1)
+                slow = kernel * (1 + np.outer(own, own)) / 2
+                counts = 1 / setup.stations.own[first:end]
+                kernel = (1 - _FAST_SHARE) * slow + _FAST_SHARE * np.diag(_FAST_SPAN * counts.sum() / counts)
+                found.append(Log(slice(start + first, start + end), kernel))
+    return found
+
+
+def white_variance(logs: list[Log], residuals: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """An estimate at each station, from its step to the next. The variances are in proportion to `shares`."""
+    found = np.full(len(residuals), np.nan)
+    for rows, _ in logs:
+        found[rows][1:] = np.diff(residuals[rows]) ** 2 / (shares[rows][1:] + shares[rows][:-1])
+    return found
+
+
+def drift_size(logs: list[Log], columns: np.ndarray, variances: np.ndarray, present: float) -> float:
+    """The drift that would leave as much of its own shape in the residuals as they have.
+
+    Args:
+        columns: Over all stations: the directions that the fit takes up, and last the residuals.
+        variances: Of the stations' independent errors.
+        present: The last estimate, which sets the stations' weights.
+    """
+    from scipy import sparse
+
+    rows = np.r_[tuple(log.rows for log in logs)]
+    kernel = sparse.csr_array(sparse.block_diag([log.kernel for log in logs]))
+    weights = (variances[rows] + present**2 * kernel.diagonal()) ** -0.5
+    kernel, columns = kernel * weights[:, None] * weights[None, :], columns[rows] * weights[:, None]
+    basis = np.linalg.qr(columns[:, :-1])[0]
+    residuals, across = columns[:, -1] - basis @ (basis.T @ columns[:, -1]), kernel @ basis
+    across -= basis @ (basis.T @ across) / 2
+    left = kernel.toarray() - basis @ across.T - across @ basis.T  # What the fit leaves of the kernel.
+    power = np.sum(left**2)
+    if power < 1e-12 * np.sum(kernel.data**2):
+        return present
+    excess = residuals @ left @ residuals - np.diag(left) @ (variances[rows] * weights**2)
+    freedom = power**2 / np.sum((left @ left) ** 2)
+    return float(np.sqrt(max(excess, 0) / power / max(1 - 2 / freedom, 1 / _LARGEST_GAIN)))  # As for Student's t.

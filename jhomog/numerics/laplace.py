@@ -1,0 +1,44 @@
+"""The response of y' + rate y = drive(t), from y = 0, as a sum of steady ones: Re sum_j weight_j(t) / (rate + shift_j).
+
+The same weights serve every rate of 0 or more. So they also give the solution of M u' + K u = drive(t) b from those of
+(K + shift_j M) U = b, with no steps in time. They are found by least squares, from the exact y for many rates.
+"""
+
+import numpy as np
+from scipy.linalg import lapack
+
+_ANGLE = np.pi / 3
+"""Of the ray that the shifts lie on. Nearer the real axis the weights grow, and nearer the imaginary one the error."""
+_SLOWEST, _FASTEST = 0.5, 20.0
+"""The ends of the ray, as multiples of one over the longest and the shortest time."""
+
+
+class Inversion:
+    """For times from `shortest` to `longest` after any jump of the drive, with `density` shifts in a decade.
+
+    The error, as a share of the late response, is about 4e-3 at a density of 1.5, and falls 40-fold for each further 1.
+    The shifts lie on one lattice, so that experiments can share their factorizations.
+    """
+
+    def __init__(self, shortest: float, longest: float, density: float) -> None:
+        first, last = density * np.log10([_SLOWEST / longest, _FASTEST / shortest])
+        sizes = 10 ** (np.arange(np.floor(first), np.ceil(last) + 1) / density)
+        self.shifts = sizes * np.exp(1j * _ANGLE)
+        self._rates = np.geomspace(sizes[0] / 100, sizes[-1] * 1000, int(2.6 * (len(sizes) + 5 * density)))
+        scales = self._rates + 1 / longest
+        basis = scales[:, None] / (self._rates[:, None] + self.shifts[None, :])
+        self._fit = np.linalg.pinv(np.hstack([basis.real, -basis.imag]), 1e-11) * scales[None, :]
+
+    def weights(self, times: np.ndarray, drives: np.ndarray) -> np.ndarray:
+        """(time, shift, drive), for drives (time, drive) that are linear between the times, of which the first is 0."""
+        steps = np.diff(times, prepend=0.0)
+        x = np.maximum(np.outer(self._rates, steps), 1e-300)
+        mean = -np.expm1(-x) / x
+        later = np.where(x < 1e-4, 0.5 - x / 6, (1 - mean) / x)
+        gains = steps * ((mean - later) * np.roll(drives.T, 1, axis=1)[:, None] + later * drives.T[:, None])
+        # y[n] - exp(-x[n]) y[n - 1] = gains[n] for all the rates in turn is one bidiagonal system.
+        band = np.ones((x.size, 2))
+        band[:, 1] = np.roll((x * mean - 1) * (steps > 0), -1).ravel()
+        responses = lapack.dtbtrs(band.T, gains.reshape(len(gains), -1).T, uplo="L", diag="U")[0]
+        real, imaginary = np.split(self._fit @ responses.T.reshape(gains.shape), 2, axis=1)
+        return (real + 1j * imaginary).T

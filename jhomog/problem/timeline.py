@@ -1,0 +1,163 @@
+"""The course of an experiment in time: what drives it, where that jumps, and the times at which u is kept."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jhomog.errors import InputError
+from jhomog.problem.formula import TIME, Formula
+from jhomog.problem.functions import Function, TimeSeries
+
+_TOLERANCE = 1e-4
+"""How far a drive may lie from the straight line between two times, as a share of its range."""
+_INSTANT = 1e-10
+"""As a share of the duration. A drive that still changes within it jumps."""
+_LEAST_LAG = 1e-8
+"""The same, for the shortest time after a jump that is resolved."""
+_EVEN, _PER_DECADE, _MOST_TIMES, _MOST_STEPS = 256, 40, 4000, 200_000
+_BAND_TIMES = 32
+_MOST_SNAPSHOTS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Drives:
+    """The functions of an experiment that vary in time, each with points at which it acts."""
+
+    terms: Sequence[tuple[Function, np.ndarray]]
+
+    def _each(self, times: np.ndarray) -> list[np.ndarray]:
+        """Each one's values (point, time)."""
+        found = []
+        for function, points in self.terms:
+            values = function.bound({TIME: np.tile(times, len(points))})(np.repeat(points, len(times), axis=0))
+            if not np.isfinite(values).all():
+                raise InputError(
+                    f"{function.text[:60]} is not finite at t = {times[np.argmin(np.isfinite(values)) % len(times)]:g}."
+                    " Look for a division by zero, or a root or logarithm of a negative number."
+                )
+            found.append(values.reshape(len(points), -1))
+        return found
+
+    def sampled(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """These times, from 0, and as many more as it takes for the drives to be linear in between.
+
+        Also the drives' changes since the start, (point, time), each as a share of its greatest.
+        """
+        times = np.unique(np.concatenate([times, *(_turns(function, times) for function, _ in self.terms)]))
+        each = self._each(times)
+        scales = [np.abs(values - values[:, :1]).max() or 1.0 for values in each]
+
+        def changes(parts: list[np.ndarray]) -> np.ndarray:
+            return np.vstack([(new - old[:, :1]) / size for new, old, size in zip(parts, each, scales, strict=True)])
+
+        if not each:
+            return times, np.zeros((1, len(times)))
+        values, cells = changes(each), np.arange(len(times) - 1)
+        while len(cells := cells[times[cells + 1] - times[cells] > _INSTANT * times[-1]]):
+            middles = (times[cells] + times[cells + 1]) / 2
+            between = changes(self._each(middles))
+            bent = np.abs(between - (values[:, cells] + values[:, cells + 1]) / 2).max(axis=0) > _TOLERANCE
+            if len(times) > _MOST_STEPS + sum(len(f.times) for f, _ in self.terms if isinstance(f, TimeSeries)):
+                raise InputError("the sources and boundaries change too often to be followed. Fit a shorter window.")
+            cells = cells[bent]
+            times, values = (
+                np.insert(times, cells + 1, middles[bent]),
+                np.insert(values, cells + 1, between[:, bent], 1),
+            )
+            cells = ((cells + np.arange(len(cells)))[:, None] + [0, 1]).ravel()
+        return times, values
+
+    def separated(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The `sampled` times, some snapshots among them, and the snapshots' shares (time, snapshot) at each time.
+
+        The first snapshot is the start, and the shares add up to 1. One pump or one series takes just one more.
+        """
+        times, values = self.sampled(times)
+        rest, chosen = values.copy(), list[int]()
+        while (sizes := np.linalg.norm(rest, axis=0)).max() > (1e-7 if len(chosen) < 8 else _TOLERANCE):
+            if len(chosen) == _MOST_SNAPSHOTS:
+                raise InputError(
+                    "a source moves too far for its size to be followed. Widen it, or fit a shorter window."
+                )
+            chosen.append(int(np.argmax(sizes)))
+            direction = rest[:, chosen[-1]] / sizes.max()
+            rest -= np.outer(direction, direction @ rest)
+        shares = (np.linalg.pinv(values[:, chosen]) @ values).T
+        return times, times[[0, *chosen]], np.column_stack([1 - shares.sum(axis=1), shares])
+
+
+def _turns(function: Function, times: np.ndarray) -> np.ndarray:
+    """Where a series has its values, or a formula's comparisons change. A short pulse could hide otherwise."""
+    found = [function.times] if isinstance(function, TimeSeries) else [np.zeros(0)]
+    for edge in function.edges if isinstance(function, Formula) else []:
+        if edge.is_constant:
+            gaps = edge.bound({TIME: times})(times[:, None])
+            cells = np.flatnonzero(np.diff(np.sign(np.nan_to_num(gaps))))
+            zeros = times[cells] + np.diff(times)[cells] * gaps[cells] / (gaps[cells] - gaps[cells + 1])
+            found += [zeros + side * 0.4 * _INSTANT * times[-1] for side in (-1, 1)]
+    turns = np.concatenate(found)
+    return turns[(turns > 0) & (turns < times[-1])]
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The times that matter.
+
+    Attributes:
+        times: Those at which u is computed, from 0. They are the wanted ones, and enough others to interpolate.
+        jumps: Where a drive jumps. The start is the first.
+        shortest: The least time after a jump at which u must be right.
+        swings: How often the drives run through their range.
+    """
+
+    times: np.ndarray
+    jumps: np.ndarray
+    shortest: float
+    swings: float
+
+    @classmethod
+    def of(cls, drives: Drives, wanted: np.ndarray) -> "Timeline":
+        wanted = np.unique(wanted)
+        end = float(wanted[-1]) or 1.0
+        steps, values = drives.sampled(np.linspace(0, end, _EVEN + 1))
+        moves, instant = np.abs(np.diff(values)).max(axis=0), np.diff(steps) <= _INSTANT * end
+        jumps = np.append(0, steps[:-1][instant & (moves > _TOLERANCE)])
+        jumps = jumps[np.diff(jumps, prepend=-np.inf) > _LEAST_LAG * end]
+        swings = float(np.abs(np.diff(values)).sum(axis=1).max())
+        lags = wanted - jumps[np.searchsorted(jumps, wanted, side="right") - 1]
+        shortest = float(lags[lags > _LEAST_LAG * end].min(initial=end / max(100, 20 * swings)))
+        count = min(_PER_DECADE * np.log10(end / shortest), max(_MOST_TIMES / len(jumps), 8))
+        after = jumps[:, None] + np.geomspace(shortest, end, int(count))[None, :]
+        after = after[after < np.append(jumps[1:], end)[:, None]]
+        # The others would lie so soon after a jump that they could not be computed well.
+        steps = steps[steps - jumps[np.searchsorted(jumps, steps, side="right") - 1] >= shortest]
+        times = np.unique(np.concatenate([jumps, after, _thinned(steps), _thinned(wanted), [end]]))
+        return cls(times, jumps, shortest, swings)
+
+    @property
+    def end(self) -> float:
+        return float(self.times[-1])
+
+    @functools.cached_property
+    def _progress(self) -> np.ndarray:
+        lags = self.times[:-1] - self.jumps[np.searchsorted(self.jumps, self.times[:-1], side="right") - 1]
+        logarithmic = np.append(0, np.cumsum(np.log1p(np.diff(self.times) / (lags + 1e-3 * self.end))))
+        return (self.times / self.end + logarithmic / logarithmic[-1]) / 2
+
+    def progress(self, times: np.ndarray) -> np.ndarray:
+        """From 0 to 1, at about the pace at which u changes: half by the time, half by its logarithm since a jump."""
+        return np.interp(times, self.times, self._progress)
+
+    @functools.cached_property
+    def band_rows(self) -> np.ndarray:
+        """The few among the `times` at which bands are kept."""
+        count = int(np.clip(8 * self.swings, _BAND_TIMES, 8 * _BAND_TIMES))
+        even = np.searchsorted(self._progress, np.linspace(0, self._progress[-1], count))
+        early = self.shortest * 2.0 ** np.arange(np.log2(self.times[even[1]] / self.shortest))
+        return np.union1d(even, np.searchsorted(self.times, early))
+
+
+def _thinned(times: np.ndarray) -> np.ndarray:
+    return times[:: 1 + len(times) // _MOST_TIMES]
