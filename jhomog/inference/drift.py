@@ -19,10 +19,6 @@ _LENGTHS = np.array([0.3, 1.2, 5.0])
 """Of the slow parts, in the timeline's progress."""
 _FAST_SHARE, _FAST_SPAN = 0.4, 0.1
 """The fast parts' share of the variance, and the share of a log's readings over which they are averaged to have it."""
-LEAST = 0.1
-"""No model is exact, so the drift is at least this share of one reading's noise. More readings do not remove it."""
-_LARGEST_GAIN = 4.0
-"""On the variance, for being estimated from little."""
 
 
 class Log(NamedTuple):
@@ -52,37 +48,3 @@ def logs_of(layout: ParameterLayout) -> list[Log]:
                 kernel = (1 - _FAST_SHARE) * slow + _FAST_SHARE * np.diag(_FAST_SPAN * counts.sum() / counts)
                 found.append(Log(slice(start + first, start + end), kernel))
     return found
-
-
-def white_variance(logs: list[Log], residuals: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """An estimate at each station, from its step to the next. The variances are in proportion to `shares`."""
-    found = np.full(len(residuals), np.nan)
-    for rows, _ in logs:
-        found[rows][1:] = np.diff(residuals[rows]) ** 2 / (shares[rows][1:] + shares[rows][:-1])
-    return found
-
-
-def drift_size(logs: list[Log], columns: np.ndarray, variances: np.ndarray, present: float) -> float:
-    """The drift that would leave as much of its own shape in the residuals as they have.
-
-    Args:
-        columns: Over all stations: the directions that the fit takes up, and last the residuals.
-        variances: Of the stations' independent errors.
-        present: The last estimate, which sets the stations' weights.
-    """
-    from scipy import sparse
-
-    rows = np.r_[tuple(log.rows for log in logs)]
-    kernel = sparse.csr_array(sparse.block_diag([log.kernel for log in logs]))
-    weights = (variances[rows] + present**2 * kernel.diagonal()) ** -0.5
-    kernel, columns = kernel * weights[:, None] * weights[None, :], columns[rows] * weights[:, None]
-    basis = np.linalg.qr(columns[:, :-1])[0]
-    residuals, across = columns[:, -1] - basis @ (basis.T @ columns[:, -1]), kernel @ basis
-    across -= basis @ (basis.T @ across) / 2
-    left = kernel.toarray() - basis @ across.T - across @ basis.T  # What the fit leaves of the kernel.
-    power = np.sum(left**2)
-    if power < 1e-12 * np.sum(kernel.data**2):
-        return present
-    excess = residuals @ left @ residuals - np.diag(left) @ (variances[rows] * weights**2)
-    freedom = power**2 / np.sum((left @ left) ** 2)
-    return float(np.sqrt(max(excess, 0) / power / max(1 - 2 / freedom, 1 / _LARGEST_GAIN)))  # As for Student's t.

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jhomog.inference import drift
 from jhomog.inference import prior as hyper
 from jhomog.inference.choice import PriorChoice
+from jhomog.inference.drift import logs_of
+from jhomog.inference.drift_estimate import with_drift
 from jhomog.inference.error_model import NOISE_FLOOR, ErrorModel, Whitening
 from jhomog.inference.leave_out import LeaveOut, renewed
 from jhomog.inference.linearization import Linearization
@@ -42,10 +43,10 @@ def choose(model: Linearization, prior: Prior, errors: ErrorModel, layer: bool, 
     errors = errors._replace(
         noise=np.where(layout.estimated, np.maximum(np.minimum(errors.noise, misfit), least), least)
     )
-    if drift.logs_of(layout) and not errors.drift:  # A would otherwise be first to take the drift up.
+    if logs_of(layout) and not errors.drift:  # A would otherwise be first to take the drift up.
         errors = errors._replace(drift=rms(misfit))
     sizes = _layer_sizes(layout) if layer else hyper.LAYER_SIZES[:1]
-    grains = fine_scale and (prior.varies or not 0 < len(drift.logs_of(layout)) < _FEW_LOGS)
+    grains = fine_scale and (prior.varies or not 0 < len(logs_of(layout)) < _FEW_LOGS)
     choice = _in_passes(model, prior, errors, sizes, least, fine_scale, grains)
     if choice.errors.grains and choice.spectrum.has_lines:
         # Periodic grains average out, so they are a corrector alone, unless A would then follow them.
@@ -81,37 +82,14 @@ def _in_passes(
         if settled and errors.strays.any():  # Each is judged anew.
             left_out = LeaveOut(Whitening(model, choice.errors._replace(strays=0 * errors.strays)), choice.root)
         errors = renewed(copy.copy(left_out), least, corrector, strays=settled)
-        errors = _with_drift(left_out, errors, choice.root, least) if errors.drift else errors
-        change = (
-            np.log((errors.variances(model) + errors.drift**2) / (whitening.variances + whitening.errors.drift**2)) / 2
-        )
+        errors = with_drift(left_out, errors, choice.root, least) if errors.drift else errors
+        before, after = (each.variances(model) + each.drift**2 for each in (whitening.errors, errors))
+        change = np.log(after / before) / 2
         if np.array_equal(errors.strays > 0, whitening.errors.strays > 0) and np.sqrt(np.mean(change**2)) < 0.2:
             break
     if np.array_equal(errors.variances(model), choice.whitening.variances) and not errors.drift:
         return choice
     return replace(choice, whitening=Whitening(model, errors))
-
-
-def _with_drift(left_out: LeaveOut, errors: ErrorModel, root: np.ndarray, least: np.ndarray) -> ErrorModel:
-    """The errors with their drift estimated anew, and with it the noise of the logs."""
-    model, layout = left_out.model, left_out.model.layout
-    logs, logged = (
-        drift.logs_of(layout),
-        np.array([each.is_transient and not each.independent for each in layout.problem.setups]),
-    )
-    design = np.hstack([model.rows[:, :-1] @ root, errors.grains * model.grain_modes])
-    _, strengths, directions = np.linalg.svd(Whitening(model, errors).whitened(design)[model.each(logged)], False)
-    columns = np.column_stack([design @ directions[strengths > 1].T, model.residual_at(left_out.mean)])
-    steps = drift.white_variance(logs, columns[:, -1], layout.own_variances)
-    own = [steps[part][~np.isnan(steps[part]) & (errors.strays[part] == 0)] for part in model.parts]
-    noise = np.array(
-        [np.sqrt(np.mean(each)) if len(each) else old for each, old in zip(own, errors.noise, strict=True)]
-    )
-    errors = errors._replace(noise=np.where(layout.estimated, np.maximum(noise, least), least))
-    for _ in range(2):
-        errors = errors._replace(drift=drift.drift_size(logs, columns, errors.variances(model), errors.drift))
-    of_readings = errors.noise / np.sqrt([np.median(each.stations.own) for each in layout.problem.setups])
-    return errors._replace(drift=max(errors.drift, drift.LEAST * of_readings[logged].min()))
 
 
 def apparent_noise(model: Linearization, prior: Prior, strays: np.ndarray) -> np.ndarray:

@@ -59,9 +59,13 @@ _TEMPERATURE = re.compile(r"(°|deg_?)?[cfk]", re.I)
 _BRACKETED = re.compile(r"(.*?)\s*[\[({](.*)[\])}]")
 _SUFFIXED = re.compile(
     r"(.+?)(?:\s*/\s*|\s+in\s+|,\s*|[_ ])"
-    r"(°?[cfk]|deg_?[cf]|[kcmµμun]?m|ft|in|[kmh]?pa|m?bar|psi|m?v|s|ms|sec|min|hr|days?)",
+    r"(°?[cfk]|deg_?[cf]|[kcmµμun]?m|ft|in|[kmh]?pa|m?bar|psi|m?v|s)",
     re.I,
 )
+_TIME_SUFFIXED = re.compile(
+    r"(t|(?i:(?:elapsed[ _]?)?time|elapsed))(?:\s*/\s*|\s+in\s+|,\s*|[_ ])(ms|sec|min|hr?|d|days?)"
+)
+"""T_min is a temperature."""
 _SAME_UNIT = {"metre": "m", "metres": "m", "meter": "m", "meters": "m", "um": "μm", "feet": "ft"}
 _SAME_UNIT |= {"sec": "s", "secs": "s", "seconds": "s", "mins": "min", "minutes": "min", "day": "d", "days": "d"}
 _SAME_UNIT |= {"hr": "h", "hrs": "h", "hours": "h"}
@@ -80,7 +84,7 @@ class Label:
     def of(cls, cell: str) -> "Label":
         text = " ".join(cell.replace("\u200b", "").split()).strip("\"' ")
         name = text[:200].partition(" @ ")[0]  # COMSOL adds the time or the case.
-        match = _BRACKETED.fullmatch(name) or _SUFFIXED.fullmatch(name)
+        match = _BRACKETED.fullmatch(name) or _SUFFIXED.fullmatch(name) or _TIME_SUFFIXED.fullmatch(name)
         return cls(text, match[1], match[2].strip()) if match else cls(text, name, "")
 
     @property
@@ -95,7 +99,7 @@ class Label:
     @property
     def is_time(self) -> bool:
         """t is a time and T a temperature, unless its unit says otherwise."""
-        named = self.key in _SYNONYMS["t"] or bool(re.fullmatch(r"t_[hd]|(date ?)?time[ _,].*", self.name, re.I))
+        named = self.key in _SYNONYMS["t"] or bool(re.fullmatch(r"(date ?)?time[ _,].*", self.name, re.I))
         return (
             named
             or self.name == "t"

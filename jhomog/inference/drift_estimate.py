@@ -1,0 +1,62 @@
+"""The sizes of the logs' noise and drift, from the residuals."""
+
+import numpy as np
+from scipy import sparse
+
+from jhomog.inference.drift import Log, logs_of
+from jhomog.inference.error_model import ErrorModel, Whitening
+from jhomog.inference.leave_out import LeaveOut
+
+_LEAST = 0.1
+"""No model is exact, so the drift is at least this share of one reading's noise. More readings do not remove it."""
+_LARGEST_GAIN = 4.0
+"""On the variance, for being estimated from little."""
+
+
+def with_drift(left_out: LeaveOut, errors: ErrorModel, root: np.ndarray, least: np.ndarray) -> ErrorModel:
+    """The errors with both estimated anew. `root` is the prior's, and `least` bounds the noise."""
+    model, layout = left_out.model, left_out.model.layout
+    logs, residuals = logs_of(layout), model.residual_at(left_out.mean)
+    logged = np.array([each.is_transient and not each.independent for each in layout.problem.setups])
+
+    # The noise is what makes one station differ from the next.
+    squares, counted = np.zeros(len(residuals)), np.zeros(len(residuals))
+    for rows, _ in logs:
+        shares, sound = layout.own_variances[rows], errors.strays[rows] == 0
+        counted[rows][1:] = sound[1:] & sound[:-1]
+        squares[rows][1:] = np.diff(residuals[rows]) ** 2 / (shares[1:] + shares[:-1])
+    counts = model.sums(counted)
+    noise = np.where(counts > 0, np.sqrt(model.sums(squares * counted) / np.maximum(counts, 1)), errors.noise)
+    errors = errors._replace(noise=np.where(layout.estimated, np.maximum(noise, least), least))
+
+    design = np.hstack([model.rows[:, :-1] @ root, errors.grains * model.grain_modes])
+    _, strengths, directions = np.linalg.svd(Whitening(model, errors).whitened(design)[model.each(logged)], False)
+    columns, drift = np.column_stack([design @ directions[strengths > 1].T, residuals]), errors.drift
+    for _ in range(2):
+        drift = _size(logs, columns, errors.variances(model), drift)
+    of_readings = errors.noise / np.sqrt([np.median(each.stations.own) for each in layout.problem.setups])
+    return errors._replace(drift=max(drift, _LEAST * of_readings[logged].min()))
+
+
+def _size(logs: list[Log], columns: np.ndarray, variances: np.ndarray, present: float) -> float:
+    """The drift that would leave as much of its own shape in the residuals as they have.
+
+    Args:
+        columns: Over all stations: the directions that the fit takes up, and last the residuals.
+        variances: Of the stations' independent errors.
+        present: The last estimate, which sets the stations' weights.
+    """
+    rows = np.r_[tuple(log.rows for log in logs)]
+    kernel = sparse.csr_array(sparse.block_diag([log.kernel for log in logs]))
+    weights = (variances[rows] + present**2 * kernel.diagonal()) ** -0.5
+    kernel, columns = kernel * weights[:, None] * weights[None, :], columns[rows] * weights[:, None]
+    basis = np.linalg.qr(columns[:, :-1])[0]
+    residuals, across = columns[:, -1] - basis @ (basis.T @ columns[:, -1]), kernel @ basis
+    across -= basis @ (basis.T @ across) / 2
+    left = kernel.toarray() - basis @ across.T - across @ basis.T  # What the fit leaves of the kernel.
+    power = np.sum(left**2)
+    if power < 1e-12 * np.sum(kernel.data**2):
+        return present
+    excess = residuals @ left @ residuals - np.diag(left) @ (variances[rows] * weights**2)
+    freedom = power**2 / np.sum((left @ left) ** 2)
+    return float(np.sqrt(max(excess, 0) / power / max(1 - 2 / freedom, 1 / _LARGEST_GAIN)))  # As for Student's t.
