@@ -212,14 +212,19 @@ def shape(draw: int) -> Trial:
 
 
 def logs(draw: int, drifting: bool) -> Trial:
-    """In turn a pumping test with 3 piezometers, and a heated bar with 5 thermocouples. Each has 200 readings.
+    """In turn a pumping test with 2 or 3 piezometers, and a heated bar with 5 thermocouples. Each has 200 readings.
 
     A and the storage are unknown constants. The noise is 1%. A drift of 2% forgets its past in 3% to 100% of the log.
     """
     random = np.random.default_rng([draw, 6])
     value, storage = np.exp(random.normal(0, 0.4, 2))
     if draw % 2:
-        domain, sensors, times = {"r": [0, 1], "open": True}, [0.1, 0.3, 0.9], np.geomspace(0.01, 10, 200)
+        domain, sensors, times = (
+            {"r": [0, 1], "open": True},
+            [0.1, 0.3, 0.9][draw // 8 % 2 :],
+            np.geomspace(0.01, 10, 200),
+        )
+        times = np.linspace(0.05, 10, 200) if draw // 16 % 2 else times
         experiment = jhomog.Experiment(wells=[{"at": [0], "rate": 1}])
     else:
         domain, sensors, times = {"x": [0, 1]}, [0, 0.2, 0.4, 0.6, 0.8], np.linspace(0.005, 1, 200)

@@ -105,12 +105,38 @@ def test_a_day_and_month_that_could_be_swapped_is_a_question(read):
     ("times", "expected"),
     [
         (["23:59:30", "00:00:00", "00:10:00"], [0, 30, 630]),
+        (["14:30", "14:45", "16:00"], [0, 900, 5400]),
+        (["24/05/14 23:00:00", "24/05/15 01:00:00", "24/05/15 02:00:00"], [0, 7200, 10_800]),
+        (["2024-11-03 01.30.00", "2024-11-03 01.45.00", "2024-11-03 02.00.00"], [0, 900, 1800]),
+        (["2024-11-03 01:30:00 EDT", "2024-11-03 01:15:00 EST", "2024-11-03 02:00:00 EST"], [0, 2700, 5400]),
         (["00:00:10", "00:00:20.5", "26:00:00"], [10, 20.5, 93_600]),
         (["2024-10-27 02:30:00+02:00", "2024-10-27 02:15:00+01:00", "2024-10-27 03:00:00+01:00"], [0, 2700, 5400]),
     ],
 )
 def test_clocks(read, times, expected):
     assert np.unique(read(SENSORS, log=wide(times)).setups[0].times).tolist() == expected
+
+
+def test_a_stopwatch_and_a_log_without_a_name_for_its_times(read):
+    assert rows(read(SENSORS, log=wide(["0:00", "0:30", "1500:00"], "time [mm:ss]"))) == READINGS
+    assert rows(read(SENSORS, log=wide(["00:00:00", "00:00:30", "25:00:00"], ""))) == READINGS
+
+
+def test_a_start_and_a_window_across_midnight(read):
+    keys, log = (
+        SENSORS + "\nstart = 23:59:30\nwindow = [23:59:40, 00:30:00]",
+        wide(["00:00:30", "00:20:00", "01:00:00"]),
+    )
+    assert np.unique(read(keys, log=log).setups[0].times).tolist() == [60, 1230]
+
+
+def test_a_hobo_file(read):
+    log = '"Plot Title: P1"\n"#","Date Time, GMT-05:00","Water Level, meters (LGR S/N: 1)","Temp, °C (LGR S/N: 1)"\n'
+    log += "1,05/14/24 06:01:00 PM,0.34,10.2\n2,05/14/24 06:02:00 PM,0.45,10.2\n"
+    keys = 'data = { P1 = "log.csv" }\nsensors = { P1 = [0.5] }\nstart = 2024-05-14T23:00:00Z\n'
+    with pytest.raises(InputError, match="u could be 'Water Level.*and 'Temp"):
+        read(keys, log=log)
+    assert rows(read(keys + 'columns = { u = "Water Level" }', log=log)) == [(0.5, 60, 0.34), (0.5, 120, 0.45)]
 
 
 def test_a_series_shares_the_logs_clock(read):
@@ -133,7 +159,7 @@ def test_a_window_makes_a_wide_log_steady(read):
         ("", "storage = 1", long("x,t,u", "{x},{t},{u}") + "\n0.1,,3", "line 8: the time is missing"),
         (SENSORS, "storage = 1", wide([1714557600, 1714557630, 1714557660]), "seem not to count from the start"),
         (SENSORS, "storage = 1", wide([0, 30, 10]), "line 4: the time goes back"),
-        (SENSORS, "storage = 1", wide(["0:10", "0:20", "0:30"]), "hours and minutes, or minutes and seconds"),
+        (SENSORS, "storage = 1", wide(["00:10", "00:20", "00:30"]), "hours and minutes, or minutes and seconds"),
         (SENSORS, "storage = 1", wide(["2024-05-01 10:00", "2024-13-01 10:00", "x"]), "line 3.*is no date or time"),
         (SENSORS.replace("TC2", "TC9"), "storage = 1", wide(SECONDS), "no readings of TC9"),
         ("sensors = { P1 = [0.1] }", "storage = 1", wide(SECONDS), "no sensor .P1. is among its columns"),

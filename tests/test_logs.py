@@ -84,6 +84,9 @@ def test_a_spike_in_a_log_is_named():
     with pytest.warns(JhomogWarning, match=r"stray_readings.*1 reading.*r = 90, t = 0.6 "):
         fit = jhomog.fit(pumping(more=-0.4 * np.eye(30, 2, -28) * [0, 1]))
     assert fit.coefficient(30) == pytest.approx(460, rel=0.005)
+    with pytest.warns(JhomogWarning, match="stray_readings.*1 reading"):
+        fit = jhomog.fit(pumping(1000, more=0.4 * np.eye(1000, 2, -500) * [1, 0]))
+    assert [each["index"] for each in fit.summary["experiments"][0]["strays"]] == [1000]
 
 
 def test_without_a_flux_only_the_diffusivity_is_determined():
@@ -98,6 +101,25 @@ def test_without_a_flux_only_the_diffusivity_is_determined():
     assert jhomog.fit(Problem({"x": [0, 2], "open": True}, wave, varies_with=[], storage=5)).coefficient(
         1
     ) == pytest.approx(5, rel=0.005)
+
+
+def test_a_laser_flash_from_one_sensor():
+    """Parker's series, for A = 20 and S = 2e6."""
+    t, modes = np.linspace(0.001, 0.5, 500), np.arange(1, 200)[:, None]
+    rise = 1 + 2 * np.sum((-1.0) ** modes * np.exp(-2.5 * (np.pi * modes) ** 2 * t), axis=0)
+    faces = {"x_min": {"flux": "4e9 * (t < 1e-6)"}, "x_max": {"flux": 0}}
+    flash = Experiment([0.002], rise + np.random.default_rng(0).normal(0, 0.01, 500), times=t, boundary=faces)
+    found = jhomog.fit(Problem((0, 0.002), flash, varies_with=[], storage="unknown")).parameters
+    assert [found[name]["value"] for name in ("diffusivity", "storage")] == pytest.approx([1e-5, 2e6], rel=0.005)
+
+
+def test_the_time_at_which_a_pump_stopped_is_estimated():
+    t = np.linspace(0.002, 1, 500)
+    table = theis(RADII, t[:, None]) - theis(RADII, t[:, None] - 0.3713)
+    test = Experiment(RADII, table.round(3), times=t, wells=[{"at": [0], "rate": "788 * (t < off)"}])
+    fit = jhomog.fit(Problem(RADIAL, test, varies_with=[], storage="unknown", parameters={"off": 0.9}))
+    assert fit.parameters["off"]["value"] == pytest.approx(0.3713, rel=1e-4)
+    assert fit.solution(30, t=0.3716) == pytest.approx(theis(30, 0.3716) - theis(30, 0.0003), rel=0.01)
 
 
 def test_zones_have_their_own_storage_and_share_a_steady_experiment():

@@ -110,6 +110,22 @@ def test_a_source_that_moves():
     )
 
 
+@pytest.mark.parametrize(
+    "pulse",
+    ["abs(t - 333.3) < 0.5", lambda t: 1.0 * (abs(t - 333.3) < 0.5), "exp(-((t - 333.3) / 0.05)^2) / sqrt(pi) / 0.05"],
+)
+def test_a_short_pulse_is_found(pulse):
+    problem = Problem((0, 1), Experiment(boundary={"x_min": {"flux": pulse}} | SEALED), storage=1)
+    assert jhomog.solve(problem, 1, times=[1000])(0.5) == pytest.approx(1, rel=1e-3)
+
+
+def test_times_before_the_first_wanted_one_are_right_or_warn():
+    u = jhomog.solve(pumped(RADIAL)[0], 460, times=[10, 100])
+    assert u(30, 0.1) == pytest.approx(theis(30, 0.1), rel=1e-3)
+    with pytest.warns(jhomog.JhomogWarning, match="under_resolved: t = 0.001 is so soon"):
+        u(30, 0.001)
+
+
 def test_a_steady_start():
     """The face x = 1 goes from 1 to 0, so the line x decays as its sine series."""
     problem = Problem((0, 1), Experiment(initial="steady", boundary={"x_min": 0, "x_max": "t <= 0"}), storage=1)

@@ -9,7 +9,7 @@ Each system is the experiment as it stands at one time. A steady state has one t
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -24,44 +24,89 @@ from jhomog.problem.functions import sample
 from jhomog.problem.setup import ExperimentSetup
 from jhomog.problem.timeline import Timeline
 
+_inversion = functools.lru_cache(16)(Inversion)
+
+
+class _Course(NamedTuple):
+    """The systems' `shares` (step, system) over time, and how finely they are to be followed."""
+
+    timeline: Timeline
+    steps: np.ndarray
+    shares: np.ndarray
+    density: float
+    shortest: float
+    from_steady: bool = False
+
+    def terms(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The shifts, and the weights at these of the steps."""
+        inversion, rows = _inversion(self.shortest, self.timeline.end, self.density), np.searchsorted(self.steps, times)
+        if not self.from_steady:
+            return inversion.shifts, inversion.weights(self.steps, self.shares, rows)
+        first = np.eye(1, self.shares.shape[1])  # The first system's steady state, plus the response to changes.
+        weights = inversion.weights(self.steps, self.shares - first, rows)
+        return np.append(0, inversion.shifts), np.concatenate(
+            [np.broadcast_to(first, weights[:, :1].shape), weights], 1
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
     """All of it that depends on neither A nor the storage.
 
-    Attributes:
-        weights: (time, shift, system), at the `times`.
-        initial: Less the level, at the nodes and at the quadrature points; None if it is zero or the steady state.
+    `initial` is less the level, at the nodes and at the quadrature points. It is None for zero or a steady start.
     """
 
     mesh: Elements
     systems: list[System]
-    shifts: np.ndarray
-    times: np.ndarray | None
-    weights: np.ndarray
+    course: _Course | None
     initial: tuple[np.ndarray, np.ndarray] | None = None
 
     @classmethod
-    def of(cls, mesh: Elements, setup: ExperimentSetup, timeline: Timeline | None, density: float) -> "Expansion":
-        """`density` is that of the shifts."""
+    def of(
+        cls, mesh: Elements, setup: ExperimentSetup, timeline: Timeline | None, density: float, early: bool = True
+    ) -> "Expansion":
+        """`density` is that of the shifts. Unless `early`, the times before the first wanted one may be off."""
         if timeline is None:
-            return cls(mesh, [System.of(mesh, setup)], np.zeros(1), None, np.ones((1, 1, 1)))
-        steps, snapshots, shares = setup.drives.separated(timeline.times)
+            return cls(mesh, [System.of(mesh, setup)], None)
+        steps, snapshots, shares = setup.drives.separated(np.union1d(timeline.times, timeline.steps))
         systems = [System.of(mesh, setup.with_parameters({TIME: float(time)})) for time in snapshots]
-        inversion, rows = _inversion(timeline.shortest, timeline.end, density), np.searchsorted(steps, timeline.times)
-        if setup.initial is None:  # The steady state of the first snapshot, plus the response to changes from there.
-            first = np.eye(1, len(systems))
-            weights = inversion.weights(steps, shares - first)[rows]
-            weights = np.concatenate([np.broadcast_to(first, weights[:, :1].shape), weights], axis=1)
-            return cls(mesh, systems, np.append(0, inversion.shifts), timeline.times, weights)
+        course = _Course(timeline, steps, shares, density, timeline.finest if early else timeline.shortest)
+        if setup.initial is None:
+            return cls(mesh, systems, course._replace(from_steady=True))
         nodal, inside = (
             sample("the initial value", setup.initial, x) - setup.level for x in (mesh.grid.points, mesh.points)
         )
         initial = (nodal, inside) if inside.any() else None
         acts = [bool(initial or setup.unknown_values or each.load.any() or each.values.any()) for each in systems]
         kept = np.flatnonzero(acts) if any(acts) else np.zeros(1, int)  # A pump at rest costs nothing.
-        weights = inversion.weights(steps, shares[:, kept])[rows]
-        return cls(mesh, [systems[k] for k in kept], inversion.shifts, timeline.times, weights, initial)
+        return cls(mesh, [systems[k] for k in kept], course._replace(shares=shares[:, kept]), initial)
+
+    @property
+    def timeline(self) -> Timeline | None:
+        return self.course.timeline if self.course else None
+
+    @functools.cached_property
+    def _terms(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.course.terms(self.course.timeline.times) if self.course else (np.zeros(1), np.ones((1, 1, 1)))
+
+    @property
+    def shifts(self) -> np.ndarray:
+        return self._terms[0]
+
+    @property
+    def weights(self) -> np.ndarray:
+        """(time, shift, system), at the timeline's times."""
+        return self._terms[1]
+
+    @functools.cached_property
+    def flow_weights(self) -> np.ndarray:
+        """(shift, system), at the last time. They do without the largest shifts, whose errors a flow would magnify."""
+        if not self.course:
+            return self.weights[-1]
+        timeline = self.course.timeline
+        shortest = np.clip(timeline.end - timeline.jumps[-1], self.course.shortest, timeline.longest_step)
+        weights = self.course._replace(shortest=float(shortest)).terms(timeline.times[-1:])[1][0]
+        return np.pad(weights, [(0, len(self.shifts) - len(weights)), (0, 0)])
 
     @property
     def system(self) -> System:
@@ -77,9 +122,6 @@ class Expansion:
             stored = self.mesh.load(operators.storage * self.initial[1])[:, None]
         terms = np.stack([operators.solve(shift, loads + shift * stored, values) for shift in self.shifts])
         return Solved(self, operators, terms, stored[:, 0])
-
-
-_inversion = functools.lru_cache(16)(Inversion)
 
 
 class Operators:
@@ -158,8 +200,8 @@ class Solved:
         return np.sum((sensors @ modes)[numbers] * amplitudes, axis=1)
 
     def field(self, level: float) -> NodalField | History:
-        grid, times = self.expansion.mesh.grid, self.expansion.times
-        if times is None:
+        grid, timeline = self.expansion.mesh.grid, self.expansion.timeline
+        if timeline is None:
             return NodalField(grid, level + self.at()[:, 0])
         modes, amplitudes = self._with_start(self.expansion.weights)
         basis, triangle = np.linalg.qr(amplitudes)
@@ -167,12 +209,13 @@ class Solved:
         variances, vectors = np.linalg.eigh(modes.T @ modes)
         vectors = vectors[:, variances > 1e-15 * variances[-1]]
         modes = np.column_stack([modes @ vectors, np.full(len(modes), level)])
-        return History(grid, modes, times, np.column_stack([basis @ vectors, np.ones(len(times))]))
+        amplitudes = np.column_stack([basis @ vectors, np.ones(len(basis))])
+        return History(grid, modes, timeline.times, amplitudes, timeline.jumps, timeline.finest)
 
     def flows(self) -> dict[str, np.ndarray]:
         """The total inflow of each face and exchange, at the last time."""
         expansion, found = self.expansion, dict[str, np.ndarray]()
-        for shift, terms, weights in zip(expansion.shifts, self.terms, expansion.weights[-1], strict=True):
+        for shift, terms, weights in zip(expansion.shifts, self.terms, expansion.flow_weights, strict=True):
             for system, nodal, weight in zip(expansion.systems, terms.T, weights, strict=True):
                 imbalance = self.operators.apply(shift, nodal) - system.load - shift * self.stored
                 for name, flow in system.flows(nodal, imbalance).items():

@@ -5,9 +5,11 @@ import functools
 import numpy as np
 
 from jhomog.errors import ConvergenceError
+from jhomog.fem.expansion import Expansion
 from jhomog.fem.meshing import Fineness, fitting_mesh
 from jhomog.fem.model import MeshModel, MeshState
 from jhomog.fem.sensitivity import by_boundary
+from jhomog.fem.skin import acting_faces
 from jhomog.numerics.arrays import rms, tamed
 from jhomog.numerics.grid import Grid
 from jhomog.problem.parameters import FirstGuess, ParameterLayout
@@ -68,8 +70,7 @@ def _by_dimensions(model: MeshModel) -> float:
     conductance = 30 * domain.widths.prod() * domain.measure(domain.upper[None] / 2)[0] / domain.widths.min() ** 2
     flows = np.array(
         [
-            max(np.abs(system.load) @ within for system in each.systems) / setup.variation
-            + 30 * abs(within @ each.system.exchange @ within)
+            _typical_inflow(each, within) / setup.variation + 30 * abs(within @ each.system.exchange @ within)
             for each, setup in zip(model.expansions, problem.setups, strict=True)
         ]
     )
@@ -84,10 +85,26 @@ def _by_dimensions(model: MeshModel) -> float:
     return float(stated.mean()) if len(stated) else 0.0
 
 
+def _typical_inflow(expansion: Expansion, within: np.ndarray) -> float:
+    """In time it is the mean, so that a flash counts by its energy."""
+    inflows = np.array([np.abs(system.load) @ within for system in expansion.systems])
+    if not expansion.timeline:
+        return float(inflows[0])
+    moving = expansion.shifts != 0
+    totals = np.real(np.tensordot(expansion.weights[:, moving], 1 / expansion.shifts[moving], (1, 0))) @ inflows
+    return float(np.abs(totals).max() / expansion.timeline.end)
+
+
 def _sizes(problem: Problem) -> tuple[float, float]:
-    """Of the observed region, and of the longest experiment."""
-    lower, upper = observed_box(problem)
-    return float(np.max(upper - lower)), max(each.duration or 0.0 for each in problem.setups)
+    """The observed region or, if that is more, the way that u must go to the sensors; and the longest experiment."""
+    domain, (lower, upper) = problem.domain, observed_box(problem)
+    sizes = [float(np.max(upper - lower))]
+    for setup in (each for each in problem.setups if each.is_transient):
+        drives = np.vstack([setup.well_points, *(domain.face_points(face) for face in acting_faces(setup))])
+        gaps = np.linalg.norm(setup.stations.points[:, None] - drives[None, :: 1 + len(drives) // 500], axis=2)
+        farthest = gaps.min(axis=1).max() if len(drives) else 0.0
+        sizes.append(farthest if farthest > 1e-3 * domain.widths.max() else 0.3 * domain.widths.max())
+    return max(sizes), max(each.duration or 0.0 for each in problem.setups)
 
 
 def _by_least_squares(rough: MeshModel, log_scale: float) -> FirstGuess:

@@ -16,6 +16,7 @@ from jhomog.fem.meshing import with_interfaces
 from jhomog.fem.sensitivity import Perturbation, Readout, Sensitivity, by_boundary
 from jhomog.fem.separable import separable_inverse, suits
 from jhomog.fem.system import contact_points, with_contacts
+from jhomog.numerics.grid import History, NodalField
 from jhomog.problem.nuisance import layer_shapes
 from jhomog.problem.parameters import ParameterLayout
 from jhomog.problem.problem import with_parameters
@@ -58,8 +59,9 @@ class MeshModel:
         """Of experiment k, for the values of the parameters that it uses."""
         setup = self.layout.problem.setups[k]
         timeline, logs = setup.timeline if setup.is_transient else None, setup.stations.logs
+        moves = bool(timeline and len(timeline.jumps) > 1 and values)  # A jump may come to lie just before a reading.
         expansion = Expansion.of(
-            self.mesh, setup.without_readings.with_parameters(dict(values)), timeline, _DENSITY[self.rough]
+            self.mesh, setup.without_readings.with_parameters(dict(values)), timeline, _DENSITY[self.rough], early=moves
         )
         if not logs:
             count = len(setup.stations)
@@ -146,6 +148,16 @@ class MeshState:
     components: np.ndarray
     stiffness: sparse.csr_array
     solved: list[Solved]
+
+    def field(self, k: int, level: float) -> NodalField | History:
+        """u, to be kept. In time it is solved again: from earlier on, and for the jumps as they have been estimated."""
+        setup, solved = self.model.problem.setups[k].without_readings, self.solved[k]
+        if setup.is_transient:
+            boundary = self.model.boundary_shapes[k] @ self.parameters[self.model.layout.slices[k]]
+            solved = Expansion.of(self.model.mesh, setup, setup.timeline, _DENSITY[False]).solve(
+                solved.operators, boundary
+            )
+        return solved.field(level)
 
     def at_stations(self, k: int) -> np.ndarray:
         """u less the level."""

@@ -104,7 +104,7 @@ class Sensitivity:
         for index, system, change, loads in self._terms(amounts, values):
             imbalance = self.solved.operators.apply(expansion.shifts[index], change) - loads
             for name, flow in expansion.system.flows(change, imbalance, loads=False).items():
-                found[name] = found.get(name, 0.0) + np.real(expansion.weights[-1, index, system] * flow)
+                found[name] = found.get(name, 0.0) + np.real(expansion.flow_weights[index, system] * flow)
         return found
 
 

@@ -40,10 +40,7 @@ class Skin(NamedTuple):
                 rates += problem.storage(points) / setup.timeline.shortest
             sizes = np.abs(medium(points)).reshape(len(points), -1).max(axis=1)
             depths.append(float(np.quantile(rates / sizes, 0.9) + 1e-300) ** -0.5)
-            acting = [k for k, each in enumerate(setup.faces) if _acts(each, setup)]
-            for face in (face for face in domain.faces if face.name not in domain.open_faces):
-                if np.isin(owners(setup.faces, domain, face, domain.face_points(face)), acting).any():
-                    faces[face] = None
+            faces |= dict.fromkeys(acting_faces(setup))
         return cls(min(depths), tuple(faces)) if faces else cls()
 
     def points(self, domain: Box, count: int) -> np.ndarray:
@@ -73,6 +70,12 @@ def layout_skin(layout: ParameterLayout, parameters: np.ndarray) -> Skin:
     field = NodalField(layout.grid, layout.components(parameters))
     problem = with_parameters(layout.problem, layout.values(parameters))
     return Skin.of(problem, Medium.of_field(problem.structure, field), with_time=False)
+
+
+def acting_faces(setup: ExperimentSetup) -> list[AnyFace]:
+    domain, acting = setup.domain, [k for k, each in enumerate(setup.faces) if _acts(each, setup)]
+    real = (face for face in domain.faces if face.name not in domain.open_faces)
+    return [face for face in real if np.isin(owners(setup.faces, domain, face, domain.face_points(face)), acting).any()]
 
 
 def _acts(condition: Condition, setup: ExperimentSetup) -> bool:

@@ -213,7 +213,7 @@ def _fit(model: MeshModel, probe: GrainProbe, prior: Prior, first: np.ndarray, p
     solutions, mesh = [], final.model.mesh
     for k, setup in enumerate(problem.setups):
         level = setup.level + setup.has_free_level * layout.nuisances[k].offset(state.parameters[layout.slices[k]])
-        solutions.append(final.solved[k].field(level))
+        solutions.append(final.field(k, level))
     components = NodalField(final.model.grid, layout.components(state.parameters))
     status, objective = "converged" if finished else "step_limit", history[-1] if history else misfit
     fields = problem.domain, problem.structure, components, tuple(solutions), tuple(s.duration for s in problem.setups)

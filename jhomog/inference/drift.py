@@ -17,15 +17,18 @@ from jhomog.problem.parameters import ParameterLayout
 
 _LENGTHS = np.array([0.3, 1.2, 5.0])
 """Of the slow parts, in the timeline's progress."""
+_WITH_SIGNAL = 0.5
+"""The share of their variance that is in proportion to the signal."""
 _FAST_SHARE, _FAST_SPAN = 0.4, 0.1
 """The fast parts' share of the variance, and the share of a log's readings over which they are averaged to have it."""
 
 
 class Log(NamedTuple):
-    """Its `rows` among all stations, and their covariance for a drift of 1."""
+    """Its `rows` among all stations, their covariance for a drift of 1, and the `slow` part of that."""
 
     rows: slice
     kernel: np.ndarray
+    slow: np.ndarray
 
 
 @functools.lru_cache(4)
@@ -43,8 +46,8 @@ def logs_of(layout: ParameterLayout) -> list[Log]:
             for first, end in itertools.pairwise([*firsts, len(means)]):
                 progress, own = logs.progress[first:end], signals[first:end]
                 kernel = np.exp(-np.abs(progress[:, None] - progress)[..., None] / _LENGTHS).mean(axis=-1)
-                slow = kernel * (1 + np.outer(own, own)) / 2
+                slow = (1 - _FAST_SHARE) * kernel * (1 + _WITH_SIGNAL * (np.outer(own, own) - 1))
                 counts = 1 / setup.stations.own[first:end]
-                kernel = (1 - _FAST_SHARE) * slow + _FAST_SHARE * np.diag(_FAST_SPAN * counts.sum() / counts)
-                found.append(Log(slice(start + first, start + end), kernel))
+                kernel = slow + _FAST_SHARE * np.diag(_FAST_SPAN * counts.sum() / counts)
+                found.append(Log(slice(start + first, start + end), kernel, slow))
     return found

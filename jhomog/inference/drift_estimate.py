@@ -9,8 +9,6 @@ from jhomog.inference.leave_out import LeaveOut
 
 _LEAST = 0.1
 """No model is exact, so the drift is at least this share of one reading's noise. More readings do not remove it."""
-_LARGEST_GAIN = 4.0
-"""On the variance, for being estimated from little."""
 
 
 def with_drift(left_out: LeaveOut, errors: ErrorModel, root: np.ndarray, least: np.ndarray) -> ErrorModel:
@@ -21,7 +19,7 @@ def with_drift(left_out: LeaveOut, errors: ErrorModel, root: np.ndarray, least: 
 
     # The noise is what makes one station differ from the next.
     squares, counted = np.zeros(len(residuals)), np.zeros(len(residuals))
-    for rows, _ in logs:
+    for rows, *_ in logs:
         shares, sound = layout.own_variances[rows], errors.strays[rows] == 0
         counted[rows][1:] = sound[1:] & sound[:-1]
         squares[rows][1:] = np.diff(residuals[rows]) ** 2 / (shares[1:] + shares[:-1])
@@ -47,8 +45,8 @@ def _size(logs: list[Log], columns: np.ndarray, variances: np.ndarray, present: 
         present: The last estimate, which sets the stations' weights.
     """
     rows = np.r_[tuple(log.rows for log in logs)]
-    kernel = sparse.csr_array(sparse.block_diag([log.kernel for log in logs]))
-    weights = (variances[rows] + present**2 * kernel.diagonal()) ** -0.5
+    kernel = sparse.csr_array(sparse.block_diag([log.slow for log in logs]))  # The fast part passes for noise.
+    weights = (variances[rows] + present**2 * np.concatenate([np.diag(log.kernel) for log in logs])) ** -0.5
     kernel, columns = kernel * weights[:, None] * weights[None, :], columns[rows] * weights[:, None]
     basis = np.linalg.qr(columns[:, :-1])[0]
     residuals, across = columns[:, -1] - basis @ (basis.T @ columns[:, -1]), kernel @ basis
@@ -58,5 +56,5 @@ def _size(logs: list[Log], columns: np.ndarray, variances: np.ndarray, present: 
     if power < 1e-12 * np.sum(kernel.data**2):
         return present
     excess = residuals @ left @ residuals - np.diag(left) @ (variances[rows] * weights**2)
-    freedom = power**2 / np.sum((left @ left) ** 2)
-    return float(np.sqrt(max(excess, 0) / power / max(1 - 2 / freedom, 1 / _LARGEST_GAIN)))  # As for Student's t.
+    # An estimate from few logs is often too low, as for Student's t.
+    return float(np.sqrt(max(excess, 0) / power * (1 + 2 / len(logs))))

@@ -74,7 +74,7 @@ class Whitening:
     def _drifts(self) -> list[tuple[slice, np.ndarray, np.ndarray]]:
         """For each log: its rows, and the eigenvalues and vectors of its drift in units of the diagonal part."""
         found = []
-        for rows, kernel in logs_of(self.model.layout) if self.errors.drift else []:
+        for rows, kernel, _ in logs_of(self.model.layout) if self.errors.drift else []:
             block = self.errors.drift**2 * kernel * self._scale[rows] * self._scale[rows].T
             strengths, vectors = np.linalg.eigh(block)
             found.append((rows, strengths[strengths > 1e-3], vectors[:, strengths > 1e-3]))

@@ -44,19 +44,20 @@ class Clock:
         shift = 0.0 if times.zone is None or self._first.zone is None else self._first.zone - times.zone
         return {order: values + shift for order, values in times.values.items()}
 
-    def _moment(self, given: Any) -> dict[str, float]:
-        """A clock time alone is on the first log's first day, and a date serves clock times by its own."""
+    def _moment(self, given: Any, after: dict[str, float] | None = None) -> dict[str, float]:
+        """Where it or the log has no date, it is the next such time `after` another, or that nearest the first row."""
         if self._kind == "number":
             return dict.fromkeys(ORDERS, finite_number("among elapsed times it", given))
         if isinstance(given, int | float):
             raise InputError(f"the log has {_KINDS[self._kind]}, so give one here too, such as 2024-05-31 14:30:00.")
         moment = parse_stamps([str(given)], lambda _: "the time")
         values = {order: float(each[0]) for order, each in self._local(moment).items()}
-        if moment.kind == "clock" and self._kind == "date":
-            return {o: each.min() // DAY * DAY + values[o] for o, each in self._first.values.items()}
-        if self._kind == "date":
+        if moment.kind == self._kind == "date":
             self._admit(moment)
-        return {order: value % DAY if moment.kind != self._kind else value for order, value in values.items()}
+            return values
+        least = after or {order: self._first.values[order].min() - DAY / 2 for order in self._orders}
+        clock = next(iter(values.values()))
+        return {order: least[order] + (clock - least[order]) % DAY for order in self._orders}
 
     def elapsed(self, times: Times) -> np.ndarray:
         self._admit(times)
@@ -67,17 +68,21 @@ class Clock:
         if not isinstance(given, list) or all(isinstance(end, int | float) for end in given):
             return given
         with located("window"):
-            ends = [None if isinstance(end, int | float) else self._moment(end) for end in given]
-        pairs = list(zip(given, ends, strict=True))
-        return self._settled(
-            {o: np.array([e[o] - self._starts[o] if e else g for g, e in pairs]) for o in self._orders}
-        )
+            ends, after = [], self._starts
+            for end in given:
+                is_number = isinstance(end, int | float)
+                ends.append({o: self._starts[o] + end for o in self._orders} if is_number else self._moment(end, after))
+                after = after if is_number else ends[-1]
+        return self._settled({o: np.array([end[o] - self._starts[o] for end in ends]) for o in self._orders}).tolist()
 
     def _settled(self, found: dict[str, np.ndarray]) -> np.ndarray:
-        first, *others = found.values()
+        if len(found) > 1 and "year-first" in found:  # To take a day for a year makes years of a log of days.
+            spans = {order: np.abs(values[np.isfinite(values)]).max(initial=DAY) for order, values in found.items()}
+            self._orders = [order for order in found if spans[order] < max(300 * DAY, 10 * min(spans.values()))]
+        first, *others = (found[order] for order in self._orders)
         if not all(np.allclose(first, other, rtol=0, atol=1e-3) for other in others):
             raise InputError(
-                'the day and the month could be swapped, as in 03/04/2024. Say which comes first: dates = "day-first" '
-                'or dates = "month-first".'
+                'the day and the month could be swapped, as in 03/04/2024. Say which comes first: dates = "day-first", '
+                '"month-first" or "year-first".'
             )
         return first.round(6) if self._kind != "number" else first

@@ -17,7 +17,7 @@ from jhomog.io.numbers import decimal_hint, is_missing, parse_numbers
 from jhomog.io.rows import Row, Sheet
 from jhomog.io.sheets import read_sheets
 from jhomog.io.text import MAX_TABLE_BYTES, read_bytes
-from jhomog.io.times import Times, is_stamp, parse_stamps
+from jhomog.io.times import Times, is_stamp, parse_stamps, with_three_parts, zone_in
 
 _COORDINATES = ("x", "y", "z", "r")
 _STATISTIC = re.compile(r"\W*(totals?|sum|mean|average|count)\b", re.I)
@@ -63,8 +63,16 @@ def read_columns(path: Path, request: Request, sheet: str | None = None) -> Colu
         with located(f"sheet {header.sheet.name!r}") if header.sheet.name else contextlib.nullcontext():
             with located(f"line {header.line}"):
                 columns = request.assign(header.labels)
+            if "t" in request.optional and not {"t", "date"} & set(columns) and _starts_with_stamps(header):
+                columns["t"] = 0
             notes = [*_sheet_notes(sheets, header.sheet), *_column_notes(header, columns, request)]
             return _read_columns(header, columns | (_validity(header) if request.readings else {}), notes)
+
+
+def _starts_with_stamps(header: Header) -> bool:
+    """Some loggers give the column of times no name."""
+    first = next(header.sheet.rows(header.start, header.delimiter), (0, [""]))[1][0]
+    return not header.labels[0].text and is_stamp(first)
 
 
 def _sheet_notes(sheets: list[Sheet], chosen: Sheet) -> list[str]:
@@ -175,7 +183,7 @@ def _read_columns(header: Header, columns: dict[str, int], notes: list[str]) -> 
     def place(role: str, index: int) -> str:
         return f"line {lines[index]}, column {places[role] + 1} ({labels[columns[role]].text[:40]})"
 
-    return _parsed(texts, units, lines, notes, place, delimiter)
+    return _parsed(texts, units, lines, notes, place, delimiter, {role: labels[k] for role, k in columns.items()})
 
 
 def _parsed(
@@ -185,19 +193,10 @@ def _parsed(
     notes: list[str],
     place: Callable[[str, int], str],
     delimiter: str,
+    labels: dict[str, Label],
 ) -> Columns:
     values = {"name": np.array(texts.pop("name"))} if "name" in texts else {}
-    times, dates = None, texts.pop("date", None)
-    if any(map(is_stamp, (clock := texts.get("t", dates or []))[:20])):
-        role = "t" if texts.pop("t", None) else "date"
-        times = parse_stamps(clock, functools.partial(place, role))
-        if dates and times.kind == "clock":
-            days = [date.removesuffix(" 00:00:00") for date in dates]
-            times = parse_stamps(
-                [f"{a} {b}" if b.strip() else "" for a, b in zip(days, clock, strict=True)],
-                functools.partial(place, "date"),
-            )
-        units["t"] = "s"
+    times = _stamps(texts, units, labels, notes, place)
     sample = [cell for cells in texts.values() for cell in cells[:500]]
     hint = decimal_hint(sample) or "," * (delimiter == ";" and any("," in cell for cell in sample))
     for role, cells in texts.items():
@@ -209,6 +208,25 @@ def _parsed(
     if times:
         times = replace(times, values={order: each + fractions for order, each in times.values.items()})
     return Columns(values, units, lines, notes, Times.of_numbers(values.pop("t")) if "t" in values else times)
+
+
+def _stamps(
+    texts: dict[str, list[str]],
+    units: dict[str, str],
+    labels: dict[str, Label],
+    notes: list[str],
+    place: Callable[[str, int], str],
+) -> Times | None:
+    """Take any dates and clock times out of the `texts`."""
+    dates, role = texts.pop("date", None), "t" if "t" in texts else "date"
+    if not any(map(is_stamp, (cells := texts.get("t", dates or []))[:20])):
+        return None
+    where, unit = functools.partial(place, role), labels[role].unit
+    if texts.pop("t", None) and dates and parse_stamps(cells[:20], where).kind == "clock":
+        days = [date.removesuffix(" 00:00:00") for date in dates]
+        cells = [f"{day} {clock}" if clock.strip() else "" for day, clock in zip(days, cells, strict=True)]
+    times, units["t"] = parse_stamps(with_three_parts(cells, unit, where, notes), where), "s"
+    return replace(times, zone=zone_in(labels[role].text)) if times.zone is None else times
 
 
 def _is_units(cells: list[str]) -> bool:

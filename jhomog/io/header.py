@@ -18,7 +18,7 @@ _SYNONYMS = {
     "A": ["k", "conductivity", "thermalconductivity", "lambda", "λ", "transmissivity", "t", "permeability", "value"],
     "ring": [],
     "t": ["time", "elapsed", "elapsedtime", "timeelapsed", "timestamp", "datetime", "date/time", "dateandtime", "zeit"]
-    + ["uhrzeit", "clock", "clocktime", "runtime", "duration", "seconds", "minutes", "hours", "days", "et"],
+    + ["uhrzeit", "clock", "clocktime", "runtime", "duration", "seconds", "minutes", "hours", "days", "et", "xvalue"],
     "date": ["datum"],
     "ms": [],
     "name": ["sensor", "sensorid", "sensorname", "well", "wellid", "wellname", "piezometer", "probe", "channel", "id"]
@@ -59,7 +59,7 @@ _TEMPERATURE = re.compile(r"(°|deg_?)?[cfk]", re.I)
 _BRACKETED = re.compile(r"(.*?)\s*[\[({](.*)[\])}]")
 _SUFFIXED = re.compile(
     r"(.+?)(?:\s*/\s*|\s+in\s+|,\s*|[_ ])"
-    r"(°?[cfk]|deg_?[cf]|[kcmµμun]?m|ft|in|[kmh]?pa|m?bar|psi|m?v|s)",
+    r"(°?[cfk]|deg_?[cf]|[kcmµμun]?m|ft|in|[kmh]?pa|m?bar|psi|m?v|s|meters|metres|feet)",
     re.I,
 )
 _TIME_SUFFIXED = re.compile(
@@ -83,7 +83,8 @@ class Label:
     @classmethod
     def of(cls, cell: str) -> "Label":
         text = " ".join(cell.replace("\u200b", "").split()).strip("\"' ")
-        name = text[:200].partition(" @ ")[0]  # COMSOL adds the time or the case.
+        name = text[:200].partition(" @ ")[0]  # COMSOL adds the time or the case, and HOBO serial numbers.
+        name = re.sub(r"\s*\([^()]*S/N[^()]*\)", "", name)
         match = _BRACKETED.fullmatch(name) or _SUFFIXED.fullmatch(name) or _TIME_SUFFIXED.fullmatch(name)
         return cls(text, match[1], match[2].strip()) if match else cls(text, name, "")
 
@@ -171,11 +172,11 @@ class Request:
         return []
 
     def score(self, labels: Sequence[Label]) -> int:
-        return sum(bool(self.candidates(role, labels)) for role in (*self.required, *{"t"} & set(self.optional)))
+        return sum(bool(self.candidates(role, labels)) for role in {*self.required, *{"t"} & set(self.optional)})
 
     def assign(self, labels: Sequence[Label]) -> dict[str, int]:
         columns: dict[str, int] = {}
-        listed = ", ".join(repr(label.text[:30]) for label in labels[:20] if label.text)
+        listed = ", ".join(repr(label.text[:60]) for label in labels[:20] if label.text)
         for role in sorted((*self.required, *self.optional), key=lambda role: role not in TIME_ROLES):
             found = self.candidates(role, labels)
             if not found and role == "u" and "u" not in self.names:

@@ -50,7 +50,7 @@ _KINDS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "structure": (CoefficientForm, ("kind", "dimension", "varying", "axes", "bounds")),
     "grid": (Grid, ("axes", "degree", "elements")),
     "nodal": (NodalField, ("grid", "values")),
-    "history": (History, ("grid", "modes", "times", "amplitudes")),
+    "history": (History, ("grid", "modes", "times", "amplitudes", "jumps", "gap")),
     "network": (NetworkField, ("domain", "inputs", "sizes", "activation", "weights", "base")),
     "series_field": (SeriesField, ("series", "base", "params", "constants")),
     "linear": (LinearField, ("network", "base")),

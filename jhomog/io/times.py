@@ -13,11 +13,14 @@ from jhomog.errors import InputError
 from jhomog.io.numbers import Place, is_missing
 
 DAY = 86_400.0
-ORDERS = ("day-first", "month-first")
+ORDERS = ("day-first", "month-first", "year-first")
+_ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
+_ZONES |= {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+_ZONE = rf"(?:UTC|GMT)?\s*[-+]\d\d(?::?\d\d)?|{'|'.join(_ZONES)}"
 
 _CLOCK = re.compile(
     r"(?P<date>.*?)[,\sT_]*(?<![\d:])(?P<hours>\d+):(?P<minutes>[0-5]?\d)(?::(?P<seconds>[0-5]?\d|60))?"
-    r"(?:[.,:](?P<fraction>\d+))?\s*(?P<half>[ap]\.?m\.?)?\s*(?P<zone>Z|(?:UTC|GMT)?\s*[-+]\d\d(?::?\d\d)?|UTC|GMT)?",
+    rf"(?:[.,:](?P<fraction>\d+))?\s*(?P<half>[ap]\.?m\.?)?\s*(?P<zone>{_ZONE})?",
     re.I,
 )
 _DATE = re.compile(
@@ -60,7 +63,42 @@ def is_stamp(cell: str) -> bool:
 
 
 def _plain(cell: str) -> str:
-    return " ".join(cell.split()).strip("\"'=")
+    text = " ".join(cell.split()).strip("\"'=")
+    return re.sub(r"(?<=\d )(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3", text)
+
+
+def zone_in(header: str) -> float | None:
+    """That of a header such as "Date Time, GMT-05:00"."""
+    match = re.search(rf"\b(?=[A-Z]{{3}})({_ZONE})\b", header)
+    return _offset(match[1]) if match else None
+
+
+def _offset(zone: str) -> float:
+    if zone.upper() in _ZONES:
+        return 3600.0 * _ZONES[zone.upper()]
+    digits = re.sub(r"\D", "", zone).ljust(4, "0")
+    return (3600.0 * int(digits[:2]) + 60 * int(digits[2:])) * (-1 if "-" in zone else 1)
+
+
+def with_three_parts(cells: list[str], unit: str, place: Place, notes: list[str]) -> list[str]:
+    """1:30 may be hours or minutes. The header's unit says which, or else a stopwatch would begin near 0."""
+    parts = [re.fullmatch(r"(\d+):\d\d([.,]\d+)?", cell.strip()) for cell in cells]
+    if not any(parts):
+        return cells
+    firsts = [int(part[1]) for part in parts if part]
+    if re.fullmatch(r"m(m|in)?:s+(ec)?(\.\w+)?", unit.lower()):
+        return [
+            f"{int(p[1]) // 60}:{int(p[1]) % 60}:{p[0].partition(':')[2]}" if p else c
+            for p, c in zip(parts, cells, strict=True)
+        ]
+    if not unit.lower().startswith("h"):
+        if firsts[0] < 5 or max(firsts) > 23 or any(part[2] for part in parts if part):
+            raise InputError(
+                f"{place(0)}: {cells[0].strip()!r} could be hours and minutes, or minutes and seconds. Head the column "
+                "`time [hh:mm]` or `time [mm:ss]`."
+            )
+        notes.append("times such as 14:30 are taken as hours and minutes")
+    return cells
 
 
 def parse_stamps(cells: Sequence[str], place: Place) -> Times:
@@ -97,19 +135,10 @@ def _stamp(text: str) -> tuple[tuple[float, ...], float, float, bool]:
     if not (match := _CLOCK.fullmatch(text)):
         return _days(text), 0.0, np.nan, True
     hours, date = int(match["hours"]), match["date"]
-    if not (date or match["seconds"] or match["half"]) and (
-        match["fraction"] or not 0 < hours < 24 and len(match["hours"]) < 2
-    ):
-        raise ValueError("could be hours and minutes, or minutes and seconds. Write it as h:mm:ss, or in seconds")
     if match["half"]:
         hours = hours % 12 + 12 * (match["half"][0].lower() == "p")
     seconds = 3600 * hours + 60 * int(match["minutes"]) + float(f"{match['seconds'] or 0}.{match['fraction'] or 0}")
-    digits = re.sub(r"\D", "", match["zone"] or "").ljust(4, "0")
-    zone = (
-        (3600 * int(digits[:2]) + 60 * int(digits[2:])) * (-1 if "-" in match["zone"] else 1)
-        if match["zone"]
-        else np.nan
-    )
+    zone = _offset(match["zone"]) if match["zone"] else np.nan
     if not date or (span := _DAYS.fullmatch(date)):
         return (float(span[1]) if date and span else 0.0,) * len(ORDERS), seconds, zone, False
     if hours > 24:
@@ -119,21 +148,29 @@ def _stamp(text: str) -> tuple[tuple[float, ...], float, float, bool]:
 
 @functools.lru_cache(4096)
 def _days(text: str) -> tuple[float, ...]:
-    """Since 1970, in each order, or NaN. Only numbers between slashes or hyphens, with the year last, have two."""
+    """Since 1970, in each order, or NaN. Only numbers between slashes or hyphens can be read in several."""
     from dateutil import parser
 
     parts = re.fullmatch(r"(\d{1,2})([-/.])\s?(\d{1,2})\2\s?(\d\d|\d{4})\.?", text)
-    if parts and parts[2] == "-" and len(parts[4]) == 2:
-        raise ValueError("could begin with the year or end with it. Write the year in full")
+    spellings = [text if _DATE.fullmatch(text) else ""] * len(ORDERS)
+    if parts:
+        a, mark, b, c = parts.groups()
+        orders = (
+            [(c, b, a)] * 3 if mark == "." else [(c, b, a), (c, a, b), (a, b, c) if len(a + c) == 4 else ("", b, a)]
+        )
+        spellings = [
+            f"{year if len(year) == 4 else f'20{year}'}-{month}-{day}" if year else "" for year, month, day in orders
+        ]
     found = []
-    for day_first in (True, False):
+    for spelling in spellings:
         try:
-            if not _DATE.fullmatch(text):
-                raise ValueError
-            first = bool(parts) and (day_first or "." in text)
-            date, other = (parser.parse(text, default=datetime.datetime(k, k, k), dayfirst=first) for k in (1, 2))
-            in_order = not parts or date.day == int(parts[1 if first else 3])
-            found.append((date - _EPOCH).total_seconds() / DAY if in_order and date == other else np.nan)
+            date, other = (
+                datetime.datetime.strptime(spelling, "%Y-%m-%d")
+                if parts
+                else parser.parse(spelling, default=datetime.datetime(k, k, k))
+                for k in (1, 2)
+            )
+            found.append((date - _EPOCH).total_seconds() / DAY if date == other else np.nan)
         except (ValueError, OverflowError, TypeError):
             found.append(np.nan)
     if np.isnan(found).all():

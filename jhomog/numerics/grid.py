@@ -2,11 +2,13 @@
 
 import abc
 import math
+import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jhomog.errors import JhomogWarning
 from jhomog.numerics.arrays import Array, in_blocks, namespace, tensor_points
 
 if TYPE_CHECKING:
@@ -164,13 +166,26 @@ def over_time(space: Interpolation, times: np.ndarray | None) -> Interpolation:
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """A field of place and time, as a sum of `modes` (node, k) times `amplitudes` (time, k)."""
+    """A field of place and time, as a sum of `modes` (node, k) times `amplitudes` (time, k).
+
+    It is not resolved for the `gap` after each of the `jumps`.
+    """
 
     grid: Interpolation
     modes: np.ndarray
     times: np.ndarray
     amplitudes: np.ndarray
+    jumps: np.ndarray
+    gap: float
 
     def __call__(self, points: Array) -> Array:
+        if namespace(points) is np:
+            lags = points[:, -1] - self.jumps[np.searchsorted(self.jumps, points[:, -1], side="right") - 1]
+            if (early := (lags > 1e-10 * self.times[-1]) & (lags < 0.99 * self.gap)).any():
+                message = (
+                    f"t = {points[early][0, -1]:.10g} is so soon after the start or a jump that u is only interpolated "
+                    "there. Solve forward with that time among the `times`."
+                )
+                warnings.warn(JhomogWarning("under_resolved", message), stacklevel=2)
         amplitudes = Grid((self.times,), 1).interpolate(self.amplitudes, points[:, -1:])
         return namespace(points).sum(self.grid.interpolate(self.modes, points[:, :-1]) * amplitudes, axis=1)

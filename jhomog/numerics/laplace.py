@@ -4,6 +4,8 @@ The same weights serve every rate of 0 or more. So they also give the solution o
 (K + shift_j M) U = b, with no steps in time. They are found by least squares, from the exact y for many rates.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -11,6 +13,7 @@ _ANGLE = np.pi / 3
 """Of the ray that the shifts lie on. Nearer the real axis the weights grow, and nearer the imaginary one the error."""
 _SLOWEST, _FASTEST = 0.5, 20.0
 """The ends of the ray, as multiples of one over the longest and the shortest time."""
+_BLOCK = 1_000_000
 
 
 class Inversion:
@@ -29,16 +32,22 @@ class Inversion:
         basis = scales[:, None] / (self._rates[:, None] + self.shifts[None, :])
         self._fit = np.linalg.pinv(np.hstack([basis.real, -basis.imag]), 1e-11) * scales[None, :]
 
-    def weights(self, times: np.ndarray, drives: np.ndarray) -> np.ndarray:
-        """(time, shift, drive), for drives (time, drive) that are linear between the times, of which the first is 0."""
-        steps = np.diff(times, prepend=0.0)
-        x = np.maximum(np.outer(self._rates, steps), 1e-300)
-        mean = -np.expm1(-x) / x
-        later = np.where(x < 1e-4, 0.5 - x / 6, (1 - mean) / x)
-        gains = steps * ((mean - later) * np.roll(drives.T, 1, axis=1)[:, None] + later * drives.T[:, None])
-        # y[n] - exp(-x[n]) y[n - 1] = gains[n] for all the rates in turn is one bidiagonal system.
-        band = np.ones((x.size, 2))
-        band[:, 1] = np.roll((x * mean - 1) * (steps > 0), -1).ravel()
-        responses = lapack.dtbtrs(band.T, gains.reshape(len(gains), -1).T, uplo="L", diag="U")[0]
-        real, imaginary = np.split(self._fit @ responses.T.reshape(gains.shape), 2, axis=1)
+    def weights(self, times: np.ndarray, drives: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+        """(row, shift, drive), for drives (time, drive) that are linear between the times, of which the first is 0."""
+        blocks = np.array_split(self._rates, min(1 + drives.size * len(self._rates) // _BLOCK, len(self._rates)))
+        responses = np.concatenate([_responses(rates, times, drives)[:, :, rows] for rates in blocks], axis=1)
+        real, imaginary = np.split(self._fit @ responses, 2, axis=1)
         return (real + 1j * imaginary).T
+
+
+def _responses(rates: np.ndarray, times: np.ndarray, drives: np.ndarray) -> np.ndarray:
+    """The exact y, (drive, rate, time)."""
+    steps = np.diff(times, prepend=0.0)
+    x = np.maximum(np.outer(rates, steps), 1e-300)
+    mean = -np.expm1(-x) / x
+    later = np.where(x < 1e-4, 0.5 - x / 6, (1 - mean) / x)
+    gains = steps * ((mean - later) * np.roll(drives.T, 1, axis=1)[:, None] + later * drives.T[:, None])
+    # y[n] - exp(-x[n]) y[n - 1] = gains[n] for all the rates in turn is one bidiagonal system.
+    band = np.ones((x.size, 2))
+    band[:, 1] = np.roll((x * mean - 1) * (steps > 0), -1).ravel()
+    return lapack.dtbtrs(band.T, gains.reshape(len(gains), -1).T, uplo="L", diag="U")[0].T.reshape(gains.shape)

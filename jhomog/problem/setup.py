@@ -99,6 +99,8 @@ class ExperimentSetup:
             return replace(self, faces=with_far_faces(self.faces, domain, True))
         leaks = _leaks_far_away(domain, self.source, self.exchanges)
         if self.is_transient and not leaks:  # The far values give the steady start its level.
+            if not self.boundary_stated:
+                raise InputError("a steady start in an open domain needs u far away. State `boundary`, or `initial`.")
             return self
         far = {
             each.data.text for each in self.faces if each.face.name in domain.open_faces and not each.data.is_constant

@@ -127,6 +127,14 @@ class Stations:
         log, progress, step = cluster[sensor], timeline.progress(times), rounding_step(readings)
         index = _stretches(log, progress, timeline.swings)
         precision = _precision(index, readings, sigma, step, None if independent else 0.8)
+        if (
+            not precision.all()
+        ):  # A reading on a steep flank is far from its stretch, but only a spike from its neighbours.
+            from scipy import ndimage
+
+            order, spikes = np.lexsort((times, sensor)), np.zeros(len(times))
+            spikes[order] = readings[order] - ndimage.median_filter(readings[order], 7, mode="nearest")
+            precision = np.maximum(precision, _precision(index, spikes, sigma, step, 0.8))
         shares = precision / np.bincount(index, precision)[index]
         own, numbers = np.bincount(index, shares**2), np.bincount(index, log) // np.bincount(index)
         known = np.maximum(np.bincount(index, (shares * (0.0 if sigma is None else sigma)) ** 2), own * step**2 / 12)

@@ -7,16 +7,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from jhomog.errors import InputError
+from jhomog.numerics.grid import Grid
 from jhomog.problem.formula import TIME, Formula
 from jhomog.problem.functions import Function, TimeSeries
 
 _TOLERANCE = 1e-4
 """How far a drive may lie from the straight line between two times, as a share of its range."""
-_INSTANT = 1e-10
+_INSTANT = 1e-12
 """As a share of the duration. A drive that still changes within it jumps."""
-_LEAST_LAG = 1e-8
+_LEAST_LAG = 1e-10
 """The same, for the shortest time after a jump that is resolved."""
-_EVEN, _PER_DECADE, _MOST_TIMES, _MOST_STEPS = 256, 40, 4000, 200_000
+_FINER = 30
+"""How much sooner after a jump than the first wanted time a field that is kept is still resolved."""
+_EVEN, _PER_DECADE, _MOST_TIMES, _MOST_STEPS = 256, 40, 4000, 400_000
+_PROBES = (100_003, 3_000_000)
+"""The most times at which a drive is searched for pulses, and the most values in all."""
 _BAND_TIMES = 32
 _MOST_SNAPSHOTS = 60
 
@@ -60,13 +65,30 @@ class Drives:
             between = changes(self._each(middles))
             bent = np.abs(between - (values[:, cells] + values[:, cells + 1]) / 2).max(axis=0) > _TOLERANCE
             if len(times) > _MOST_STEPS + sum(len(f.times) for f, _ in self.terms if isinstance(f, TimeSeries)):
-                raise InputError("the sources and boundaries change too often to be followed. Fit a shorter window.")
+                raise InputError("the sources and boundaries change too often to be followed. Take a shorter time.")
             cells = cells[bent]
             times, values = (
                 np.insert(times, cells + 1, middles[bent]),
                 np.insert(values, cells + 1, between[:, bent], 1),
             )
             cells = ((cells + np.arange(len(cells)))[:, None] + [0, 1]).ravel()
+        return times, values
+
+    def searched(self, end: float) -> tuple[np.ndarray, np.ndarray]:
+        """`sampled` up to this time, with whatever a dense search finds between the even times, such as a pulse."""
+        times = np.linspace(0, end, _EVEN + 1)
+        if not self.terms:
+            return self.sampled(times)
+        probes = np.linspace(0, end, min(_PROBES[0], _PROBES[1] // sum(len(points) for _, points in self.terms)))
+        each = self._each(probes)
+        dense = np.vstack([(part - part[:, :1]) / (np.abs(part - part[:, :1]).max() or 1.0) for part in each])
+        more = probes[[np.argmax(np.abs(part - part[:, :1]).max(axis=0)) for part in each]]
+        for _ in range(12):
+            times, values = self.sampled(np.union1d(times, more))
+            misses = np.abs(dense - Grid((times,), 1).interpolate(values.T, probes[:, None]).T).max(axis=0)
+            order = np.argsort(-misses)[: np.count_nonzero(misses > 10 * _TOLERANCE)]
+            if not len(more := probes[order[np.unique(np.searchsorted(times, probes[order]), return_index=True)[1]]]):
+                break
         return times, values
 
     def separated(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -79,7 +101,7 @@ class Drives:
         while (sizes := np.linalg.norm(rest, axis=0)).max() > (1e-7 if len(chosen) < 8 else _TOLERANCE):
             if len(chosen) == _MOST_SNAPSHOTS:
                 raise InputError(
-                    "a source moves too far for its size to be followed. Widen it, or fit a shorter window."
+                    "a source moves too far for its size to be followed. Widen it, or take a shorter time."
                 )
             chosen.append(int(np.argmax(sizes)))
             direction = rest[:, chosen[-1]] / sizes.max()
@@ -107,12 +129,14 @@ class Timeline:
 
     Attributes:
         times: Those at which u is computed, from 0. They are the wanted ones, and enough others to interpolate.
+        steps: Those between which the drives are linear.
         jumps: Where a drive jumps. The start is the first.
-        shortest: The least time after a jump at which u must be right.
+        shortest: The least time after a jump at which u is wanted.
         swings: How often the drives run through their range.
     """
 
     times: np.ndarray
+    steps: np.ndarray
     jumps: np.ndarray
     shortest: float
     swings: float
@@ -121,20 +145,31 @@ class Timeline:
     def of(cls, drives: Drives, wanted: np.ndarray) -> "Timeline":
         wanted = np.unique(wanted)
         end = float(wanted[-1]) or 1.0
-        steps, values = drives.sampled(np.linspace(0, end, _EVEN + 1))
+        steps, values = drives.searched(end)
         moves, instant = np.abs(np.diff(values)).max(axis=0), np.diff(steps) <= _INSTANT * end
         jumps = np.append(0, steps[:-1][instant & (moves > _TOLERANCE)])
         jumps = jumps[np.diff(jumps, prepend=-np.inf) > _LEAST_LAG * end]
         swings = float(np.abs(np.diff(values)).sum(axis=1).max())
         lags = wanted - jumps[np.searchsorted(jumps, wanted, side="right") - 1]
-        shortest = float(lags[lags > _LEAST_LAG * end].min(initial=end / max(100, 20 * swings)))
-        count = min(_PER_DECADE * np.log10(end / shortest), max(_MOST_TIMES / len(jumps), 8))
-        after = jumps[:, None] + np.geomspace(shortest, end, int(count))[None, :]
+        shortest = float(lags[lags > _LEAST_LAG * end].min(initial=_longest_step(end, swings)))
+        finest, most = shortest / _FINER, int(np.clip(200 * swings, _MOST_TIMES, 25 * _MOST_TIMES))
+        count = min(_PER_DECADE * np.log10(end / finest), max(_MOST_TIMES / len(jumps), 8))
+        after = jumps[:, None] + np.geomspace(finest, end, int(count))[None, :]
         after = after[after < np.append(jumps[1:], end)[:, None]]
         # The others would lie so soon after a jump that they could not be computed well.
-        steps = steps[steps - jumps[np.searchsorted(jumps, steps, side="right") - 1] >= shortest]
-        times = np.unique(np.concatenate([jumps, after, _thinned(steps), _thinned(wanted), [end]]))
-        return cls(times, jumps, shortest, swings)
+        bends = steps[steps - jumps[np.searchsorted(jumps, steps, side="right") - 1] >= finest]
+        bends, wanted = bends[:: 1 + len(bends) // _MOST_TIMES], wanted[:: 1 + len(wanted) // most]
+        return cls(np.unique(np.concatenate([jumps, after, bends, wanted, [end]])), steps, jumps, shortest, swings)
+
+    @property
+    def longest_step(self) -> float:
+        """The most that `shortest` can be."""
+        return _longest_step(self.end, self.swings)
+
+    @property
+    def finest(self) -> float:
+        """The least time after a jump that the `times` have."""
+        return self.shortest / _FINER
 
     @property
     def end(self) -> float:
@@ -155,9 +190,9 @@ class Timeline:
         """The few among the `times` at which bands are kept."""
         count = int(np.clip(8 * self.swings, _BAND_TIMES, 8 * _BAND_TIMES))
         even = np.searchsorted(self._progress, np.linspace(0, self._progress[-1], count))
-        early = self.shortest * 2.0 ** np.arange(np.log2(self.times[even[1]] / self.shortest))
+        early = self.finest * 2.5 ** np.arange(np.log(self.times[even[1]] / self.finest) / np.log(2.5))
         return np.union1d(even, np.searchsorted(self.times, early))
 
 
-def _thinned(times: np.ndarray) -> np.ndarray:
-    return times[:: 1 + len(times) // _MOST_TIMES]
+def _longest_step(end: float, swings: float) -> float:
+    return end / max(100, 20 * swings)

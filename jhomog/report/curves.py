@@ -5,6 +5,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from jhomog.numerics.arrays import distinct_rows
+from jhomog.numerics.grid import History
 from jhomog.report.text import axis_label
 from jhomog.results.result import Result
 
@@ -52,6 +53,8 @@ def curves(fit: Result, k: int, axes: Axes) -> None:
         if _is_logarithmic(fit, k)
         else np.linspace(0, times.max(), 1000)
     )
+    if isinstance(field := fit.chosen.solutions[k], History):  # Its own times leave out what is not resolved.
+        spaced = np.unique(field.times[np.minimum(np.searchsorted(field.times, spaced), len(field.times) - 1)])
     for place, rows, colour in logs:
         where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(fit.chosen.domain.names, place, strict=True))
         axes.plot(
