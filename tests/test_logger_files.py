@@ -130,6 +130,11 @@ def test_a_start_and_a_window_across_midnight(read):
     assert np.unique(read(keys, log=log).setups[0].times).tolist() == [60, 1230]
 
 
+def test_a_sensor_without_a_place_is_not_taken_for_a_row_of_units(read):
+    with pytest.raises(InputError, match="line 2, column x: the value is missing"):
+        read('sensors = "places.csv"', log=wide(SECONDS), places="name,x\nTC1,\nTC2,0.4")
+
+
 def test_a_hobo_file(read):
     log = '"Plot Title: P1"\n"#","Date Time, GMT-05:00","Water Level, meters (LGR S/N: 1)","Temp, °C (LGR S/N: 1)"\n'
     log += "1,05/14/24 06:01:00 PM,0.34,10.2\n2,05/14/24 06:02:00 PM,0.45,10.2\n"

@@ -150,7 +150,8 @@ def _read_columns(header: Header, columns: dict[str, int], notes: list[str]) -> 
     while rows and _RULE.fullmatch("".join(rows[0][1])):
         del rows[0]
     for _ in range(2):  # Loggers write a row of units, and some a row such as "Smp, Avg" below it.
-        if rows and _is_units(cells := wanted(rows[0][1])):
+        cells = wanted(rows[0][1]) if rows else []
+        if _is_units([cell for role, cell in zip(places, cells, strict=False) if role != "name"]):
             units = {role: units[role] or cell.strip("[]() ") for role, cell in zip(places, cells, strict=True)}
             notes.append(f"line {rows.pop(0)[0]} is taken as part of the header")
     keys = [k for k, role in enumerate(places) if role in (*_COORDINATES, *TIME_ROLES)] or range(len(places))
