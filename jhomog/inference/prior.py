@@ -21,7 +21,9 @@ KERNELS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "matern": lambda r: (1 + 5**0.5 * r + 5 * r**2 / 3) * np.exp(-(5**0.5) * r),
     "rough": lambda r: np.exp(-r),
 }
-KERNEL_ODDS = {"smooth": 1.0, "matern": 0.3, "rough": 0.03}
+_KERNEL_ODDS = {"smooth": 1.0, "matern": 0.3, "rough": 0.03}
+_ODDS_WITH_GRAINS = {"smooth": 0.003, "matern": 0.03, "rough": 1.0}
+"""Where the medium itself is mapped, grains and all. Too few sensors would otherwise make it seem smooth."""
 _ROUGHNESS = {"smooth": 1.0, "matern": 1.4, "rough": 2.8}
 """A rougher kernel varies over shorter distances than its length, by about these factors."""
 
@@ -79,6 +81,7 @@ class Prior:
     def __init__(self, layout: ParameterLayout, kernels: tuple[str, ...]) -> None:
         feature, widths = layout.problem.smallest_feature or 0.0, layout.problem.domain.widths
         self.layout, self.kernels = layout, tuple(each for each in kernels if each != "rough" or not feature)
+        self.kernel_odds = _ODDS_WITH_GRAINS if layout.problem.smallest_feature == 0 else _KERNEL_ODDS
         self._shortest = feature / widths
         """Along each axis. A length is about half the size of a feature, and the box is 2 wide."""
         bounds = layout.problem.domain.bounds

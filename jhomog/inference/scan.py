@@ -56,7 +56,7 @@ class Scan:
                 modes = prior.times_root(field, kernel, length).reshape(len(data), -1)
                 log_det, squares = _terms(modes, others, self.amplitudes, sizes)
                 score = odds - (log_det[..., None] + squares[..., None] / factors**2) / 2
-                score += np.log(hyper.KERNEL_ODDS[kernel] * stride) + hyper.log_odds_of_length(length / prior.extent)
+                score += np.log(prior.kernel_odds[kernel] * stride) + hyper.log_odds_of_length(length / prior.extent)
                 self.candidates.append((kernel, float(length)))
                 scores.append(score)
                 peak = max(peak, score.max())
