@@ -18,7 +18,7 @@ from jhomog.fem.linear import Operator, conjugate_gradients, factorize, multigri
 
 _WIDEST_BAND = 8
 """In decades."""
-_TOLERANCE = 1e-10
+TOLERANCE = 1e-10
 """Of the energy."""
 _MOST_REFINEMENTS = 12
 
@@ -64,7 +64,7 @@ def _relax(
         flow = conductance * drop
         energy, imbalance = flow @ drop, -(incidence.T @ flow)
         excess = imbalance @ inverse(imbalance)
-        if abs(excess) <= _TOLERANCE * energy:
+        if abs(excess) <= TOLERANCE * energy:
             return
         drop += incidence @ conjugate_gradients(matrix.dot, inverse, imbalance, _step_tolerance(energy / abs(excess)))
     raise ConvergenceError("the flow through the cells did not settle. Use exactly 0 for a phase that insulates.")
@@ -72,7 +72,7 @@ def _relax(
 
 def _step_tolerance(energy_over_excess: float) -> float:
     """The first step removes most of the energy, so it aims well below what that energy asks for."""
-    return 0.03 * float(np.sqrt(_TOLERANCE * energy_over_excess))
+    return 0.03 * float(np.sqrt(TOLERANCE * energy_over_excess))
 
 
 def _band_limits(conductance: np.ndarray) -> list[float]:
@@ -97,7 +97,7 @@ def _unknowns(network: Network) -> tuple[list[sparse.csr_array], np.ndarray]:
     for upper, lower in itertools.pairwise(_band_limits(network.conductance)):
         band = (network.conductance < upper) & (network.conductance >= lower)
         first, second = clusters[network.first[band]], clusters[network.second[band]]
-        merged, roots, potential = _spanning_forest(count, first, second, jumps[band])
+        merged, roots, potential = spanning_forest(count, first, second, jumps[band])
         jumps = jumps + potential[clusters[network.second]] - potential[clusters[network.first]]
         levels.append((clusters, ~np.isin(np.arange(count), roots)))
         clusters, count = merged[clusters], len(roots)
@@ -112,7 +112,7 @@ def _unknowns(network: Network) -> tuple[list[sparse.csr_array], np.ndarray]:
     return bases, jumps
 
 
-def _spanning_forest(
+def spanning_forest(
     count: int, first: np.ndarray, second: np.ndarray, jumps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each node's tree, each tree's root, and the potentials that leave no drop along the trees."""

@@ -9,14 +9,18 @@ import numpy as np
 from jhomog.errors import InputError, one_of
 from jhomog.geometry.box import AXES
 from jhomog.homogenization.cells import Cells
-from jhomog.homogenization.network import Network, least_energy
+from jhomog.homogenization.lattice import Lattice
+from jhomog.homogenization.network import least_energy
 from jhomog.homogenization.phases import Assignment, assign_phases
 from jhomog.numerics.arrays import real_array
 from jhomog.runtime.memory import require_memory
 
 _CELL_BYTES = 24
-_CONDUCTING_BYTES = {1: 600, 2: 600, 3: 950}
-"""The peak memory for each cell, and for each that conducts by the number of axes, as measured on random media."""
+_LEAN_BYTES = 120
+_NETWORK_BYTES = {1: 600, 2: 600, 3: 950}
+"""The peak memory for each cell, and for each that conducts by the solver and the axes, as measured on random media."""
+_MODERATE_CONTRAST = 1e7
+"""Of the links. Beyond it rounding would hide the weak ones, and the network's bands are needed."""
 _MOST_DIRECT = {1: 10**9, 2: 300_000, 3: 10_000}
 """Unknowns up to which a factorization is faster than multigrid, by the number of axes."""
 
@@ -87,8 +91,7 @@ def _conductivities(cells: Cells, phases: Mapping[Any, float] | None) -> Assignm
     shape = cells.shape
     if not 1 <= len(shape) <= 3 or not cells.values.size:
         raise InputError(f"the array has shape {shape}. Give cells along one, two or three axes.")
-    what, remedy, needed = f"an array of shape {shape}", "Crop it or coarsen it.", _CELL_BYTES * cells.values.size
-    require_memory(needed, what, remedy)
+    _require_memory(shape, _CELL_BYTES * cells.values.size)
     if phases:
         found = assign_phases(cells, phases)
     else:
@@ -100,9 +103,11 @@ def _conductivities(cells: Cells, phases: Mapping[Any, float] | None) -> Assignm
         index = tuple(map(int, np.unravel_index(np.argmax(bad), values.shape)))
         fault = "negative" if values[index] < 0 else "not finite"
         raise InputError(f"cell {index} is {fault} ({values[index]:g}). A conductivity must be finite, and 0 or more.")
-    conducting = np.count_nonzero(values) / values.size * np.prod(shape)
-    require_memory(needed + _CONDUCTING_BYTES[_extended(shape)] * conducting, what, remedy)
     return found
+
+
+def _require_memory(shape: tuple[int, ...], needed: float) -> None:
+    require_memory(needed, f"an array of shape {shape}", "Crop it or coarsen it.")
 
 
 def _extended(shape: tuple[int, ...]) -> int:
@@ -131,39 +136,14 @@ def _tensor(along: list[np.ndarray], steps: np.ndarray, driven: list[int], perio
     if not any(each.any() for each in along):
         return np.zeros((len(driven),) * 2)
     least = min(np.min(each, where=each > 0, initial=np.inf) for each in along)
-    unit = np.sqrt(least) * np.sqrt(max(each.max() for each in along))  # So that neither end overflows.
-    network = _network(along, unit * steps**2, driven, periodic)
+    most, conducting = max(each.max() for each in along), max(map(np.count_nonzero, along))
+    unit = np.sqrt(least) * np.sqrt(most)  # So that neither end overflows.
+    lattice, d = Lattice(along, unit * steps**2, driven, periodic), _extended(shape)
+    moderate = most / _MODERATE_CONTRAST * steps.max() ** 2 <= least
+    lean = conducting > _MOST_DIRECT[d] and moderate and all(np.array_equal(a > 0, along[0] > 0) for a in along[1:])
+    _require_memory(shape, _CELL_BYTES * along[0].size + (_LEAN_BYTES if lean else _NETWORK_BYTES[d]) * conducting)
+    energy = lattice.least_energy() if lean else least_energy(lattice.network(), _MOST_DIRECT[d])
     lengths = (shape * steps)[driven]
-    energy = least_energy(network, _MOST_DIRECT[_extended(shape)])
     roots = np.sqrt(np.abs(np.diag(energy)))
     energy[np.abs(energy) < 1e-16 * np.outer(roots, roots)] = 0.0  # Rounding alone.
     return energy / along[0].size * np.outer(lengths, lengths) * unit
-
-
-def _network(along: list[np.ndarray], units: np.ndarray, driven: list[int], periodic: bool) -> Network:
-    """A node for each conducting cell, and a link across each face between two, with a jump of 1 for each turn.
-
-    A permeameter's inlet and outlet are the one node 0, with the jump on the way out.
-    """
-    conducts = np.logical_or.reduce([each > 0 for each in along])
-    nodes = np.cumsum(conducts, dtype=np.int32).reshape(conducts.shape)
-    links = []
-    for axis, unit in enumerate(units):
-        values, numbers = np.moveaxis(along[axis % len(along)], axis, 0), np.moveaxis(nodes, axis, 0)
-        turn = np.equal(driven, axis).astype(np.int32)
-        faces = [(slice(-1), slice(1, None), 0 * turn)]
-        if periodic:
-            faces.append((slice(-1, None), slice(1), turn))
-        for before, after, jump in faces:
-            both = (values[before] > 0) & (values[after] > 0)
-            resistance = (unit / values[before][both] + unit / values[after][both]) / 2
-            links.append((numbers[before][both], numbers[after][both], 1 / resistance, jump))
-        if not periodic and turn.any():
-            for end, jump in ((slice(1), 0 * turn), (slice(-1, None), turn)):
-                touches = values[end] > 0
-                cell, electrode = numbers[end][touches], np.zeros(np.count_nonzero(touches), np.int32)
-                links.append((cell, electrode, 2 * values[end][touches] / unit, jump))
-    first, second, conductance, jumps = zip(*links, strict=True)
-    each_jump = np.repeat(jumps, list(map(len, first)), axis=0)
-    ends = np.concatenate(first), np.concatenate(second)
-    return Network(int(nodes.max()) + 1, *ends, np.concatenate(conductance), each_jump)

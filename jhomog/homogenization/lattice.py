@@ -1,0 +1,119 @@
+"""Cells as a network: a node for each cell that conducts, and a link across each face between two.
+
+A link that closes a period has a jump of 1. A permeameter's inlet and outlet are the one node 0, with the jump on the way
+out.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from jhomog.homogenization.multigrid import Links, Multigrid, Sites
+from jhomog.homogenization.network import TOLERANCE, Network, spanning_forest
+
+_SLAB_CELLS = 2**18
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """`along` has the conductivities along each axis, or one array for all. `units` divide them, for each axis."""
+
+    along: list[np.ndarray]
+    units: np.ndarray
+    driven: list[int]
+    periodic: bool
+
+    def network(self) -> Network:
+        conducts = np.logical_or.reduce([each > 0 for each in self.along])
+        nodes = np.cumsum(conducts, dtype=np.int32).reshape(conducts.shape)
+        crossing, jumps = self._crossing(nodes)
+        links = self._all(nodes, crossing)
+        return Network(int(nodes.max()) + 1, *links, np.pad(jumps, [(len(links.first) - len(jumps), 0), (0, 0)]))
+
+    def least_energy(self) -> np.ndarray:
+        """As `network.least_energy`, in little memory. The contrast must be moderate, and the zeros those of all axes."""
+        nodes, jumps = self._flowing()
+        if not jumps.any():
+            return np.zeros((len(self.driven),) * 2)
+        places, crossing = np.append(0, np.flatnonzero(nodes)).astype(np.int32), self._crossing(nodes)[0]
+        count, strengths = len(places), np.array([each.mean() for each in self.along]) / self.units
+        solver = Multigrid(self._all(nodes, crossing.where(crossing.first != crossing.second)), Sites(places, np.array(nodes.shape), strengths))
+        del places
+
+        def inflow(flow: np.ndarray) -> np.ndarray:
+            return np.bincount(crossing.first, flow, count) - np.bincount(crossing.second, flow, count)
+
+        potentials = [
+            solver.solve(inflow(crossing.conductance * jump), crossing.conductance @ jump**2, TOLERANCE)
+            for jump in jumps.T
+        ]
+        del solver
+
+        def energy(links: Links, jumps: np.ndarray | float = 0.0) -> np.ndarray:
+            drops = np.stack([each.take(links.second) - each.take(links.first) for each in potentials]) + jumps
+            return (drops * links.conductance) @ drops.T
+
+        total = sum(map(energy, self._inner(nodes)), energy(crossing, jumps.T))
+        return (total + total.T) / 2
+
+    def _flowing(self) -> tuple[np.ndarray, np.ndarray]:
+        """A node for each cell that a drive reaches, or else 0; and the crossing links' jumps.
+
+        The jumps are moved so that a cluster has none, unless the drive loops around it.
+        """
+        clusters, count = ndimage.label(self.along[0] > 0)
+        (first, second, _), jumps = self._crossing(clusters)
+        trees, roots, potential = spanning_forest(count + 1, first, second, jumps)
+        jumps = jumps + potential[second] - potential[first]
+        flowing = np.unique(trees[first[jumps.any(axis=1)]])
+        kept = (np.isin(trees, flowing) & (np.arange(count + 1) > 0))[clusters]
+        if self.periodic:
+            kept.flat[self._strongest_cells(clusters, count, roots[flowing])] = False
+        return np.cumsum(kept, dtype=np.int32).reshape(kept.shape) * kept, jumps
+
+    def _strongest_cells(self, clusters: np.ndarray, count: int, chosen: np.ndarray) -> np.ndarray:
+        """One of each chosen cluster, to be held at zero. Through a weak cell it would hardly be held."""
+        cells = np.flatnonzero(np.isin(np.arange(count + 1), chosen)[clusters])
+        owners, values, most = clusters.flat[cells], self.along[0].flat[cells], np.zeros(count + 1)
+        np.maximum.at(most, owners, values)
+        best, found = values == most[owners], np.zeros(count + 1, int)
+        found[owners[best]] = cells[best]
+        return found[chosen]
+
+    def _all(self, nodes: np.ndarray, crossing: Links) -> Links:
+        return Links.joined(itertools.chain(self._inner(nodes), [crossing]), nodes.ndim * nodes.size + len(crossing[0]))
+
+    def _between(self, axis: int, nodes: np.ndarray, before: tuple[slice, ...], after: tuple[slice, ...]) -> Links:
+        values, unit = self.along[axis % len(self.along)], self.units[axis]
+        both = (values[before] > 0) & (values[after] > 0)
+        resistance = (unit / values[before][both] + unit / values[after][both]) / 2
+        return Links(nodes[before][both], nodes[after][both], 1 / resistance)
+
+    def _inner(self, nodes: np.ndarray) -> Iterator[Links]:
+        """The links with no jump, a slab at a time."""
+        length, step = len(nodes), max(1, _SLAB_CELLS * len(nodes) // nodes.size)
+        for start in range(0, length, step):
+            stop = min(start + step, length - 1)
+            yield self._between(0, nodes, (slice(start, stop),), (slice(start + 1, stop + 1),))
+            for axis in range(1, nodes.ndim):
+                slab = (slice(start, start + step), *[slice(None)] * (axis - 1))
+                yield self._between(axis, nodes, (*slab, slice(-1)), (*slab, slice(1, None)))
+
+    def _crossing(self, nodes: np.ndarray) -> tuple[Links, np.ndarray]:
+        """The links through the outer faces, with a column of jumps for each drive."""
+        parts = []
+        for axis in range(nodes.ndim):
+            turn = np.equal(self.driven, axis).astype(np.int32)
+            start, end = ((*[slice(None)] * axis, part) for part in (slice(1), slice(-1, None)))
+            if self.periodic:
+                parts.append((self._between(axis, nodes, end, start), turn))
+            elif turn.any():
+                for face, jump in ((start, 0 * turn), (end, turn)):
+                    cells, _, conductance = self._between(axis, nodes, face, face)
+                    parts.append((Links(cells, np.zeros_like(cells), 2 * conductance), jump))
+        links, jumps = zip(*parts, strict=True)
+        counts = [len(each.first) for each in links]
+        return Links.joined(links, sum(counts)), np.repeat(jumps, counts, axis=0)

@@ -1,0 +1,247 @@
+"""The potentials of a network on a lattice, by aggregation multigrid, in about 100 bytes a node.
+
+The nodes are coloured like a chessboard, and the red ones are eliminated exactly. Conjugate gradients solve for the
+black ones. A coarse node is a set of nodes that strong links join within a small block, so it never spans two
+pores or two phases. Each coarser level is solved by two steps of the same iteration (Notay's K-cycle).
+
+A general algebraic multigrid needs ten times the memory, for its matrices and its interpolation.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jhomog.errors import ConvergenceError
+from jhomog.fem.linear import MAX_ITERATIONS, factorize
+
+_STRONG = 0.15
+"""A link is strong for a node from this share of the node's strongest."""
+_OVERCORRECTION = 1.5
+"""Constants on the blocks overstate a smooth error's energy, by a factor of up to 2."""
+_COARSEST = 3000
+
+
+class Links(NamedTuple):
+    """Conductances between pairs of nodes. Node 0 is held at zero."""
+
+    first: np.ndarray
+    second: np.ndarray
+    conductance: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Iterable["Links"], most: int) -> "Links":
+        """One part after another, without holding them all. The room that is left of `most` is never touched."""
+        whole, count = cls(np.empty(most, np.int32), np.empty(most, np.int32), np.empty(most)), 0
+        for part in parts:
+            for target, values in zip(whole, part, strict=True):
+                target[count : count + len(values)] = values
+            count += len(part.first)
+        for each in whole:
+            each.resize(count, refcheck=False)
+        return whole
+
+    def pieces(self) -> Iterator["Links"]:
+        """Views that are small enough for their temporaries to stay in the cache."""
+        for start in range(0, len(self.first), 2**17):
+            yield Links(*(each[start : start + 2**17] for each in self))
+
+    def where(self, chosen: np.ndarray) -> "Links":
+        index = np.flatnonzero(chosen)
+        return Links(*(each.take(index) for each in self))
+
+    def matrix(self, rows: int, columns: int) -> sparse.coo_array:
+        return sparse.coo_array((self.conductance, (self.first, self.second)), shape=(rows, columns))
+
+
+class Sites(NamedTuple):
+    """`places` are the nodes' flat indices in a lattice of this `shape`, whose links have these typical `strengths`."""
+
+    places: np.ndarray
+    shape: np.ndarray
+    strengths: np.ndarray
+
+    def sums(self, along_axes: Iterable[np.ndarray]) -> np.ndarray:
+        """For each node, the sum over the axes of the value at its index."""
+        return functools.reduce(np.add.outer, along_axes).ravel()[self.places]
+
+    def blocks(self) -> "Sites":
+        """Blocks are one cell wide along weak axes, where errors need not be smooth, and else have 4 cells or more."""
+        strengths = self.strengths * (self.shape > 1)
+        strong = strengths >= strengths.max() / 4
+        widths = np.where(strong, 4 if strong.sum() == 1 else 2, 1)
+        shape = -(-self.shape // widths)
+        strides = np.cumprod([1, *shape[:0:-1]])[::-1]
+        indices = (np.arange(n) // width * step for n, width, step in zip(self.shape, widths, strides, strict=True))
+        return Sites(self.sums(each.astype(np.int32) for each in indices), shape, strengths / widths)
+
+
+class Multigrid:
+    """One level, and those below it. The links' arrays are taken over and changed."""
+
+    def __init__(self, links: Links, sites: Sites) -> None:
+        count = len(sites.places)
+        adjacency = links.matrix(count, count)
+        degree = adjacency @ np.ones(count) + adjacency.T @ np.ones(count)
+        if count <= _COARSEST or max(sites.shape) == 1:
+            self._direct = factorize(sparse.csr_array(sparse.diags_array(degree) - adjacency - adjacency.T)[1:, 1:])
+            self._coarse = None
+            return
+        self._red = _independent_set(links, sites)
+        groups, coarse_links, coarse_sites = _coarsened(links, sites.blocks())
+        self._coarse, self._coarse_count = Multigrid(coarse_links, coarse_sites), len(coarse_sites.places)
+        self._coarse_steps = 2 if 2 * self._coarse_count < count else 1
+        self._groups, self._degree = groups[~self._red], degree[~self._red]
+        self._red_inverse = 1 / degree[self._red]
+        self._across, self._among_black = _by_colour(links, self._red)
+        self._back = self._across.T
+
+    def solve(self, inflow: np.ndarray, energy: float, tolerance: float) -> np.ndarray:
+        """The potentials, once a step lowers the energy by less than `tolerance` of it. It is `energy` at zero."""
+        if self._coarse is None:
+            return self._roughly(inflow, 0)
+        red, residual = self._eliminated(inflow)
+        del inflow
+        black, rounding = np.zeros_like(residual), 1e-14 * energy
+        energy -= red @ (red / self._red_inverse)
+        for gain in itertools.islice(self._steps(residual, black), MAX_ITERATIONS):
+            energy -= gain
+            if gain <= tolerance * max(energy, rounding):
+                return self._completed(red, black)
+        raise ConvergenceError("the flow through the cells did not settle. Use exactly 0 for a phase that insulates.")
+
+    def _roughly(self, inflow: np.ndarray, steps: int) -> np.ndarray:
+        if self._coarse is None:
+            return np.append(0.0, self._direct(inflow[1:]))
+        red, residual = self._eliminated(inflow)
+        black = np.zeros_like(residual)
+        list(itertools.islice(self._steps(residual, black), steps))
+        return self._completed(red, black)
+
+    def _eliminated(self, inflow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The red potentials while the black ones are zero, and what then flows into those."""
+        red = inflow[self._red] * self._red_inverse
+        return red, inflow[~self._red] + self._back @ red
+
+    def _completed(self, red: np.ndarray, black: np.ndarray) -> np.ndarray:
+        potentials = np.empty(len(self._red))
+        potentials[self._red], potentials[~self._red] = red + self._red_inverse * (self._across @ black), black
+        return potentials
+
+    def _from_neighbours(self, black: np.ndarray) -> np.ndarray:
+        """The Schur complement is diag(degree) less this map."""
+        red = self._across @ black
+        red *= self._red_inverse
+        flow = self._back @ red
+        np.add.at(flow, self._among_black.first, self._among_black.conductance * black[self._among_black.second])
+        return flow
+
+    def _relaxed(self, flow: np.ndarray) -> np.ndarray:
+        potentials = flow / self._degree
+        potentials[0] = 0.0
+        return potentials
+
+    def _cycle(self, residual: np.ndarray) -> np.ndarray:
+        assert self._coarse is not None
+        change = self._relaxed(residual)
+        left = np.bincount(self._groups, self._from_neighbours(change), self._coarse_count)
+        change += (_OVERCORRECTION * self._coarse._roughly(left, self._coarse_steps)).take(self._groups)
+        change = self._from_neighbours(change)
+        change += residual
+        return self._relaxed(change)
+
+    def _steps(self, residual: np.ndarray, black: np.ndarray) -> Iterator[float]:
+        """Flexible conjugate gradients, on both arrays in place. Each step gives the fall of the energy.
+
+        They end if they break down, and after a fall of 0 if nothing is left to do.
+        """
+        direction = self._cycle(residual)
+        while True:
+            image = self._degree * direction
+            image -= self._from_neighbours(direction)
+            curvature, slope = direction @ image, direction @ residual
+            if not curvature > 0:
+                yield from [] if direction.any() else [0.0]
+                return
+            black += slope / curvature * direction
+            yield slope**2 / curvature
+            residual -= slope / curvature * image
+            fresh = self._cycle(residual)
+            direction *= -(fresh @ image) / curvature
+            direction += fresh
+            del fresh
+
+
+def _independent_set(links: Links, sites: Sites) -> np.ndarray:
+    """The red nodes. No link joins two of them, and node 0 is black."""
+    red = sites.sums(np.arange(size).astype(np.uint8) for size in sites.shape) % 2 == 1
+    red[0] = False
+    for first, second, _ in links.pieces():
+        red[first[red.take(first) & red.take(second)]] = False
+    return red
+
+
+def _by_colour(links: Links, red: np.ndarray) -> tuple[sparse.coo_array, Links]:
+    """The matrix (red, black), in the links' own arrays; and the few links among black nodes, in both directions."""
+    numbers, rest = np.cumsum(red, dtype=np.int32) - 1, []
+    numbers[~red] = np.arange(np.count_nonzero(~red), dtype=np.int32)
+    for piece in links.pieces():
+        turned, ends = red.take(piece.second), (numbers.take(piece.first), numbers.take(piece.second))
+        black = ~(turned | red.take(piece.first))
+        rest += [Links(*pair, piece.conductance).where(black) for pair in (ends, ends[::-1])]
+        piece.first[:], piece.second[:] = np.where(turned, ends[1], ends[0]), np.where(turned, *ends)
+        piece.first[black], piece.conductance[black] = 0, 0.0
+    matrix = links.matrix(np.count_nonzero(red), np.count_nonzero(~red))
+    return matrix, Links(*map(np.concatenate, zip(*rest, strict=True)))
+
+
+def _coarsened(links: Links, blocks: Sites) -> tuple[np.ndarray, Links, Sites]:
+    """Each node's coarse node, and the coarse level's links and sites."""
+    blocks.places[0] = -1
+    roots = _roots(links, blocks.places)
+    is_root = roots == np.arange(len(roots), dtype=np.int32)
+    groups = (np.cumsum(is_root, dtype=np.int32) - 1)[roots]
+
+    def merged(piece: Links) -> Links:
+        first, second = groups.take(piece.first), groups.take(piece.second)
+        crossing = Links(first, second, piece.conductance).where(first != second)
+        pairs, index = np.unique(crossing.first.astype(np.int64) << 32 | crossing.second, return_inverse=True)
+        return Links(pairs >> 32, pairs & (2**32 - 1), np.bincount(index, crossing.conductance))
+
+    return groups, Links.joined(map(merged, links.pieces()), len(links.first)), blocks._replace(places=blocks.places[is_root])
+
+
+def _roots(links: Links, blocks: np.ndarray) -> np.ndarray:
+    """The node that stands for each node's group. A node with no strong link in its block follows a stronger node."""
+    strongest = np.zeros(len(blocks))
+    for piece in links.pieces():
+        np.maximum.at(strongest, piece.first, piece.conductance)
+        np.maximum.at(strongest, piece.second, piece.conductance)
+    roots, leaders = (np.arange(len(blocks), dtype=np.int32) for _ in range(2))
+    paired = np.zeros(len(blocks), bool)
+    for piece in links.pieces():
+        inside = piece.where(blocks.take(piece.first) == blocks.take(piece.second))
+        for_first, for_second = (inside.conductance >= _STRONG * strongest.take(end) for end in inside[:2])
+        first, second, _ = inside.where(for_first & for_second)
+        paired[first] = paired[second] = True
+        _unite(roots, first, second)
+        for follower, leader, chosen in ((*inside[:2], for_first > for_second), (*inside[1::-1], for_second > for_first)):
+            leaders[follower[chosen]] = leader[chosen]
+    return _found(np.where(paired, roots, leaders), np.arange(len(blocks), dtype=np.int32))
+
+
+def _found(parents: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    while not np.array_equal(nodes, above := parents.take(nodes)):
+        nodes = above
+    return nodes
+
+
+def _unite(parents: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
+    """Union-find for many pairs at once. SciPy's components would need all the pairs in memory, three times over."""
+    while len(first):
+        first, second = _found(parents, first), _found(parents, second)
+        first, second = first[first != second], second[first != second]
+        parents[np.maximum(first, second)] = np.minimum(first, second)
