@@ -143,6 +143,7 @@ def fast(
         coefficient_width=coefficient_width,
         activation=activation,
         gauss_points=points,
+        separable=activation == "tanh",
     )
 
 

@@ -21,12 +21,12 @@ from jhomog.problem.coefficient import CoefficientForm
 from jhomog.problem.formula import Formula
 from jhomog.problem.lifting import Lifting
 from jhomog.problem.zones import Zones
-from jhomog.results.fields import ConstrainedField, LinearField, NetworkField, SeriesField
+from jhomog.results.fields import ConstrainedField, LinearField, NetworkField, SeparableField, SeriesField
 from jhomog.results.restart import Restart
 from jhomog.results.result import FittedReadings, Result
 from jhomog.runtime.archive import opened_archive, write_archive
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FILE_NAME = "fit.npz"
 _BOX = ("bounds", "symmetry", "open_faces")
 
@@ -52,6 +52,7 @@ _KINDS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "nodal": (NodalField, ("grid", "values")),
     "history": (History, ("grid", "modes", "times", "amplitudes", "jumps", "gap")),
     "network": (NetworkField, ("domain", "inputs", "sizes", "activation", "weights", "base")),
+    "separable": (SeparableField, ("domain", "layers", "kernel")),
     "series_field": (SeriesField, ("series", "base", "params", "constants")),
     "linear": (LinearField, ("network", "base")),
     "constrained": (ConstrainedField, ("lifting", "network", "scale")),

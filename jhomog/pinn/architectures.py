@@ -1,8 +1,8 @@
-"""The three kinds of network that training takes: jhomog's own, a constant, and a Flax module of the user's.
+"""The networks that training takes: a perceptron, a separable network, a constant, and a Flax module of the user's.
 
 Each has `init(key)`, which gives (params, constants), and `apply(params, constants, x)`, which takes one point of
-[-1, 1]^d to `outputs` numbers that depend on the coordinates `inputs` alone. Flax is imported only when a network is
-traced, so that a run from stored traces does without it.
+[-1, 1]^d to `outputs` numbers that depend on the coordinates `inputs` alone. Flax loads slowly, so it is imported only for
+a module of the user's.
 """
 
 import functools
@@ -18,7 +18,8 @@ import numpy as np
 from jhomog.errors import InputError
 from jhomog.numerics import random
 from jhomog.numerics.arrays import Array
-from jhomog.numerics.perceptron import to_params
+from jhomog.numerics.perceptron import forward, from_params, to_params
+from jhomog.numerics.separable import axis_layers, separable
 
 Variables = tuple[Any, Any]
 
@@ -65,10 +66,36 @@ class Perceptron:
 
     @functools.partial(jax.jit, static_argnums=0)  # Traced once for its many uses.
     def apply(self, params: Any, constants: Any, x: jax.Array) -> jax.Array:
-        from jhomog.pinn.networks import Network
+        with jax.default_matmul_precision("highest"):  # A TPU's default keeps too few digits for second derivatives.
+            return forward(from_params(params), self.activation, jnp.stack([x[axis] for axis in self.inputs])[None])[0]
 
-        network = Network(self.depth, self.width, self.activation, self.outputs)
-        return jnp.asarray(network.apply({"params": params}, jnp.stack([x[axis] for axis in self.inputs])))
+
+@dataclass(frozen=True)
+class Separable:
+    """`numerics.separable`, of which the last layer alone is trained. Least squares then finds u in a step or two."""
+
+    dimension: int
+    width: int
+    outputs = 1
+
+    @property
+    def weight_count(self) -> int:
+        return int(self.width**self.dimension)
+
+    @property
+    def description(self) -> Any:
+        return [1, self.width]
+
+    def init(self, key: Array) -> Variables:
+        """Small and smooth."""
+        sizes = functools.reduce(np.multiply.outer, [0.5 ** np.arange(self.width)] * self.dimension)
+        return {"kernel": 0.01 * sizes * random.normal_and_uniform(key, sizes.size)[0].reshape(sizes.shape)}, {}
+
+    @functools.partial(jax.jit, static_argnums=0)  # Traced once for its many uses.
+    def apply(self, params: Any, constants: Any, x: jax.Array) -> jax.Array:
+        layers = jax.tree.map(lambda leaf: leaf.astype(x.dtype), axis_layers(self.width))
+        with jax.default_matmul_precision("highest"):
+            return separable(layers, params["kernel"], x[None])[0]
 
 
 @dataclass(frozen=True)

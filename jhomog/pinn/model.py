@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jhomog.numerics.arrays import Array
-from jhomog.pinn.architectures import Constant, Perceptron, UserModule
+from jhomog.pinn.architectures import Constant, Perceptron, Separable, UserModule
 from jhomog.pinn.loss import imbalance
 from jhomog.pinn.residual import PointFunction
 from jhomog.pinn.sites import Site
@@ -24,7 +24,7 @@ class Model:
 
     structure: CoefficientForm
     coefficient_network: Perceptron | Constant | UserModule
-    solution_network: Perceptron | UserModule
+    solution_network: Perceptron | Separable | UserModule
     linear: bool
 
     @property
@@ -32,7 +32,7 @@ class Model:
         """Whether it runs none of the user's code, so that its name identifies its trace."""
         return not any(isinstance(each, UserModule) for each in (self.coefficient_network, self.solution_network))
 
-    def network(self, role: str) -> Perceptron | Constant | UserModule:
+    def network(self, role: str) -> Perceptron | Separable | Constant | UserModule:
         return self.coefficient_network if role == "coefficient" else self.solution_network
 
     def components(self, params: Any, constants: dict[str, Any]) -> PointFunction:

@@ -21,6 +21,9 @@ from scipy import linalg
 from jhomog.geometry.box import Face
 from jhomog.numerics.arrays import Array, namespace, tensor_points
 from jhomog.numerics.grid import row_products
+from jhomog.numerics.perceptron import forward
+from jhomog.numerics.separable import axis_layers
+from jhomog.pinn.architectures import Separable
 from jhomog.pinn.scaled import ScaledProblem
 from jhomog.pinn.sites import Reference, Site
 from jhomog.runtime.devices import stack
@@ -57,7 +60,10 @@ def _along(factor: Array, blocks: Array) -> Array:
 
 
 class Quadrature(NamedTuple):
-    """For each experiment: equation rows = tests(imbalances), and misfit rows = readings . [N, mix, 1]."""
+    """For each experiment: equation rows = tests(imbalances), and misfit rows = readings . [N, mix, 1].
+
+    N is the network at the `points`, or the weights of a separable one.
+    """
 
     sites: Site
     sources: Array
@@ -71,9 +77,12 @@ class Quadrature(NamedTuple):
 
 
 class StationRows:
-    """One experiment's stations, which read design . [N, mix] + lifting."""
+    """One experiment's stations, which read design . [N, mix] + lifting, for N on the grid.
 
-    def __init__(self, scaled: ScaledProblem, k: int, count: int) -> None:
+    `features` are those of a separable network on the grid. The folded rows are then over its weights.
+    """
+
+    def __init__(self, scaled: ScaledProblem, k: int, count: int, features: np.ndarray | None) -> None:
         setup, total = scaled.problem.setups[k], 0.0
         places = setup.places
         for start in range(0, len(setup.points), 8000):
@@ -85,7 +94,10 @@ class StationRows:
             total = total + setup.stations.matrix[:, part] @ np.hstack([free, lifting[:, 1:], lifting[:, :1]])
         rows = np.asarray(total)
         self.design, self.lifting, self._weights = rows[:, :-1], rows[:, -1], setup.stations.weights
-        self._basis, self._triangle = np.linalg.qr(self._weights[:, None] * self.design)
+        design = self.design
+        if features is not None:
+            design = np.hstack([design[:, : len(features)] @ features, design[:, len(features) :]])
+        self._basis, self._triangle = np.linalg.qr(self._weights[:, None] * design)
 
     def folded(self, targets: Array) -> Array:
         """Few rows with the same weighted sum of squares as the stations' misfit from these targets."""
@@ -108,6 +120,12 @@ def build(scaled: ScaledProblem, count: int) -> Quadrature:
     return Quadrature(
         *scaled.sites(inside, nodes), scaled.stretch, points, stack(tests), None, prior_nodes, scaled.reference
     )
+
+
+def grid_features(network: Separable, count: int) -> np.ndarray:
+    """The map from a separable network's weights to its values on the grid."""
+    along_axis = forward(axis_layers(network.width), "tanh", _rule(count)[0][:, None])
+    return functools.reduce(np.kron, [along_axis] * network.dimension)
 
 
 def fold(stations: Sequence[StationRows], targets: Sequence[Array], dimension: int) -> Array:

@@ -24,6 +24,8 @@ from jhomog.runtime.devices import on_host
 
 _STEP = 1e-4
 """Of the central differences by the unknown constants."""
+_SPACING = 1e-3
+"""Of those along the axes of [-1, 1]^d."""
 
 
 class FacePoints(NamedTuple):
@@ -240,13 +242,25 @@ def _shapes(liftings: tuple[Lifting, ...], unit_points: Array) -> Array:
 
 def _jets(liftings: tuple[Lifting, ...], points: np.ndarray) -> tuple[np.ndarray, ...]:
     """The shapes' values, slopes and curvatures."""
-    if points.shape[1] == 1:  # They are quadratic, so differences are exact and nothing need be compiled.
-        left, middle, right = _shapes(liftings, np.array([[-1.0], [0.0], [1.0]]))
-        curvature = np.tile(left - 2 * middle + right, (len(points), 1))
-        slope = (right - left) / 2 + curvature * points
-        return _shapes(liftings, points), slope[:, :, None], curvature[:, :, None, None]
+    if liftings[0].domain.is_box:  # Differences are good to about 1e-6 there, and nothing need be compiled.
+        return _shapes(liftings, points), *_differences(liftings, points)
     with on_host():
         return _shapes(liftings, points), *map(np.asarray, _program()(liftings, points))
+
+
+def _differences(liftings: tuple[Lifting, ...], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Central ones, around the nearest point from which they stay within the box."""
+    d, centres = points.shape[1], np.clip(points, _SPACING - 1, 1 - _SPACING)
+    stencil = centres[:, None] + _SPACING * tensor_points([np.array([-1.0, 0.0, 1.0])] * d)
+    values = _shapes(liftings, stencil.reshape(-1, d)).reshape(*stencil.shape[:2], -1)
+    rules = np.array([[0, 1, 0], [-0.5 / _SPACING, 0, 0.5 / _SPACING], np.array([1, -2, 1]) / _SPACING**2])
+
+    def derivative(*axes: int) -> np.ndarray:
+        return functools.reduce(np.kron, [rules[axes.count(axis)] for axis in range(d)]) @ values
+
+    slope = np.stack([derivative(a) for a in range(d)], axis=-1)
+    curvature = np.stack([np.stack([derivative(a, b) for b in range(d)], axis=-1) for a in range(d)], axis=-2)
+    return slope + np.einsum("nsab,nb->nsa", curvature, points - centres), curvature
 
 
 @functools.cache

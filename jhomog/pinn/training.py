@@ -14,6 +14,7 @@ from jhomog.geometry.box import Box
 from jhomog.numerics import random
 from jhomog.numerics.arrays import Array, namespace
 from jhomog.pinn import quadrature, samples
+from jhomog.pinn.architectures import Separable
 from jhomog.pinn.loss import reading
 from jhomog.pinn.model import Model
 from jhomog.pinn.scaled import ScaledProblem
@@ -84,7 +85,9 @@ class Training:
 
     @functools.cached_property
     def stations(self) -> "list[quadrature.StationRows]":
-        return [quadrature.StationRows(self.scaled, k, self.grid_size) for k in range(len(self.scaled.liftings))]
+        network, size = self.model.solution_network, self.grid_size
+        features = quadrature.grid_features(network, size) if isinstance(network, Separable) else None
+        return [quadrature.StationRows(self.scaled, k, size, features) for k in range(len(self.scaled.liftings))]
 
     def station_targets(self, readings: tuple[Array, ...] | None = None) -> list[Array]:
         """Each experiment's, for the problem's readings or for these."""

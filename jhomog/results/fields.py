@@ -10,7 +10,8 @@ from jhomog.errors import InputError
 from jhomog.geometry.box import Box
 from jhomog.geometry.series import Series
 from jhomog.numerics.arrays import Array, in_blocks, is_traced, namespace, real_array
-from jhomog.numerics.perceptron import forward, to_params, unpack
+from jhomog.numerics.perceptron import Layers, forward, to_params, unpack
+from jhomog.numerics.separable import separable
 from jhomog.problem.coefficient import linear_components
 from jhomog.problem.lifting import Lifting
 
@@ -75,6 +76,23 @@ class NetworkField:
 
 
 @dataclass(frozen=True, eq=False)
+class SeparableField:
+    """A separable network of all the coordinates, scaled to [-1, 1]. `layers` are those of each axis."""
+
+    domain: Box
+    layers: Layers
+    kernel: np.ndarray
+
+    def __call__(self, points: Array) -> Array:
+        with np.errstate(all="ignore"):  # A diverged restart's weights are not finite.
+            return separable(self.layers, self.kernel, self.domain.to_unit(points))
+
+    @property
+    def variables(self) -> tuple[Any, Any]:
+        return {"kernel": self.kernel}, {}
+
+
+@dataclass(frozen=True, eq=False)
 class SeriesField:
     """`base` plus a series that stands in for a Flax module of the user's, with that module's variables."""
 
@@ -111,7 +129,7 @@ class ConstrainedField:
     """u = g + l N, where `scale` turns N into the units of u."""
 
     lifting: Lifting
-    network: NetworkField | SeriesField
+    network: NetworkField | SeparableField | SeriesField
     scale: float
 
     def __call__(self, points: Array) -> Array:

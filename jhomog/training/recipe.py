@@ -43,6 +43,8 @@ class Recipe(PicklesFunctions):
         coefficient_form: "exp" for A = exp(N), or "linear" for the paper's A = N, which starts at the best constant.
         terms: Extra terms of the loss, by name. Each is a function from a restart's fields to one number.
         ripples: Whether to take the ripple of resolved grains out of the readings first.
+        separable: Whether u's network is a separable one with fixed hidden layers, which Gauss-Newton trains many times
+            faster. It applies to steady problems in a box, unless `depth`, `width` or `solution_network` is given.
     """
 
     stages: Sequence[Any]
@@ -62,6 +64,7 @@ class Recipe(PicklesFunctions):
     coefficient_form: str = "exp"
     terms: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict, hash=False)
     ripples: bool = True
+    separable: bool = False
 
     def __post_init__(self) -> None:
         check_stages("a recipe", self.stages)

@@ -18,7 +18,8 @@ from jhomog.inference.prior import Prior
 from jhomog.inference.ripple import without_ripples
 from jhomog.numerics.grid import Grid
 from jhomog.numerics.perceptron import from_params, pack
-from jhomog.pinn.architectures import Constant, Perceptron, UserModule
+from jhomog.numerics.separable import axis_layers
+from jhomog.pinn.architectures import Constant, Perceptron, Separable, UserModule
 from jhomog.pinn.model import Model
 from jhomog.pinn.scaled import ScaledProblem
 from jhomog.pinn.sensitivity import Sensitivity
@@ -29,7 +30,7 @@ from jhomog.problem.plane import plane_of
 from jhomog.problem.problem import Problem, with_setups
 from jhomog.problem.smoothness import POLYNOMIAL_POINTS
 from jhomog.problem.suitability import beyond_networks
-from jhomog.results.fields import LinearField, NetworkField
+from jhomog.results.fields import LinearField, NetworkField, SeparableField
 from jhomog.runtime.devices import on_host
 from jhomog.runtime.memory import require_memory
 from jhomog.training.on_shapes import MeshSensitivity, cubature
@@ -37,6 +38,8 @@ from jhomog.training.recipe import Recipe
 
 _SOLUTION_WIDTH = {1: 12, 2: 20, 3: 20}
 """By the dimension. Gauss-Newton costs the cube of the weights, and these are the least that follow smooth fields."""
+_FEATURES_PER_POINT = 0.75
+"""Of a separable network, along each axis. With more it could hide ripples between the Gauss points."""
 _COEFFICIENT_WIDTH = {1: 16, 2: 32, 3: 32}
 """The same, by the number of coordinates that A varies with."""
 _PRIOR_NODES = {0: (1, 1), 1: (41, 41), 2: (21, 15), 3: (9, 6)}
@@ -52,8 +55,9 @@ class TrainingSetup:
     def of(cls, problem: Problem, recipe: Recipe) -> "TrainingSetup":
         if reason := beyond_networks(problem):
             raise InputError(f"{reason}. Use the method 'fem' or 'auto', and the recipe 'fast'.")
-        model, d = _model(problem, recipe), plane_of(problem).dimension
+        d = plane_of(problem).dimension
         grid_size = max(4, round(recipe.gauss_points ** (1 / d))) if recipe.gauss_points else POLYNOMIAL_POINTS[d - 1]
+        model = _model(problem, recipe, grid_size)
         require_memory(
             200.0 * len(problem.setups) * grid_size**d * (grid_size**d + model.solution_network.weight_count),
             "a fit with these networks and points",
@@ -120,6 +124,8 @@ class TrainingSetup:
         base = np.zeros(network.outputs)
         if isinstance(network, Constant):
             return NetworkField(domain, (), (0, network.outputs), self.recipe.activation, params["value"], base)
+        if isinstance(network, Separable):
+            return SeparableField(domain, axis_layers(network.width), params["kernel"])
         if isinstance(network, Perceptron):
             weights = pack(from_params(params))
             return NetworkField(domain, network.inputs, network.sizes, network.activation, weights, base)
@@ -158,15 +164,17 @@ def _layout(problem: Problem, guess: FirstGuess) -> ParameterLayout:
     return ParameterLayout(problem, Grid(tuple(axes), 3), guess)
 
 
-def _model(problem: Problem, recipe: Recipe) -> Model:
+def _model(problem: Problem, recipe: Recipe, grid_size: int) -> Model:
     structure, d = problem.structure, plane_of(problem).dimension
     linear = recipe.coefficient_form == "linear"
     if linear and structure.kind == "full":
         raise InputError("the coefficient form 'linear' is for a scalar or a diagonal A. Use 'exp' for a full tensor.")
 
-    solution: Perceptron | UserModule
+    solution: Perceptron | Separable | UserModule
     if recipe.solution_network is not None:
         solution = UserModule(recipe.solution_network, "solution network", d, tuple(range(d)), 1)
+    elif recipe.separable and not (recipe.depth or recipe.width) and problem.domain.is_box and not problem.is_transient:
+        solution = Separable(d, round(_FEATURES_PER_POINT * grid_size))
     else:
         sizes = recipe.depth or 2, recipe.width or _SOLUTION_WIDTH[d]
         solution = Perceptron(tuple(range(d)), 1, *sizes, recipe.activation, reach=2.0 if recipe.scatter else 0.0)

@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jhomog.numerics.arrays import Array
+from jhomog.pinn.architectures import Separable
 from jhomog.pinn.model import Model
 from jhomog.pinn.quadrature import Quadrature, Tests
 from jhomog.pinn.sites import Site
@@ -88,6 +89,8 @@ class LeastSquares:
         coefficient, self._shared = ravel_pytree((params["coefficient"], params.get("parameters")))
         self._solution = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], params["solution"]))[1]
         solution = jax.vmap(lambda tree: ravel_pytree(tree)[0])(params["solution"])
+        self._separable = isinstance(model.solution_network, Separable)
+        self._fixed_misfit = self._misfit(None) if self._separable else None
         self.start = Weights(coefficient, solution, params["nuisance"])
         self._imbalance = jax.jit(self._site_imbalance)  # Traced once for its three uses.
         nodal = self._seen_by_prior(coefficient, self._nodal(coefficient))
@@ -149,31 +152,45 @@ class LeastSquares:
         return Rows(jnp.concatenate(blocks, axis=1), prior)
 
     def rows(self, weights: Weights) -> Rows:
-        imbalance, free = self._over_sites(self._imbalance, weights), self._over_grid(self._free_part, weights)
-        return self._assemble(weights, imbalance, free, self._nodal(weights.coefficient))
+        free = weights.solution if self._separable else self._over_grid(self._free_part, weights)
+        return self._assemble(weights, self._over_sites(self._imbalance, weights), free, self._nodal(weights.coefficient))
 
-    def linearize(self, weights: Weights) -> tuple[Rows, Jacobian]:
-        objective, quadrature = self.objective, self.objective.quadrature
-        imbalance, (by_coefficient, *by_own) = self._over_sites(jax.value_and_grad(self._imbalance, (0, 1, 2)), weights)
-        free, by_solution = self._over_grid(jax.value_and_grad(self._free_part), weights)
-        per_node = jax.jacrev(lambda *arguments: (self._components(*arguments),) * 2, has_aux=True)
-        by_node, nodal = jax.vmap(per_node, (None, 0))(weights.coefficient, quadrature.nodes)
+    def _misfit(self, by_solution: Array | None) -> tuple[Array, Array]:
+        """The readings' rows by each experiment's own weights, and their Gram matrix.
 
-        split, count, size = by_coefficient.shape[2], free.shape[1], weights.nuisance.shape[1]
-        tested = self._tested(jnp.concatenate([by_coefficient, *by_own], axis=2))
-        pull = objective.nuisance_weight[:, :, None] * jnp.eye(size, dtype=free.dtype)[None]
-        own = jnp.concatenate([tested[:, :, split:], jnp.pad(pull, [(0, 0), (0, 0), (by_solution.shape[2], 0)])], 1)
+        `by_solution` is the Jacobian of N on the grid. A separable network needs none, so its rows never change.
+        """
+        objective = self.objective
+        own = objective.quadrature.readings[:, :, : -1 - len(objective.quadrature.reference.constants)]
 
         def of_readings() -> tuple[Array, Array]:
-            readings = objective.misfit_weight[:, None, None] * quadrature.readings
-            rows = jnp.concatenate([readings[:, :, :count] @ by_solution, readings[:, :, count : count + size]], axis=2)
+            rows = objective.misfit_weight[:, None, None] * own
+            if by_solution is not None:
+                count = by_solution.shape[1]
+                rows = jnp.concatenate([rows[:, :, :count] @ by_solution, rows[:, :, count:]], axis=2)
             return rows, _gram(rows)
 
         def nothing() -> tuple[Array, Array]:
             return jax.tree.map(jnp.zeros_like, jax.eval_shape(of_readings))
 
         # The readings are half of the work, and a forward solve gives them no weight.
-        misfit, gram = jax.lax.cond(objective.misfit_weight.any(), of_readings, nothing)
+        return jax.lax.cond(objective.misfit_weight.any(), of_readings, nothing)
+
+    def linearize(self, weights: Weights) -> tuple[Rows, Jacobian]:
+        objective, quadrature = self.objective, self.objective.quadrature
+        imbalance, (by_coefficient, *by_own) = self._over_sites(jax.value_and_grad(self._imbalance, (0, 1, 2)), weights)
+        if self._fixed_misfit:
+            free, (misfit, gram) = weights.solution, self._fixed_misfit
+        else:
+            free, by_solution = self._over_grid(jax.value_and_grad(self._free_part), weights)
+            misfit, gram = self._misfit(by_solution)
+        per_node = jax.jacrev(lambda *arguments: (self._components(*arguments),) * 2, has_aux=True)
+        by_node, nodal = jax.vmap(per_node, (None, 0))(weights.coefficient, quadrature.nodes)
+
+        split, count, size = by_coefficient.shape[2], free.shape[1], weights.nuisance.shape[1]
+        tested = self._tested(jnp.concatenate([by_coefficient, *by_own], axis=2))
+        pull = objective.nuisance_weight[:, :, None] * jnp.eye(size, dtype=free.dtype)[None]
+        own = jnp.concatenate([tested[:, :, split:], jnp.pad(pull, [(0, 0), (0, 0), (by_own[0].shape[2], 0)])], 1)
         shared, prior = tested[:, :, :split], jnp.swapaxes(by_node, 0, 1).reshape(-1, split)
         if constants := len(quadrature.reference.constants):  # Through the boundary values they reach the readings.
             slopes = jax.jacfwd(self._mixes)(weights.coefficient, weights.nuisance[0])[size:]
