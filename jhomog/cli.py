@@ -17,6 +17,8 @@ from jhomog._version import __version__
 from jhomog.errors import ConvergenceError, InputError, JhomogWarning, located
 
 _PATH = click.Path(path_type=Path)
+_OWN_PROCESS = object()
+"""The context's object when the command is the whole process, and no other program has called it."""
 _COUNT = click.IntRange(min=1)
 _EXPERIMENT = click.option(
     "--experiment", type=click.IntRange(min=0), default=0, metavar="K", help="Which experiment, from 0."
@@ -80,7 +82,12 @@ def fit(
 
     Training is checkpointed in DIR. After Ctrl-C or a kill, the same command goes on from there.
     """
-    from jhomog.io.folder import check_target
+    from jhomog.report.illustrator import illustrator
+    from jhomog.runtime.threads import thread_count
+
+    context = click.get_current_context()
+    drawing = context.with_resource(illustrator(wanted=context.obj is _OWN_PROCESS and thread_count() > 1))
+    from jhomog.io.folder import check_target, save
     from jhomog.io.problem_file import read_problem
     from jhomog.runtime.cache import use_persistent_cache
     from jhomog.runtime.checkpoint_folder import CheckpointFolder
@@ -101,7 +108,7 @@ def fit(
     try:
         with located(problem):
             result = api.fit(stated, recipe=chosen, progress=sys.stderr.isatty(), checkpoint=checkpoints, **options)
-        result.save(out)
+        save(result, out, drawing)
     except KeyboardInterrupt:
         if checkpoints.used:
             _say("note", f"the work so far is kept in {out}. Repeat the command to go on.")
@@ -306,13 +313,13 @@ def _say(kind: str, message: object) -> None:
     click.echo(f"{kind}: {printable(str(message))}", err=True)
 
 
-def main(arguments: list[str] | None = None) -> None:
+def main(arguments: list[str] | None = None, context: object = None) -> None:
     """Exit with 0 when done, 2 on bad input, and 1 on anything else."""
     with warnings.catch_warnings():
         warnings.simplefilter("always", JhomogWarning)
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
-            commands.main(arguments, prog_name="jhomog")
+            commands.main(arguments, prog_name="jhomog", obj=context)
         except (InputError, ConvergenceError, OSError, MemoryError) as error:
             _say("error", str(error) or "out of memory")
             sys.exit(2 if isinstance(error, InputError) else 1)
@@ -322,6 +329,6 @@ def run() -> None:
     """The process's entry point. Importing JAX makes millions of objects, none of which is worth collecting."""
     gc.set_threshold(200_000, 20, 20)
     try:
-        main()
+        main(context=_OWN_PROCESS)
     finally:
         gc.freeze()

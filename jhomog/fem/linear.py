@@ -7,9 +7,13 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from jhomog.errors import ConvergenceError
+from jhomog.runtime.threads import in_threads, thread_count
 
 Operator = Callable[[np.ndarray], np.ndarray]
 MAX_ITERATIONS = 1000
+_COLUMNS = 16
+"""That SuperLU solves for at once. More leave the cache."""
+_WORTH_THREADS = 100_000
 
 
 def factorize(matrix: sparse.csr_array) -> Operator:
@@ -18,9 +22,17 @@ def factorize(matrix: sparse.csr_array) -> Operator:
         return lambda right: right
     try:
         options = {"SymmetricMode": True}
-        return linalg.splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
+        factors = linalg.splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
     except RuntimeError as error:
         raise ConvergenceError(f"the linear system cannot be factorized ({error}).") from None
+
+    def solve(right: np.ndarray) -> np.ndarray:
+        if right.ndim == 1 or right.size < _WORTH_THREADS:
+            return factors.solve(right)
+        parts = np.array_split(right, min(right.shape[1], max(thread_count(), right.shape[1] // _COLUMNS)), axis=1)
+        return np.hstack(in_threads(factors.solve, parts))
+
+    return solve
 
 
 def multigrid(matrix: sparse.csr_array, classical: bool, tolerance: float = 1e-9) -> Operator:

@@ -21,6 +21,7 @@ from jhomog.problem.nuisance import layer_shapes
 from jhomog.problem.parameters import ParameterLayout
 from jhomog.problem.problem import with_parameters
 from jhomog.problem.setup import ExperimentSetup
+from jhomog.runtime.threads import in_threads
 
 _STEP = 1e-4
 """Of the differences by the unknown constants."""
@@ -224,11 +225,14 @@ class MeshState:
 
     def linearize(self) -> list[np.ndarray]:
         """Each experiment's [jacobian, residual], with a row for each station, in units of its variation."""
-        model, blocks = self.model, []
-        for k, (nuisance, solved) in enumerate(zip(model.layout.nuisances, self.solved, strict=True)):
+        model = self.model
+
+        def block(k: int) -> np.ndarray:
+            nuisance, solved = model.layout.nuisances[k], self.solved[k]
             field = Sensitivity(solved, self._by_field).at_stations(model.readout(k))
             own = by_boundary(solved, model.readout(k), model.boundary_shapes[k])
             own += nuisance.variation * nuisance.is_offset
             by_constants = self._by_constants(functools.partial(MeshState.at_stations, k=k), len(field))
-            blocks.append(np.column_stack([field, own, by_constants, self.residuals(k)]) / nuisance.variation)
-        return blocks
+            return np.column_stack([field, own, by_constants, self.residuals(k)]) / nuisance.variation
+
+        return in_threads(block, range(len(self.solved)), model.mesh.dimension > 1)

@@ -7,7 +7,7 @@ from jhomog.errors import JhomogWarning
 from jhomog.fitting.estimate import Estimate
 from jhomog.inference.bands import LEFT_TO_PRIOR
 from jhomog.inference.evidence import UNSEEN_NOISE
-from jhomog.inference.posterior import condition
+from jhomog.inference.posterior import marginals
 from jhomog.inference.prior import Prior, PriorSetting
 from jhomog.numerics.arrays import rms
 from jhomog.problem.problem import Problem
@@ -28,8 +28,8 @@ def narrowing(estimate: Estimate) -> np.ndarray:
     """
     layout = estimate.layout
     root = Prior(layout, ()).root(PriorSetting("matern", 0.35 * estimate.choice.prior.extent, REFERENCE_AMPLITUDE))
-    _, posterior = condition(*estimate.choice.whitening.rows(), root)
-    return np.clip(1 - layout.components(np.linalg.norm(posterior, axis=1)) / REFERENCE_AMPLITUDE, 0, 1)
+    _, variances = marginals(*estimate.choice.whitening.rows(), root)
+    return np.clip(1 - layout.components(np.sqrt(variances)) / REFERENCE_AMPLITUDE, 0, 1)
 
 
 def _far_from_sensors(problem: Problem, points: np.ndarray) -> np.ndarray:

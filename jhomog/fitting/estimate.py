@@ -13,6 +13,8 @@ from jhomog.numerics.grid import Interpolation
 from jhomog.problem.parameters import ParameterLayout
 from jhomog.results.restart import Restart
 
+Response = Callable[[int, np.ndarray], np.ndarray]
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -30,7 +32,7 @@ class Estimate:
     layer: np.ndarray
     choice: PriorChoice
     response_grid: Interpolation
-    response: Callable[[int, np.ndarray], np.ndarray]
+    response: Response
     unfinished: str
     settings: dict[str, Any]
     notes: tuple[str, ...] = ()
@@ -38,6 +40,8 @@ class Estimate:
     """Whether the fields were fitted under the error model, and not only their bands."""
     warnings: tuple[JhomogWarning, ...] = ()
     """The engine's own."""
+    rough_response: Response | None = None
+    """The same as `response`, at a small part of the cost, on any grid."""
 
     @property
     def linearization(self) -> Linearization:

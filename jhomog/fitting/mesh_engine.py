@@ -21,7 +21,7 @@ from jhomog.inference.error_model import ErrorModel, Whitening
 from jhomog.inference.evidence import choose
 from jhomog.inference.layers import LayeredPrior, find_layers, layer_grid, likeliest_interfaces
 from jhomog.inference.linearization import Linearization
-from jhomog.inference.posterior import agree, precision_factor
+from jhomog.inference.posterior import agree, most_probable, precision_factor
 from jhomog.inference.prior import KERNELS, Prior
 from jhomog.numerics.grid import Grid, NodalField
 from jhomog.problem.parameters import ParameterLayout
@@ -130,31 +130,30 @@ def _try(model: MeshModel, parameters: np.ndarray) -> MeshState | None:
     return None if too_far else model.attempt(parameters)
 
 
-def _bounded(layout: ParameterLayout, root: np.ndarray, white: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """The change of `white` that brings A within its bounds, at the least cost under the precision factor' factor."""
+def _bounded(layout: ParameterLayout, root: np.ndarray, white: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """The change of `white` that brings A within its bounds, at the least cost to the misfit and the prior."""
     if not layout.problem.structure.is_bounded:
         return np.zeros_like(white)
-    inverse = linalg.solve_triangular(factor, np.eye(len(white)))
+    inverse = linalg.solve_triangular(precision_factor(design), np.eye(len(white)))
     return inverse @ into_bounds(layout, layout.centre + root @ white, root @ inverse)
 
 
 def descend(state: MeshState, choice: PriorChoice, steps: int) -> tuple[MeshState, Whitening, list[float], bool]:
     """Levenberg-Marquardt under one choice, in its prior's whitened coordinates. Returns whether it reached the end."""
     model, centre, root, whitening = state.model, state.model.layout.centre, choice.root, choice.whitening
-    white = linalg.cho_solve((precision_factor(1e3 * root), False), 1e6 * root.T @ (state.parameters - centre))
+    white = most_probable(1e3 * root, 1e3 * (state.parameters - centre))
     layout, history, objective = model.layout, list[float](), np.inf
     logarithms = np.r_[: layout.field_size, layout.constants[[each.unit is None for each in layout.unknowns]]]
     for _ in range(steps):
         jacobian, data = whitening.rows()
         design = jacobian @ root
-        factor = precision_factor(design)
         if not history:  # The state may lie outside what this prior allows, so start from its projection.
-            white = white + _bounded(layout, root, white, factor)
+            white = white + _bounded(layout, root, white, design)
             start = _try(model, centre + root @ white)
             objective = (_misfit(start, whitening) if start else np.inf) + white @ white
         gradient = design.T @ (data - design @ white) - white
-        step = linalg.cho_solve((factor, False), gradient)
-        step += _bounded(layout, root, white + step, factor)
+        step = most_probable(design, data) - white
+        step += _bounded(layout, root, white + step, design)
         if history and step @ gradient < 0.05:
             return state, whitening, history, True
         size = min(1.0, 2.0 / max(np.abs(root @ step)[logarithms].max(), 1e-12))
@@ -222,8 +221,10 @@ def _fit(model: MeshModel, probe: GrainProbe, prior: Prior, first: np.ndarray, p
     settings = {"cells": cells, "coefficient_nodes": list(layout.grid.shape)}
     doubt = "" if finished else f"A was still changing after {MAX_ROUNDS} rounds of Gauss-Newton"
     layer = state.parameters * layout.in_layer
-    if problem.is_transient and problem.domain.dimension > 1:  # The bands take a solve for each shift and each mode.
-        final = probe.model.solve(final.parameters)
+    rough = probe.model.solve(final.parameters) if problem.domain.dimension > 1 else None
+    if rough and problem.is_transient:  # The bands take a solve for each shift and each mode.
+        final, rough = rough, None
     coarse = layout_skin(layout, state.parameters).warnings(mesh, problem.domain, "State a smaller domain")
     bands = final.model.mesh.grid, final.response
-    return Estimate([restart], 0, state.parameters, layer, choice, *bands, doubt, settings, warnings=tuple(coarse))
+    found = Estimate([restart], 0, state.parameters, layer, choice, *bands, doubt, settings, warnings=tuple(coarse))
+    return replace(found, rough_response=rough.response) if rough else found

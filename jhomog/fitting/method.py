@@ -50,7 +50,7 @@ def not_worth_training(choice: PriorChoice) -> bool:
 
 def too_fine(choice: PriorChoice) -> str:
     varying = len(choice.prior.layout.problem.structure.varying)
-    if varying and choice.setting.length < SHORTEST_LENGTH[varying - 1]:
+    if varying and choice.prior.feature_size(choice.setting) < SHORTEST_LENGTH[varying - 1]:
         return "the readings show features of A that are too sharp for the networks"
     if choice.errors.grains and varying:
         return "the readings show grains, which only the mesh can tell from fine features of A"

@@ -1,12 +1,15 @@
 """From the posterior over an engine's parameters to the uncertainty that a fit keeps."""
 
+import functools
+
 import numpy as np
 
 from jhomog.fem.edges import axis_breaks
-from jhomog.fitting.estimate import Estimate
+from jhomog.fitting.estimate import Estimate, Response
 from jhomog.inference.bands import Z95, SolutionError, Uncertainty
 from jhomog.problem.formula import Formula
 from jhomog.problem.zones import Zones
+from jhomog.runtime.threads import in_threads
 
 
 def uncertainty(estimate: Estimate, root: np.ndarray, narrowed: np.ndarray) -> Uncertainty:
@@ -22,14 +25,9 @@ def uncertainty(estimate: Estimate, root: np.ndarray, narrowed: np.ndarray) -> U
     if isinstance(grid, Zones) and grid.movers:
         grid, field, spread, narrowed = _with_strips(estimate, grid, root, field, spread, narrowed)
 
-    errors = []
-    for k, (setup, nuisance) in enumerate(zip(layout.problem.setups, layout.nuisances, strict=True)):
-        columns = layout.columns(k)
-        change = estimate.response(k, root[columns] * ~layout.in_layer[columns, None])
-        own = nuisance.variation * root[layout.slices[k]]
-        if setup.has_free_level:
-            change += own[nuisance.is_offset]
-        errors.append(SolutionError.of(change, own[: len(nuisance.values)], setup.band_times))
+    errors = in_threads(
+        functools.partial(_solution_error, estimate, root), range(len(layout.nuisances)), estimate.choice.prior.is_large
+    )
     unknowns = {
         each.key: (each.value(z), (each.unit or each.value(z)) * row)
         for each, z, row in zip(
@@ -38,6 +36,21 @@ def uncertainty(estimate: Estimate, root: np.ndarray, narrowed: np.ndarray) -> U
     }
     return Uncertainty(
         grid, field.astype(np.float32), spread, narrowed, estimate.response_grid, tuple(errors), unknowns
+    )
+
+
+def _solution_error(estimate: Estimate, root: np.ndarray, k: int) -> SolutionError:
+    layout = estimate.layout
+    setup, nuisance, columns = layout.problem.setups[k], layout.nuisances[k], layout.columns(k)
+    directions, own = root[columns] * ~layout.in_layer[columns, None], nuisance.variation * root[layout.slices[k]]
+
+    def error(response: Response, z: np.ndarray) -> np.ndarray:
+        change = response(k, directions @ z)
+        return change + own[nuisance.is_offset] @ z if setup.has_free_level else change
+
+    rough = estimate.rough_response and functools.partial(error, estimate.rough_response)
+    return SolutionError.of(
+        functools.partial(error, estimate.response), rough, own[: len(nuisance.values)], setup.band_times
     )
 
 

@@ -40,7 +40,10 @@ class Lattice:
             return np.zeros((len(self.driven),) * 2)
         places, crossing = np.append(0, np.flatnonzero(nodes)).astype(np.int32), self._crossing(nodes)[0]
         count, strengths = len(places), np.array([each.mean() for each in self.along]) / self.units
-        solver = Multigrid(self._all(nodes, crossing.where(crossing.first != crossing.second)), Sites(places, np.array(nodes.shape), strengths))
+        solver = Multigrid(
+            self._all(nodes, crossing.where(crossing.first != crossing.second)),
+            Sites(places, np.array(nodes.shape), strengths),
+        )
         del places
 
         def inflow(flow: np.ndarray) -> np.ndarray:

@@ -211,7 +211,11 @@ def _coarsened(links: Links, blocks: Sites) -> tuple[np.ndarray, Links, Sites]:
         pairs, index = np.unique(crossing.first.astype(np.int64) << 32 | crossing.second, return_inverse=True)
         return Links(pairs >> 32, pairs & (2**32 - 1), np.bincount(index, crossing.conductance))
 
-    return groups, Links.joined(map(merged, links.pieces()), len(links.first)), blocks._replace(places=blocks.places[is_root])
+    return (
+        groups,
+        Links.joined(map(merged, links.pieces()), len(links.first)),
+        blocks._replace(places=blocks.places[is_root]),
+    )
 
 
 def _roots(links: Links, blocks: np.ndarray) -> np.ndarray:
@@ -228,7 +232,10 @@ def _roots(links: Links, blocks: np.ndarray) -> np.ndarray:
         first, second, _ = inside.where(for_first & for_second)
         paired[first] = paired[second] = True
         _unite(roots, first, second)
-        for follower, leader, chosen in ((*inside[:2], for_first > for_second), (*inside[1::-1], for_second > for_first)):
+        for follower, leader, chosen in (
+            (*inside[:2], for_first > for_second),
+            (*inside[1::-1], for_second > for_first),
+        ):
             leaders[follower[chosen]] = leader[chosen]
     return _found(np.where(paired, roots, leaders), np.arange(len(blocks), dtype=np.int32))
 

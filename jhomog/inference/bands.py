@@ -1,5 +1,6 @@
 """A fit's uncertainty in the form that is stored: roots of the error's covariance, on grids."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,13 +11,18 @@ Z95 = 1.959963984540054
 LEFT_TO_PRIOR = 0.25
 """The narrowing below which a point counts as undetermined."""
 _SAMPLE_MODES = 40
+_FOLLOWED_MODES = 80
+_PROBES = 16
+
+Response = Callable[[np.ndarray], np.ndarray]
+"""From columns of z to the error at some nodes."""
 
 
 @dataclass(frozen=True, eq=False)
 class SolutionError:
     """The error of one experiment's u0, for the same standard normal z as in Uncertainty.
 
-    `spread` is exact at the nodes. Samples use the leading modes: the error is about `modes @ mixing @ z`.
+    `spread` is its standard deviation at the nodes. Samples use the leading modes: the error is about `modes @ mixing @ z`.
     `values` is the root for the experiment's unknown boundary values. In time, each node has a row for each of `times`.
     """
 
@@ -27,11 +33,47 @@ class SolutionError:
     times: np.ndarray | None = None
 
     @classmethod
-    def of(cls, root: np.ndarray, values: np.ndarray, times: np.ndarray | None) -> "SolutionError":
-        size = np.abs(root).max() or 1.0
-        mixing = np.linalg.eigh((root / size).T @ (root / size))[1][:, ::-1][:, :_SAMPLE_MODES].T
-        modes = (root / size) @ mixing.T  # Near 1, so that float32 holds them in any units.
-        return cls(np.linalg.norm(root, axis=1), modes.astype(np.float32), size * mixing, values, times)
+    def of(
+        cls, response: Response, rough: Response | None, values: np.ndarray, times: np.ndarray | None
+    ) -> "SolutionError":
+        """Each column costs a solve. So where a `rough` response shows that few directions matter, only those are
+        followed, and the little variance of the rest is estimated from random ones.
+        """
+        count = values.shape[1]
+        if (
+            rough
+            and count > 3 * (_FOLLOWED_MODES + _PROBES)
+            and (basis := _sufficient(rough(np.eye(count)))) is not None
+        ):
+            probes = np.random.default_rng(1).choice([-1.0, 1.0], (count, _PROBES)) / _PROBES**0.5
+            change = response(np.hstack([basis, probes - basis @ (basis.T @ probes)]))
+            root = change[:, :_FOLLOWED_MODES]
+        else:
+            change = response(np.eye(count))
+            basis = _leading(change)
+            root = change @ basis
+        size = np.abs(change).max() or 1.0  # The modes are near 1, so that float32 holds them in any units.
+        leading = np.linalg.eigh((root / size).T @ (root / size))[1][:, ::-1][:, :_SAMPLE_MODES]
+        modes = (root @ leading / size).astype(np.float32)
+        return cls(np.linalg.norm(change, axis=1), modes, size * (basis @ leading).T, values, times)
+
+
+def _leading(rows: np.ndarray) -> np.ndarray:
+    """Orthonormal columns that hold most of each row, by subspace iteration."""
+    if rows.shape[1] <= 2 * _FOLLOWED_MODES:
+        return np.eye(rows.shape[1])
+    rows = rows / (np.abs(rows).max(axis=1, keepdims=True) + 1e-300)
+    basis = np.random.default_rng(0).normal(size=(rows.shape[1], _FOLLOWED_MODES))
+    for _ in range(2):
+        basis = np.linalg.qr(rows.T @ (rows @ basis))[0]
+    return basis
+
+
+def _sufficient(rows: np.ndarray) -> np.ndarray | None:
+    """`_leading`, if it leaves out less than a tenth of the variance of nearly every row."""
+    basis = _leading(rows)
+    held = np.linalg.norm(rows @ basis, axis=1) >= 0.9**0.5 * np.linalg.norm(rows, axis=1)
+    return basis if held.mean() > 0.97 else None
 
 
 @dataclass(frozen=True, eq=False)

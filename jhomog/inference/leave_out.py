@@ -5,7 +5,7 @@ from scipy import special
 
 from jhomog.inference.error_model import NOISE_FLOOR, ErrorModel, Whitening, noise_variances
 from jhomog.inference.linearization import Linearization
-from jhomog.inference.posterior import condition
+from jhomog.inference.posterior import condition, seen_part
 
 _FALSE_STRAYS = 0.002
 """The chance that sound readings are found to hold a stray."""
@@ -31,7 +31,8 @@ class LeaveOut:
 
     def __init__(self, whitening: Whitening, prior_root: np.ndarray) -> None:
         self.model, self.errors, self.variances = whitening.model, whitening.errors, whitening.variances
-        shift, posterior = condition(*whitening.rows(), prior_root)
+        jacobian, data = whitening.rows()
+        shift, posterior = condition(jacobian, data, seen_part(jacobian, prior_root))
         self.mean = self.model.layout.centre + shift
         self.root = np.hstack([whitening.shared_root, whitening.solve(self.model.rows[:, :-1] @ posterior)])
         self.pull = whitening.solve(self.model.residual_at(self.mean))

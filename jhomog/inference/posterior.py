@@ -1,6 +1,5 @@
 """The posterior of the linearized model, for one setting of the prior and averaged over them."""
 
-import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,6 +10,7 @@ from scipy import linalg
 from jhomog.inference.error_model import Whitening
 from jhomog.inference.prior import Prior, PriorSetting
 from jhomog.numerics.least_squares import triangle
+from jhomog.runtime.threads import in_threads
 
 
 def precision_factor(design: np.ndarray) -> np.ndarray:
@@ -19,6 +19,20 @@ def precision_factor(design: np.ndarray) -> np.ndarray:
         return linalg.cholesky(np.eye(design.shape[1]) + design.T @ design, check_finite=False)
     except linalg.LinAlgError:  # Very exact readings: squaring the design has lost the identity.
         return triangle(np.vstack([design, np.eye(design.shape[1])]))
+
+
+def most_probable(design: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """The w that minimizes |design w - data|^2 + |w|^2, by the smaller of the two systems."""
+    if len(design) < design.shape[1]:
+        return design.T @ linalg.cho_solve((precision_factor(design.T), False), data, check_finite=False)
+    return linalg.cho_solve((precision_factor(design), False), design.T @ data, check_finite=False)
+
+
+def seen_part(jacobian: np.ndarray, prior_root: np.ndarray) -> np.ndarray:
+    """The root of the part of a prior that few rows can see. The rest is independent of it, and stays as it was."""
+    if 1.5 * len(jacobian) > prior_root.shape[1]:
+        return prior_root
+    return prior_root @ np.linalg.qr((jacobian @ prior_root).T)[0]
 
 
 def condition(jacobian: np.ndarray, data: np.ndarray, prior_root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -30,17 +44,22 @@ def condition(jacobian: np.ndarray, data: np.ndarray, prior_root: np.ndarray) ->
     return root @ solved[:, -1], root
 
 
+def marginals(jacobian: np.ndarray, data: np.ndarray, prior_root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `condition`, but with each parameter's variance in place of the root."""
+    seen = seen_part(jacobian, prior_root)
+    mean, root = condition(jacobian, data, seen)
+    whole, before, after = (np.einsum("pk,pk->p", each, each) for each in (prior_root, seen, root))
+    return mean, after + np.maximum(whole - before, 0)
+
+
 def agree(earlier: Whitening, later: Whitening, root: np.ndarray) -> bool:
     """Whether two rounds found nearly the same errors and, under one prior, nearly the same A for its uncertainty."""
     if abs(later.log_det() - earlier.log_det()) / (2 * len(later.variances)) > 0.15:
         return False
     shared = later.model.layout.shared
-    (before, _), (after, spread) = (
-        condition(*each.rows(), root) for each in (Whitening(earlier.model, later.errors), later)
-    )
-    return bool(
-        np.sum((after - before)[shared] ** 2) < max(0.3**2 * np.sum(spread[shared] ** 2), len(shared) * 2e-4**2)
-    )
+    jacobian, data = Whitening(earlier.model, later.errors).rows()
+    before, (after, variances) = root @ most_probable(jacobian @ root, data), marginals(*later.rows(), root)
+    return bool(np.sum((after - before)[shared] ** 2) < max(0.3**2 * np.sum(variances[shared]), len(shared) * 2e-4**2))
 
 
 class Member(NamedTuple):
@@ -61,23 +80,39 @@ class Posterior:
 
     @classmethod
     def of(cls, whitening: Whitening, prior: Prior, mixture: Iterable[Member]) -> "Posterior":
-        layout, rows = prior.layout, functools.cache(whitening.rows)
-        weights, means, covariance = [], [], np.zeros((layout.size,) * 2)
-        for weight, setting, factor, grains in mixture:
-            jacobian, data = rows(grains)
-            mean, root = condition(jacobian / factor, data / factor, prior.root(setting))
-            covariance += weight * (root @ root.T)
-            weights.append(weight)
-            means.append(mean)
-        mean = np.array(weights) @ np.array(means)
-        between = np.sqrt(weights)[:, None] * (np.array(means) - mean)
-        return cls(layout.centre + mean, covariance + between.T @ between)
+        groups: dict[tuple[str, float, float], list[Member]] = {}
+        for member in mixture:
+            groups.setdefault((member.setting.kernel, member.setting.length, member.grains), []).append(member)
+        rows = {grains: whitening.rows(grains) for grains in dict.fromkeys(key[2] for key in groups)}
+
+        def moments(members: list[Member]) -> tuple[list[np.ndarray], np.ndarray]:
+            """Their means, and their weighted covariance. They differ in amplitude, and so share what is seen."""
+            jacobian, data = rows[members[0].grains]
+            process = prior.process(members[0].setting.kernel, members[0].setting.length)
+            seen = seen_part(jacobian, process)
+            means, roots = zip(
+                *(condition(jacobian / m.factor, data / m.factor, prior.root(m.setting, seen)) for m in members),
+                strict=True,
+            )
+            root = np.hstack([each * member.weight**0.5 for each, member in zip(roots, members, strict=True)])
+            covariance = root @ root.T
+            if seen is not process:
+                covariance += sum(m.weight * m.setting.amplitude**2 for m in members) * (
+                    process @ process.T - seen @ seen.T
+                )
+            return list(means), covariance
+
+        found = in_threads(moments, groups.values(), prior.is_large)
+        weights = np.array([member.weight for members in groups.values() for member in members])
+        means = np.array([mean for own, _ in found for mean in own])
+        between = np.sqrt(weights)[:, None] * (means - weights @ means)
+        return cls(prior.layout.centre + weights @ means, sum((own for _, own in found), between.T @ between))
 
     def error_root(self, estimate: np.ndarray) -> np.ndarray:
         """F with F F' the expected square of (truth - estimate). An estimate off the mean gets wider bands."""
         miss = self.mean - estimate
         moment = self.covariance + np.outer(miss, miss)
-        scales = np.sqrt(np.diag(moment))
+        scales = np.sqrt(np.maximum(np.diag(moment), 0))
         safe = np.where(scales > 0, scales, 1.0)
         variances, vectors = np.linalg.eigh(moment / np.outer(safe, safe))
         kept = variances > 1e-10 * variances[-1]

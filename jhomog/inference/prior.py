@@ -100,7 +100,13 @@ class Prior:
         count = 1 + int(np.log(LONGEST * self.extent / shortest) / np.log(LENGTH_STEP)) if spacings else 1
         self.lengths = LONGEST * self.extent / LENGTH_STEP ** np.arange(max(count, 1))
         self._modes = functools.cache(self._axis_modes)
-        self._process = functools.lru_cache(4 if layout.size > 200 else 64)(self._all_components)
+        self.is_large = layout.size > 200
+        self.process = functools.lru_cache(4 if self.is_large else 64)(self._all_components)
+        """A root (parameter, mode) of the process with a kernel and a length, at amplitude 1."""
+
+    def feature_size(self, setting: PriorSetting) -> float:
+        """The length of a smooth process that varies as quickly."""
+        return setting.length / _ROUGHNESS.get(setting.kernel, 1.0)
 
     def describe(self, setting: PriorSetting) -> dict[str, Any]:
         """For the summary, with the length as a share of the box."""
@@ -150,9 +156,12 @@ class Prior:
         )
         return np.pad(process, [(0, self.layout.size - self.layout.field_size), (0, 0)])
 
-    def root(self, setting: PriorSetting) -> np.ndarray:
-        """L (parameter, mode), such that the parameters are the centre plus L times standard normal numbers."""
+    def root(self, setting: PriorSetting, process: np.ndarray | None = None) -> np.ndarray:
+        """L (parameter, mode), such that the parameters are the centre plus L times standard normal numbers.
+
+        `process` replaces the setting's own.
+        """
         layout = self.layout
-        process = setting.amplitude * self._process(setting.kernel, setting.length)
+        process = setting.amplitude * (self.process(setting.kernel, setting.length) if process is None else process)
         layer = np.flatnonzero(layout.in_layer & (setting.layer > 0))
         return np.hstack([self.broad_root, process, setting.layer * (np.arange(layout.size)[:, None] == layer)])

@@ -1,6 +1,8 @@
 """The evidence of the linearized model on a grid of the prior's settings, under one error model."""
 
+import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,9 +10,11 @@ from jhomog.inference import prior as hyper
 from jhomog.inference.error_model import Whitening
 from jhomog.inference.prior import Prior, PriorSetting
 from jhomog.numerics.least_squares import triangle
+from jhomog.runtime.threads import in_threads
 
 _HOPELESS = 12.0
 """A fall of the log evidence after which shorter lengths are not tried."""
+_FEW_COLUMNS = 30
 
 
 class Scan:
@@ -47,22 +51,22 @@ class Scan:
             odds += hyper.log_odds_of_amplitude(np.outer(self.amplitudes, factors))[:, None, :]
 
         field = jacobian[:, : layout.field_size].reshape(-1, layout.grid.size)
-        others = np.column_stack([jacobian[:, layout.in_layer & (len(sizes) > 1)], data])
-        self.candidates: list[tuple[str, float]] = []
-        scores = []
-        for kernel, lengths, stride in _kernels(prior, bool(grains), coarse):
-            peak = -np.inf
+        likelihood = _Likelihood(jacobian[:, layout.in_layer & (len(sizes) > 1)], data, self.amplitudes, sizes)
+
+        def scored(kernel: str, lengths: Sequence[float], stride: int) -> dict[tuple[str, float], np.ndarray]:
+            scores, peak = {}, -np.inf
             for length in lengths:
-                modes = prior.times_root(field, kernel, length).reshape(len(data), -1)
-                log_det, squares = _terms(modes, others, self.amplitudes, sizes)
+                log_det, squares = likelihood.terms(prior.times_root(field, kernel, length).reshape(len(data), -1))
                 score = odds - (log_det[..., None] + squares[..., None] / factors**2) / 2
                 score += np.log(prior.kernel_odds[kernel] * stride) + hyper.log_odds_of_length(length / prior.extent)
-                self.candidates.append((kernel, float(length)))
-                scores.append(score)
-                peak = max(peak, score.max())
+                scores[kernel, float(length)], peak = score, max(peak, score.max())
                 if score.max() < peak - _HOPELESS:
                     break
-        self.table = np.stack(scores)
+            return scores
+
+        found = in_threads(lambda each: scored(*each), _kernels(prior, bool(grains), coarse), prior.is_large)
+        self.candidates = [candidate for scores in found for candidate in scores]
+        self.table = np.stack([score for scores in found for score in scores.values()])
 
     def entry(self, flat: int) -> tuple[PriorSetting, float]:
         """The setting and the factor at a place in the table."""
@@ -88,26 +92,55 @@ def _kernels(prior: Prior, grains: bool, coarse: float | None) -> list[tuple[str
     ]
 
 
-def _terms(
-    modes: np.ndarray, others: np.ndarray, amplitudes: np.ndarray, sizes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """log det C and y' C^-1 y, each (amplitude, size), for C = I + a^2 M M' + s^2 B B' and `others` = [B y]."""
-    strengths = np.sum(modes**2, axis=0)
-    weakest = np.argsort(strengths)
-    modes = modes[:, weakest[np.cumsum(strengths[weakest]) > 0.02]]  # The rest would not show above the noise.
-    if modes.shape[1] < modes.shape[0]:
-        folded = triangle(np.hstack([modes, others]))
-        inside, rest = folded[: modes.shape[1]], folded[modes.shape[1] :, modes.shape[1] :]
-        modes, others, outside = inside[:, : modes.shape[1]], inside[:, modes.shape[1] :], rest.T @ rest
-    else:
+class _Spectrum(NamedTuple):
+    """The `variances` of M M', with other columns `along` its eigenvectors, and the Gram matrix of what is `outside`."""
+
+    variances: np.ndarray
+    along: np.ndarray
+    outside: np.ndarray
+
+    @classmethod
+    def of(cls, modes: np.ndarray, others: np.ndarray) -> "_Spectrum":
         outside = np.zeros((others.shape[1],) * 2)
-    variances, vectors = np.linalg.eigh(modes @ modes.T)
-    projected = vectors.T @ others
-    gain = 1 + np.outer(amplitudes**2, np.maximum(variances, 0))
-    gram = outside + (projected.T[None] / gain[:, None, :]) @ projected
-    layer_variances, layer_vectors = np.linalg.eigh(gram[:, :-1, :-1])
-    overlap = np.einsum("akl,ak->al", layer_vectors, gram[:, :-1, -1])
-    layer_gain = 1 + sizes[None, :, None] ** 2 * np.maximum(layer_variances, 0)[:, None, :]
-    explained = np.sum(sizes[None, :, None] ** 2 * overlap[:, None, :] ** 2 / layer_gain, axis=-1)
-    log_det = np.log(gain).sum(axis=1)[:, None] + np.log(layer_gain).sum(axis=-1)
-    return log_det, np.maximum(gram[:, -1, -1][:, None] - explained, 0)
+        if (count := modes.shape[1]) < len(modes):
+            folded = triangle(np.hstack([modes, others]))
+            modes, others, rest = folded[:count, :count], folded[:count, count:], folded[count:, count:]
+            outside = rest.T @ rest
+        variances, vectors = np.linalg.eigh(modes @ modes.T)
+        return cls(np.maximum(variances, 0), vectors.T @ others, outside)
+
+    def terms(self, scales: np.ndarray, other_scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """log det C and y' C^-1 y, each (a, s), for C = I + a^2 M M' + s^2 B B', where the other columns are [B y]."""
+        gain = 1 + np.outer(scales**2, self.variances)
+        gram = self.outside + (self.along.T[None] / gain[:, None, :]) @ self.along
+        variances, vectors = np.linalg.eigh(gram[:, :-1, :-1])
+        overlap = np.einsum("akl,ak->al", vectors, gram[:, :-1, -1])
+        other_gain = 1 + other_scales[None, :, None] ** 2 * np.maximum(variances, 0)[:, None, :]
+        explained = np.sum(other_scales[None, :, None] ** 2 * overlap[:, None, :] ** 2 / other_gain, axis=-1)
+        log_det = np.log(gain).sum(axis=1)[:, None] + np.log(other_gain).sum(axis=-1)
+        return log_det, np.maximum(gram[:, -1, -1][:, None] - explained, 0)
+
+
+class _Likelihood:
+    """Of the data, under a process with any modes at each amplitude, and the boundary `layer` at each size."""
+
+    def __init__(self, layer: np.ndarray, data: np.ndarray, amplitudes: np.ndarray, sizes: np.ndarray) -> None:
+        self._layer, self._data, self._amplitudes, self._sizes = layer, data, amplitudes, sizes
+
+    @functools.cached_property
+    def _layer_basis(self) -> tuple[np.ndarray, np.ndarray]:
+        vectors, strengths, _ = np.linalg.svd(self._layer, full_matrices=False)
+        return strengths**2, vectors
+
+    def terms(self, modes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As in `_Spectrum`, by (amplitude, size). Of the two parts, the one with more columns is decomposed first."""
+        strengths = np.sum(modes**2, axis=0)
+        weakest = np.argsort(strengths)
+        modes = modes[:, weakest[np.cumsum(strengths[weakest]) > 0.02]]  # The rest would not show above the noise.
+        if self._layer.shape[1] <= max(modes.shape[1], _FEW_COLUMNS):
+            return _Spectrum.of(modes, np.column_stack([self._layer, self._data])).terms(self._amplitudes, self._sizes)
+        (variances, vectors), others = self._layer_basis, np.column_stack([modes, self._data])
+        along = vectors.T @ others
+        rest = others - vectors @ along
+        log_det, squares = _Spectrum(variances, along, rest.T @ rest).terms(self._sizes, self._amplitudes)
+        return log_det.T, squares.T

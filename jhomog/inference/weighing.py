@@ -76,7 +76,7 @@ def weigh(whitening: Whitening, prior: Prior, sizes: np.ndarray, least: np.ndarr
         # was linearized under, so it counts half, and the bands keep room for features that the grains may hide.
         for each in scans:
             each.table /= 2
-    total, count = mass(*scans), 24 if prior.layout.size > 200 else 96
+    total, count = mass(*scans), 24 if prior.is_large else 96
     cumulative = np.cumsum(np.concatenate([np.exp(each.table + (widths - total)).ravel() for each in scans]))
     picks, repeats = np.unique(np.searchsorted(cumulative, (np.arange(count) + 0.5) / count), return_counts=True)
     ends, mixture = np.cumsum([each.table.size for each in scans]), []

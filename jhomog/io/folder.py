@@ -13,6 +13,7 @@ from jhomog.geometry.vtk import within_bounds
 from jhomog.io import staging, store
 from jhomog.numerics.arrays import tensor_points
 from jhomog.numerics.grid import Grid
+from jhomog.report.illustrator import Illustrator
 from jhomog.results.result import Result
 from jhomog.runtime.checkpoint_folder import is_checkpoint
 
@@ -66,7 +67,7 @@ def check_target(folder: Path) -> None:
             )
 
 
-def save(fit: Result, target: str | os.PathLike[str]) -> None:
+def save(fit: Result, target: str | os.PathLike[str], illustrator: Illustrator | None = None) -> None:
     """Write everything aside, then rename it into place. Other files in an earlier fit's folder stay."""
     folder = Path(target)
     check_target(folder)
@@ -78,7 +79,7 @@ def save(fit: Result, target: str | os.PathLike[str]) -> None:
     with staging.staging_folder(folder if replacing else folder.parent) as aside:
         ready = aside / "fit"
         ready.mkdir()
-        _write(fit, ready)
+        _write(fit, ready, illustrator)
         if replacing:
             staging.replace_files(ready, folder, store.FILE_NAME, [_VTK])
         else:
@@ -94,19 +95,20 @@ def _field_points(fit: Result) -> np.ndarray:
     return points[domain.holds(points)]
 
 
-def _write(fit: Result, folder: Path) -> None:
-    from jhomog.report import page, plots  # Matplotlib is slow to import.
-
+def _write(fit: Result, folder: Path, illustrator: Illustrator | None) -> None:
     store.write(fit, folder / store.FILE_NAME)
+    if illustrator:
+        illustrator.begin(folder)
     if fit.chosen.domain.dimension > 1:
         fit.save_vtk(folder / _VTK)
     with (folder / "fields.csv").open("w", encoding="utf-8", newline="") as file:
         write_csv(fit.table(_field_points(fit)), file)
     summary = {"format_version": store.FORMAT_VERSION, **fit.summary}
     (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
-    overview = plots.png(plots.overview(fit))
-    (folder / "fit.png").write_bytes(overview)
-    (folder / "report.html").write_text(page.report(fit, overview), encoding="utf-8", errors="replace")
+    if not (illustrator and illustrator.succeeded()):
+        from jhomog.report import page  # Matplotlib is slow to import.
+
+        page.write(fit, folder)
     for path in folder.iterdir():
         with path.open("r+b") as handle:
             os.fsync(handle.fileno())

@@ -2,6 +2,7 @@
 
 import base64
 import functools
+from pathlib import Path
 
 import jinja2
 
@@ -23,6 +24,13 @@ def _template(name: str) -> jinja2.Template:
     environment.filters["inline"] = lambda image: "data:image/png;base64," + base64.b64encode(image).decode()
     environment.globals["with_band"] = with_band
     return environment.get_template(name)
+
+
+def write(fit: Result, folder: Path) -> None:
+    """fit.png and report.html."""
+    overview = plots.png(plots.overview(fit))
+    (folder / "fit.png").write_bytes(overview)
+    (folder / "report.html").write_text(report(fit, overview), encoding="utf-8", errors="replace")
 
 
 def report(fit: Result, overview: bytes) -> str:

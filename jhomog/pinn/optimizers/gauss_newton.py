@@ -153,7 +153,9 @@ class LeastSquares:
 
     def rows(self, weights: Weights) -> Rows:
         free = weights.solution if self._separable else self._over_grid(self._free_part, weights)
-        return self._assemble(weights, self._over_sites(self._imbalance, weights), free, self._nodal(weights.coefficient))
+        return self._assemble(
+            weights, self._over_sites(self._imbalance, weights), free, self._nodal(weights.coefficient)
+        )
 
     def _misfit(self, by_solution: Array | None) -> tuple[Array, Array]:
         """The readings' rows by each experiment's own weights, and their Gram matrix.

@@ -1,0 +1,64 @@
+"""A second process that draws the command's report. It loads Matplotlib on a spare core while the fit runs."""
+
+import contextlib
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+
+class Illustrator:
+    """It draws one report. It ends by itself when this process does."""
+
+    def __init__(self) -> None:
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
+        )
+
+    def begin(self, folder: Path) -> None:
+        """Draw the fit that is stored in this folder, into it."""
+        assert self._process.stdin is not None
+        with contextlib.suppress(OSError), self._process.stdin as pipe:
+            pipe.write(os.fsencode(folder))
+
+    def succeeded(self) -> bool:
+        """Wait for the report. If there is none, the caller draws it, and so meets the error itself."""
+        return self._process.wait() == 0
+
+    def stop(self) -> None:
+        with self._process:
+            self._process.kill()
+
+
+@contextlib.contextmanager
+def illustrator(wanted: bool) -> Iterator[Illustrator | None]:
+    started = None
+    with contextlib.suppress(OSError):  # The system may allow no more processes.
+        started = Illustrator() if wanted else None
+    try:
+        yield started
+    finally:
+        if started:
+            started.stop()
+
+
+def _serve() -> None:
+    import gc
+
+    gc.disable()
+    from jhomog.io import store
+    from jhomog.report import page, plots
+
+    plots.png(plots.figure_of([lambda axes: None], 1))  # The first figure loads the fonts.
+    if folder := os.fsdecode(sys.stdin.buffer.read()):
+        page.write(store.read(folder), Path(folder))
+        os._exit(0)  # Taking the interpreter apart would keep the command waiting.
+
+
+if __name__ == "__main__":
+    _serve()
