@@ -47,7 +47,7 @@ def _ours(folder: Path, name: str, errors: str) -> Row:
     with tempfile.TemporaryDirectory() as scratch:
         Path(scratch, "problem.toml").write_text(statement(folder, name, errors))
         command: list[str | Path] = [sys.executable, "-m", "jhomog", "fit", "problem.toml", "--out", "fit"]
-        seconds, fit = min(timed(command, scratch) for _ in range(2)), jhomog.load(Path(scratch, "fit"))
+        seconds, fit = min(timed(command, scratch).seconds for _ in range(2)), jhomog.load(Path(scratch, "fit"))
     bands: dict[str, tuple[float, ...]] = {"A": (fit.coefficient(0.1), *fit.coefficient_band(0.1))}
     bands |= {key: tuple(fit.parameters[key].values()) for key in ("storage", "resistance") if key in fit.parameters}
     found = {key: "{} ({})".format(*with_band(*each)) for key, each in bands.items() if each[1] < each[2]}
@@ -62,7 +62,7 @@ def _ttim(space: Workspace, folder: Path, name: str) -> Row:
     data = folder.absolute() / "pumping_tests" / f"{name}.csv"
     with tempfile.TemporaryDirectory() as scratch:
         command: list[str | Path] = [python, script, data, "out.json", str(RATES[name]), str(name == "dalem")]
-        seconds = min(timed(command, scratch) for _ in range(2))  # The first run compiles, and fills its cache.
+        seconds = min(timed(command, scratch).seconds for _ in range(2))  # The first run compiles, and fills its cache.
         result = json.loads(Path(scratch, "out.json").read_text())
     found = {key: f"{value:.4g}" for key, value in zip(("A", "storage", "resistance"), result["values"], strict=False)}
     return {"data": name, "fit": "TTim 0.8", **found, "fit, s": result["seconds"], "command, s": seconds}

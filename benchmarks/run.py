@@ -6,7 +6,19 @@ from pathlib import Path
 import click
 
 import jhomog
-from benchmarks import calibration, logs, own_media, paper, public_data, public_logs, scaling, solvers, table1
+from benchmarks import (
+    calibration,
+    images,
+    logs,
+    own_media,
+    paper,
+    public_data,
+    public_logs,
+    scaling,
+    solvers,
+    speed,
+    table1,
+)
 from benchmarks.media import EXAMPLES
 from benchmarks.peers import race
 from benchmarks.workspace import Workspace
@@ -18,13 +30,14 @@ _OTHERS = {
     "own_media": own_media.run,
     "scaling": scaling.run,
     "solvers": solvers.run,
+    "images": images.run,
     "logs": logs.run,
 }
 _WITH_DATA = {"public_data": public_data.run, "public_logs": public_logs.run}
 
 
 @click.command()
-@click.argument("name", type=click.Choice(["all", *EXAMPLES, *_OTHERS, *_WITH_DATA]))
+@click.argument("name", type=click.Choice(["all", *EXAMPLES, "speed", *_OTHERS, *_WITH_DATA]))
 @click.option("--quick", is_flag=True, help="Fewer draws and coarser meshes.")
 @click.option("--out", type=click.Path(file_okay=False, path_type=Path), default="results", show_default=True)
 @click.option(
@@ -37,7 +50,12 @@ _WITH_DATA = {"public_data": public_data.run, "public_logs": public_logs.run}
 @click.option(
     "--data", type=click.Path(exists=True, file_okay=False, path_type=Path), help="The folder of public data."
 )
-def main(name: str, quick: bool, out: Path, recipe: str, data: Path | None) -> None:
+@click.option(
+    "--against",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="For speed: another checkout.",
+)
+def main(name: str, quick: bool, out: Path, recipe: str, data: Path | None, against: Path | None) -> None:
     """Run a benchmark. `all` is the paper's four examples. A second run resumes from the cache in OUT."""
     warnings.simplefilter("ignore", jhomog.JhomogWarning)  # The results record them.
     space = Workspace(out, quick)
@@ -45,6 +63,8 @@ def main(name: str, quick: bool, out: Path, recipe: str, data: Path | None) -> N
         if data is None:
             raise click.UsageError(f"{name} needs --data, the folder with the data sets.")
         _WITH_DATA[name](space, data)
+    elif name == "speed":
+        speed.run(space, against, data)
     elif name in _OTHERS:
         _OTHERS[name](space)
     else:

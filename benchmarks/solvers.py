@@ -1,11 +1,8 @@
-"""Time and memory of the forward and homogenization solvers."""
+"""Time and memory of the forward solver on very fine grids."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
-
-import numpy as np
-from scipy import ndimage
 
 import jhomog
 from benchmarks import isolated
@@ -18,18 +15,11 @@ def _fine(cells: int) -> Callable[[], Any]:
     return lambda: jhomog.solve(example.problem(), lambda x, y: example.known.medium(x, y, 2.0**-7), resolution=cells)
 
 
-def _grains(cells: int) -> Callable[[], Any]:
-    field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(cells,) * 3), 2, mode="wrap")
-    return lambda: jhomog.homogenize(np.where(field > 0, 100.0, 1.0), bc="permeameter", axes=["x"])
-
-
 def run(space: Workspace) -> None:
-    """Each pair of sizes differs tenfold in cells."""
-    jobs = [("example 4.3, matrix-free", _fine, cells, 2) for cells in (2560, 8000)]
-    jobs += [("random grains, contrast 100, one axis", _grains, cells, 3) for cells in (65, 140)]
+    """The two sizes differ tenfold in cells."""
     rows = [
-        {"solver": name, "cells": f"{cells}^{d}"}
-        | space.cached(["solvers", name, cells], functools.partial(isolated.measure, prepare, cells))
-        for name, prepare, cells, d in jobs[:: 2 if space.quick else 1]
+        {"solver": "example 4.3, matrix-free", "cells": f"{cells}^2"}
+        | space.cached(["solvers", cells], functools.partial(isolated.measure, _fine, cells))
+        for cells in (2560, 8000)[: 1 if space.quick else 2]
     ]
     space.publish("solvers", rows)

@@ -1,38 +1,45 @@
 """The paper's recipe at the settings of its Table 1, on noise-free readings."""
 
 import functools
+import itertools
+import math
+import time
+
+import numpy as np
 
 import jhomog
 from benchmarks.media import EXAMPLES, Example
 from benchmarks.workspace import Row, Workspace, relative_error
 
-ROWS = [
-    ("locally_periodic", 1, 2),
-    ("oscillatory", 1, 2),
-    ("nonperiodic_2d", 1, 2),
-    ("ergodic", 1, 2),
-    ("nonperiodic_2d", 10, 1),
-]
-"""(example, what its epochs are divided by, restarts)."""
+_RESTARTS = 2
 
 
-def measure(space: Workspace, example: Example, divisor: int, restarts: int) -> Row:
+def _piece_seconds(reports: list[tuple[str, float]], stage: str) -> float:
+    """The median time between two of a stage's reports."""
+    return float(np.median([end - start for (a, start), (b, end) in itertools.pairwise(reports) if a == b == stage]))
+
+
+def measure(space: Workspace, example: Example) -> Row:
+    from jhomog.pinn.optimizers.lbfgs import PIECE
+
     known, grid = example.known, example.grid
-    settings = known.settings | {"epochs": 200 if space.quick else known.settings["epochs"] // divisor}
+    settings = known.settings | {"epochs": 200 if space.quick else known.settings["epochs"]}
     precision = "float64" if len(example.domain) == 1 else "float32"  # Example 4.3 takes 800,000 steps a restart.
     recipe = jhomog.recipes.paper(**settings)
+    reports: list[tuple[str, float]] = []
     fit = jhomog.fit(
         known.problem,
         recipe=recipe,
-        restarts=restarts,
+        restarts=_RESTARTS,
         precision=precision,
-        progress=True,
+        progress=lambda record: reports.append((record.stage, time.perf_counter())),
         checkpoint=space.folder / "cache",
     )
+    batches = math.ceil(settings["points"] / settings["batch_size"])
     return {
         "example": example.name,
         "epochs": settings["epochs"],
-        "restarts": restarts,
+        "restarts": _RESTARTS,
         "precision": precision,
         "error of A*": relative_error(fit.coefficient(grid), known.coefficient(grid)),
         "error of u0": relative_error(fit.solution(grid), known.solution(grid)),
@@ -40,13 +47,15 @@ def measure(space: Workspace, example: Example, divisor: int, restarts: int) -> 
             f"{relative_error(each.coefficient(grid), known.coefficient(grid)):.2e}" for each in fit.restarts
         ),
         "seconds since the last resume": round(fit.summary["seconds"]),
+        "an epoch, ms": 1e3 * _piece_seconds(reports, "Adam") / (recipe.stages[0].refresh // batches),
+        "a step of L-BFGS, ms": 1e3 * _piece_seconds(reports, "L-BFGS") / PIECE,
         "warnings": " ".join(warning.code for warning in fit.warnings) or "none",
     }
 
 
 def run(space: Workspace) -> None:
     rows = [
-        space.cached(["table1", row, space.quick], functools.partial(measure, space, EXAMPLES[row[0]], *row[1:]))
-        for row in ROWS
+        space.cached(["table1", name, space.quick], functools.partial(measure, space, example))
+        for name, example in EXAMPLES.items()
     ]
     space.publish("table1", rows)

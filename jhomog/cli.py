@@ -82,7 +82,7 @@ def fit(
 
     Training is checkpointed in DIR. After Ctrl-C or a kill, the same command goes on from there.
     """
-    from jhomog.report.illustrator import illustrator
+    from jhomog.io.illustrator import illustrator
     from jhomog.runtime.threads import thread_count
 
     context = click.get_current_context()

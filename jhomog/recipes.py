@@ -143,7 +143,6 @@ def fast(
         coefficient_width=coefficient_width,
         activation=activation,
         gauss_points=points,
-        separable=activation == "tanh",
     )
 
 

@@ -7,6 +7,7 @@ from skfem.helpers import dot, grad, mul
 import jhomog
 from jhomog import Experiment, InputError, Problem, solve
 from jhomog.fem import linear
+from jhomog.homogenization import multigrid
 
 WAVE = np.array([1.0, 2.0, 1.5])
 TENSOR = np.array([[2.0, 0.5, 0.2], [0.5, 1.0, -0.3], [0.2, -0.3, 1.5]])
@@ -135,8 +136,10 @@ def test_no_number_without_convergence(monkeypatch):
     monkeypatch.setattr(linear, "MAX_ITERATIONS", 2)
     with pytest.raises(jhomog.ConvergenceError, match="did not converge"):
         solve(Problem([(0, 1)] * 2, Experiment(source=1)), "exp(5*x)", resolution=30, solver="matrix_free")
-    with pytest.raises(jhomog.ConvergenceError, match="did not converge"):
-        jhomog.homogenize(np.random.default_rng(0).lognormal(size=(24, 24, 24)))
+    monkeypatch.setattr(multigrid, "MAX_ITERATIONS", 2)
+    for spread in (1, 3):  # The solver for a moderate contrast, and that for any.
+        with pytest.raises(jhomog.ConvergenceError, match="did not (converge|settle)"):
+            jhomog.homogenize(np.random.default_rng(0).lognormal(0, spread, (24, 24, 24)))
 
 
 def test_synthetic_readings():

@@ -7,8 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
+from scipy import ndimage
 
 from jhomog import InputError, cell_tensor, ergodic_limit, homogenize
+from jhomog.homogenization import multigrid, voxels
 from jhomog.runtime import memory
 
 TAU = 2 * np.pi
@@ -174,7 +176,7 @@ def test_grains_that_do_not_touch_saturate(bc, shape):
 
 
 def test_memory_is_estimated_from_the_conducting_cells(monkeypatch):
-    monkeypatch.setattr(memory, "available_bytes", lambda: 5e6)
+    monkeypatch.setattr(memory, "available_bytes", lambda: 3e6)
     cells = np.zeros((30, 30, 30))
     cells[:, :3, :3] = 1
     assert homogenize(cells).tensor[0, 0] == pytest.approx(0.01)
@@ -194,3 +196,33 @@ def test_limits_of_control_groups(tmp_path, groups, files):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert list(memory.group_limits(tmp_path)) == [4000]
+
+
+def random_medium(kind, shape, seed):
+    field = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), 1.0, mode="wrap")
+    field /= field.std()
+    media = {"pores": field > 0, "few pores": field > 0.8, "grains": np.where(field > 1, 1e5, 1), "lognormal": 4**field}
+    return media[kind].astype(float)
+
+
+@BOTH
+@pytest.mark.parametrize("kind", ["pores", "few pores", "grains", "lognormal"])
+@settings(max_examples=4)
+@given(shape=st.sampled_from([(13, 16, 9), (41, 50), (1, 33, 34), (17, 2, 40)]), seed=st.integers(0, 999))
+def test_multigrid_agrees_with_a_factorization(bc, kind, shape, seed):
+    """Also in the zeros, where the pores do not connect."""
+    cells, options = random_medium(kind, shape, seed), {"bc": bc, "spacing": [1, 1, 1 + seed % 3 * 2][-len(shape) :]}
+    direct = homogenize(cells, **options).tensor
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(voxels, "_MOST_DIRECT", {1: 0, 2: 0, 3: 0})
+        patch.setattr(multigrid, "_COARSEST", 20)
+        patch.setattr(voxels, "least_energy", None)
+        found = homogenize(cells, **options).tensor
+    np.testing.assert_allclose(found, direct, rtol=1e-6, atol=1e-8 * direct.max())
+    np.testing.assert_array_equal(np.diag(found) == 0, np.diag(direct) == 0)
+
+
+def test_multigrid_takes_as_few_steps_on_a_larger_volume(monkeypatch):
+    monkeypatch.setattr(multigrid, "MAX_ITERATIONS", 20)
+    for size in (32, 72):
+        assert 0.1 < homogenize(random_medium("pores", (size,) * 3, 0), axes=["x"]).tensor[0, 0] < 0.3

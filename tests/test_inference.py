@@ -4,12 +4,14 @@ from conftest import rod, rod_solution
 from scipy import stats
 
 import jhomog
+from jhomog.inference.bands import SolutionError
 from jhomog.inference.error_model import ErrorModel, Whitening
 from jhomog.inference.leave_out import LeaveOut
 from jhomog.inference.linearization import Linearization
-from jhomog.inference.posterior import condition
+from jhomog.inference.posterior import Member, Posterior, condition, marginals, most_probable
+from jhomog.inference.prior import Prior, PriorSetting
 from jhomog.inference.ripple import without_ripples
-from jhomog.inference.scan import _terms
+from jhomog.inference.scan import _Likelihood
 from jhomog.numerics.grid import Grid
 from jhomog.numerics.least_squares import compress
 from jhomog.problem.parameters import ParameterLayout
@@ -17,11 +19,11 @@ from jhomog.problem.parameters import ParameterLayout
 X = np.linspace(0.02, 0.98, 25)
 
 
-@pytest.mark.parametrize("count", [4, 30])
-def test_evidence_is_the_gaussian_density(count):
+@pytest.mark.parametrize(("count", "layers"), [(4, 2), (30, 2), (4, 40)])
+def test_evidence_is_the_gaussian_density(count, layers):
     random = np.random.default_rng(0)
-    modes, layer, data = random.normal(size=(12, count)), random.normal(size=(12, 2)), random.normal(size=12)
-    log_det, squares = _terms(modes, np.column_stack([layer, data]), np.array([0.1, 2]), np.array([0, 0.7]))
+    modes, layer, data = random.normal(size=(12, count)), random.normal(size=(12, layers)), random.normal(size=12)
+    log_det, squares = _Likelihood(layer, data, np.array([0.1, 2, 3]), np.array([0, 0.7])).terms(modes)
     density = stats.multivariate_normal(cov=np.eye(12) + 4 * modes @ modes.T + 0.49 * layer @ layer.T).logpdf(data)
     assert -(log_det[1, 1] + squares[1, 1] + 12 * np.log(2 * np.pi)) / 2 == pytest.approx(density)
 
@@ -35,6 +37,38 @@ def test_posterior_is_the_kalman_update():
     mean, factor = condition(rows[:, :-1], rows[:, -1], root)
     np.testing.assert_allclose(mean, gain @ data)
     np.testing.assert_allclose(factor @ factor.T, prior - gain @ jacobian @ prior, atol=1e-12)
+
+
+def test_few_readings_under_a_large_prior():
+    """The short cuts for that case, against the Kalman update of each member of a mixture."""
+    random = np.random.default_rng(0)
+    layout = ParameterLayout(rod(count=6), Grid((np.linspace(0, 1, 40),), 3))
+    rows = random.normal(size=(6, layout.size + 1))
+    model = Linearization(layout, layout.centre, [rows], np.zeros((6, 1)), np.zeros(6))
+    whitening, prior = Whitening(model, ErrorModel(np.ones(1), 0.0, 0.0, np.zeros(6))), Prior(layout, ("rough",))
+    members = [Member(w, PriorSetting("rough", n, a), 1, 0) for w, n, a in [(0.2, 1, 0.3), (0.3, 1, 2), (0.5, 0.2, 1)]]
+    mean, moment, jacobian, data = 0, 0, rows[:, :-1], rows[:, -1]
+    for member in members:
+        root = prior.root(member.setting)
+        gain = root @ root.T @ jacobian.T @ np.linalg.inv(np.eye(6) + jacobian @ root @ root.T @ jacobian.T)
+        own, covariance = gain @ data, (root - gain @ jacobian @ root) @ root.T
+        np.testing.assert_allclose(marginals(jacobian, data, root), [own, np.diag(covariance)], atol=1e-9)
+        np.testing.assert_allclose(root @ most_probable(jacobian @ root, data), own, atol=1e-9)
+        mean, moment = mean + member.weight * own, moment + member.weight * (covariance + np.outer(own, own))
+    found = Posterior.of(whitening, prior, members)
+    np.testing.assert_allclose(found.mean - layout.centre, mean, atol=1e-9)
+    np.testing.assert_allclose(found.covariance, moment - np.outer(mean, mean), atol=1e-9)
+
+
+@pytest.mark.parametrize(("decay", "solves"), [(1.0, 96), (0.1, 600)])
+def test_the_error_of_u_follows_few_directions_only_where_they_suffice(decay, solves):
+    random, asked = np.random.default_rng(0), []
+    turn = np.linalg.qr(random.normal(size=(600, 600)))[0]
+    exact = (random.normal(size=(900, 600)) * np.arange(1, 601) ** -decay) @ turn
+    rough = exact[::2] * (1 + 0.03 * random.normal(size=(450, 600)))
+    found = SolutionError.of(lambda z: asked.append(z.shape[1]) or exact @ z, rough.dot, np.zeros((0, 600)), None)
+    assert asked == [solves]
+    np.testing.assert_allclose(found.spread, np.linalg.norm(exact, axis=1), rtol=0.02)
 
 
 def small_whitening(strays):

@@ -1,4 +1,4 @@
-"""Example 4.1 or 4.3 on DeepXDE. Usage: deepxde_fit.py DATA.npz OUT.npz ADAM_STEPS LBFGS_STEPS.
+"""Example 4.1 or 4.3 on DeepXDE. Usage: deepxde_fit.py DATA.npz OUT.npz ADAM_STEPS LBFGS_STEPS DATA_WEIGHT.
 
 The networks are those of the paper's Table 1, with the same hard constraint, in float64 on PyTorch.
 """
@@ -39,7 +39,7 @@ def residual(x: Any, y: Any) -> Any:
     return total
 
 
-def main(source: str, target: str, adam_steps: str, lbfgs_steps: str) -> None:
+def main(source: str, target: str, adam_steps: str, lbfgs_steps: str, weight: str) -> None:
     dde.config.set_default_float("float64")
     dde.config.set_random_seed(0)
     given = np.load(source)
@@ -52,8 +52,7 @@ def main(source: str, target: str, adam_steps: str, lbfgs_steps: str) -> None:
         box, residual, [observed], num_domain=190 if dimension == 1 else 1600, train_distribution="uniform"
     )
     model = dde.Model(data, Pair(grid.min(), dimension, float(readings.std())))
-    # 200 is where the NTK weights settle in example 4.1. In 2D that lets the corners' residual drive A far off.
-    weights = [1.0, 200.0 if dimension == 1 else 2e4]
+    weights = [1.0, float(weight)]
     model.compile("adam", lr=1e-3, loss_weights=weights)
     model.train(iterations=int(adam_steps), display_every=10**6)
     dde.optimizers.set_LBFGS_options(maxiter=int(lbfgs_steps), gtol=0)

@@ -1,4 +1,4 @@
-"""Example 4.1 or 4.3 on jinns, by its natural gradient. Usage: jinns_fit.py DATA.npz OUT.npz STEPS RIDGE.
+"""Example 4.1 or 4.3 on jinns, by its natural gradient. Usage: jinns_fit.py DATA.npz OUT.npz STEPS RIDGE DATA_WEIGHT.
 
 A natural gradient suits small networks, so these are like jhomog's, with the same hard constraint, in float64.
 """
@@ -39,7 +39,7 @@ class Homogenized(jinns.loss.PDEStatio):
         return (jnp.trace(jax.jacfwd(flux)(x)) + (jnp.cos(jnp.pi * x[0]) if len(x) == 1 else 1.0))[None]
 
 
-def main(source: str, target: str, steps: str, ridge: str) -> None:
+def main(source: str, target: str, steps: str, ridge: str, weight: str) -> None:
     jax.config.update("jax_enable_x64", True)
     given = np.load(source)
     points, readings, grid = given["points"], given["readings"], given["grid"]
@@ -49,7 +49,7 @@ def main(source: str, target: str, steps: str, ridge: str) -> None:
     network = Pair(solution, eqx.nn.MLP(1, d, width, 1, jnp.tanh, key=keys[1]), lower, float(readings.std()))
     u, weights = jinns.nn.PINN_MLP.create(eq_type="PDEStatio", eqx_network=network, slice_solution=jnp.s_[: 1 + d])
     params = jinns.parameters.Params(nn_params=weights, eq_params={})
-    balance = jinns.loss.LossWeightsPDEStatio(dyn_loss=1.0, observations=200.0 if d == 1 else 2e4)
+    balance = jinns.loss.LossWeightsPDEStatio(dyn_loss=1.0, observations=float(weight))
     loss = jinns.loss.LossPDEStatio(
         u=u, dynamic_loss=Homogenized(), loss_weights=balance, params=params, obs_slice=jnp.s_[:1]
     )

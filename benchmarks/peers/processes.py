@@ -2,9 +2,12 @@
 
 import os
 import subprocess
+import sys
+import tempfile
 import time
 import venv
 from pathlib import Path
+from typing import NamedTuple
 
 from benchmarks.workspace import Workspace
 
@@ -19,9 +22,20 @@ def python_with(space: Workspace, name: str, packages: tuple[str, ...]) -> Path:
     return python
 
 
-def timed(command: list[str | Path], folder: str, **environment: str) -> float:
-    started = time.perf_counter()
-    done = subprocess.run(command, cwd=folder, env=os.environ | environment, capture_output=True, text=True)
-    if done.returncode:
-        raise RuntimeError(f"{command} failed:\n{done.stderr}")
-    return time.perf_counter() - started
+class Finished(NamedTuple):
+    seconds: float
+    peak_bytes: int
+    output: str
+
+
+def timed(command: list[str | Path], folder: str | Path, **environment: str) -> Finished:
+    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
+        started = time.perf_counter()
+        process = subprocess.Popen(command, cwd=folder, env=os.environ | environment, stdout=output, stderr=errors)
+        _, process.returncode, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - started
+        output.seek(0)
+        errors.seek(0)
+        if process.returncode:
+            raise RuntimeError(f"{command} failed:\n{errors.read()}")
+        return Finished(seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024), output.read())

@@ -1,55 +1,68 @@
 """Time jhomog, DeepXDE and jinns on the same readings, at 5% noise."""
 
 import functools
-import sys
 import tempfile
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 import jhomog
+from benchmarks.commands import time_fit, write_problem
 from benchmarks.media import EXAMPLES, Example
 from benchmarks.peers.processes import python_with, timed
 from benchmarks.workspace import Row, Workspace, relative_error
+from jhomog.runtime.devices import stack
 
 NOISE = 0.05
 SLACK = 1.05
 """A peer's lean budget is the least whose error is within this factor of its best."""
 
 
+Budget = tuple[float, ...]
+_WEIGHTS = {1: [200.0], 2: [2e2, 2e3, 2e4, 2e5, 2e6]}
+"""Of the data term, by the dimension. 200 is where the NTK weights settle in example 4.1."""
+
+
 @dataclass(frozen=True)
 class Peer:
-    """`budgets` are the script's arguments, from least to most work, in 1D and in 2D."""
+    """`budgets` are the script's arguments, from least to most work, by the dimension.
+
+    The data term's weight is chosen at the second budget.
+    """
 
     name: str
     packages: tuple[str, ...]
     meaning: str
-    budgets: tuple[list[tuple[float, ...]], list[tuple[float, ...]]]
+    budgets: dict[int, list[Budget]]
 
 
 PEERS = (
     Peer(
         "deepxde",
         ("torch==2.13.0", "deepxde==1.15.0"),
-        "{} Adam + {} L-BFGS",
-        ([(200, steps) for steps in (125, 250, 500, 1000, 2000)], [(200, steps) for steps in (125, 500)]),
+        "{} Adam + {} L-BFGS, weight {:g}",
+        {1: [(200, steps) for steps in (125, 250, 500, 1000, 2000)], 2: [(200, steps) for steps in (125, 250, 500)]},
     ),
     Peer(
         "jinns",
         ("jinns==1.10.2",),
-        "{} natural-gradient steps, ridge {}",
-        ([(25, 1e-3), (50, 1e-3), (100, 1e-2), (400, 1e-1)], [(10, 1e-1), (25, 1e-1), (100, 1.0)]),
+        "{} natural-gradient steps, ridge {}, weight {:g}",
+        {
+            1: [(25, 1e-3), (50, 1e-3), (100, 1e-2), (400, 1e-1)],
+            2: [(10, 1e-1), (25, 1e-1), (25, 1e-3), (25, 10.0), (100, 1.0), (100, 10.0)],
+        },
     ),
 )
 
 
-def _run_peer(space: Workspace, peer: Peer, example: Example, budget: tuple[float, ...], draw: int) -> Row:
+def _run_peer(space: Workspace, peer: Peer, example: Example, budget: Budget, draw: int) -> Row:
     setup, python = example.noisy(space, NOISE, draw).setups[0], python_with(space, peer.name, peer.packages)
     with tempfile.TemporaryDirectory() as folder:
         np.savez(Path(folder, "in.npz"), points=setup.points, readings=setup.readings, grid=example.grid)
         script = Path(__file__).absolute().with_name(f"{peer.name}_fit.py")
-        seconds = timed([python, script, "in.npz", "out.npz", *map(str, budget)], folder)
+        seconds = timed([python, script, "in.npz", "out.npz", *map(str, budget)], folder).seconds
         with np.load(Path(folder, "out.npz")) as result:
             return {
                 "example": example.section,
@@ -57,67 +70,70 @@ def _run_peer(space: Workspace, peer: Peer, example: Example, budget: tuple[floa
                 "budget": peer.meaning.format(*budget),
                 "draw": draw,
                 "first command, s": seconds,
-                "training or compiled call, s": float(result["seconds"]),
+                "training, s": float(result["seconds"]),
                 "error": relative_error(result["coefficient"], example.truth(space)[0]),
             }
 
 
-def _run_ours(space: Workspace, example: Example, draws: range) -> Row:
-    problems = [example.noisy(space, NOISE, draw) for draw in draws]
-    setup, names = problems[0].setups[0], problems[0].domain.names
-    with tempfile.TemporaryDirectory() as folder:
-        table = np.column_stack([setup.points, setup.readings])
-        np.savetxt(Path(folder, "readings.csv"), table, delimiter=",", header=",".join([*names, "u"]), comments="")
-        lines = ["[domain]", *(f"{name} = {list(pair)}" for name, pair in zip(names, example.domain, strict=True))]
-        lines += ["[coefficient]", *(f"{key} = {value!r}" for key, value in example.form.items())]
-        lines += ["[[experiment]]", "data = 'readings.csv'", f"source = '{example.source}'"]
-        Path(folder, "problem.toml").write_text("\n".join(lines))
-        command: list[str | Path] = [sys.executable, "-m", "jhomog", "fit", "problem.toml", "--out", "fit"]
-        commands = [
-            timed(command, folder, JAX_COMPILATION_CACHE_DIR=f"{folder}/cache")
-            for _ in range(4 if len(names) == 1 else 2)
-        ]
-    jhomog.fit(problems[0])
-    fits = [jhomog.fit(problem) for problem in problems]
-    errors = [relative_error(fit.coefficient(example.grid), example.truth(space)[0]) for fit in fits]
-    return {
-        "example": example.section,
-        "tool": f"jhomog {jhomog.__version__}",
-        "budget": "defaults, 4 restarts",
-        "first command, s": commands[0],
-        "repeated command, s": float(np.median(commands[1:])),
-        "training or compiled call, s": float(np.median([fit.summary["seconds"] for fit in fits])),
-        "error, draw 0": errors[0],
-        "median error": float(np.median(errors)),
-        "draws": len(draws),
-    }
+def _errors(errors: list[float]) -> Row:
+    return {"error, draw 0": errors[0], "median error": float(np.median(errors)), "draws": len(errors)}
+
+
+def _run_ours(space: Workspace, example: Example, draws: range, restarts: int, alone: bool) -> Row:
+    """The commands are timed for the default restarts.
+
+    Training is all of the default recipe, with the evidence on the host; or Gauss-Newton `alone`, which is compiled.
+    """
+    recipe = replace(jhomog.recipes.fast(), stages=[jhomog.recipes.gauss_newton()]) if alone else jhomog.recipes.fast()
+    problems, times, errors = [example.noisy(space, NOISE, draw) for draw in draws], [], []
+    for problem in [problems[0], *problems]:  # The first compiles.
+        trainer = jhomog.trainer(problem, recipe)
+        states = stack([trainer.init(key) for key in range(restarts)])
+        started = time.perf_counter()
+        states = trainer.train(states)
+        times.append(time.perf_counter() - started)
+        errors.append(relative_error(trainer.finish(states).coefficient(example.grid), example.truth(space)[0]))
+    budget = f"{restarts} restart(s), {'Gauss-Newton alone' if alone else 'the whole recipe'}"
+    row: Row = {"example": example.section, "tool": f"jhomog {jhomog.__version__}", "budget": budget}
+    if restarts > 1:
+        with tempfile.TemporaryDirectory() as folder:
+            row |= time_fit(write_problem(problems[0], Path(folder)))
+    return row | {"training, s": float(np.median(times[1:]))} | _errors(errors[1:])
+
+
+def _race(space: Workspace, peer: Peer, example: Example, draws: range) -> tuple[Row, list[Row]]:
+    """The row of its leanest budget, and every run."""
+    every, d = {}, len(example.domain)
+
+    def attempt(budget: Budget, draw: int = 0) -> Row:
+        key = ("race", peer.name, example.name, budget, draw)
+        every[key] = space.cached(key, functools.partial(_run_peer, space, peer, example, budget, draw))
+        return every[key]
+
+    def error(budget: Budget) -> float:
+        return float(np.nan_to_num(attempt(budget)["error"], nan=np.inf))
+
+    weight = min(_WEIGHTS[d], key=lambda each: error((*peer.budgets[d][1], each)))
+    ladder = [(*budget, weight) for budget in peer.budgets[d]]
+    lean = next(budget for budget in ladder if error(budget) <= SLACK * min(map(error, ladder)))
+    runs = [attempt(lean, draw) for draw in draws]
+    times = {key: float(np.median([each[key] for each in runs])) for key in runs[0] if key.endswith(", s")}
+    names = {key: runs[0][key] for key in ("example", "tool", "budget")}
+    return names | times | _errors([each["error"] for each in runs]), list(every.values())
 
 
 def run(space: Workspace) -> None:
-    """Each peer's budget is chosen on draw 0 with the truth in hand, which jhomog never has."""
+    """Each peer's weight and budget are chosen on draw 0 with the truth in hand, which jhomog never has."""
     rows, every = [], []
     for name in ("locally_periodic", "nonperiodic_2d")[: 1 if space.quick else 2]:
         example = EXAMPLES[name]
-        draws = range(7 if len(example.domain) == 1 and not space.quick else 1)
-        rows.append(space.cached(["race", name, len(draws)], functools.partial(_run_ours, space, example, draws)))
+        draws = range(15 if len(example.domain) == 1 and not space.quick else 1)
         for peer in PEERS:
-
-            def attempt(budget: tuple[float, ...], draw: int, peer: Peer = peer, example: Example = example) -> Row:
-                key = ["race", peer.name, example.name, budget, draw]
-                return space.cached(key, functools.partial(_run_peer, space, peer, example, budget, draw))
-
-            ladder = {budget: attempt(budget, 0) for budget in peer.budgets[len(example.domain) - 1]}
-            least = np.nanmin([row["error"] for row in ladder.values()])
-            lean = next(budget for budget, row in ladder.items() if row["error"] <= SLACK * least)
-            runs = [attempt(lean, draw) for draw in draws]
-            every += [*ladder.values(), *runs[1:]]
-            times = {key: float(np.median([each[key] for each in runs])) for key in runs[0] if key.endswith(", s")}
-            errors = {
-                "error, draw 0": runs[0]["error"],
-                "median error": float(np.median([each["error"] for each in runs])),
-            }
-            rows.append(
-                {key: runs[0][key] for key in ("example", "tool", "budget")} | times | errors | {"draws": len(draws)}
-            )
+            row, runs = _race(space, peer, example, draws)
+            rows.append(row)
+            every += runs
+        for ours in ((4, False), (1, False), (1, True)):
+            key = ["race", name, len(draws), ours]
+            rows.append(space.cached(key, functools.partial(_run_ours, space, example, draws, *ours)))
     space.write_rows("peer_runs", every)
     space.publish("peers", rows)

@@ -1,4 +1,4 @@
-"""A porous volume on TauFactor, on the CPU. Usage: taufactor_solve.py VOLUME.npy. It prints the conductivity along x."""
+"""Print a porous volume's conductivity along x by TauFactor, on the CPU. Usage: taufactor_solve.py VOLUME.npy."""
 
 import sys
 

@@ -10,12 +10,13 @@ from jhomog.fitting.estimate import Estimate
 from jhomog.geometry.series import Series
 from jhomog.numerics.arrays import rms
 from jhomog.pinn.architectures import UserModule
-from jhomog.pinn.state import Status
+from jhomog.pinn.state import Status, TrainingState
 from jhomog.problem.coefficient import LEAST_LINEAR
 from jhomog.results.fields import ConstrainedField, SeriesField
 from jhomog.results.restart import Restart
 from jhomog.runtime.devices import take
 from jhomog.training.run import Run
+from jhomog.training.setup import TrainingSetup
 
 _SERIES_SIZES = {0: (1,), 1: (33, 129, 1025), 2: (17, 49, 129), 3: (9, 17, 33)}
 """Along each axis, by the number of a user's network's inputs."""
@@ -29,7 +30,9 @@ def estimate(run: Run) -> Estimate:
     run = run.weighed(layer=True)
     setup, best, evidence = run.setup, run.best, run.evidence
     assert evidence is not None
-    restarts, errors = zip(*(_restart(run, index) for index in range(len(run.scores))), strict=True)
+    restarts, errors = zip(
+        *(restart_of(setup, run.restart(k), float(score)) for k, score in enumerate(run.scores)), strict=True
+    )
     parameters = setup.parameters(run.restart(best))
     model = setup.training.model
     settings = {
@@ -64,9 +67,8 @@ def estimate(run: Run) -> Estimate:
     )
 
 
-def _restart(run: Run, index: int) -> tuple[Restart, dict[str, float]]:
+def restart_of(setup: TrainingSetup, state: TrainingState, score: float) -> tuple[Restart, dict[str, float]]:
     """One restart as plain data, and the error of the series that stands in for each network of the user's."""
-    setup, state = run.setup, run.restart(index)
     problem, errors = setup.problem, dict[str, float]()
 
     def network(role: str, params: Any) -> Any:
@@ -90,7 +92,7 @@ def _restart(run: Run, index: int) -> tuple[Restart, dict[str, float]]:
         solutions.append(
             ConstrainedField(lifting, network("solution", take(state.params["solution"], k)), each.variation)
         )
-    components, score = setup.components(network("coefficient", state.params["coefficient"])), float(run.scores[index])
+    components = setup.components(network("coefficient", state.params["coefficient"]))
     status = Status(int(state.status)) if np.isfinite(score) else Status.DIVERGED
     fields = problem.domain, problem.structure, components, tuple(solutions), tuple(s.duration for s in problem.setups)
     return Restart(status.name.lower(), score, state.history.losses, *fields), errors

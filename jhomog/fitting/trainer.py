@@ -150,14 +150,17 @@ class Trainer(TrainingView):
     def _check(self, state: Any) -> None:
         if not isinstance(state, TrainingState):
             raise InputError(f"this takes a training state from trainer.init, not {type(state).__name__}.")
-        rank, own = np.ndim(state.status), self.setup.parameter_shapes
-        if jax.tree.map(lambda leaf: np.shape(leaf)[rank:], state.params) != own:
+        if not self.setup.holds(state):
             raise InputError(
                 "the state's parameters do not fit this trainer's networks and experiments. To start from other "
                 "networks, finish that state with its own trainer, and pass the Fit as `start`."
             )
 
     def _variables(self, start: Any) -> tuple[Any, Any]:
+        if isinstance(start, TrainingState) and not is_traced(start) and not np.ndim(start.status):
+            other = self.setup if self.setup.holds(start) else self.setup.sibling
+            if other is not self.setup and other.holds(start):
+                start = network_engine.restart_of(other, cast(start, float), 0.0)[0]
         if isinstance(start, TrainingState):
             self._check(start)
             if np.ndim(start.status):

@@ -1,7 +1,7 @@
 """Cells as a network: a node for each cell that conducts, and a link across each face between two.
 
-A link that closes a period has a jump of 1. A permeameter's inlet and outlet are the one node 0, with the jump on the way
-out.
+A link that closes a period has a jump of 1. A permeameter's inlet and outlet are the one node 0, with the jump on the
+way out.
 """
 
 import itertools
@@ -34,7 +34,7 @@ class Lattice:
         return Network(int(nodes.max()) + 1, *links, np.pad(jumps, [(len(links.first) - len(jumps), 0), (0, 0)]))
 
     def least_energy(self) -> np.ndarray:
-        """As `network.least_energy`, in little memory. The contrast must be moderate, and the zeros those of all axes."""
+        """As `network.least_energy` in little memory, for a moderate contrast and the same zeros along all axes."""
         nodes, jumps = self._flowing()
         if not jumps.any():
             return np.zeros((len(self.driven),) * 2)

@@ -86,11 +86,11 @@ class Multigrid:
         count = len(sites.places)
         adjacency = links.matrix(count, count)
         degree = adjacency @ np.ones(count) + adjacency.T @ np.ones(count)
-        if count <= _COARSEST or max(sites.shape) == 1:
+        self._red = _independent_set(links, sites)
+        if count <= _COARSEST or not self._red.any():
             self._direct = factorize(sparse.csr_array(sparse.diags_array(degree) - adjacency - adjacency.T)[1:, 1:])
             self._coarse = None
             return
-        self._red = _independent_set(links, sites)
         groups, coarse_links, coarse_sites = _coarsened(links, sites.blocks())
         self._coarse, self._coarse_count = Multigrid(coarse_links, coarse_sites), len(coarse_sites.places)
         self._coarse_steps = 2 if 2 * self._coarse_count < count else 1
@@ -194,7 +194,7 @@ def _by_colour(links: Links, red: np.ndarray) -> tuple[sparse.coo_array, Links]:
         rest += [Links(*pair, piece.conductance).where(black) for pair in (ends, ends[::-1])]
         piece.first[:], piece.second[:] = np.where(turned, ends[1], ends[0]), np.where(turned, *ends)
         piece.first[black], piece.conductance[black] = 0, 0.0
-    matrix = links.matrix(np.count_nonzero(red), np.count_nonzero(~red))
+    matrix = links.matrix(int(red.sum()), int((~red).sum()))
     return matrix, Links(*map(np.concatenate, zip(*rest, strict=True)))
 
 

@@ -136,7 +136,7 @@ def _tensor(along: list[np.ndarray], steps: np.ndarray, driven: list[int], perio
     if not any(each.any() for each in along):
         return np.zeros((len(driven),) * 2)
     least = min(np.min(each, where=each > 0, initial=np.inf) for each in along)
-    most, conducting = max(each.max() for each in along), max(map(np.count_nonzero, along))
+    most, conducting = max(each.max() for each in along), int(max(map(np.count_nonzero, along)))
     unit = np.sqrt(least) * np.sqrt(most)  # So that neither end overflows.
     lattice, d = Lattice(along, unit * steps**2, driven, periodic), _extended(shape)
     moderate = most / _MODERATE_CONTRAST * steps.max() ** 2 <= least

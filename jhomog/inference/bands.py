@@ -22,7 +22,7 @@ Response = Callable[[np.ndarray], np.ndarray]
 class SolutionError:
     """The error of one experiment's u0, for the same standard normal z as in Uncertainty.
 
-    `spread` is its standard deviation at the nodes. Samples use the leading modes: the error is about `modes @ mixing @ z`.
+    `spread` is its size at the nodes. Samples use the leading modes: the error is about `modes @ mixing @ z`.
     `values` is the root for the experiment's unknown boundary values. In time, each node has a row for each of `times`.
     """
 

@@ -7,8 +7,8 @@ The likelihood would choose a much smoother process for a dense and quiet log. T
 finest details, where a model is least right, and leave the curves themselves far behind.
 """
 
-import functools
 import itertools
+import weakref
 from typing import NamedTuple
 
 import numpy as np
@@ -31,9 +31,17 @@ class Log(NamedTuple):
     slow: np.ndarray
 
 
-@functools.lru_cache(4)
+_LOGS = weakref.WeakKeyDictionary[ParameterLayout, list[Log]]()
+
+
 def logs_of(layout: ParameterLayout) -> list[Log]:
-    """Those of the experiments whose errors are not said to be independent."""
+    """Those of the experiments whose errors are not said to be independent. They are kept as long as the layout is."""
+    if layout not in _LOGS:
+        _LOGS[layout] = _logs(layout)
+    return _LOGS[layout]
+
+
+def _logs(layout: ParameterLayout) -> list[Log]:
     found, starts = [], np.cumsum(layout.station_counts) - layout.station_counts
     for k, (start, setup) in enumerate(zip(starts, layout.problem.setups, strict=True)):
         if (logs := setup.stations.logs) and not setup.independent:

@@ -30,24 +30,25 @@ def with_drift(left_out: LeaveOut, errors: ErrorModel, root: np.ndarray, least: 
     design = np.hstack([model.rows[:, :-1] @ root, errors.grains * model.grain_modes])
     _, strengths, directions = np.linalg.svd(Whitening(model, errors).whitened(design)[model.each(logged)], False)
     columns, drift = np.column_stack([design @ directions[strengths > 1].T, residuals]), errors.drift
+    slow = sparse.csr_array(sparse.block_diag([log.slow for log in logs]))  # The fast part passes for noise.
     for _ in range(2):
-        drift = _size(logs, columns, errors.variances(model), drift)
+        drift = _size(logs, slow, columns, errors.variances(model), drift)
     of_readings = errors.noise / np.sqrt([np.median(each.stations.own) for each in layout.problem.setups])
     return errors._replace(drift=max(drift, _LEAST * of_readings[logged].min()))
 
 
-def _size(logs: list[Log], columns: np.ndarray, variances: np.ndarray, present: float) -> float:
+def _size(logs: list[Log], slow: sparse.csr_array, columns: np.ndarray, variances: np.ndarray, present: float) -> float:
     """The drift that would leave as much of its own shape in the residuals as they have.
 
     Args:
+        slow: The slow part of all the logs' kernels.
         columns: Over all stations: the directions that the fit takes up, and last the residuals.
         variances: Of the stations' independent errors.
         present: The last estimate, which sets the stations' weights.
     """
     rows = np.r_[tuple(log.rows for log in logs)]
-    kernel = sparse.csr_array(sparse.block_diag([log.slow for log in logs]))  # The fast part passes for noise.
     weights = (variances[rows] + present**2 * np.concatenate([np.diag(log.kernel) for log in logs])) ** -0.5
-    kernel, columns = kernel * weights[:, None] * weights[None, :], columns[rows] * weights[:, None]
+    kernel, columns = slow * weights[:, None] * weights[None, :], columns[rows] * weights[:, None]
     basis = np.linalg.qr(columns[:, :-1])[0]
     residuals, across = columns[:, -1] - basis @ (basis.T @ columns[:, -1]), kernel @ basis
     across -= basis @ (basis.T @ across) / 2

@@ -5,6 +5,7 @@ resistivity 1 / A, in which the readings across layers are linear. In log A, mov
 """
 
 import functools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -87,10 +88,10 @@ def _cost(layout: ParameterLayout) -> float:
     return float(np.log(max(layout.grid.size / _EXPECTED_JUMPS, 2.0)))
 
 
-def _steps(whitening: Whitening, amplitude: float) -> tuple[np.ndarray, float]:
+def _steps(whitening: Whitening, amplitudes: Sequence[float]) -> Iterator[tuple[np.ndarray, float]]:
     """A column for a step in the resistivity at each cell, and one for the readings; and the log of a determinant.
 
-    The other unknowns are integrated out, and so is a smooth variation of this amplitude.
+    The other unknowns are integrated out, and so is a smooth variation of each of these amplitudes in turn.
     """
     layout, at = whitening.model.layout, whitening.model.at
     jacobian, data = whitening.rows()
@@ -99,16 +100,16 @@ def _steps(whitening: Whitening, amplitude: float) -> tuple[np.ndarray, float]:
     present = np.exp(at[:cells].min() - at[:cells])
     data = data - jacobian[:, :cells] @ (at - layout.centre + 1)[:cells]
     jacobian = np.hstack([-jacobian[:, :cells] / present * present.mean(), jacobian[:, cells:]])
-    steps = jacobian[:, :cells] @ np.tri(cells) / present.mean()
-    others = jacobian @ prior.root(PriorSetting(amplitude=amplitude))[:, 1:]  # The first step is the level of A.
-    factor = precision_factor(others.T)
-    columns = linalg.solve_triangular(factor, np.column_stack([steps, data]), trans="T")
-    return columns, float(np.log(np.abs(np.diag(factor))).sum())
+    columns = np.column_stack([jacobian[:, :cells] @ np.tri(cells) / present.mean(), data])
+    for amplitude in amplitudes:
+        others = jacobian @ prior.root(PriorSetting(amplitude=amplitude))[:, 1:]  # The first step is the level of A.
+        factor = precision_factor(others.T)
+        yield linalg.solve_triangular(factor, columns, trans="T"), float(np.log(np.abs(np.diag(factor))).sum())
 
 
 def likeliest_interfaces(whitening: Whitening, count: int) -> np.ndarray:
     """The places of so many, in 1D. One inside a cell is a step at each end of it, shared out by where it lies."""
-    layout, columns = whitening.model.layout, _steps(whitening, _GRADINGS[0])[0]
+    layout, columns = whitening.model.layout, next(_steps(whitening, _GRADINGS))[0]
     edges = np.append(layout.grid.points, layout.problem.domain.upper)
 
     @functools.cache
@@ -138,8 +139,7 @@ def find_layers(whitening: Whitening) -> tuple[tuple[int, ...], np.ndarray]:
     """The jumps that the evidence favours, and the parameters with them, for layers that are even or graded."""
     layout, at, found = whitening.model.layout, whitening.model.at, []
     cells = layout.grid.size
-    for amplitude in _GRADINGS:
-        columns, log_det = _steps(whitening, amplitude)
+    for columns, log_det in _steps(whitening, _GRADINGS):
         jumps, score = _search(columns, _cost(layout))
         found.append((score - log_det, jumps, columns))
     _, jumps, columns = max(found, key=lambda each: each[0])

@@ -93,7 +93,7 @@ def _kernels(prior: Prior, grains: bool, coarse: float | None) -> list[tuple[str
 
 
 class _Spectrum(NamedTuple):
-    """The `variances` of M M', with other columns `along` its eigenvectors, and the Gram matrix of what is `outside`."""
+    """The `variances` of M M', other columns `along` its eigenvectors, and the Gram matrix of the rest of those."""
 
     variances: np.ndarray
     along: np.ndarray

@@ -23,6 +23,8 @@ _REPORTED_ODDS = 7.0
 """Grains are fitted and reported only from these odds."""
 _DECISIVE = 3.0
 """A difference in the log evidence."""
+_NEGLIGIBLE = -50.0
+"""Another, which most of a table lies below."""
 
 
 def _factors(whitening: Whitening, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -55,7 +57,8 @@ def weigh(whitening: Whitening, prior: Prior, sizes: np.ndarray, least: np.ndarr
         peak = max(each.table.max() for each in scans)
         if not np.isfinite(peak):
             return -np.inf
-        return float(peak + np.log(sum(np.exp(each.table + (widths - peak)).sum() for each in scans)))
+        gaps = (each.table + (widths - peak) for each in scans)
+        return float(peak + np.log(sum(np.exp(each[each > _NEGLIGIBLE]).sum() for each in gaps)))
 
     grainy = _with_grains(whitening, scan, mass, strongest / factors[0], mass(plain)) if grains else []
     if grainy and mass(*grainy) - mass(plain, *grainy) < np.log(_LEAST_CHANCE[prior.varies]):

@@ -11,9 +11,9 @@ import numpy as np
 from jhomog.errors import InputError, located
 from jhomog.geometry.vtk import within_bounds
 from jhomog.io import staging, store
+from jhomog.io.illustrator import Illustrator
 from jhomog.numerics.arrays import tensor_points
 from jhomog.numerics.grid import Grid
-from jhomog.report.illustrator import Illustrator
 from jhomog.results.result import Result
 from jhomog.runtime.checkpoint_folder import is_checkpoint
 

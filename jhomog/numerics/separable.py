@@ -1,6 +1,6 @@
 """The separable network as plain arrays: N(x, y) = sum of kernel[i, j] f_i(x) f_j(y), and likewise in 1D and 3D.
 
-Each axis has the same small network f: a layer of tanh units, and a linear layer that makes them orthonormal.
+Each axis has the same small network f: a layer of tanh units, and a linear layer that gives orthonormal features.
 """
 
 import functools
@@ -11,23 +11,25 @@ from numpy.polynomial import legendre
 from jhomog.numerics.arrays import Array
 from jhomog.numerics.perceptron import Layers, forward
 
-_STEEPNESS = 0.5
-"""A unit's slope times the spacing of the units. Flatter ones are nearly dependent, and steeper ones leave steps."""
+_UNITS_PER_FEATURE = 1.5
+_STEEPNESS = 0.14
+"""A unit's slope over the number of features. Steeper ones follow the slope of a smooth u poorly at the faces. Flatter
+ones need weights so large that float32 cannot evaluate the network."""
 
 
 @functools.cache
 def axis_layers(width: int) -> Layers:
-    """Of `width` features on [-1, 1], the smoothest first. The units crowd toward the ends, as Gauss points do."""
-    edges = -np.cos(np.linspace(0, np.pi, width))
-    slopes = _STEEPNESS / np.diff(edges)
-    hidden = slopes[None], -slopes * (edges[1:] + edges[:-1]) / 2
+    """Of `width` features on [-1, 1], the smoothest first: a constant, and the principal components of the units."""
+    slope = _STEEPNESS * width
+    biases = (slope + 1) * np.linspace(-1, 1, round(_UNITS_PER_FEATURE * width))  # They reach beyond the ends.
     x, weights = legendre.leggauss(4 * width)
-    units, roots = np.tanh(x[:, None] * hidden[0] + hidden[1]), np.sqrt(weights / 2)[:, None]
-    orthonormal = np.linalg.inv(np.linalg.qr(roots * np.column_stack([units, np.ones(len(x))]), mode="r"))
-    gradients = roots * (slopes * (1 - units**2)) @ orthonormal[:-1]
-    mixing = orthonormal @ np.linalg.svd(gradients)[2][::-1].T
-    mixing *= np.sign(np.append(units[-1], 1) @ mixing)  # The signs of singular vectors differ between machines.
-    return [hidden, (mixing[:-1], mixing[-1])]
+    units = np.tanh(slope * x[:, None] + biases)
+    mean = weights @ units / 2
+    _, sizes, directions = np.linalg.svd(np.sqrt(weights / 2)[:, None] * (units - mean), full_matrices=False)
+    mixing = directions[: width - 1].T / sizes[: width - 1]
+    mixing *= np.sign((units[-1] - mean) @ mixing)  # The signs of singular vectors differ between machines.
+    hidden = np.full((1, len(biases)), slope), biases
+    return [hidden, (np.pad(mixing, [(0, 0), (1, 0)]), np.append(1.0, -mean @ mixing))]
 
 
 def separable(layers: Layers, kernel: Array, points: Array) -> Array:

@@ -1,8 +1,8 @@
 """The networks that training takes: a perceptron, a separable network, a constant, and a Flax module of the user's.
 
 Each has `init(key)`, which gives (params, constants), and `apply(params, constants, x)`, which takes one point of
-[-1, 1]^d to `outputs` numbers that depend on the coordinates `inputs` alone. Flax loads slowly, so it is imported only for
-a module of the user's.
+[-1, 1]^d to `outputs` numbers that depend on the coordinates `inputs` alone. Flax is imported only when a network is
+traced, so that a run from stored traces does without it.
 """
 
 import functools
@@ -18,7 +18,7 @@ import numpy as np
 from jhomog.errors import InputError
 from jhomog.numerics import random
 from jhomog.numerics.arrays import Array
-from jhomog.numerics.perceptron import forward, from_params, to_params
+from jhomog.numerics.perceptron import to_params
 from jhomog.numerics.separable import axis_layers, separable
 
 Variables = tuple[Any, Any]
@@ -66,8 +66,10 @@ class Perceptron:
 
     @functools.partial(jax.jit, static_argnums=0)  # Traced once for its many uses.
     def apply(self, params: Any, constants: Any, x: jax.Array) -> jax.Array:
-        with jax.default_matmul_precision("highest"):  # A TPU's default keeps too few digits for second derivatives.
-            return forward(from_params(params), self.activation, jnp.stack([x[axis] for axis in self.inputs])[None])[0]
+        from jhomog.pinn.networks import Network
+
+        network = Network(self.depth, self.width, self.activation, self.outputs)
+        return jnp.asarray(network.apply({"params": params}, jnp.stack([x[axis] for axis in self.inputs])))
 
 
 @dataclass(frozen=True)
@@ -89,13 +91,14 @@ class Separable:
     def init(self, key: Array) -> Variables:
         """Small and smooth."""
         sizes = functools.reduce(np.multiply.outer, [0.5 ** np.arange(self.width)] * self.dimension)
-        return {"kernel": 0.01 * sizes * random.normal_and_uniform(key, sizes.size)[0].reshape(sizes.shape)}, {}
+        normal = random.normal_and_uniform(key, sizes.size)[0].reshape(sizes.shape)
+        return {"Dense_0": {"kernel": 0.01 * sizes * normal}}, {}
 
     @functools.partial(jax.jit, static_argnums=0)  # Traced once for its many uses.
     def apply(self, params: Any, constants: Any, x: jax.Array) -> jax.Array:
         layers = jax.tree.map(lambda leaf: leaf.astype(x.dtype), axis_layers(self.width))
-        with jax.default_matmul_precision("highest"):
-            return separable(layers, params["kernel"], x[None])[0]
+        with jax.default_matmul_precision("highest"):  # As in `Network`.
+            return separable(layers, params["Dense_0"]["kernel"], x[None])[0]
 
 
 @dataclass(frozen=True)

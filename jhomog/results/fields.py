@@ -89,7 +89,7 @@ class SeparableField:
 
     @property
     def variables(self) -> tuple[Any, Any]:
-        return {"kernel": self.kernel}, {}
+        return {"Dense_0": {"kernel": self.kernel}}, {}
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import os
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -41,15 +42,17 @@ def cpu_program(function: Callable[..., Any], name: str | None, quick_compile: b
     two functions of this package that trace differently for the same arguments. It is None for a function that runs
     the user's code, whose trace is never kept.
     """
-    options, programs = cpu_options(quick_compile), {}
+    options, programs, lock = cpu_options(quick_compile), {}, threading.Lock()
     if name is None:
         return jax.jit(function, compiler_options=options)
 
     def call(*arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
-        signature = str([tree, [jax.typeof(leaf) for leaf in leaves], jax.config.values["jax_enable_x64"]])
-        if signature not in programs:
-            programs[signature] = jax.jit(_traced(function, name + signature, leaves, tree), compiler_options=options)
+        signature = tree, tuple(map(jax.typeof, leaves)), jax.config.values["jax_enable_x64"]
+        with lock:
+            if signature not in programs:
+                traced = _traced(function, f"{name} {signature}", leaves, tree)
+                programs[signature] = jax.jit(traced, compiler_options=options)
         return programs[signature](*leaves)
 
     return call

@@ -11,12 +11,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jhomog.runtime.compiling import cpu_options, cpu_program
+from jhomog.runtime.threads import in_threads
 
 Job = tuple[Any, Any, Any]
 """(what is static, what its restarts share, what each restart has along axis 0)."""
-
-CPU_LANES = 4
-"""The most restarts that one CPU device vmaps at a time. More would only spill its caches."""
 
 
 @contextlib.contextmanager
@@ -60,10 +58,10 @@ def spread(
         return []
     devices = tuple(jax.devices())
     restarts = len(jax.tree.leaves(jobs[0][2])[0])
-    width = math.ceil(restarts / len(devices))
-    if devices[0].platform == "cpu":
-        # CPU devices share one thread pool, which batched LAPACK calls from all of them at once would deadlock.
-        width = min(width, CPU_LANES if len(devices) == jax.process_count() else 1)
+    # On a CPU, restarts go one to a core: XLA's batched products are slow there, and batched LAPACK calls that run at
+    # the same time can deadlock its thread pool.
+    on_cpu = devices[0].platform == "cpu"
+    width = 1 if on_cpu else math.ceil(restarts / len(devices))
 
     # A piece is a job and `width` of its restarts. Repeats fill up a short piece or a short wave.
     groups: dict[Any, list[tuple[int, Any, Any]]] = {}
@@ -77,18 +75,18 @@ def spread(
             chosen = np.minimum(np.arange(start, start + width), restarts - 1)
             group.append((index, shared, take(lanes, chosen)))
 
+    def launch(compiled: Any, wave: list[tuple[int, Any, Any]]) -> Any:
+        with jax.enable_x64(dtype == np.float64), jax.default_matmul_precision("highest"):  # They hold for one thread.
+            return _launch(compiled, wave + wave[-1:] * (len(devices) - len(wave)), devices)
+
     found: list[list[Any]] = [[] for _ in jobs]
-    with jax.enable_x64(dtype == np.float64), jax.default_matmul_precision("highest"):
-        for (static, *_), pieces in groups.items():
-            for start in range(0, len(pieces), len(devices)):
-                wave = pieces[start : start + len(devices)]
-                results = _launch(
-                    program(kernel, static, devices, quick_compile, stored),
-                    wave + wave[-1:] * (len(devices) - len(wave)),
-                    devices,
-                )
-                for slot, (index, _, _) in enumerate(wave):
-                    found[index].append(take(results, slice(slot * width, (slot + 1) * width)))
+    for (static, *_), pieces in groups.items():
+        waves = [pieces[start : start + len(devices)] for start in range(0, len(pieces), len(devices))]
+        compiled = program(kernel, static, devices, quick_compile, stored)
+        outcomes = in_threads(functools.partial(launch, compiled), waves, on_cpu and len(devices) == 1)
+        for wave, results in zip(waves, outcomes, strict=True):
+            for slot, (index, _, _) in enumerate(wave):
+                found[index].append(take(results, slice(slot * width, (slot + 1) * width)))
     return [jax.tree.map(lambda *parts: np.concatenate(parts)[:restarts], *pieces) for pieces in found]
 
 

@@ -27,7 +27,7 @@ _TOLERANCE = 0.3
 @dataclass(frozen=True)
 class _LeastSquaresStage(DeviceStage):
     steps: int
-    least_squares = True
+    least_squares = suits_separable = True
 
     def compiling(self, setup: TrainingSetup) -> dict[str, bool]:
         return {"quick_compile": setup.training.scaled.domain.dimension == 1, "stored": setup.training.model.is_own}
@@ -92,6 +92,7 @@ class GaussNewtonStage(_LeastSquaresStage):
 class ChoosePrior(Stage):
     boundary_layer: bool
     label = "choose_prior"
+    suits_separable = True
 
     def advance(self, runs: list[Run]) -> list[Run]:
         return [self._choose(run) for run in runs]

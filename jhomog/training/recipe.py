@@ -30,7 +30,8 @@ class Recipe(PicklesFunctions):
     Args:
         stages: Applied in turn.
         name: A label for the summary. Nothing else depends on it.
-        depth, width: The hidden layers of each solution network.
+        depth, width: The hidden layers of each solution network. Without them, a recipe made only of the stages of
+            `fast` gives a steady problem in a box a separable network, which those train many times faster.
         coefficient_depth, coefficient_width: The same for the coefficient's network.
         activation: "tanh", "sin", "swish" or "softplus".
         points: About how many equally spaced residual points Adam and L-BFGS use.
@@ -43,8 +44,6 @@ class Recipe(PicklesFunctions):
         coefficient_form: "exp" for A = exp(N), or "linear" for the paper's A = N, which starts at the best constant.
         terms: Extra terms of the loss, by name. Each is a function from a restart's fields to one number.
         ripples: Whether to take the ripple of resolved grains out of the readings first.
-        separable: Whether u's network is a separable one with fixed hidden layers, which Gauss-Newton trains many times
-            faster. It applies to steady problems in a box, unless `depth`, `width` or `solution_network` is given.
     """
 
     stages: Sequence[Any]
@@ -64,7 +63,6 @@ class Recipe(PicklesFunctions):
     coefficient_form: str = "exp"
     terms: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict, hash=False)
     ripples: bool = True
-    separable: bool = False
 
     def __post_init__(self) -> None:
         check_stages("a recipe", self.stages)
@@ -85,6 +83,12 @@ class Recipe(PicklesFunctions):
                 "gauss_newton and settle have an objective of their own, and would ignore the extra terms. "
                 "Train with adam, lbfgs or stages of your own."
             )
+
+    @property
+    def suits_separable(self) -> bool:
+        """Whether it leaves u's network to jhomog, and has no stage that steps by gradients, which would spoil it."""
+        stated = self.depth or self.width or self.solution_network is not None or self.activation != "tanh"
+        return not stated and all(getattr(stage, "suits_separable", False) for stage in each_stage(self.stages))
 
 
 def check_stages(what: str, stages: Any) -> None:

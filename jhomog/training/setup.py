@@ -57,7 +57,7 @@ class TrainingSetup:
             raise InputError(f"{reason}. Use the method 'fem' or 'auto', and the recipe 'fast'.")
         d = plane_of(problem).dimension
         grid_size = max(4, round(recipe.gauss_points ** (1 / d))) if recipe.gauss_points else POLYNOMIAL_POINTS[d - 1]
-        model = _model(problem, recipe, grid_size)
+        model = _model(problem, recipe, grid_size, recipe.suits_separable)
         require_memory(
             200.0 * len(problem.setups) * grid_size**d * (grid_size**d + model.solution_network.weight_count),
             "a fit with these networks and points",
@@ -75,6 +75,22 @@ class TrainingSetup:
         pairs = zip(self.problem.setups, readings, strict=True)
         problem = with_setups(self.problem, (setup.with_readings(column) for setup, column in pairs))
         return self._rescaled(_layout(problem, self.layout.guess), self.training.scaled.reference.constants)
+
+    @functools.cached_property
+    def sibling(self) -> "TrainingSetup":
+        """With the other of the two networks that u may get by default, if the recipe leaves that to jhomog."""
+        training, recipe = self.training, self.recipe
+        if recipe.depth or recipe.width:
+            return self
+        separable = not isinstance(training.model.solution_network, Separable)
+        return replace(
+            self, training=replace(training, model=_model(self.problem, recipe, training.grid_size, separable))
+        )
+
+    def holds(self, state: TrainingState) -> bool:
+        """Whether a state, or a batch of them, has the parameters of these networks and experiments."""
+        rank = np.ndim(state.status)
+        return bool(jax.tree.map(lambda leaf: np.shape(leaf)[rank:], state.params) == self._parameter_shapes)
 
     def around(self, state: TrainingState) -> "TrainingSetup":
         """With the sites built at one restart's unknown constants, which a formula may use in any way."""
@@ -111,7 +127,7 @@ class TrainingSetup:
         return GrainProbe(self.layout)
 
     @functools.cached_property
-    def parameter_shapes(self) -> Any:
+    def _parameter_shapes(self) -> Any:
         return jax.tree.map(np.shape, jax.eval_shape(self.training.init, np.zeros(2, np.uint32)).params)
 
     def domain_of(self, role: str) -> Box:
@@ -125,7 +141,7 @@ class TrainingSetup:
         if isinstance(network, Constant):
             return NetworkField(domain, (), (0, network.outputs), self.recipe.activation, params["value"], base)
         if isinstance(network, Separable):
-            return SeparableField(domain, axis_layers(network.width), params["kernel"])
+            return SeparableField(domain, axis_layers(network.width), params["Dense_0"]["kernel"])
         if isinstance(network, Perceptron):
             weights = pack(from_params(params))
             return NetworkField(domain, network.inputs, network.sizes, network.activation, weights, base)
@@ -164,7 +180,7 @@ def _layout(problem: Problem, guess: FirstGuess) -> ParameterLayout:
     return ParameterLayout(problem, Grid(tuple(axes), 3), guess)
 
 
-def _model(problem: Problem, recipe: Recipe, grid_size: int) -> Model:
+def _model(problem: Problem, recipe: Recipe, grid_size: int, separable: bool) -> Model:
     structure, d = problem.structure, plane_of(problem).dimension
     linear = recipe.coefficient_form == "linear"
     if linear and structure.kind == "full":
@@ -173,7 +189,7 @@ def _model(problem: Problem, recipe: Recipe, grid_size: int) -> Model:
     solution: Perceptron | Separable | UserModule
     if recipe.solution_network is not None:
         solution = UserModule(recipe.solution_network, "solution network", d, tuple(range(d)), 1)
-    elif recipe.separable and not (recipe.depth or recipe.width) and problem.domain.is_box and not problem.is_transient:
+    elif separable and problem.domain.is_box and not problem.is_transient:
         solution = Separable(d, round(_FEATURES_PER_POINT * grid_size))
     else:
         sizes = recipe.depth or 2, recipe.width or _SOLUTION_WIDTH[d]

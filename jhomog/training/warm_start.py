@@ -1,5 +1,6 @@
 """Start training from the fields of an earlier fit."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from jhomog.errors import InputError
 from jhomog.numerics.arrays import Array
+from jhomog.pinn.architectures import Separable
 from jhomog.pinn.loss import reading
 from jhomog.pinn.model import Model
 from jhomog.pinn.sites import Site
@@ -56,8 +58,6 @@ def start_from(setup: TrainingSetup, restart: Restart) -> tuple[Any, Any]:
     Its own are taken where they fit these networks. Where they do not, or where they give other fields, as they do in
     the units of other readings, L-BFGS fits the networks to the fields.
     """
-    from jhomog.pinn.optimizers.lbfgs import LBFGS, PIECE, Search
-
     with jax.core.eval_context(), on_host():  # The caller may be under a trace, and this is not part of it.
         state = cast(setup.training.init(np.zeros(2, np.uint32)), float)
         for role, (params, constants) in restart.variables.items():
@@ -69,19 +69,25 @@ def start_from(setup: TrainingSetup, restart: Restart) -> tuple[Any, Any]:
                 state.params[role], state.constants[role] = jax.tree.unflatten(own[1], leaves)
         state = state.replace(params=state.params | {"nuisance": _nuisance(setup, restart)})
         gap, target = Gap(setup.training.model), _target(setup, restart)
-        if not jax.jit(gap)(state, target) < _EXACT:
-            optimizer, search = LBFGS(gap), Search(target, np.int32(_STEPS))
-            last_piece = np.int32(_STEPS // PIECE)
-            state = jax.jit(lambda state: optimizer.advance(search, last_piece, *optimizer.begin(search, state))[0])(
-                state
-            )
+        if not jax.jit(Gap.__call__, static_argnums=0)(gap, state, target) < _EXACT:
+            state = _narrowed(gap, state, target)
         return cast((state.params, state.constants), float)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _narrowed(gap: Gap, state: TrainingState, target: Target) -> TrainingState:
+    from jhomog.pinn.optimizers.lbfgs import LBFGS, PIECE, Search
+
+    optimizer, search = LBFGS(gap), Search(target, np.int32(_STEPS))
+    return optimizer.advance(search, np.int32(_STEPS // PIECE), *optimizer.begin(search, state))[0]
 
 
 def _target(setup: TrainingSetup, restart: Restart) -> Target:
     problem, scaled = setup.problem, setup.training.scaled
     domain, structure = scaled.domain, problem.structure
     points = domain.midpoints(_PROBES[domain.dimension])
+    if isinstance(setup.training.model.solution_network, Separable):  # Even points would leave it free at the faces.
+        points = domain.from_unit(np.sin(np.pi / 2 * domain.to_unit(points)))
     sensors, solutions = [], []
     for k, each in enumerate(problem.setups):
         sites = scaled.sensors(k, domain.to_unit(points), float(each.floating))

@@ -15,7 +15,7 @@ class Illustrator:
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__],
             stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
         )
@@ -28,7 +28,8 @@ class Illustrator:
 
     def succeeded(self) -> bool:
         """Wait for the report. If there is none, the caller draws it, and so meets the error itself."""
-        return self._process.wait() == 0
+        assert self._process.stdout is not None
+        return self._process.stdout.readline().strip() == b"drawn"
 
     def stop(self) -> None:
         with self._process:
@@ -57,7 +58,7 @@ def _serve() -> None:
     plots.png(plots.figure_of([lambda axes: None], 1))  # The first figure loads the fonts.
     if folder := os.fsdecode(sys.stdin.buffer.read()):
         page.write(store.read(folder), Path(folder))
-        os._exit(0)  # Taking the interpreter apart would keep the command waiting.
+        print("drawn", flush=True)
 
 
 if __name__ == "__main__":
