@@ -5,6 +5,7 @@ import pytest
 
 import jhomog
 from benchmarks import paper
+from benchmarks.commands import write_problem
 from benchmarks.media import EXAMPLES
 from benchmarks.workspace import Workspace
 
@@ -23,3 +24,10 @@ def test_an_example_writes_its_results_and_resumes(tmp_path, monkeypatch):
         monkeypatch.setattr(jhomog, name, None, raising=False)
     paper.run(Workspace(tmp_path, quick=True), [example], "fast", "the command")
     assert (tmp_path / "README.md").read_text() == page
+
+
+def test_a_written_problem_reads_back(tmp_path):
+    problem = jhomog.examples.nonperiodic_2d().problem
+    again = jhomog.read_problem(write_problem(problem, tmp_path))
+    assert again.structure == problem.structure and again.domain == problem.domain
+    assert again.setups[0].readings.tolist() == problem.setups[0].readings.tolist()

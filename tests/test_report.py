@@ -8,6 +8,8 @@ import pytest
 from conftest import rod
 
 import jhomog
+from jhomog.io.folder import save
+from jhomog.io.illustrator import illustrator
 
 MARKUP = "<script>document.title='run'</script>$\\frac{$=1+1"
 
@@ -58,3 +60,21 @@ def test_in_a_browser(folder, tmp_path):
     ).stdout
     assert "<title>jhomog report</title>" in page
     assert (page.count("<img"), page.count("<h2>")) == (4, 7)
+
+
+@pytest.mark.parametrize("killed", [False, True], ids=["running", "killed"])
+def test_a_second_process_draws_the_same_report(rod_fit, tmp_path, killed):
+    rod_fit.save(tmp_path / "here")
+    with illustrator(wanted=True) as other:
+        if killed:
+            other._process.kill()
+        save(rod_fit, tmp_path / "there", other)
+        assert (other._process.wait(60) == 0) != killed
+    for name in ("fit.png", "report.html"):
+        assert (tmp_path / "there" / name).read_bytes() == (tmp_path / "here" / name).read_bytes()
+
+
+def test_the_second_process_ends_with_the_first():
+    with illustrator(wanted=True) as other:
+        other._process.stdin.close()
+        assert other._process.wait(60) == 0

@@ -21,7 +21,7 @@ SLACK = 1.05
 
 
 Budget = tuple[float, ...]
-_WEIGHTS = {1: [200.0], 2: [2e2, 2e3, 2e4, 2e5, 2e6]}
+_WEIGHTS = {1: [200.0], 2: [2e2, 2e3, 2e4, 2e5, 2e6, 2e7]}
 """Of the data term, by the dimension. 200 is where the NTK weights settle in example 4.1."""
 
 

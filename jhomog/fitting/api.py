@@ -44,7 +44,7 @@ def fit(
     Args:
         problem: The box, the experiments and the form of A.
         seed: A whole number or a JAX key. The same seed gives the same result.
-        restarts: How many pairs of networks to train, vmapped and spread over JAX's devices.
+        restarts: How many pairs of networks to train, spread over JAX's devices or the CPU's cores.
         recipe: "fast", "paper", or a Recipe from `jhomog.recipes`.
         method: "pinn", "fem", or "auto": the PINN unless the problem needs the mesh. Other stages than those of
             "fast", a network of your own or a `start` mean the PINN. The mesh engine has no random start, so it
