@@ -226,3 +226,9 @@ def test_multigrid_takes_as_few_steps_on_a_larger_volume(monkeypatch):
     monkeypatch.setattr(multigrid, "MAX_ITERATIONS", 20)
     for size in (32, 72):
         assert 0.1 < homogenize(random_medium("pores", (size,) * 3, 0), axes=["x"]).tensor[0, 0] < 0.3
+
+
+def test_a_large_sheet_of_cells_that_do_not_touch():
+    """Each is its own period along z."""
+    cells = np.indices((800, 800, 1)).sum(axis=0) % 2
+    np.testing.assert_allclose(homogenize(cells).tensor, np.diag([0, 0, 0.5]))

@@ -69,7 +69,7 @@ def test_a_second_process_draws_the_same_report(rod_fit, tmp_path, killed):
         if killed:
             other._process.kill()
         save(rod_fit, tmp_path / "there", other)
-        assert (other._process.wait(60) == 0) != killed
+        assert other.succeeded != killed
     for name in ("fit.png", "report.html"):
         assert (tmp_path / "there" / name).read_bytes() == (tmp_path / "here" / name).read_bytes()
 

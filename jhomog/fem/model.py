@@ -225,11 +225,12 @@ class MeshState:
 
     def linearize(self) -> list[np.ndarray]:
         """Each experiment's [jacobian, residual], with a row for each station, in units of its variation."""
-        model = self.model
+        # What the threads share is made first. SciPy would never free a factorization that another thread made.
+        model, by_field, _ = self.model, self._by_field, self._neighbours
 
         def block(k: int) -> np.ndarray:
             nuisance, solved = model.layout.nuisances[k], self.solved[k]
-            field = Sensitivity(solved, self._by_field).at_stations(model.readout(k))
+            field = Sensitivity(solved, by_field).at_stations(model.readout(k))
             own = by_boundary(solved, model.readout(k), model.boundary_shapes[k])
             own += nuisance.variation * nuisance.is_offset
             by_constants = self._by_constants(functools.partial(MeshState.at_stations, k=k), len(field))

@@ -25,9 +25,9 @@ def uncertainty(estimate: Estimate, root: np.ndarray, narrowed: np.ndarray) -> U
     if isinstance(grid, Zones) and grid.movers:
         grid, field, spread, narrowed = _with_strips(estimate, grid, root, field, spread, narrowed)
 
-    errors = in_threads(
-        functools.partial(_solution_error, estimate, root), range(len(layout.nuisances)), estimate.choice.prior.is_large
-    )
+    # Unknown constants take new factorizations, which SciPy would never free if another thread made them.
+    worthwhile = estimate.choice.prior.is_large and not layout.unknowns
+    errors = in_threads(functools.partial(_solution_error, estimate, root), range(len(layout.nuisances)), worthwhile)
     unknowns = {
         each.key: (each.value(z), (each.unit or each.value(z)) * row)
         for each, z, row in zip(

@@ -85,7 +85,7 @@ class Multigrid:
     def __init__(self, links: Links, sites: Sites) -> None:
         count = len(sites.places)
         adjacency = links.matrix(count, count)
-        degree = adjacency @ np.ones(count) + adjacency.T @ np.ones(count)
+        degree = np.atleast_1d(adjacency @ np.ones(count) + adjacency.T @ np.ones(count))
         self._red = _independent_set(links, sites)
         if count <= _COARSEST or not self._red.any():
             self._direct = factorize(sparse.csr_array(sparse.diags_array(degree) - adjacency - adjacency.T)[1:, 1:])
@@ -133,9 +133,9 @@ class Multigrid:
 
     def _from_neighbours(self, black: np.ndarray) -> np.ndarray:
         """The Schur complement is diag(degree) less this map."""
-        red = self._across @ black
+        red = np.atleast_1d(self._across @ black)  # SciPy gives a number for one row.
         red *= self._red_inverse
-        flow = self._back @ red
+        flow = np.atleast_1d(self._back @ red)
         np.add.at(flow, self._among_black.first, self._among_black.conductance * black[self._among_black.second])
         return flow
 

@@ -14,7 +14,7 @@ _SAMPLE_MODES = 40
 _FOLLOWED_MODES = 80
 _PROBES = 16
 
-Response = Callable[[np.ndarray], np.ndarray]
+ErrorMap = Callable[[np.ndarray], np.ndarray]
 """From columns of z to the error at some nodes."""
 
 
@@ -34,7 +34,7 @@ class SolutionError:
 
     @classmethod
     def of(
-        cls, response: Response, rough: Response | None, values: np.ndarray, times: np.ndarray | None
+        cls, response: ErrorMap, rough: ErrorMap | None, values: np.ndarray, times: np.ndarray | None
     ) -> "SolutionError":
         """Each column costs a solve. So where a `rough` response shows that few directions matter, only those are
         followed, and the little variance of the rest is estimated from random ones.

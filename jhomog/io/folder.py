@@ -1,5 +1,6 @@
 """The folder of a fit, written so that a failure leaves what was there whole."""
 
+import contextlib
 import json
 import os
 from collections.abc import Mapping
@@ -97,15 +98,14 @@ def _field_points(fit: Result) -> np.ndarray:
 
 def _write(fit: Result, folder: Path, illustrator: Illustrator | None) -> None:
     store.write(fit, folder / store.FILE_NAME)
-    if illustrator:
-        illustrator.begin(folder)
-    if fit.chosen.domain.dimension > 1:
-        fit.save_vtk(folder / _VTK)
-    with (folder / "fields.csv").open("w", encoding="utf-8", newline="") as file:
-        write_csv(fit.table(_field_points(fit)), file)
-    summary = {"format_version": store.FORMAT_VERSION, **fit.summary}
-    (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
-    if not (illustrator and illustrator.succeeded()):
+    with illustrator.drawing(folder) if illustrator else contextlib.nullcontext():
+        if fit.chosen.domain.dimension > 1:
+            fit.save_vtk(folder / _VTK)
+        with (folder / "fields.csv").open("w", encoding="utf-8", newline="") as file:
+            write_csv(fit.table(_field_points(fit)), file)
+        summary = {"format_version": store.FORMAT_VERSION, **fit.summary}
+        (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+    if not (illustrator and illustrator.succeeded):
         from jhomog.report import page  # Matplotlib is slow to import.
 
         page.write(fit, folder)

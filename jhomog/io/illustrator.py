@@ -12,6 +12,8 @@ class Illustrator:
     """It draws one report. It ends by itself when this process does."""
 
     def __init__(self) -> None:
+        self.succeeded = False
+        """If it has not, the caller draws the report, and so meets the error itself."""
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__],
             stdin=subprocess.PIPE,
@@ -20,16 +22,17 @@ class Illustrator:
             env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
         )
 
-    def begin(self, folder: Path) -> None:
-        """Draw the fit that is stored in this folder, into it."""
-        assert self._process.stdin is not None
-        with contextlib.suppress(OSError), self._process.stdin as pipe:
-            pipe.write(os.fsencode(folder))
-
-    def succeeded(self) -> bool:
-        """Wait for the report. If there is none, the caller draws it, and so meets the error itself."""
-        assert self._process.stdout is not None
-        return self._process.stdout.readline().strip() == b"drawn"
+    @contextlib.contextmanager
+    def drawing(self, folder: Path) -> Iterator[None]:
+        """Draw the fit that is stored in this folder, into it, during the block. Afterwards the process is gone."""
+        assert self._process.stdin is not None and self._process.stdout is not None
+        try:
+            with contextlib.suppress(OSError), self._process.stdin as pipe:
+                pipe.write(os.fsencode(folder))
+            yield
+            self.succeeded = any(line.strip() == b"drawn" for line in self._process.stdout)
+        finally:
+            self.stop()
 
     def stop(self) -> None:
         with self._process:

@@ -242,7 +242,7 @@ def _shapes(liftings: tuple[Lifting, ...], unit_points: Array) -> Array:
 
 def _jets(liftings: tuple[Lifting, ...], points: np.ndarray) -> tuple[np.ndarray, ...]:
     """The shapes' values, slopes and curvatures."""
-    if liftings[0].domain.is_box:  # Differences are good to about 1e-6 there, and nothing need be compiled.
+    if liftings[0].domain.is_box and not liftings[0].jumps:  # Differences are good to 1e-6, and need no compiling.
         return _shapes(liftings, points), *_differences(liftings, points)
     with on_host():
         return _shapes(liftings, points), *map(np.asarray, _program()(liftings, points))

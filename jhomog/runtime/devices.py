@@ -79,11 +79,13 @@ def spread(
         with jax.enable_x64(dtype == np.float64), jax.default_matmul_precision("highest"):  # They hold for one thread.
             return _launch(compiled, wave + wave[-1:] * (len(devices) - len(wave)), devices)
 
+    debugging = any(jax.config.values[f"jax_{name}"] for name in ("disable_jit", "debug_nans", "debug_infs"))
+    threaded = on_cpu and len(devices) == 1 and not debugging  # JAX's contexts do not reach other threads.
     found: list[list[Any]] = [[] for _ in jobs]
     for (static, *_), pieces in groups.items():
         waves = [pieces[start : start + len(devices)] for start in range(0, len(pieces), len(devices))]
         compiled = program(kernel, static, devices, quick_compile, stored)
-        outcomes = in_threads(functools.partial(launch, compiled), waves, on_cpu and len(devices) == 1)
+        outcomes = in_threads(functools.partial(launch, compiled), waves, threaded)
         for wave, results in zip(waves, outcomes, strict=True):
             for slot, (index, _, _) in enumerate(wave):
                 found[index].append(take(results, slice(slot * width, (slot + 1) * width)))
