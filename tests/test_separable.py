@@ -64,3 +64,13 @@ def test_auto_gives_the_networks_up_after_one_round_for_blocks():
     with pytest.raises(RuntimeError, match="far enough"):
         jhomog.fit(problem, restarts=1, progress=until_the_mesh)
     assert events == ["compiling", "Gauss-Newton", "choose_prior", "mesh fit"]
+
+
+def test_a_is_not_bent_to_lessen_what_the_network_cannot_meet():
+    """Few features for a u with corners, and exact readings. The equation's rows can still be brought to zero."""
+    plate = jhomog.Problem([(0, 1)] * 2, jhomog.Experiment(source=10), varies_with=["x"])
+    problem = jhomog.synthesize(plate, "1 + x", sensors=plate.domain.midpoints(12))
+    recipe = recipes.Recipe([recipes.gauss_newton(30, tightness=1000)], gauss_points=100)
+    trainer, x = jhomog.trainer(problem, recipe), plate.domain.midpoints(5)
+    learned = jax.vmap(trainer.fields(trainer.train(trainer.init(0))).coefficient)(x)
+    np.testing.assert_allclose(learned, 1 + x[:, 0], rtol=0.02)

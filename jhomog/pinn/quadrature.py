@@ -112,14 +112,12 @@ def build(scaled: ScaledProblem, count: int) -> Quadrature:
     nodes = _rule(count)[0]
     if scaled.cubature:
         inside, points = scaled.cubature.inside, scaled.domain.to_unit(scaled.cubature.grid.points)
-        tests = [Tests(((each,),), np.ones(len(each))) for each in scaled.cubature.tests]
+        tests = stack([Tests(((each,),), np.ones(len(each))) for each in scaled.cubature.tests])
     else:
         inside = points = tensor_points([nodes] * scaled.domain.dimension)
-        tests = [_tests(scaled, k, count) for k in range(len(scaled.liftings))]
+        tests = box_tests(scaled, count, count)
     prior_nodes = scaled.in_unit_box(scaled.layout.grid.points)
-    return Quadrature(
-        *scaled.sites(inside, nodes), scaled.stretch, points, stack(tests), None, prior_nodes, scaled.reference
-    )
+    return Quadrature(*scaled.sites(inside, nodes), scaled.stretch, points, tests, None, prior_nodes, scaled.reference)
 
 
 def grid_features(network: Separable, count: int) -> np.ndarray:
@@ -149,9 +147,9 @@ def interpolation(unit_points: np.ndarray, count: int, derivatives: tuple[int, .
 
 
 @functools.cache
-def _modes(count: int, fixed: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Polynomial modes of -d^2/dx^2 that vanish at the fixed ends: eigenvalues, values at the nodes and at the ends."""
-    basis = np.eye(count + sum(fixed))
+def _modes(count: int, size: int, fixed: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`size` polynomial modes of -d^2/dx^2, zero at the fixed ends: eigenvalues, values at the nodes and the ends."""
+    basis = np.eye(size + sum(fixed))
     ends = legendre.legvander(np.array([-1.0, 1.0]), len(basis) - 1)
     if any(fixed):
         basis = linalg.null_space(ends[np.array(fixed)])
@@ -161,10 +159,16 @@ def _modes(count: int, fixed: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray,
     return eigenvalues, legendre.legval(_rule(count)[0], basis @ vectors), (ends @ basis @ vectors).T
 
 
-def _tests(scaled: ScaledProblem, k: int, count: int) -> Tests:
+def box_tests(scaled: ScaledProblem, count: int, size: int) -> Tests:
+    """Of all experiments, with `size` modes along each axis for its `count` nodes."""
+    return stack([_tests(scaled, k, count, size) for k in range(len(scaled.liftings))])
+
+
+def _tests(scaled: ScaledProblem, k: int, count: int, size: int) -> Tests:
     fixed, d = scaled.liftings[k].fixed, scaled.domain.dimension
     modes = [
-        _modes(count, tuple(face in fixed for face in scaled.domain.sides if face.axis == axis)) for axis in range(d)
+        _modes(count, size, tuple(face in fixed for face in scaled.domain.sides if face.axis == axis))
+        for axis in range(d)
     ]
     inside = [values * _rule(count)[1] for _, values, _ in modes]
     blocks = [tuple(inside)]

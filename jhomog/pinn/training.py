@@ -95,10 +95,18 @@ class Training:
         return [setup.stations.mean(self.scaled.targets(k, column)) for k, (setup, column) in pairs]
 
     def quadrature(self, targets: list[Array] | None = None) -> quadrature.Quadrature:
-        """The rows of Gauss-Newton, with those of the misfit if there are targets for the stations."""
+        """The equation's rows. With targets for the stations, they are Gauss-Newton's, and include the misfit's."""
         if targets is None:
             return self._quadrature
-        return self._quadrature._replace(readings=quadrature.fold(self.stations, targets, self.scaled.domain.dimension))
+        readings = quadrature.fold(self.stations, targets, self.scaled.domain.dimension)
+        return self._quadrature._replace(tests=self._tests, readings=readings)
+
+    @functools.cached_property
+    def _tests(self) -> "quadrature.Tests":
+        """A separable network gets a mode for each weight. It could not satisfy more, and A would bend to help it."""
+        if isinstance(network := self.model.solution_network, Separable):
+            return quadrature.box_tests(self.scaled, self.grid_size, network.width)
+        return self._quadrature.tests
 
     def samples(self, readings: tuple[Array, ...] | None = None) -> samples.Samples:
         """The points of the two-term loss, for the problem's readings or for these."""
