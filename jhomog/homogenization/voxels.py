@@ -16,7 +16,7 @@ from jhomog.numerics.arrays import real_array
 from jhomog.runtime.memory import require_memory
 
 _CELL_BYTES = 24
-_LEAN_BYTES = 120
+_LEAN_BYTES = 100
 _NETWORK_BYTES = {1: 600, 2: 600, 3: 950}
 """The peak memory for each cell, and for each that conducts by the solver and the axes, as measured on random media."""
 _MODERATE_CONTRAST = 1e7
