@@ -38,9 +38,9 @@ def test_it_meets_a_flux_and_a_loss_at_its_faces():
 @pytest.mark.parametrize(
     ("recipe", "sizes"),
     [
-        (recipes.fast(), {(1, 48)}),
+        (recipes.fast(), {(1, 44)}),
         (recipes.fast(points=40), {(1, 30)}),
-        (recipes.Recipe([recipes.gauss_newton()]), {(1, 48)}),
+        (recipes.Recipe([recipes.gauss_newton()]), {(1, 44)}),
         (recipes.fast(depth=2), {(1, 1, 12), (1, 12, 12), (1, 12, 1)}),
         (recipes.Recipe([recipes.adam(1), *recipes.fast().stages]), {(1, 1, 12), (1, 12, 12), (1, 12, 1)}),
     ],
@@ -66,11 +66,21 @@ def test_auto_gives_the_networks_up_after_one_round_for_blocks():
     assert events == ["compiling", "Gauss-Newton", "choose_prior", "mesh fit"]
 
 
-def test_a_is_not_bent_to_lessen_what_the_network_cannot_meet():
-    """Few features for a u with corners, and exact readings. The equation's rows can still be brought to zero."""
-    plate = jhomog.Problem([(0, 1)] * 2, jhomog.Experiment(source=10), varies_with=["x"])
-    problem = jhomog.synthesize(plate, "1 + x", sensors=plate.domain.midpoints(12))
-    recipe = recipes.Recipe([recipes.gauss_newton(30, tightness=1000)], gauss_points=100)
-    trainer, x = jhomog.trainer(problem, recipe), plate.domain.midpoints(5)
-    learned = jax.vmap(trainer.fields(trainer.train(trainer.init(0))).coefficient)(x)
-    np.testing.assert_allclose(learned, 1 + x[:, 0], rtol=0.02)
+def test_the_equation_can_be_met_exactly():
+    """Also by few features, for a u with corners. So its weight changes nothing, and A is not bent to lessen it."""
+    plate = jhomog.Problem([(0, 1)] * 2, jhomog.Experiment(source=10), varies_with=[])
+    problem, objectives = jhomog.synthesize(plate, 2, sensors=plate.domain.midpoints(12), noise=0.05), []
+    for tightness in (30, 3000):
+        trainer = jhomog.trainer(problem, recipes.Recipe([recipes.gauss_newton(40, tightness)], gauss_points=100))
+        objectives.append(trainer.train(trainer.init(0)).objective)
+    assert objectives[1] == pytest.approx(objectives[0], abs=1)
+
+
+@pytest.mark.parametrize("points", [None, 200])
+def test_u_cannot_ripple_through_a_few_sensors(points):
+    """With no source and a constant A, u is a straight line, however far the readings are from one."""
+    x, between = np.linspace(0.1, 0.9, 5), np.linspace(0, 1, 101)
+    faces = {"x_min": {"flux": 2}, "x_max": {"value": 0}}
+    bar = jhomog.Experiment(x, 1 - x + 0.01 * np.array([1, -1, 1, -1, 1]), boundary=faces)
+    fit = jhomog.fit(jhomog.Problem((0, 1), bar, varies_with=[]), method="pinn", recipe=recipes.fast(points=points))
+    np.testing.assert_allclose(fit.solution(between), 2 / fit.coefficient(0.5) * (1 - between), atol=1e-4)

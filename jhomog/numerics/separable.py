@@ -17,6 +17,11 @@ _STEEPNESS = 0.14
 ones need weights so large that float32 cannot evaluate the network."""
 
 
+def most_features(gauss_points: int) -> int:
+    """Along an axis. More could ripple unseen between the points, which are pi / n apart in the middle."""
+    return round(min(0.75 * gauss_points, 12 + gauss_points / 2))
+
+
 @functools.cache
 def axis_layers(width: int) -> Layers:
     """Of `width` features on [-1, 1], the smoothest first: a constant, and the principal components of the units."""

@@ -115,7 +115,7 @@ def build(scaled: ScaledProblem, count: int) -> Quadrature:
         tests = stack([Tests(((each,),), np.ones(len(each))) for each in scaled.cubature.tests])
     else:
         inside = points = tensor_points([nodes] * scaled.domain.dimension)
-        tests = box_tests(scaled, count, count)
+        tests = box_tests(scaled, count, None)
     prior_nodes = scaled.in_unit_box(scaled.layout.grid.points)
     return Quadrature(*scaled.sites(inside, nodes), scaled.stretch, points, tests, None, prior_nodes, scaled.reference)
 
@@ -146,28 +146,41 @@ def interpolation(unit_points: np.ndarray, count: int, derivatives: tuple[int, .
     return row_products([legendre.legvander(z, len(c) - 1) @ c for z, c in zip(unit_points.T, series, strict=True)])
 
 
+def _test_space(count: int, width: int | None, fixed: tuple[bool, ...]) -> np.ndarray:
+    """Legendre coefficients of functions that vanish at the fixed ends.
+
+    They are `count` polynomials, or else what u is made of in a separable network of this `width`. As many polynomials
+    as it has features would not see all of its ripples.
+    """
+    size = count + sum(fixed) if width is None else 4 * width
+    if width is None:
+        ends = legendre.legvander(np.array([-1.0, 1.0]), size - 1)
+        return linalg.null_space(ends[np.array(fixed)]) if any(fixed) else np.eye(size)
+    x, _, to_series = _rule(size)
+    envelope = (1 + fixed[0] * x) * (1 - fixed[1] * x)
+    return to_series @ (envelope[:, None] * forward(axis_layers(width), "tanh", x[:, None]))
+
+
 @functools.cache
-def _modes(count: int, size: int, fixed: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`size` polynomial modes of -d^2/dx^2, zero at the fixed ends: eigenvalues, values at the nodes and the ends."""
-    basis = np.eye(size + sum(fixed))
+def _modes(count: int, width: int | None, fixed: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The modes of -d^2/dx^2 in the `_test_space`: eigenvalues, values at the nodes and at the ends."""
+    basis = _test_space(count, width, fixed)
     ends = legendre.legvander(np.array([-1.0, 1.0]), len(basis) - 1)
-    if any(fixed):
-        basis = linalg.null_space(ends[np.array(fixed)])
     x, w = legendre.leggauss(len(basis) + 1)
     values, slopes = legendre.legval(x, basis), legendre.legval(x, legendre.legder(basis))
     eigenvalues, vectors = linalg.eigh(slopes * w @ slopes.T, values * w @ values.T)
     return eigenvalues, legendre.legval(_rule(count)[0], basis @ vectors), (ends @ basis @ vectors).T
 
 
-def box_tests(scaled: ScaledProblem, count: int, size: int) -> Tests:
-    """Of all experiments, with `size` modes along each axis for its `count` nodes."""
-    return stack([_tests(scaled, k, count, size) for k in range(len(scaled.liftings))])
+def box_tests(scaled: ScaledProblem, count: int, width: int | None) -> Tests:
+    """Of all experiments, for `count` nodes along each axis, and the `width` of a separable network if there is one."""
+    return stack([_tests(scaled, k, count, width) for k in range(len(scaled.liftings))])
 
 
-def _tests(scaled: ScaledProblem, k: int, count: int, size: int) -> Tests:
+def _tests(scaled: ScaledProblem, k: int, count: int, width: int | None) -> Tests:
     fixed, d = scaled.liftings[k].fixed, scaled.domain.dimension
     modes = [
-        _modes(count, size, tuple(face in fixed for face in scaled.domain.sides if face.axis == axis))
+        _modes(count, width, tuple(face in fixed for face in scaled.domain.sides if face.axis == axis))
         for axis in range(d)
     ]
     inside = [values * _rule(count)[1] for _, values, _ in modes]

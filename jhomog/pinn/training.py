@@ -17,6 +17,7 @@ from jhomog.pinn import quadrature, samples
 from jhomog.pinn.architectures import Separable
 from jhomog.pinn.loss import reading
 from jhomog.pinn.model import Model
+from jhomog.pinn.quadrature import Tests
 from jhomog.pinn.scaled import ScaledProblem
 from jhomog.pinn.state import TrainingState
 from jhomog.problem.problem import experiment_index
@@ -102,7 +103,7 @@ class Training:
         return self._quadrature._replace(tests=self._tests, readings=readings)
 
     @functools.cached_property
-    def _tests(self) -> "quadrature.Tests":
+    def _tests(self) -> Tests:
         """A separable network gets a mode for each weight. It could not satisfy more, and A would bend to help it."""
         if isinstance(network := self.model.solution_network, Separable):
             return quadrature.box_tests(self.scaled, self.grid_size, network.width)

@@ -18,7 +18,7 @@ from jhomog.inference.prior import Prior
 from jhomog.inference.ripple import without_ripples
 from jhomog.numerics.grid import Grid
 from jhomog.numerics.perceptron import from_params, pack
-from jhomog.numerics.separable import axis_layers
+from jhomog.numerics.separable import axis_layers, most_features
 from jhomog.pinn.architectures import Constant, Perceptron, Separable, UserModule
 from jhomog.pinn.model import Model
 from jhomog.pinn.scaled import ScaledProblem
@@ -38,8 +38,6 @@ from jhomog.training.recipe import Recipe
 
 _SOLUTION_WIDTH = {1: 12, 2: 20, 3: 20}
 """By the dimension. Gauss-Newton costs the cube of the weights, and these are the least that follow smooth fields."""
-_FEATURES_PER_POINT = 0.75
-"""Of a separable network, along each axis. With more it could hide ripples between the Gauss points."""
 _COEFFICIENT_WIDTH = {1: 16, 2: 32, 3: 32}
 """The same, by the number of coordinates that A varies with."""
 _PRIOR_NODES = {0: (1, 1), 1: (41, 41), 2: (21, 15), 3: (9, 6)}
@@ -190,7 +188,7 @@ def _model(problem: Problem, recipe: Recipe, grid_size: int, separable: bool) ->
     if recipe.solution_network is not None:
         solution = UserModule(recipe.solution_network, "solution network", d, tuple(range(d)), 1)
     elif separable and problem.domain.is_box and not problem.is_transient:
-        solution = Separable(d, round(_FEATURES_PER_POINT * grid_size))
+        solution = Separable(d, most_features(grid_size))
     else:
         sizes = recipe.depth or 2, recipe.width or _SOLUTION_WIDTH[d]
         solution = Perceptron(tuple(range(d)), 1, *sizes, recipe.activation, reach=2.0 if recipe.scatter else 0.0)
