@@ -11,13 +11,17 @@ from typing import Any
 from benchmarks.workspace import Row
 
 
+def peak_bytes(usage: resource.struct_rusage) -> int:
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
 def _measured(prepare: Callable[..., Callable[[], Any]], arguments: tuple[Any, ...], repeats: int) -> Row:
     call, times = prepare(*arguments), []
     for _ in range(repeats):
         started = time.perf_counter()
         result = call()
         times.append(time.perf_counter() - started)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = peak_bytes(resource.getrusage(resource.RUSAGE_SELF))
     return {"seconds": min(times), "peak GB": peak / 1e9} | (result if isinstance(result, dict) else {})
 
 

@@ -138,7 +138,7 @@ def test_no_number_without_convergence(monkeypatch):
         solve(Problem([(0, 1)] * 2, Experiment(source=1)), "exp(5*x)", resolution=30, solver="matrix_free")
     monkeypatch.setattr(multigrid, "MAX_ITERATIONS", 2)
     for spread in (1, 3):  # The solver for a moderate contrast, and that for any.
-        with pytest.raises(jhomog.ConvergenceError, match="did not (converge|settle)"):
+        with pytest.raises(jhomog.ConvergenceError, match="did not converge"):
             jhomog.homogenize(np.random.default_rng(0).lognormal(0, spread, (24, 24, 24)))
 
 

@@ -2,13 +2,13 @@
 
 import os
 import subprocess
-import sys
 import tempfile
 import time
 import venv
 from pathlib import Path
 from typing import NamedTuple
 
+from benchmarks.isolated import peak_bytes
 from benchmarks.workspace import Workspace
 
 
@@ -38,4 +38,4 @@ def timed(command: list[str | Path], folder: str | Path, **environment: str) -> 
         errors.seek(0)
         if process.returncode:
             raise RuntimeError(f"{command} failed:\n{errors.read()}")
-        return Finished(seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024), output.read())
+        return Finished(seconds, peak_bytes(usage), output.read())

@@ -221,10 +221,12 @@ def _fit(model: MeshModel, probe: GrainProbe, prior: Prior, first: np.ndarray, p
     settings = {"cells": cells, "coefficient_nodes": list(layout.grid.shape)}
     doubt = "" if finished else f"A was still changing after {MAX_ROUNDS} rounds of Gauss-Newton"
     layer = state.parameters * layout.in_layer
-    rough = probe.model.solve(final.parameters) if problem.domain.dimension > 1 else None
-    if rough and problem.is_transient:  # The bands take a solve for each shift and each mode.
-        final, rough = rough, None
+    rough_response = None
+    if problem.domain.dimension > 1 and problem.is_transient:  # The bands take a solve for each shift and each mode.
+        final = probe.model.solve(final.parameters)
+    elif problem.domain.dimension > 1 and prior.is_large:
+        rough_response = probe.model.solve(final.parameters).response
     coarse = layout_skin(layout, state.parameters).warnings(mesh, problem.domain, "State a smaller domain")
     bands = final.model.mesh.grid, final.response
     found = Estimate([restart], 0, state.parameters, layer, choice, *bands, doubt, settings, warnings=tuple(coarse))
-    return replace(found, rough_response=rough.response) if rough else found
+    return replace(found, rough_response=rough_response)

@@ -111,7 +111,7 @@ class Multigrid:
             energy -= gain
             if gain <= tolerance * max(energy, rounding):
                 return self._completed(red, black)
-        raise ConvergenceError("the flow through the cells did not settle. Use exactly 0 for a phase that insulates.")
+        raise ConvergenceError("conjugate gradients did not converge. Use exactly 0 for a phase that insulates.")
 
     def _roughly(self, inflow: np.ndarray, steps: int) -> np.ndarray:
         if self._coarse is None:

@@ -106,7 +106,7 @@ class Prior:
 
     def feature_size(self, setting: PriorSetting) -> float:
         """The length of a smooth process that varies as quickly."""
-        return setting.length / _ROUGHNESS.get(setting.kernel, 1.0)
+        return setting.length / _ROUGHNESS[setting.kernel]
 
     def describe(self, setting: PriorSetting) -> dict[str, Any]:
         """For the summary, with the length as a share of the box."""

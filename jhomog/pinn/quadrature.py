@@ -152,11 +152,11 @@ def _test_space(count: int, width: int | None, fixed: tuple[bool, ...]) -> np.nd
     They are `count` polynomials, or else what u is made of in a separable network of this `width`. As many polynomials
     as it has features would not see all of its ripples.
     """
-    size = count + sum(fixed) if width is None else 4 * width
     if width is None:
+        size = count + sum(fixed)
         ends = legendre.legvander(np.array([-1.0, 1.0]), size - 1)
         return linalg.null_space(ends[np.array(fixed)]) if any(fixed) else np.eye(size)
-    x, _, to_series = _rule(size)
+    x, _, to_series = _rule(4 * width)
     envelope = (1 + fixed[0] * x) * (1 - fixed[1] * x)
     return to_series @ (envelope[:, None] * forward(axis_layers(width), "tanh", x[:, None]))
 

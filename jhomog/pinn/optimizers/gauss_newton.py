@@ -89,8 +89,7 @@ class LeastSquares:
         coefficient, self._shared = ravel_pytree((params["coefficient"], params.get("parameters")))
         self._solution = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], params["solution"]))[1]
         solution = jax.vmap(lambda tree: ravel_pytree(tree)[0])(params["solution"])
-        self._separable = isinstance(model.solution_network, Separable)
-        self._fixed_misfit = self._misfit(None) if self._separable else None
+        self._fixed_misfit = self._misfit(None) if isinstance(model.solution_network, Separable) else None
         self.start = Weights(coefficient, solution, params["nuisance"])
         self._imbalance = jax.jit(self._site_imbalance)  # Traced once for its three uses.
         nodal = self._seen_by_prior(coefficient, self._nodal(coefficient))
@@ -152,7 +151,7 @@ class LeastSquares:
         return Rows(jnp.concatenate(blocks, axis=1), prior)
 
     def rows(self, weights: Weights) -> Rows:
-        free = weights.solution if self._separable else self._over_grid(self._free_part, weights)
+        free = weights.solution if self._fixed_misfit else self._over_grid(self._free_part, weights)
         return self._assemble(
             weights, self._over_sites(self._imbalance, weights), free, self._nodal(weights.coefficient)
         )
