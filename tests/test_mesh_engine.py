@@ -12,6 +12,7 @@ from jhomog.numerics.grid import Grid
 from jhomog.problem.parameters import ParameterLayout
 
 SQUARE = [(0, 1), (0, 1)]
+WALLS = {"y_min": {"flux": 0}, "y_max": {"flux": 0}}
 
 
 def small_model(experiments):
@@ -38,6 +39,24 @@ def test_jacobian_against_differences(count):
     assert rows[:, -1] @ rows[:, :-1] @ direction == pytest.approx(
         change @ (ahead + behind) / 2 / model.layout.nuisances[0].variation, rel=1e-6
     )
+
+
+@pytest.mark.parametrize("count", [10, 40, 60], ids=["few sensors", "adjoint", "forward"])
+def test_experiments_that_share_some_of_their_sensors_and_faces(count):
+    random = np.random.default_rng(1)
+    here, there = random.uniform(size=(2, count, 2))
+    cases = [(here, "unknown"), (there, "unknown"), (here, {"flux": 1}), (here, "unknown")]
+    model = small_model(
+        [
+            Experiment(points, random.normal(size=count), source=k, boundary={"x_min": face, "x_max": k, **WALLS})
+            for k, (points, face) in enumerate(cases)
+        ]
+    )
+    at, direction = 0.3 * random.normal(size=(2, model.layout.size))
+    ahead, behind = (model.solve(at + step * direction) for step in (1e-5, -1e-5))
+    for k, rows in enumerate(model.solve(at).linearize()):
+        change = (behind.residuals(k) - ahead.residuals(k)) / 2e-5 / model.layout.nuisances[k].variation
+        assert rows[:, :-1] @ direction[model.layout.columns(k)] == pytest.approx(change, abs=1e-7)
 
 
 def test_one_factorization_serves_all_experiments(monkeypatch):

@@ -159,15 +159,22 @@ class Operators:
         inverse = self._inverses[shift]
         return inverse if shift else lambda right: inverse(right.real)
 
-    def apply(self, shift: complex, nodal: np.ndarray) -> np.ndarray:
-        return self.matrix @ nodal + (shift * (self.mass @ nodal) if shift and self.mass is not None else 0)
+    def apply(self, shift: complex, nodal: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        def times(matrix: sparse.csr_array) -> np.ndarray:
+            return (matrix if rows is None else matrix[rows]) @ nodal
+
+        return times(self.matrix) + (shift * times(self.mass) if shift and self.mass is not None else 0)
 
     def solve(self, shift: complex, loads: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Columns over the nodes that have these `values` on the value faces. Those are zero elsewhere."""
         nodal = values.astype(np.result_type(shift, loads))
-        for _ in range(2 if self._near else 1):
-            rest = loads - self.apply(shift, nodal) if nodal.any() else loads.astype(nodal.dtype)
-            nodal[self.free] += self.inverse(shift)(rest[self.free]).reshape(-1, nodal.shape[1])
+
+        def correction(rest: np.ndarray) -> np.ndarray:
+            return self.inverse(shift)(rest[self.free].astype(nodal.dtype, copy=False)).reshape(-1, nodal.shape[1])
+
+        nodal[self.free] = correction(loads - self.apply(shift, nodal) if values[~self.free].any() else loads)
+        if self._near:
+            nodal[self.free] += correction(loads - self.apply(shift, nodal))
         return nodal
 
 

@@ -52,7 +52,7 @@ def _with_best_nuisances(model: MeshModel, log_value: float) -> tuple[float, Fir
     for k, nuisance in enumerate(layout.nuisances):
         (residuals, targets), values = _residuals(state, k), np.zeros(nuisance.size)
         if nuisance.free:
-            shapes = by_boundary(state.solved[k], model.readout(k), model.boundary_shapes[k][:, : nuisance.free])
+            shapes = by_boundary(state.solved[k], model.readouts[k], model.boundary_shapes[k][:, : nuisance.free])
             shapes /= nuisance.variation
             shapes += nuisance.is_offset[: nuisance.free]
             values[: nuisance.free] = np.linalg.lstsq(shapes, residuals, rcond=1e-8)[0]

@@ -19,7 +19,7 @@ from scipy import linalg, sparse, special
 from jhomog.fem.mesh import Mesh
 from jhomog.fem.meshing import CONTACT_WIDTH, Fineness, fitting_mesh
 from jhomog.fem.model import MeshModel, MeshState
-from jhomog.fem.sensitivity import Perturbation, Sensitivity
+from jhomog.fem.sensitivity import Perturbation, Sensitivity, at_stations
 from jhomog.problem.parameters import ParameterLayout
 
 CELLS = Fineness((96, 20, 9), (0, 44, 13), (14, 5), 1)
@@ -37,10 +37,10 @@ class GrainProbe:
 
     def at_stations(self, parameters: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
         """(B, g) for all stations, in variations: the covariance near this tau is tau^2 B B'. g is `_slope_squares`."""
-        state, rows, squares = self.model.solve(parameters), [], []
-        noise = _white_noise(state, directional=tau > 0)
+        state, squares = self.model.solve(parameters), []
+        rows = at_stations(state.solved, state.model.readouts, _white_noise(state, directional=tau > 0))
         for k, setup in enumerate(self.model.layout.problem.setups):
-            rows.append(Sensitivity(state.solved[k], noise).at_stations(state.model.readout(k)) / setup.variation)
+            rows[k] /= setup.variation
             own = _slope_squares(state, state.solved[k].at(), setup.stations.points)[:, 0] / setup.variation**2
             squares.append(own * (not setup.is_transient))  # A log keeps its corrector throughout, so that is drift.
         mesh, has_grains = state.model.mesh, ~self.model.layout.independent

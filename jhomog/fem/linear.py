@@ -11,8 +11,8 @@ from jhomog.runtime.threads import in_threads, thread_count
 
 Operator = Callable[[np.ndarray], np.ndarray]
 MAX_ITERATIONS = 1000
-_COLUMNS = 16
-"""That SuperLU solves for at once. More leave the cache."""
+COLUMNS = 16
+"""That are solved for at once. More leave the cache."""
 _WORTH_THREADS = 100_000
 
 
@@ -21,15 +21,20 @@ def factorize(matrix: sparse.csr_array) -> Operator:
     if matrix.shape[0] == 0:
         return lambda right: right
     try:
-        options = {"SymmetricMode": True}
-        factors = linalg.splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+        factors = linalg.splu(
+            sparse.csc_array(matrix),
+            "MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            panel_size=4,  # A quarter faster than the default, for the narrow supernodes of a mesh.
+            options={"SymmetricMode": True},
+        )
     except RuntimeError as error:
         raise ConvergenceError(f"the linear system cannot be factorized ({error}).") from None
 
     def solve(right: np.ndarray) -> np.ndarray:
         if right.ndim == 1 or right.size < _WORTH_THREADS:
             return factors.solve(right)
-        parts = np.array_split(right, min(right.shape[1], max(thread_count(), right.shape[1] // _COLUMNS)), axis=1)
+        parts = np.array_split(right, min(right.shape[1], max(thread_count(), right.shape[1] // COLUMNS)), axis=1)
         return np.hstack(in_threads(factors.solve, parts))
 
     return solve

@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +13,7 @@ from jhomog.fem.elements import Elements
 from jhomog.fem.expansion import Expansion, Operators, Solved
 from jhomog.fem.linear import factorize
 from jhomog.fem.meshing import with_interfaces
-from jhomog.fem.sensitivity import Perturbation, Readout, Sensitivity, by_boundary
+from jhomog.fem.sensitivity import Perturbation, Readout, Sensitivity, at_stations
 from jhomog.fem.separable import separable_inverse, suits
 from jhomog.fem.system import contact_points, with_contacts
 from jhomog.numerics.grid import History, NodalField
@@ -21,7 +21,6 @@ from jhomog.problem.nuisance import layer_shapes
 from jhomog.problem.parameters import ParameterLayout
 from jhomog.problem.problem import with_parameters
 from jhomog.problem.setup import ExperimentSetup
-from jhomog.runtime.threads import in_threads
 
 _STEP = 1e-4
 """Of the differences by the unknown constants."""
@@ -81,8 +80,9 @@ class MeshModel:
     def expansions(self) -> list[Expansion]:
         return [expansion for expansion, _ in self._each]
 
-    def readout(self, k: int) -> Readout:
-        return self._each[k][1]
+    @property
+    def readouts(self) -> list[Readout]:
+        return [readout for _, readout in self._each]
 
     def _at(self, values: dict[str, float]) -> "MeshModel":
         if values == self.values:
@@ -150,6 +150,16 @@ class MeshState:
     stiffness: sparse.csr_array
     solved: list[Solved]
 
+    def without_layer(self) -> "MeshState":
+        """With the stated boundary values. The factorizations stay."""
+        model, layout = self.model, self.model.layout
+        parameters = np.where(layout.in_layer, 0.0, self.parameters)
+        solved = [
+            each.expansion.solve(each.operators, shapes @ parameters[part])
+            for each, shapes, part in zip(self.solved, model.boundary_shapes, layout.slices, strict=True)
+        ]
+        return replace(self, parameters=parameters, solved=solved)
+
     def field(self, k: int, level: float) -> NodalField | History:
         """u, to be kept. In time it is solved again: from earlier on, and for the jumps as they have been estimated."""
         setup, solved = self.model.problem.setups[k].without_readings, self.solved[k]
@@ -162,7 +172,7 @@ class MeshState:
 
     def at_stations(self, k: int) -> np.ndarray:
         """u less the level."""
-        return self.solved[k].read(*self.model.readout(k))
+        return self.solved[k].read(*self.model.readouts[k])
 
     def residuals(self, k: int) -> np.ndarray:
         """The stations' readings of experiment k less the model's."""
@@ -198,7 +208,7 @@ class MeshState:
         """The changes of A's components, of u on the value faces, and of the unknown constants."""
         shapes, size = self.model.boundary_shapes[k], self.model.layout.field_size
         field, own, constants = np.split(directions, [size, size + shapes.shape[1]])
-        return field, shapes @ own, constants
+        return field, sparse.csr_array(shapes) @ own, constants
 
     def response(self, k: int, directions: np.ndarray) -> np.ndarray:
         """The change in u at the nodes for columns of changes in the parameters that experiment k depends on.
@@ -225,15 +235,10 @@ class MeshState:
 
     def linearize(self) -> list[np.ndarray]:
         """Each experiment's [jacobian, residual], with a row for each station, in units of its variation."""
-        # What the threads share is made first. SciPy would never free a factorization that another thread made.
-        model, by_field, _ = self.model, self._by_field, self._neighbours
-
-        def block(k: int) -> np.ndarray:
-            nuisance, solved = model.layout.nuisances[k], self.solved[k]
-            field = Sensitivity(solved, by_field).at_stations(model.readout(k))
-            own = by_boundary(solved, model.readout(k), model.boundary_shapes[k])
-            own += nuisance.variation * nuisance.is_offset
-            by_constants = self._by_constants(functools.partial(MeshState.at_stations, k=k), len(field))
-            return np.column_stack([field, own, by_constants, self.residuals(k)]) / nuisance.variation
-
-        return in_threads(block, range(len(self.solved)), model.mesh.dimension > 1)
+        model, blocks = self.model, []
+        for k, rows in enumerate(at_stations(self.solved, model.readouts, self._by_field, model.boundary_shapes)):
+            nuisance = model.layout.nuisances[k]
+            rows[:, model.layout.field_size :] += nuisance.variation * nuisance.is_offset
+            by_constants = self._by_constants(functools.partial(MeshState.at_stations, k=k), len(rows))
+            blocks.append(np.column_stack([rows, by_constants, self.residuals(k)]) / nuisance.variation)
+        return blocks

@@ -1,6 +1,7 @@
 """How one solved experiment changes with A and with its boundary values, to first order."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from jhomog.fem.expansion import Solved
+from jhomog.runtime.threads import in_threads
 
 _FEW_SENSORS = 32
 """Up to so many, their own solutions are kept at the quadrature points, which is faster than assembling the loads."""
@@ -34,6 +36,34 @@ class Readout(NamedTuple):
     numbers: np.ndarray
     weights: np.ndarray
 
+    def combine(self, terms: list[np.ndarray]) -> np.ndarray:
+        """(station, column), from (sensor, column) for each system at each shift."""
+        if len(terms) == 1:
+            return terms[0]
+        rows, weights = np.zeros((len(self.numbers), terms[0].shape[1])), self.weights.reshape(-1, len(terms))
+        for number, own in enumerate(np.stack(terms, axis=1)):
+            rows[self.numbers == number] = np.real(weights[self.numbers == number] @ own)
+        return rows
+
+
+class _Adjoints(NamedTuple):
+    """Each sensor's own solution at one shift, (node, sensor). It gives that sensor's change under any load.
+
+    `slopes` are theirs at the quadrature points. `reach` (sensor, node on a value face) is the change with u there.
+    """
+
+    nodal: np.ndarray
+    slopes: list[np.ndarray]
+    reach: np.ndarray
+
+    @classmethod
+    def of(cls, solved: Solved, shift: complex, sensors: sparse.csr_array) -> "_Adjoints":
+        operators, loads = solved.operators, sensors.toarray().T.astype(solved.terms.dtype)
+        nodal, fixed = np.zeros(loads.shape, loads.dtype), ~operators.free
+        nodal[operators.free] = operators.inverse(shift)(loads[operators.free])
+        slopes = [each @ nodal for each in solved.expansion.mesh.gradients] if len(loads.T) <= _FEW_SENSORS else []
+        return cls(nodal, slopes, (loads[fixed] - operators.apply(shift, nodal, fixed)).T)
+
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
@@ -53,34 +83,26 @@ class Sensitivity:
             columns.append(sparse.csr_array(divergence.T @ self.change.spread))
         return -sparse.hstack(columns, format="csr")
 
-    def _at_sensors(self, index: int, sensors: sparse.csr_array) -> Iterator[np.ndarray]:
-        """(sensor, column) for each system at one shift, by a solve for each sensor or each column: the fewer."""
-        solved, count = self.solved, sensors.shape[0]
-        free, inverse = solved.operators.free, solved.operators.inverse(solved.expansion.shifts[index])
-        if count > self.change.size:
-            for nodal in solved.terms[index].T:
-                yield sensors[:, free] @ inverse(self.forcing(nodal)[free].toarray())
-            return
-        own = np.zeros((len(free), count), solved.terms.dtype)
-        own[free] = inverse(sensors.toarray().T[free].astype(own.dtype))
-        slopes = [each @ own for each in solved.expansion.mesh.gradients] if count <= _FEW_SENSORS else []
-        for nodal in solved.terms[index].T:
-            if not slopes:
-                yield (self.forcing(nodal).T @ own).T
-                continue
-            products = (sum(a[:, None] * b for a, b in zip(flux, slopes, strict=True)) for flux in self._fluxes(nodal))
-            yield -np.vstack([_real_times(self.change.spread.T, each) for each in products]).T
+    def _by_columns(self, index: int, sensors: sparse.csr_array, shapes: np.ndarray) -> list[np.ndarray]:
+        """(sensor, column) for each system at one shift, by a solve for each column."""
+        operators, shift = self.solved.operators, self.solved.expansion.shifts[index]
+        free, inverse, own = operators.free, operators.inverse(shift), _read_shapes(self.solved, shift, sensors, shapes)
+        loads = (self.forcing(nodal)[free].toarray() for nodal in self.solved.terms[index].T)
+        return [np.hstack([sensors[:, free] @ inverse(each), own]) for each in loads]
 
-    def at_stations(self, readout: Readout) -> np.ndarray:
-        """(station, column)."""
-        indices = range(len(self.solved.terms))
-        terms = np.stack([each for index in indices for each in self._at_sensors(index, readout.sensors)], axis=1)
-        if terms.shape[1] == 1:
-            return terms[:, 0]
-        rows, weights = np.zeros((len(readout.numbers), self.change.size)), readout.weights.reshape(-1, terms.shape[1])
-        for number, own in enumerate(terms):
-            rows[readout.numbers == number] = np.real(weights[readout.numbers == number] @ own)
-        return rows
+    def _by_sensors(self, index: int, adjoints: _Adjoints, shapes: np.ndarray) -> list[np.ndarray]:
+        """The same, from a solve for each sensor."""
+
+        def by_field(nodal: np.ndarray) -> np.ndarray:
+            if not adjoints.slopes:
+                return (self.forcing(nodal).T @ adjoints.nodal).T
+            products = (
+                sum(a[:, None] * b for a, b in zip(flux, adjoints.slopes, strict=True)) for flux in self._fluxes(nodal)
+            )
+            return -np.vstack([_real_times(self.change.spread.T, each) for each in products]).T
+
+        own = adjoints.reach @ shapes[~self.solved.operators.free]
+        return [np.hstack([by_field(nodal), own]) for nodal in self.solved.terms[index].T]
 
     def _terms(self, amounts: np.ndarray, values: np.ndarray) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
         """For columns of `amounts` of the perturbation, and of `values` on the faces: each term's change and loads."""
@@ -92,6 +114,8 @@ class Sensitivity:
 
     def response(self, amounts: np.ndarray, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(node, time, column): the change of u at these rows of the times."""
+        if not self.solved.expansion.timeline:
+            return next(self._terms(amounts, values))[2][:, None]
         weights, total = self.solved.expansion.weights[rows], np.zeros((len(values), len(rows), values.shape[1]))
         for index, system, change, _ in self._terms(amounts, values):
             weight = weights[:, index, system]
@@ -113,10 +137,45 @@ def _real_times(matrix: Any, columns: Any) -> np.ndarray:
     return (matrix @ np.ascontiguousarray(columns).view(float)).view(columns.dtype)
 
 
+def _read_shapes(solved: Solved, shift: complex, sensors: sparse.csr_array, shapes: np.ndarray) -> np.ndarray:
+    """(sensor, column) at one shift, for columns of values on the faces."""
+    return sensors @ (solved.operators.solve(shift, np.zeros_like(shapes), shapes) if shapes.any() else shapes)
+
+
 def by_boundary(solved: Solved, readout: Readout, shapes: np.ndarray) -> np.ndarray:
     """(station, column): the change with each column of `shapes` on the value faces."""
-    rows = np.zeros((len(readout.numbers), shapes.shape[1]))
-    for index, shift in enumerate(solved.expansion.shifts if shapes.any() else []):
-        read = readout.sensors @ solved.operators.solve(shift, np.zeros_like(shapes), shapes)
-        rows += np.real(readout.weights[:, index].sum(axis=1)[:, None] * read[readout.numbers])
-    return rows
+    systems, shifts = len(solved.expansion.systems), solved.expansion.shifts
+    read = (_read_shapes(solved, shift, readout.sensors, shapes) for shift in shifts)
+    return readout.combine([each for each in read for _ in range(systems)])
+
+
+def at_stations(
+    solved: Sequence[Solved], readouts: Sequence[Readout], change: Perturbation, shapes: Sequence[np.ndarray] = ()
+) -> list[np.ndarray]:
+    """For each experiment, (station, column): the change with each column of `change`, and then of its `shapes`.
+
+    Experiments that differ only in their loads share the sensors' own solutions, as in a series of pumping tests.
+    """
+    mesh, groups = solved[0].expansion.mesh, dict[tuple[Any, ...], list[int]]()
+    shapes = shapes or [np.zeros((mesh.grid.size, 0))] * len(solved)
+    for k, (each, (sensors, _, _)) in enumerate(zip(solved, readouts, strict=True)):
+        arrays = each.expansion.shifts, sensors.indptr, sensors.indices, sensors.data
+        groups.setdefault((each.operators, *(array.tobytes() for array in arrays)), []).append(k)
+
+    def at_shift(index: int, adjoints: _Adjoints | None, k: int) -> list[np.ndarray]:
+        own = Sensitivity(solved[k], change)
+        if adjoints is None:
+            return own._by_columns(index, readouts[k].sensors, shapes[k])
+        return own._by_sensors(index, adjoints, shapes[k])
+
+    def together(members: list[int]) -> dict[int, np.ndarray]:
+        first, sensors = solved[members[0]], readouts[members[0]].sensors
+        terms: list[list[np.ndarray]] = [[] for _ in members]
+        for index, shift in enumerate(first.expansion.shifts):
+            adjoints = _Adjoints.of(first, shift, sensors) if sensors.shape[0] <= change.size else None
+            found = in_threads(functools.partial(at_shift, index, adjoints), members, mesh.dimension > 1)
+            terms = [earlier + later for earlier, later in zip(terms, found, strict=True)]
+        return {k: readouts[k].combine(own) for k, own in zip(members, terms, strict=True)}
+
+    rows = {k: own for group in in_threads(together, groups.values(), mesh.dimension > 1) for k, own in group.items()}
+    return [rows[k] for k in range(len(solved))]

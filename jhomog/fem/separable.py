@@ -11,13 +11,11 @@ from scipy import linalg, sparse
 
 from jhomog.errors import ConvergenceError
 from jhomog.fem.elements import Elements
-from jhomog.fem.linear import MAX_ITERATIONS, Operator
+from jhomog.fem.linear import COLUMNS, MAX_ITERATIONS, Operator
 from jhomog.fem.mesh import Mesh
 from jhomog.problem.problem import Problem
 
 _TOLERANCE = 1e-9
-_COLUMNS = 16
-"""That are solved for together."""
 
 
 def suits(mesh: Elements, problem: Problem) -> bool:
@@ -60,7 +58,7 @@ def separable_inverse(mesh: Elements, free: np.ndarray, matrix: sparse.csr_array
 
     def solve(right: np.ndarray) -> np.ndarray:
         columns = right.reshape(len(right), -1).astype(matrix.dtype)
-        parts = (columns[:, start : start + _COLUMNS] for start in range(0, columns.shape[1], _COLUMNS))
+        parts = (columns[:, start : start + COLUMNS] for start in range(0, columns.shape[1], COLUMNS))
         return np.hstack([_conjugate_gradients(matrix, precondition, part) for part in parts]).reshape(right.shape)
 
     return solve

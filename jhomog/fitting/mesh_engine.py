@@ -149,7 +149,8 @@ def descend(state: MeshState, choice: PriorChoice, steps: int) -> tuple[MeshStat
         design = jacobian @ root
         if not history:  # The state may lie outside what this prior allows, so start from its projection.
             white = white + _bounded(layout, root, white, design)
-            start = _try(model, centre + root @ white)
+            projected = centre + root @ white
+            start = state if np.array_equal(projected, state.parameters) else _try(model, projected)
             objective = (_misfit(start, whitening) if start else np.inf) + white @ white
         gradient = design.T @ (data - design @ white) - white
         step = most_probable(design, data) - white
@@ -177,9 +178,12 @@ def _circling(choices: list[PriorChoice]) -> bool:
     The fit then ends at one with less noise than the one before, whose A is the rougher and whose bands the wider.
     """
     evidence = [each.log_evidence for each in choices]
-    if len(choices) < 5 or max(evidence[-3:]) > max(evidence[:-3]) + 1:
+    if len(choices) < 5:
         return False
-    return choices[-1].whitening.log_det() <= choices[-2].whitening.log_det()
+    before, between, now = ((each.setting.kernel, each.setting.length) for each in choices[-3:])
+    came_back = before == now != between and abs(evidence[-1] - evidence[-3]) < 0.5
+    stalled = max(evidence[-3:]) <= max(evidence[:-3]) + 1
+    return (came_back or stalled) and choices[-1].whitening.log_det() <= choices[-2].whitening.log_det()
 
 
 def _fit(model: MeshModel, probe: GrainProbe, prior: Prior, first: np.ndarray, progress: Reporter) -> Estimate:
@@ -208,7 +212,7 @@ def _fit(model: MeshModel, probe: GrainProbe, prior: Prior, first: np.ndarray, p
     averaged, misfit = _try(model, choice.mean), _misfit(state, whitening)
     if averaged and _misfit(averaged, whitening) < misfit + choice.slack:
         state = averaged
-    final = model.solve(np.where(layout.in_layer, 0.0, state.parameters)) if layout.in_layer.any() else state
+    final = state.without_layer() if layout.in_layer.any() else state
     solutions, mesh = [], final.model.mesh
     for k, setup in enumerate(problem.setups):
         level = setup.level + setup.has_free_level * layout.nuisances[k].offset(state.parameters[layout.slices[k]])
