@@ -58,6 +58,8 @@ def test_few_readings_under_a_large_prior():
     found = Posterior.of(whitening, prior, members)
     np.testing.assert_allclose(found.mean - layout.centre, mean, atol=1e-9)
     np.testing.assert_allclose(found.covariance, moment - np.outer(mean, mean), atol=1e-9)
+    root = found.error_root(layout.centre)
+    np.testing.assert_allclose(root @ root.T, moment, atol=1e-8)
 
 
 @pytest.mark.parametrize(("decay", "solves"), [(1.0, 96), (0.1, 600)])
@@ -66,7 +68,13 @@ def test_the_error_of_u_follows_few_directions_only_where_they_suffice(decay, so
     turn = np.linalg.qr(random.normal(size=(600, 600)))[0]
     exact = (random.normal(size=(900, 600)) * np.arange(1, 601) ** -decay) @ turn
     rough = exact[::2] * (1 + 0.03 * random.normal(size=(450, 600)))
-    found = SolutionError.of(lambda z: asked.append(z.shape[1]) or exact @ z, rough.dot, np.zeros((0, 600)), None)
+
+    def response(z):
+        change = exact if z is None else exact @ z
+        asked.append(change.shape[1])
+        return change
+
+    found = SolutionError.of(response, lambda z: rough, np.zeros((0, 600)), None)
     assert asked == [solves]
     np.testing.assert_allclose(found.spread, np.linalg.norm(exact, axis=1), rtol=0.02)
 

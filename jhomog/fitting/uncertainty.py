@@ -44,9 +44,9 @@ def _solution_error(estimate: Estimate, root: np.ndarray, k: int) -> SolutionErr
     setup, nuisance, columns = layout.problem.setups[k], layout.nuisances[k], layout.columns(k)
     directions, own = root[columns] * ~layout.in_layer[columns, None], nuisance.variation * root[layout.slices[k]]
 
-    def error(response: Response, z: np.ndarray) -> np.ndarray:
-        change = response(k, directions @ z)
-        return change + own[nuisance.is_offset] @ z if setup.has_free_level else change
+    def error(response: Response, z: np.ndarray | None) -> np.ndarray:
+        moves, offset = (each if z is None else each @ z for each in (directions, own[nuisance.is_offset]))
+        return response(k, moves) + offset if setup.has_free_level else response(k, moves)
 
     rough = estimate.rough_response and functools.partial(error, estimate.rough_response)
     return SolutionError.of(

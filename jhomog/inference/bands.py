@@ -14,8 +14,8 @@ _SAMPLE_MODES = 40
 _FOLLOWED_MODES = 80
 _PROBES = 16
 
-ErrorMap = Callable[[np.ndarray], np.ndarray]
-"""From columns of z to the error at some nodes."""
+ErrorMap = Callable[[np.ndarray | None], np.ndarray]
+"""From columns of z to the error at some nodes. None stands for the identity."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,16 +40,12 @@ class SolutionError:
         followed, and the little variance of the rest is estimated from random ones.
         """
         count = values.shape[1]
-        if (
-            rough
-            and count > 3 * (_FOLLOWED_MODES + _PROBES)
-            and (basis := _sufficient(rough(np.eye(count)))) is not None
-        ):
+        if rough and count > 3 * (_FOLLOWED_MODES + _PROBES) and (basis := _sufficient(rough(None))) is not None:
             probes = np.random.default_rng(1).choice([-1.0, 1.0], (count, _PROBES)) / _PROBES**0.5
             change = response(np.hstack([basis, probes - basis @ (basis.T @ probes)]))
             root = change[:, :_FOLLOWED_MODES]
         else:
-            change = response(np.eye(count))
+            change = response(None)
             basis = _leading(change)
             root = change @ basis
         size = np.abs(change).max() or 1.0  # The modes are near 1, so that float32 holds them in any units.

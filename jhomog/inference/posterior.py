@@ -114,6 +114,5 @@ class Posterior:
         moment = self.covariance + np.outer(miss, miss)
         scales = np.sqrt(np.maximum(np.diag(moment), 0))
         safe = np.where(scales > 0, scales, 1.0)
-        variances, vectors = np.linalg.eigh(moment / np.outer(safe, safe))
-        kept = variances > 1e-10 * variances[-1]
-        return (scales[:, None] * vectors[:, kept] * np.sqrt(variances[kept]))[:, ::-1]
+        factor, pivots, rank, _ = linalg.lapack.dpstrf(moment / np.outer(safe, safe), tol=1e-10, lower=True)
+        return scales[:, None] * np.tril(factor)[np.argsort(pivots), :rank]

@@ -50,7 +50,7 @@ class Scan:
         if prior.varies:
             odds += hyper.log_odds_of_amplitude(np.outer(self.amplitudes, factors))[:, None, :]
 
-        field = jacobian[:, : layout.field_size].reshape(-1, layout.grid.size)
+        field = np.ascontiguousarray(jacobian[:, : layout.field_size]).reshape(-1, layout.grid.size)
         likelihood = _Likelihood(jacobian[:, layout.in_layer & (len(sizes) > 1)], data, self.amplitudes, sizes)
 
         def scored(kernel: str, lengths: Sequence[float], stride: int) -> dict[tuple[str, float], np.ndarray]:
