@@ -133,10 +133,7 @@ class Training:
         if layout.unknowns:
             params["parameters"] = layout.start[layout.constants]
         constants = {"coefficient": coefficient_constants, "solution": solution_constants}
-        state = TrainingState.first(params, constants, keys[2])
-        if isinstance(self.model.solution_network, Separable):  # u is linear in its weights, so long steps are safe.
-            return state.replace(damping=state.damping / 100)
-        return state
+        return TrainingState.first(params, constants, keys[2])
 
     def fields(self, state: TrainingState) -> Fields:
         scaled, model, params = self.scaled, self.model, state.params

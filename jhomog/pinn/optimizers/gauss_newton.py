@@ -89,7 +89,8 @@ class LeastSquares:
         coefficient, self._shared = ravel_pytree((params["coefficient"], params.get("parameters")))
         self._solution = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], params["solution"]))[1]
         solution = jax.vmap(lambda tree: ravel_pytree(tree)[0])(params["solution"])
-        self._fixed_misfit = self._misfit(None) if isinstance(model.solution_network, Separable) else None
+        self.is_linear = isinstance(model.solution_network, Separable)
+        self._fixed_misfit = self._misfit(None) if self.is_linear else None
         self.start = Weights(coefficient, solution, params["nuisance"])
         self._imbalance = jax.jit(self._site_imbalance)  # Traced once for its three uses.
         nodal = self._seen_by_prior(coefficient, self._nodal(coefficient))
@@ -151,7 +152,7 @@ class LeastSquares:
         return Rows(jnp.concatenate(blocks, axis=1), prior)
 
     def rows(self, weights: Weights) -> Rows:
-        free = weights.solution if self._fixed_misfit else self._over_grid(self._free_part, weights)
+        free = weights.solution if self.is_linear else self._over_grid(self._free_part, weights)
         return self._assemble(
             weights, self._over_sites(self._imbalance, weights), free, self._nodal(weights.coefficient)
         )
@@ -295,7 +296,8 @@ class GaussNewton:
 
     def advance(self, objective: Objective, piece: Array, state: TrainingState, memory: None) -> Any:
         problem = LeastSquares(self.model, objective, state)
-        start = restarted(state).replace(params={}, damping=10 * jnp.clip(state.damping, 1e-9, 1e-3))
+        most = 1e-5 if problem.is_linear else 1e-3  # Where u is linear in its weights, long steps are safe.
+        start = restarted(state).replace(params={}, damping=10 * jnp.clip(state.damping, 1e-9, most))
         end = jax.lax.while_loop(
             lambda iterate: (iterate.step < objective.steps) & (iterate.state.status == Status.STEP_LIMIT.value),
             functools.partial(_step, problem),
