@@ -16,7 +16,8 @@ _RESTARTS = 2
 
 def _piece_seconds(reports: list[tuple[str, float]], stage: str) -> float:
     """The median time between two of a stage's reports."""
-    return float(np.median([end - start for (a, start), (b, end) in itertools.pairwise(reports) if a == b == stage]))
+    gaps = [end - start for (a, start), (b, end) in itertools.pairwise(reports) if a == b == stage]
+    return float(np.median(gaps)) if gaps else math.nan
 
 
 def measure(space: Workspace, example: Example) -> Row:

@@ -4,7 +4,8 @@ import contextlib
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 
@@ -13,7 +14,7 @@ class Illustrator:
 
     def __init__(self) -> None:
         self.succeeded = False
-        """If it has not, the caller draws the report, and so meets the error itself."""
+        """If it has not, the caller draws the report, and so meets the error or the warning itself."""
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__],
             stdin=subprocess.PIPE,
@@ -51,6 +52,29 @@ def illustrator(wanted: bool) -> Iterator[Illustrator | None]:
             started.stop()
 
 
+def _in_copy(draw: Callable[[], bytes]) -> Callable[[], bytes]:
+    """Start drawing in a fork of this process, which has one thread. Only on Linux do the libraries allow that."""
+    if sys.platform != "linux":
+        return draw
+    reader, writer = os.pipe()
+    if not (child := os.fork()):
+        try:
+            os.close(reader)
+            with open(writer, "wb") as pipe:
+                pipe.write(draw())
+            os._exit(0)
+        finally:
+            os._exit(1)
+    os.close(writer)
+
+    def finish() -> bytes:
+        with open(reader, "rb") as pipe:
+            picture = pipe.read()
+        return draw() if os.waitpid(child, 0)[1] else picture
+
+    return finish
+
+
 def _serve() -> None:
     import gc
 
@@ -60,7 +84,9 @@ def _serve() -> None:
 
     plots.png(plots.figure_of([lambda axes: None], 1))  # The first figure loads the fonts.
     if folder := os.fsdecode(sys.stdin.buffer.read()):
-        page.write(store.read(folder), Path(folder))
+        for category in (UserWarning, RuntimeWarning):
+            warnings.simplefilter("error", category)
+        page.write(store.read(folder), Path(folder), _in_copy)
         print("drawn", flush=True)
 
 

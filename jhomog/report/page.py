@@ -2,6 +2,7 @@
 
 import base64
 import functools
+from collections.abc import Callable
 from pathlib import Path
 
 import jinja2
@@ -11,6 +12,8 @@ from jhomog.report.digits import with_band
 from jhomog.report.specimen import specimen
 from jhomog.report.text import ENGINES, coefficient_ranges, describe, describe_grains, estimates
 from jhomog.results.result import Result
+
+Drawing = Callable[[], bytes]
 
 
 @functools.cache
@@ -26,15 +29,15 @@ def _template(name: str) -> jinja2.Template:
     return environment.get_template(name)
 
 
-def write(fit: Result, folder: Path) -> None:
-    """fit.png and report.html."""
-    overview = plots.png(plots.overview(fit))
-    (folder / "fit.png").write_bytes(overview)
+def write(fit: Result, folder: Path, begin: Callable[[Drawing], Drawing] = lambda drawing: drawing) -> None:
+    """fit.png and report.html. `begin` may start the largest figure elsewhere, and return what waits for it."""
+    overview = functools.cache(begin(lambda: plots.png(plots.overview(fit))))
     (folder / "report.html").write_text(report(fit, overview), encoding="utf-8", errors="replace")
+    (folder / "fit.png").write_bytes(overview())
 
 
-def report(fit: Result, overview: bytes) -> str:
-    """`overview` is the PNG of `plots.overview`, which the folder also holds as a file."""
+def report(fit: Result, overview: Drawing) -> str:
+    """`overview` gives the PNG of `plots.overview`, and is called last."""
     drawn = [plots.residuals, plots.histories, *[plots.narrowing] * bool(fit.chosen.structure.varying or fit.warnings)]
     figures = {"narrowing": None} | {draw.__name__: plots.png(draw(fit)) for draw in drawn}
     return _template("report.html").render(
@@ -42,9 +45,9 @@ def report(fit: Result, overview: bytes) -> str:
         engine=ENGINES[fit.method],
         ranges=coefficient_ranges(fit),
         grains=describe_grains(fit),
-        overview=overview,
         specimen=plots.png(drawing) if (drawing := specimen(fit)) else None,
         estimates=estimates(fit),
+        overview=overview(),
         **figures,
     )
 
