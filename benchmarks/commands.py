@@ -5,6 +5,7 @@ import json
 import sys
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,15 @@ from benchmarks.peers.processes import timed
 from benchmarks.workspace import Row
 
 CHECKOUT = Path(jhomog.__file__).parent.parent
-_REPEATS, _PATIENCE = 5, 20.0
-"""A command is repeated so many times, or until that has taken so many seconds."""
+_REPEATS, _PATIENCE = 5, 60.0
+"""Commands are repeated so many times, or until that has taken so many seconds."""
+
+
+class Command(NamedTuple):
+    """`jhomog fit` with these options, from the code in a checkout."""
+
+    options: tuple[str, ...] = ()
+    checkout: Path = CHECKOUT
 
 
 def write_problem(problem: jhomog.Problem, folder: Path) -> Path:
@@ -30,21 +38,24 @@ def write_problem(problem: jhomog.Problem, folder: Path) -> Path:
     return folder / "problem.toml"
 
 
-def time_fit(problem: Path, *options: str, checkout: Path = CHECKOUT) -> Row:
-    """With an empty compilation cache, and then the median of the repeats. The bytecode is there, as pip leaves it."""
-    compileall.compile_dir(checkout / "jhomog", quiet=1)
+def time_fits(problem: Path, *commands: Command) -> list[Row]:
+    """With an empty compilation cache, and then the median of the repeats. The bytecode is there, as pip leaves it.
+
+    The commands take turns, so that a change in the machine's speed meets them alike.
+    """
+    times: list[list[float]] = []
     with tempfile.TemporaryDirectory() as folder:
-        command: list[str | Path] = [
-            sys.executable,
-            "-m",
-            "jhomog",
-            "fit",
-            problem.absolute(),
-            "--out",
-            f"{folder}/fit",
-        ]
-        times: list[float] = []
-        while len(times) <= _REPEATS and sum(times[1:]) < _PATIENCE:
-            times.append(timed([*command, *options], checkout, JAX_COMPILATION_CACHE_DIR=f"{folder}/cache").seconds)
-        method = json.loads(Path(folder, "fit", "summary.json").read_text())["method"]
-    return {"engine": method, "first command, s": times[0], "repeated command, s": float(np.median(times[1:]))}
+        outputs = [Path(folder, str(k)) for k in range(len(commands))]
+
+        def once(command: Command, out: Path) -> float:
+            compileall.compile_dir(command.checkout / "jhomog", quiet=1)
+            call: list[str | Path] = [sys.executable, "-m", "jhomog", "fit", problem.absolute(), "--out", out]
+            return timed([*call, *command.options], command.checkout, JAX_COMPILATION_CACHE_DIR=f"{out}.cache").seconds
+
+        while len(times) <= _REPEATS and np.sum(times[1:]) < _PATIENCE:
+            times.append(list(map(once, commands, outputs)))
+        methods = [json.loads((out / "summary.json").read_text())["method"] for out in outputs]
+    return [
+        {"engine": method, "first command, s": first, "repeated command, s": float(np.median(repeats))}
+        for method, (first, *repeats) in zip(methods, zip(*times, strict=True), strict=True)
+    ]

@@ -9,7 +9,7 @@ import numpy as np
 
 import jhomog
 from benchmarks import public_data
-from benchmarks.commands import CHECKOUT, time_fit, write_problem
+from benchmarks.commands import CHECKOUT, Command, time_fits, write_problem
 from benchmarks.workspace import Row, Workspace
 
 _PINN = ("--method", "pinn")
@@ -32,8 +32,8 @@ def _compare(make: Callable[[], jhomog.Problem] | str, options: tuple[str, ...],
             problem = CHECKOUT / "examples" / make / "problem.toml"
         else:
             problem = write_problem(make(), Path(folder))
-        ours = time_fit(problem, *options)
-        rival = time_fit(problem, *options, checkout=against) if against else time_fit(problem, "--method", "fem")
+        other = Command(options, against) if against else Command(("--method", "fem"))
+        ours, rival = time_fits(problem, Command(options), other)
     first, repeated = "first command, s", "repeated command, s"
     theirs = {"rival": "the other version" if against else "the mesh", "its first": rival[first]}
     return ours | theirs | {"its repeated": rival[repeated], "ratio": ours[repeated] / rival[repeated]}

@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 
 import jhomog
-from benchmarks.commands import time_fit, write_problem
+from benchmarks.commands import Command, time_fits, write_problem
 from benchmarks.media import EXAMPLES, Example
 from benchmarks.peers.processes import python_with, timed
 from benchmarks.workspace import Row, Workspace, relative_error
+from jhomog import recipes
 from jhomog.runtime.devices import stack
 
 NOISE = 0.05
@@ -23,6 +24,12 @@ SLACK = 1.05
 Budget = tuple[float, ...]
 _WEIGHTS = {1: [200.0], 2: [2e2, 2e3, 2e4, 2e5, 2e6, 2e7]}
 """Of the data term, by the dimension. 200 is where the NTK weights settle in example 4.1."""
+_STAGES = {
+    "the default": recipes.fast().stages,
+    "one round of the evidence": [recipes.gauss_newton(15), recipes.choose_prior(), recipes.gauss_newton()],
+    "Gauss-Newton alone": [recipes.gauss_newton()],
+}
+"""Our own budgets."""
 
 
 @dataclass(frozen=True)
@@ -79,12 +86,9 @@ def _errors(errors: list[float]) -> Row:
     return {"error, draw 0": errors[0], "median error": float(np.median(errors)), "draws": len(errors)}
 
 
-def _run_ours(space: Workspace, example: Example, draws: range, restarts: int, alone: bool) -> Row:
-    """The commands are timed for the default restarts.
-
-    Training is all of the default recipe, with the evidence on the host; or Gauss-Newton `alone`, which is compiled.
-    """
-    recipe = replace(jhomog.recipes.fast(), stages=[jhomog.recipes.gauss_newton()]) if alone else jhomog.recipes.fast()
+def _run_ours(space: Workspace, example: Example, draws: range, restarts: int, stages: str) -> Row:
+    """The commands are timed for the default restarts. Training includes the evidence, which runs on the host."""
+    recipe = replace(recipes.fast(), stages=_STAGES[stages])
     problems, times, errors = [example.noisy(space, NOISE, draw) for draw in draws], [], []
     for problem in [problems[0], *problems]:  # The first compiles.
         trainer = jhomog.trainer(problem, recipe)
@@ -93,11 +97,11 @@ def _run_ours(space: Workspace, example: Example, draws: range, restarts: int, a
         states = trainer.train(states)
         times.append(time.perf_counter() - started)
         errors.append(relative_error(trainer.finish(states).coefficient(example.grid), example.truth(space)[0]))
-    budget = f"{restarts} restart(s), {'Gauss-Newton alone' if alone else 'the whole recipe'}"
+    budget = f"{restarts} restart(s), {stages}"
     row: Row = {"example": example.section, "tool": f"jhomog {jhomog.__version__}", "budget": budget}
     if restarts > 1:
         with tempfile.TemporaryDirectory() as folder:
-            row |= time_fit(write_problem(problems[0], Path(folder)))
+            row |= time_fits(write_problem(problems[0], Path(folder)), Command())[0]
     return row | {"training, s": float(np.median(times[1:]))} | _errors(errors[1:])
 
 
@@ -132,7 +136,7 @@ def run(space: Workspace) -> None:
             row, runs = _race(space, peer, example, draws)
             rows.append(row)
             every += runs
-        for ours in ((4, False), (1, False), (1, True)):
+        for ours in [(4, "the default"), *((1, stages) for stages in _STAGES)]:
             key = ["race", name, len(draws), ours]
             rows.append(space.cached(key, functools.partial(_run_ours, space, example, draws, *ours)))
     space.write_rows("peer_runs", every)
