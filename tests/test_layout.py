@@ -5,6 +5,8 @@ import pytest
 from conftest import ROOT
 
 PACKAGE = ROOT / "jhomog"
+DOCUMENTED = {"_replace", "_exit"}
+"""Public names of the standard library, despite the underscore."""
 LAYERS = [
     ["__init__", "__main__"],
     ["cli", "examples"],
@@ -57,7 +59,7 @@ def test_no_circle(graph):
 def test_no_private_attribute_is_read_from_another_module():
     for path in PACKAGE.rglob("*.py"):
         nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
-        own = {getattr(node, "name", None) or getattr(node, "id", None) for node in nodes} | {"_replace"}
+        own = {getattr(node, "name", None) or getattr(node, "id", None) for node in nodes} | DOCUMENTED
         for node in nodes:
             if isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.endswith("__"):
                 assert node.attr in own or ast.unparse(node.value) == "self", f"{path}: {ast.unparse(node)}"
