@@ -52,7 +52,7 @@ def main(arguments: list[str]) -> int:
         python = environment(".venv-lowest", "[test]", lowest_versions())
     else:
         return subprocess.call([environment(".venv", "", []), "-m", "jhomog", *arguments])
-    return subprocess.call([python, "-m", "pytest", "-n", "2", *arguments[1:]], cwd=ROOT)
+    return subprocess.call([python, "-m", "pytest", "-n", "2", "--dist", "worksteal", *arguments[1:]], cwd=ROOT)
 
 
 if __name__ == "__main__":
