@@ -74,6 +74,13 @@ def test_a_second_process_draws_the_same_report(rod_fit, tmp_path, killed):
         assert (tmp_path / "there" / name).read_bytes() == (tmp_path / "here" / name).read_bytes()
 
 
+def test_a_warning_from_drawing_reaches_the_user(tmp_path):
+    fit = jhomog.fit(jhomog.Problem((0, 1), rod().experiments, unit="尺"), method="fem")
+    with illustrator(wanted=True) as other, pytest.warns(UserWarning, match="Glyph"):
+        save(fit, tmp_path, other)
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_the_second_process_ends_with_the_first():
     with illustrator(wanted=True) as other:
         other._process.stdin.close()

@@ -111,7 +111,7 @@ class Posterior:
     def error_root(self, estimate: np.ndarray) -> np.ndarray:
         """F with F F' the expected square of (truth - estimate). An estimate off the mean gets wider bands."""
         miss = self.mean - estimate
-        moment = self.covariance + np.outer(miss, miss)
+        moment = np.asarray_chkfinite(self.covariance + np.outer(miss, miss))  # LAPACK would give a root of no columns.
         scales = np.sqrt(np.maximum(np.diag(moment), 0))
         safe = np.where(scales > 0, scales, 1.0)
         factor, pivots, rank, _ = linalg.lapack.dpstrf(moment / np.outer(safe, safe), tol=1e-10, lower=True)
