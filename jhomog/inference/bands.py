@@ -58,17 +58,17 @@ def _leading(rows: np.ndarray) -> np.ndarray:
     """Orthonormal columns that hold most of each row, by subspace iteration."""
     if rows.shape[1] <= 2 * _FOLLOWED_MODES:
         return np.eye(rows.shape[1])
-    rows = rows / (np.abs(rows).max(axis=1, keepdims=True) + 1e-300)
+    sizes = np.maximum(rows.max(axis=1), -rows.min(axis=1))[:, None] + 1e-300
     basis = np.random.default_rng(0).normal(size=(rows.shape[1], _FOLLOWED_MODES))
     for _ in range(2):
-        basis = np.linalg.qr(rows.T @ (rows @ basis))[0]
+        basis = np.linalg.qr(rows.T @ (rows @ basis / sizes / sizes))[0]
     return basis
 
 
 def _sufficient(rows: np.ndarray) -> np.ndarray | None:
     """`_leading`, if it leaves out less than a tenth of the variance of nearly every row."""
     basis = _leading(rows)
-    held = np.linalg.norm(rows @ basis, axis=1) >= 0.9**0.5 * np.linalg.norm(rows, axis=1)
+    held = np.sum((rows @ basis) ** 2, axis=1) >= 0.9 * np.einsum("nk,nk->n", rows, rows)
     return basis if held.mean() > 0.97 else None
 
 
