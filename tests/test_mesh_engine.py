@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from conftest import error
+from conftest import error, rod
 
 import jhomog
 from jhomog import Experiment, Problem
@@ -106,3 +106,36 @@ def test_what_needs_the_mesh(changes, words):
     points = np.random.default_rng(0).uniform(size=(20, 2))
     reason = needs_mesh(Problem(SQUARE, Experiment(points, points[:, 0], **changes)))
     assert words in reason if words else reason == ""
+
+
+@pytest.fixture(scope="module")
+def blocks():
+    plate, cells = Problem(SQUARE, Experiment(source=10)), np.ones((8, 8))
+    cells[1:3, 4:6], cells[5:7, 1:3] = 0.1, 10
+    return jhomog.synthesize(plate, cells, sensors=plate.domain.midpoints(12), noise=0.002)
+
+
+def test_auto_compiles_no_network_for_blocks(blocks):
+    events = []
+    fit = jhomog.fit(blocks, progress=lambda event: events.append(event.stage))
+    assert fit.method == "fem" and "too sharp" in fit.summary["reason"]
+    assert set(events) == {"mesh fit", "bands"}
+
+
+def test_auto_gives_the_networks_up_after_one_round_if_the_first_look_misses(blocks, monkeypatch):
+    monkeypatch.setattr("jhomog.fitting.api.looks_too_fine", lambda problem: False)
+    events = []
+
+    def until_the_mesh(event):
+        events.append(event.stage)
+        if event.stage == "mesh fit":
+            raise RuntimeError("far enough")
+
+    with pytest.raises(RuntimeError, match="far enough"):
+        jhomog.fit(blocks, restarts=1, progress=until_the_mesh)
+    assert events == ["compiling", "Gauss-Newton", "choose_prior", "mesh fit"]
+
+
+def test_a_false_alarm_from_the_first_look_still_trains_the_networks(monkeypatch, rod_fit):
+    monkeypatch.setattr("jhomog.fitting.api.looks_too_fine", lambda problem: True)
+    np.testing.assert_array_equal(jhomog.fit(rod()).coefficient([0.2, 0.7]), rod_fit.coefficient([0.2, 0.7]))

@@ -50,22 +50,6 @@ def test_only_least_squares_gets_it(recipe, sizes):
     assert {layer["kernel"].shape for layer in layers.values()} == sizes
 
 
-def test_auto_gives_the_networks_up_after_one_round_for_blocks():
-    plate, events = jhomog.Problem([(0, 1)] * 2, jhomog.Experiment(source=10)), []
-    cells = np.ones((8, 8))
-    cells[1:3, 4:6], cells[5:7, 1:3] = 0.1, 10
-    problem = jhomog.synthesize(plate, cells, sensors=plate.domain.midpoints(12), noise=0.002)
-
-    def until_the_mesh(event):
-        events.append(event.stage)
-        if event.stage == "mesh fit":
-            raise RuntimeError("far enough")
-
-    with pytest.raises(RuntimeError, match="far enough"):
-        jhomog.fit(problem, restarts=1, progress=until_the_mesh)
-    assert events == ["compiling", "Gauss-Newton", "choose_prior", "mesh fit"]
-
-
 def test_the_equation_can_be_met_exactly():
     """Also by few features, for a u with corners. So its weight changes nothing, and A is not bent to lessen it."""
     plate = jhomog.Problem([(0, 1)] * 2, jhomog.Experiment(source=10), varies_with=[])

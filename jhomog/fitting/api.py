@@ -10,9 +10,10 @@ import numpy as np
 
 from jhomog.errors import ConvergenceError, InputError, located, one_of, whole_number
 from jhomog.fitting.conclusion import conclude, deliver
+from jhomog.fitting.estimate import Estimate
 from jhomog.fitting.fit import Fit
 from jhomog.fitting.mesh_engine import fit_on_mesh
-from jhomog.fitting.method import needs_mesh, outgrows_network, too_fine
+from jhomog.fitting.method import looks_too_fine, needs_mesh, outgrows_network, too_fine
 from jhomog.fitting.options import PRECISIONS, check_problem, mesh_can_stand_in, recipe_of
 from jhomog.inference.ripple import without_ripples
 from jhomog.numerics.arrays import seed_number
@@ -110,7 +111,14 @@ def _fit(
     to_mesh = [_ASKED if method == "fem" else needs_mesh(problem) if automatic else "" for problem in problems]
     fits: dict[int, Fit] = {}
     with progress_callback(progress) as callback, single_blas_thread(), contextlib.ExitStack() as rescue:
-        chosen = {index: problems[index] for index, reason in enumerate(to_mesh) if not reason}
+        chosen = {}
+        for index, problem in enumerate(problems):
+            if automatic and not to_mesh[index] and looks_too_fine(problem):
+                estimate = _on_mesh(problem, recipe, Reporter(callback, index))
+                if reason := too_fine(estimate.choice):  # The whole fit has the last word.
+                    fits[index] = conclude(estimate, "fem", reason, settings)
+            if not to_mesh[index] and index not in fits:
+                chosen[index] = problem
         if chosen:
             Reporter(callback, min(chosen))("compiling", 0.0)
             from jhomog.fitting import network_engine, trainer  # The mesh engine does without JAX.
@@ -135,6 +143,10 @@ def _fit(
                 to_mesh[index] = outgrows_network(estimate, fits[index].warnings) if automatic else ""
         for index, reason in enumerate(to_mesh):
             if reason:
-                problem = without_ripples(problems[index]) if getattr(recipe, "ripples", True) else problems[index]
-                fits[index] = conclude(fit_on_mesh(problem, Reporter(callback, index)), "fem", reason, settings)
+                estimate = _on_mesh(problems[index], recipe, Reporter(callback, index))
+                fits[index] = conclude(estimate, "fem", reason, settings)
     return deliver([fits[index] for index in range(len(problems))], started, depth=2)
+
+
+def _on_mesh(problem: Problem, recipe: Any, progress: Reporter) -> Estimate:
+    return fit_on_mesh(without_ripples(problem) if getattr(recipe, "ripples", True) else problem, progress)

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from jhomog.fem.first_guess import first_guess
 from jhomog.fem.grading import focused_axes, with_breaks
-from jhomog.fem.grains import GrainProbe
+from jhomog.fem.grains import CELLS, GrainProbe
 from jhomog.fem.mesh import Mesh
 from jhomog.fem.meshing import fitting_mesh
 from jhomog.fem.model import MeshModel, MeshState
@@ -49,6 +49,15 @@ def fit_on_mesh(problem: Problem, progress: Reporter) -> Estimate:
     if not (along_one_axis and isinstance(model.mesh, Mesh) and _strained(smooth.choice)) or problem.is_transient:
         return smooth
     return max([smooth, *_layered(smooth, progress)], key=_log_evidence)
+
+
+def first_look(problem: Problem) -> PriorChoice:
+    """What the readings show of A around the first guess: on rough meshes, under the smooth prior and plain noise."""
+    layout = ParameterLayout(problem, _coefficient_grid(problem, 400), first_guess(problem))
+    blocks = MeshModel(layout, fitting_mesh(problem, CELLS), rough=True).solve(layout.start).linearize()
+    nothing = np.zeros(layout.station_counts.sum())
+    linear = Linearization(layout, layout.start, blocks, nothing[:, None], nothing)
+    return choose(linear, Prior(layout, ("smooth",)), ErrorModel.unknown(layout), False, _CAUTION)
 
 
 def _with_counted_layers(problem: Problem, count: int, progress: Reporter) -> Estimate:
@@ -110,10 +119,10 @@ def _layered(smooth: Estimate, progress: Reporter) -> Iterator[Estimate]:
         at, errors = estimate.parameters, estimate.choice.errors
 
 
-def _coefficient_grid(problem: Problem) -> Grid:
-    """About a thousand unknowns at most, so that the evidence stays cheap."""
+def _coefficient_grid(problem: Problem, unknowns: int = 1100) -> Grid:
+    """About so many unknowns at most, so that the evidence stays cheap."""
     varying, size = problem.structure.varying, problem.structure.size
-    axes = focused_axes(problem, min(48, round((1100 / size) ** (1 / max(len(varying), 1))) - 1))
+    axes = focused_axes(problem, min(48, round((unknowns / size) ** (1 / max(len(varying), 1))) - 1))
     return Grid(tuple(axis if k in varying else axis[[len(axis) // 2]] for k, axis in enumerate(axes)), 3)
 
 

@@ -1,9 +1,10 @@
-"""When the method `auto` leaves the PINN for the mesh. Each function gives the reason, or an empty string."""
+"""When the method `auto` leaves the PINN for the mesh. A reason is empty where there is none."""
 
 import numpy as np
 
 from jhomog.errors import JhomogWarning
 from jhomog.fitting.estimate import Estimate
+from jhomog.fitting.mesh_engine import first_look
 from jhomog.geometry.box import Face
 from jhomog.inference.choice import PriorChoice
 from jhomog.problem.boundary import edges_disagree
@@ -41,6 +42,11 @@ def outgrows_network(estimate: Estimate, warnings: list[JhomogWarning]) -> str:
     if "not_converged" in codes:
         return "the PINN did not converge"
     return too_fine(estimate.choice)
+
+
+def looks_too_fine(problem: Problem) -> bool:
+    """Whether to try the mesh before the networks are compiled. As below, that does not pay in 1D."""
+    return problem.domain.dimension > 1 and bool(problem.structure.varying and too_fine(first_look(problem)))
 
 
 def not_worth_training(choice: PriorChoice) -> bool:
