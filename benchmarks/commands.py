@@ -14,8 +14,8 @@ from benchmarks.peers.processes import timed
 from benchmarks.workspace import Row
 
 CHECKOUT = Path(jhomog.__file__).parent.parent
-_REPEATS, _PATIENCE = 5, 60.0
-"""Commands are repeated so many times, or until that has taken so many seconds."""
+_PATIENCE = 60.0
+"""The seconds after which commands are repeated no more."""
 
 
 class Command(NamedTuple):
@@ -38,7 +38,7 @@ def write_problem(problem: jhomog.Problem, folder: Path) -> Path:
     return folder / "problem.toml"
 
 
-def time_fits(problem: Path, *commands: Command) -> list[Row]:
+def time_fits(problem: Path, *commands: Command, repeats: int = 5) -> list[Row]:
     """With an empty compilation cache, and then the median of the repeats. The bytecode is there, as pip leaves it.
 
     The commands take turns, so that a change in the machine's speed meets them alike.
@@ -52,10 +52,10 @@ def time_fits(problem: Path, *commands: Command) -> list[Row]:
             call: list[str | Path] = [sys.executable, "-m", "jhomog", "fit", problem.absolute(), "--out", out]
             return timed([*call, *command.options], command.checkout, JAX_COMPILATION_CACHE_DIR=f"{out}.cache").seconds
 
-        while len(times) <= _REPEATS and np.sum(times[1:]) < _PATIENCE:
+        while len(times) <= repeats and np.sum(times[1:]) < _PATIENCE:
             times.append(list(map(once, commands, outputs)))
         methods = [json.loads((out / "summary.json").read_text())["method"] for out in outputs]
     return [
-        {"engine": method, "first command, s": first, "repeated command, s": float(np.median(repeats))}
-        for method, (first, *repeats) in zip(methods, zip(*times, strict=True), strict=True)
+        {"engine": method, "first command, s": first, "repeated command, s": float(np.median(later))}
+        for method, (first, *later) in zip(methods, zip(*times, strict=True), strict=True)
     ]

@@ -3,8 +3,10 @@
 import functools
 import tempfile
 import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +19,8 @@ from jhomog import recipes
 from jhomog.runtime.devices import stack
 
 NOISE = 0.05
+_TIMED = 5
+"""The draws whose times count."""
 SLACK = 1.05
 """A peer's lean budget is the least whose error is within this factor of its best."""
 
@@ -82,62 +86,62 @@ def _run_peer(space: Workspace, peer: Peer, example: Example, budget: Budget, dr
             }
 
 
-def _errors(errors: list[float]) -> Row:
-    return {"error, draw 0": errors[0], "median error": float(np.median(errors)), "draws": len(errors)}
-
-
-def _run_ours(space: Workspace, example: Example, draws: range, restarts: int, stages: str) -> Row:
+def _run_ours(space: Workspace, example: Example, restarts: int, stages: str, draw: int) -> Row:
     """The commands are timed for the default restarts. Training includes the evidence, which runs on the host."""
-    recipe = replace(recipes.fast(), stages=_STAGES[stages])
-    problems, times, errors = [example.noisy(space, NOISE, draw) for draw in draws], [], []
-    for problem in [problems[0], *problems]:  # The first compiles.
+    problem, recipe = example.noisy(space, NOISE, draw), replace(recipes.fast(), stages=_STAGES[stages])
+    for _ in range(2):  # The first may compile.
         trainer = jhomog.trainer(problem, recipe)
         states = stack([trainer.init(key) for key in range(restarts)])
         started = time.perf_counter()
         states = trainer.train(states)
-        times.append(time.perf_counter() - started)
-        errors.append(relative_error(trainer.finish(states).coefficient(example.grid), example.truth(space)[0]))
+        seconds = time.perf_counter() - started
     budget = f"{restarts} restart(s), {stages}"
     row: Row = {"example": example.section, "tool": f"jhomog {jhomog.__version__}", "budget": budget}
-    if restarts > 1:
+    if restarts > 1 and draw < _TIMED:
         with tempfile.TemporaryDirectory() as folder:
-            row |= time_fits(write_problem(problems[0], Path(folder)), Command())[0]
-    return row | {"training, s": float(np.median(times[1:]))} | _errors(errors[1:])
+            row |= time_fits(write_problem(problem, Path(folder)), Command(), repeats=1)[0]
+    error = relative_error(trainer.finish(states).coefficient(example.grid), example.truth(space)[0])
+    return row | {"training, s": seconds, "error": error}
 
 
-def _race(space: Workspace, peer: Peer, example: Example, draws: range) -> tuple[Row, list[Row]]:
-    """The row of its leanest budget, and every run."""
+def _search(space: Workspace, peer: Peer, example: Example) -> tuple[Budget, list[Row]]:
+    """Its leanest budget, and every run that was tried."""
     every, d = {}, len(example.domain)
 
-    def attempt(budget: Budget, draw: int = 0) -> Row:
-        key = ("race", peer.name, example.name, budget, draw)
-        every[key] = space.cached(key, functools.partial(_run_peer, space, peer, example, budget, draw))
-        return every[key]
-
     def error(budget: Budget) -> float:
-        return float(np.nan_to_num(attempt(budget)["error"], nan=np.inf))
+        key = ("race", peer.name, example.name, budget, 0)
+        every[key] = space.cached(key, functools.partial(_run_peer, space, peer, example, budget, 0))
+        return float(np.nan_to_num(every[key]["error"], nan=np.inf))
 
     weight = min(_WEIGHTS[d], key=lambda each: error((*peer.budgets[d][1], each)))
     ladder = [(*budget, weight) for budget in peer.budgets[d]]
-    lean = next(budget for budget in ladder if error(budget) <= SLACK * min(map(error, ladder)))
-    runs = [attempt(lean, draw) for draw in draws]
-    times = {key: float(np.median([each[key] for each in runs])) for key in runs[0] if key.endswith(", s")}
+    return next(each for each in ladder if error(each) <= SLACK * min(map(error, ladder))), list(every.values())
+
+
+def _medians(runs: Sequence[Row]) -> Row:
     names = {key: runs[0][key] for key in ("example", "tool", "budget")}
-    return names | times | _errors([each["error"] for each in runs]), list(every.values())
+    times = {key: float(np.median([each[key] for each in runs[:_TIMED]])) for key in runs[0] if key.endswith(", s")}
+    return names | times | {"median error": float(np.median([each["error"] for each in runs])), "draws": len(runs)}
 
 
 def run(space: Workspace) -> None:
-    """Each peer's weight and budget are chosen on draw 0 with the truth in hand, which jhomog never has."""
+    """Each peer's weight and budget are chosen on draw 0 with the truth in hand, which jhomog never has.
+
+    The tools then take turns on each draw, so that a change in the machine's speed meets them alike.
+    """
     rows, every = [], []
     for name in ("locally_periodic", "nonperiodic_2d")[: 1 if space.quick else 2]:
-        example = EXAMPLES[name]
-        draws = range(15 if len(example.domain) == 1 and not space.quick else 1)
+        example, entrants = EXAMPLES[name], dict[tuple[Any, ...], Callable[[int], Row]]()
         for peer in PEERS:
-            row, runs = _race(space, peer, example, draws)
-            rows.append(row)
-            every += runs
+            budget, tried = _search(space, peer, example)
+            entrants[peer.name, budget] = functools.partial(_run_peer, space, peer, example, budget)
+            every += tried
         for ours in [(4, "the default"), *((1, stages) for stages in _STAGES)]:
-            key = ["race", name, len(draws), ours]
-            rows.append(space.cached(key, functools.partial(_run_ours, space, example, draws, *ours)))
+            entrants[ours] = functools.partial(_run_ours, space, example, *ours)
+        turns = [
+            [space.cached(["turn", name, key, draw], functools.partial(one, draw)) for key, one in entrants.items()]
+            for draw in range(15 if len(example.domain) == 1 and not space.quick else 1)
+        ]
+        rows += map(_medians, zip(*turns, strict=True))
     space.write_rows("peer_runs", every)
     space.publish("peers", rows)
