@@ -32,7 +32,7 @@ def _measure(family: str, draw: int) -> Row:
     count, cells = _POINTS[problem.domain.dimension]
     grid = problem.domain.midpoints(count)
     coefficient, solution = limit(*grid.T), jhomog.solve(stated or problem, limit, resolution=cells, degree=2)(grid)
-    # Grains send `auto` to the mesh, after a first round of the networks, which is slow for several experiments.
+    # Grains send `auto` to the mesh. Faint ones do so only after a round of the networks, which is slow here.
     fit = jhomog.fit(problem, method="fem" if len(problem.experiments) > 1 else "auto")
     learned, (low, high), (bottom, top) = fit.coefficient(grid), fit.coefficient_band(grid), fit.solution_band(grid)
     return {

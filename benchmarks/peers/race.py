@@ -129,7 +129,7 @@ def run(space: Workspace) -> None:
 
     The tools then take turns on each draw, so that a change in the machine's speed meets them alike.
     """
-    rows, every = [], []
+    rows, every = list[Row](), list[Row]()
     for name in ("locally_periodic", "nonperiodic_2d")[: 1 if space.quick else 2]:
         example, entrants = EXAMPLES[name], dict[tuple[Any, ...], Callable[[int], Row]]()
         for peer in PEERS:
