@@ -43,12 +43,13 @@ def time_fits(problem: Path, *commands: Command, repeats: int = 5) -> list[Row]:
 
     The commands take turns, so that a change in the machine's speed meets them alike.
     """
+    for command in commands:
+        compileall.compile_dir(command.checkout / "jhomog", quiet=1)
     times: list[list[float]] = []
     with tempfile.TemporaryDirectory() as folder:
         outputs = [Path(folder, str(k)) for k in range(len(commands))]
 
         def once(command: Command, out: Path) -> float:
-            compileall.compile_dir(command.checkout / "jhomog", quiet=1)
             call: list[str | Path] = [sys.executable, "-m", "jhomog", "fit", problem.absolute(), "--out", out]
             return timed([*call, *command.options], command.checkout, JAX_COMPILATION_CACHE_DIR=f"{out}.cache").seconds
 

@@ -139,3 +139,12 @@ def test_auto_gives_the_networks_up_after_one_round_if_the_first_look_misses(blo
 def test_a_false_alarm_from_the_first_look_still_trains_the_networks(monkeypatch, rod_fit):
     monkeypatch.setattr("jhomog.fitting.api.looks_too_fine", lambda problem: True)
     np.testing.assert_array_equal(jhomog.fit(rod()).coefficient([0.2, 0.7]), rod_fit.coefficient([0.2, 0.7]))
+
+
+def test_a_mesh_fit_that_was_set_aside_is_not_made_again(monkeypatch):
+    monkeypatch.setattr("jhomog.fitting.api.looks_too_fine", lambda problem: True)
+    monkeypatch.setattr("jhomog.fitting.api.outgrows_network", lambda estimate, warnings: "a late reason")
+    stages = []
+    fit = jhomog.fit(rod(), progress=lambda event: stages.append(event.stage))
+    assert fit.method == "fem" and "mesh fit" not in stages[stages.index("compiling") :]
+    np.testing.assert_array_equal(fit.coefficient([0.2, 0.7]), jhomog.fit(rod(), method="fem").coefficient([0.2, 0.7]))

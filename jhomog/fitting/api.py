@@ -111,12 +111,14 @@ def _fit(
     to_mesh = [_ASKED if method == "fem" else needs_mesh(problem) if automatic else "" for problem in problems]
     fits: dict[int, Fit] = {}
     with progress_callback(progress) as callback, single_blas_thread(), contextlib.ExitStack() as rescue:
-        chosen = {}
+        chosen, set_aside = {}, {}
         for index, problem in enumerate(problems):
             if automatic and not to_mesh[index] and looks_too_fine(problem):
                 estimate = _on_mesh(problem, recipe, Reporter(callback, index))
                 if reason := too_fine(estimate.choice):  # The whole fit has the last word.
                     fits[index] = conclude(estimate, "fem", reason, settings)
+                else:
+                    set_aside[index] = estimate
             if not to_mesh[index] and index not in fits:
                 chosen[index] = problem
         if chosen:
@@ -143,7 +145,7 @@ def _fit(
                 to_mesh[index] = outgrows_network(estimate, fits[index].warnings) if automatic else ""
         for index, reason in enumerate(to_mesh):
             if reason:
-                estimate = _on_mesh(problems[index], recipe, Reporter(callback, index))
+                estimate = set_aside.get(index) or _on_mesh(problems[index], recipe, Reporter(callback, index))
                 fits[index] = conclude(estimate, "fem", reason, settings)
     return deliver([fits[index] for index in range(len(problems))], started, depth=2)
 
