@@ -13,11 +13,12 @@ from jhomog.numerics import random
 from jhomog.numerics.perceptron import ACTIVATIONS, forward, from_params
 from jhomog.pinn.architectures import Perceptron
 from jhomog.pinn.state import History
+from jhomog.runtime.devices import enable_x64
 
 
 @pytest.fixture(autouse=True)
 def double_precision():
-    with jax.enable_x64(True):
+    with enable_x64(True):
         yield
 
 

@@ -13,6 +13,7 @@ from flax import nnx
 import jhomog
 from jhomog import Experiment, Problem, recipes
 from jhomog.runtime.compiling import cpu_options
+from jhomog.runtime.devices import enable_x64
 
 X = np.linspace(0, 1, 41)
 KEYS = jax.random.split(jax.random.key(0), 2)
@@ -117,7 +118,7 @@ def test_traced_training_equals_the_hosts(recipe):
     readings = [each.readings + 1e-3 * np.cos(40 * each.points) for each in problem.experiments]
     trainer = jhomog.trainer(problem, recipe)
     on_host = trainer.train(trainer.init(KEYS[1]), readings)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         train = jax.vmap(lambda key, readings: trainer.train(trainer.init(key), readings), (0, None))
         traced = jax.device_get(lane(quick_jit(train)(KEYS, readings), 1))
     close(traced, on_host, 1e-6)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.export
 
 _QUICK_TO_RUN = {
     # These fusions make the gradient of a small network several times slower.

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.experimental
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -16,11 +17,14 @@ from jhomog.runtime.threads import in_threads
 Job = tuple[Any, Any, Any]
 """(what is static, what its restarts share, what each restart has along axis 0)."""
 
+enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
+"""The context that switches float64 on or off for one thread. JAX kept it in `jax.experimental` before version 0.8."""
+
 
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
     """Float64 on this process's CPU, whatever precision and device training uses."""
-    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    with enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
         yield
 
 
@@ -76,7 +80,7 @@ def spread(
             group.append((index, shared, take(lanes, chosen)))
 
     def launch(compiled: Any, wave: list[tuple[int, Any, Any]]) -> Any:
-        with jax.enable_x64(dtype == np.float64), jax.default_matmul_precision("highest"):  # They hold for one thread.
+        with enable_x64(dtype == np.float64), jax.default_matmul_precision("highest"):  # They hold for one thread.
             return _launch(compiled, wave + wave[-1:] * (len(devices) - len(wave)), devices)
 
     debugging = any(jax.config.values[f"jax_{name}"] for name in ("disable_jit", "debug_nans", "debug_infs"))
