@@ -1,22 +1,24 @@
 """A domain that a mesh of triangles or tetrahedra gives, with its named groups."""
 
 import contextlib
-import io
 import os
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jhomog.errors import InputError, located
+from jhomog.errors import InputError, JhomogWarning, located
 from jhomog.geometry.box import AnyFace, Box, NamedFace, describe
+from jhomog.geometry.gmsh import quietly, read_gmsh
 from jhomog.numerics.arrays import Array, namespace
 from jhomog.numerics.simplices import SimplexGrid
 
 _SIMPLICES = {1: ("line", "line3"), 2: ("triangle", "triangle6"), 3: ("tetra", "tetra10")}
 _TAGS = ("gmsh:physical", "medit:ref", "CellEntityIds", "MaterialIds", "MaterialID")
 """Where formats keep the number of each cell's group."""
+_JOIN = "Join them; in Gmsh, with BooleanFragments or Coherence."
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,8 +103,10 @@ def meshed_domain(given: Any) -> MeshedDomain:
         (cells, groups), (facets, faces) = _cells(mesh, d), _cells(mesh, d - 1)
         used, renumbered = np.unique(cells, return_inverse=True)
         grid = SimplexGrid(points[used, :d], renumbered.reshape(cells.shape))
-        _check(grid)
-        labels, names = _label_faces(cells, facets, faces)
+        numbers, named = _facet_numbers(cells, facets)
+        _check(grid, numbers)
+        labels, names = _label_faces(numbers, named, faces)
+        _warn_of_cracks(grid, labels == (names.index("outer") if "outer" in names else -2))
     bounds = tuple(zip(grid.nodes.min(axis=0).tolist(), grid.nodes.max(axis=0).tolist(), strict=True))
     return MeshedDomain(bounds, grid=grid, labels=labels, names_of_faces=names, groups=groups)
 
@@ -112,14 +116,17 @@ def _read(path: Path) -> Any:
 
     if not path.is_file():
         raise InputError("no such file. Check the path.")
-    with path.open("rb") as file:
-        is_gmsh = b"$MeshFormat" in file.read(200)
+    is_gmsh = False
     try:
-        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            return meshio.read(path, "gmsh" if is_gmsh else None)
+        with path.open("rb") as file:
+            is_gmsh = b"$MeshFormat" in file.read(200)
+        return read_gmsh(path.read_bytes()) if is_gmsh else quietly(meshio.read, path)
+    except (InputError, JhomogWarning):
+        raise
     except (Exception, SystemExit) as error:  # meshio has a reader for each format, and exits if none fits.
         cause = f" ({error})" if isinstance(error, Exception) and str(error) else ""
-        raise InputError(f"cannot be read as a mesh{cause}. Save it again, as .msh or .vtu.") from None
+        option = ', with Gmsh\'s "Save parametric coordinates" (Mesh.SaveParametric) turned off' * is_gmsh
+        raise InputError(f"cannot be read as a mesh{cause}. Save it again as .msh or .vtu{option}.") from None
 
 
 def _cells(mesh: Any, d: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -142,7 +149,15 @@ def _cells(mesh: Any, d: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     return cells, {name: np.bincount(copies.ravel(), each) > 0 for name, each in groups.items() if each.any()}
 
 
-def _check(grid: SimplexGrid) -> None:
+def _facet_numbers(cells: np.ndarray, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Number the distinct facets. It returns those opposite each (cell, corner), and those of the `facets`."""
+    own = np.stack([np.delete(cells, corner, axis=1) for corner in range(cells.shape[1])], axis=1)
+    flat = np.unique(np.concatenate([own.reshape(-1, own.shape[2]), facets]), axis=0, return_inverse=True)[1].ravel()
+    return flat[: cells.size].reshape(cells.shape), flat[cells.size :]
+
+
+def _check(grid: SimplexGrid, facet_numbers: np.ndarray) -> None:
+    """Refuse flat cells, and pieces that share no facet. A shared node alone carries no flow in a real medium."""
     from scipy import sparse
     from scipy.sparse import csgraph
 
@@ -150,22 +165,32 @@ def _check(grid: SimplexGrid) -> None:
     flat = np.abs(np.linalg.det(sides)) <= 1e-12 * np.linalg.norm(sides, axis=2).prod(axis=1)
     if flat.any():
         raise InputError(f"the cell at {describe(grid.corners[np.argmax(flat), 0])} has no volume. Mesh it again.")
-    ends = np.repeat(grid.cells[:, 0], grid.cells.shape[1]), grid.cells.ravel()
-    graph = sparse.coo_array((np.ones(grid.cells.size), ends), shape=(grid.size,) * 2)
-    if (pieces := csgraph.connected_components(graph, directed=False)[0]) > 1:
+    ends = np.repeat(facet_numbers[:, 0], facet_numbers.shape[1]), facet_numbers.ravel()
+    graph = sparse.coo_array((np.ones(facet_numbers.size), ends), shape=(facet_numbers.max() + 1,) * 2)
+    if (pieces := len(np.unique(csgraph.connected_components(graph, directed=False)[1][facet_numbers[:, 0]]))) > 1:
         raise InputError(
-            f"the mesh is in {pieces} pieces that share no node, so nothing flows between them. Join them; in Gmsh, "
-            "with BooleanFragments or Coherence."
+            f"the mesh is in {pieces} pieces that share no side of a cell, so nothing flows between them. {_JOIN}"
         )
 
 
+def _warn_of_cracks(grid: SimplexGrid, unnamed: np.ndarray) -> None:
+    """A facet of the boundary is part of a crack if a point just beyond its middle lies in another cell."""
+    cells, opposite = np.nonzero(unnamed)
+    corners = grid.corners[cells]
+    apexes = corners[np.arange(len(cells)), opposite]
+    middles = (corners.sum(axis=1) - apexes) / (corners.shape[1] - 1)
+    if (inside := grid.locate(middles + 1e-4 * (middles - apexes))[1] >= 0).any():
+        message = (
+            f"The mesh has a crack at {describe(middles[inside][0])}, where cells touch without sharing their nodes. "
+            f"It counts as a part of the face `outer`. {_JOIN} If the crack is meant, make it a named face."
+        )
+        warnings.warn(JhomogWarning("mesh_crack", message), stacklevel=2)
+
+
 def _label_faces(
-    cells: np.ndarray, facets: np.ndarray, groups: dict[str, np.ndarray]
+    numbers: np.ndarray, named: np.ndarray, groups: dict[str, np.ndarray]
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """A facet belongs to the smallest group that has it, and without one to `outer`."""
-    own = np.stack([np.delete(cells, corner, axis=1) for corner in range(cells.shape[1])], axis=1)
-    flat = np.unique(np.concatenate([own.reshape(-1, own.shape[2]), facets]), axis=0, return_inverse=True)[1].ravel()
-    numbers, named = flat[: cells.size].reshape(cells.shape), flat[cells.size :]
     on_boundary = np.bincount(numbers.ravel())[numbers] == 1
     names = np.where(on_boundary, "outer", "").astype(object)
     for name in sorted(groups, key=lambda name: -groups[name].sum()):
