@@ -54,6 +54,10 @@ class Circle:
         """The distance from the curve, which is positive inside."""
         return self.radius * (1 - self.squares(points) ** 0.5)
 
+    def reaches(self, points: Array, margin: float) -> Array:
+        """Whether the points lie inside the curve once that is moved outward by the margin, which may be negative."""
+        return self.depth(points) >= -margin
+
     def envelope(self, points: Array) -> Array:
         """A smooth function that is zero on the curve, and 1 in the middle."""
         return 1 - self.squares(points)
@@ -135,8 +139,21 @@ class Polygon:
             return xp.prod(distances, axis=1)
         return 1 / xp.mean(1 / (xp.abs(distances) + 1e-15), axis=1)
 
+    def reaches(self, points: Array, margin: float) -> Array:
+        """Whether the points lie inside the curve once that is moved outward by the margin, which may be negative."""
+        if namespace(points) is not np:
+            return self.depth(points) >= -margin
+        import shapely  # Its spatial index spares comparing each point with every side.
+
+        grown = shapely.Polygon(self.corners).buffer(margin)
+        (x, y), (left, bottom, right, top) = points.T, grown.bounds
+        found = (x >= left) & (x <= right) & (y >= bottom) & (y <= top)
+        shapely.prepare(grown)
+        found[found] = shapely.intersects_xy(grown, x[found], y[found])
+        return found
+
     def __call__(self, points: Array) -> Array:
-        return self.depth(points) >= -1e-9 * np.ptp(self.bounds, axis=1).max()
+        return self.reaches(points, 1e-9 * np.ptp(self.bounds, axis=1).max())
 
 
 Curve = Circle | Polygon

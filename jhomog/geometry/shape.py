@@ -63,8 +63,8 @@ class Shape(Box):
         return namespace(points).log(curve.squares(points)) / (2 * np.log(self.widths.max() / curve.radius))
 
     def _beyond(self, curve: Curve, points: np.ndarray) -> np.ndarray:
-        depth = curve.depth(points) if curve is self.outline else -curve.depth(points)
-        return ~(depth >= -_SLACK * np.ptp(curve.bounds, axis=1).max())
+        slack = _SLACK * np.ptp(curve.bounds, axis=1).max()
+        return ~curve.reaches(points, slack) if curve is self.outline else curve.reaches(points, -slack)
 
     def outside(self, points: np.ndarray) -> np.ndarray:
         beyond = [self._beyond(curve, points) for curve in self.curves.values()]
