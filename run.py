@@ -10,6 +10,7 @@ lowest allowed version of each dependency.
 
 import hashlib
 import os
+import signal
 import subprocess
 import sys
 import venv
@@ -43,6 +44,15 @@ def environment(name: str, extras: str, pins: list[str]) -> str:
     return str(python)
 
 
+def hand_over(command: list[str]) -> int:
+    """Run the command in place of this process, so that on Ctrl-C it has all the time that it needs to save."""
+    if os.name != "nt":
+        os.execv(command[0], command)
+    process = subprocess.Popen(command)  # Windows cannot replace a process, and sends Ctrl-C to both.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    return process.wait()
+
+
 def main(arguments: list[str]) -> int:
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("jhomog needs Python 3.11 or newer.")
@@ -51,7 +61,7 @@ def main(arguments: list[str]) -> int:
     elif arguments[:1] == ["test-lowest"]:
         python = environment(".venv-lowest", "[test]", lowest_versions())
     else:
-        return subprocess.call([environment(".venv", "", []), "-m", "jhomog", *arguments])
+        return hand_over([environment(".venv", "", []), "-m", "jhomog", *arguments])
     return subprocess.call([python, "-m", "pytest", "-n", "2", "--dist", "worksteal", *arguments[1:]], cwd=ROOT)
 
 

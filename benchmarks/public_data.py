@@ -97,21 +97,26 @@ def _dalem(folder: Path) -> list[Row]:
     return [{"measure": "Dalem, last drawdowns: A in m2/day (De Glee's fit has 1645)", "value": value}]
 
 
-def _freyberg(folder: Path, smallest_feature: float | None) -> list[Row]:
-    """From the heads of 60 cells without a well, with 0.05 m of noise."""
+def freyberg_fit(folder: Path, smallest_feature: float | None) -> tuple[float, float, float]:
+    """Fit the heads of 60 cells without a well, with 0.05 m of noise.
+
+    It returns the rms error in log A, the share of the cells whose true A lies in the band, and the seconds.
+    """
     cells, random = np.loadtxt(folder / "freyberg" / "cells.csv", delimiter=",", skiprows=1), np.random.default_rng(0)
-    points, truth, wells = (
-        cells[:, 2:4],
-        cells[:, 9],
-        freyberg(folder, cells[:1, 2:4], cells[:1, 8]).setups[0].well_points,
-    )
+    points, truth = cells[:, 2:4], cells[:, 9]
+    wells = freyberg(folder, cells[:1, 2:4], cells[:1, 8]).setups[0].well_points
     read = random.choice(np.flatnonzero((points[:, None] != wells).any(axis=2).all(axis=1)), 60, replace=False)
     heads = cells[read, 8] + random.normal(0, 0.05, 60)
     fit = jhomog.fit(freyberg(folder, points[read], heads, smallest_feature=smallest_feature))
     lower, upper = fit.coefficient_band(points)
     error, held = rms(np.log(fit.coefficient(points) / truth)), np.mean((lower < truth) & (truth < upper))
+    return error, float(held), fit.summary["seconds"]
+
+
+def _freyberg(folder: Path, smallest_feature: float | None) -> list[Row]:
+    error, held, seconds = freyberg_fit(folder, smallest_feature)
     measure = f"Freyberg, smallest_feature = {smallest_feature}: rms error in log A, and the cells in the band"
-    return [{"measure": measure, "value": f"{error:.2f}, {held:.0%}, in {fit.summary['seconds']:.1f} s"}]
+    return [{"measure": measure, "value": f"{error:.2f}, {held:.0%}, in {seconds:.1f} s"}]
 
 
 def _blocks(folder: Path) -> list[Row]:

@@ -2,6 +2,7 @@
 
 import gc
 import inspect
+import io
 import json
 import math
 import os
@@ -14,7 +15,7 @@ from typing import Any
 import click
 
 from jhomog._version import __version__
-from jhomog.errors import ConvergenceError, InputError, JhomogWarning, located
+from jhomog.errors import ConvergenceError, InputError, JhomogWarning, explained, located
 
 _PATH = click.Path(path_type=Path)
 _OWN_PROCESS = object()
@@ -87,12 +88,16 @@ def fit(
 
     context = click.get_current_context()
     drawing = context.with_resource(illustrator(wanted=context.obj is _OWN_PROCESS and thread_count() > 1))
+    from jhomog.fitting.options import restart_count
     from jhomog.io.folder import check_target, save
     from jhomog.io.problem_file import read_problem
     from jhomog.runtime.cache import use_persistent_cache
     from jhomog.runtime.checkpoint_folder import CheckpointFolder
 
+    restart_count(restarts)
     use_persistent_cache()
+    if (platforms := os.environ.get("JAX_PLATFORMS")) and "cpu" not in platforms.split(","):
+        os.environ["JAX_PLATFORMS"] += ",cpu"  # The first still trains, and the bands need the CPU.
     check_target(out)
     stated = read_problem(problem)
     from jhomog.fitting import api
@@ -108,7 +113,7 @@ def fit(
     try:
         with located(problem):
             result = api.fit(stated, recipe=chosen, progress=sys.stderr.isatty(), checkpoint=checkpoints, **options)
-        save(result, out, drawing)
+        save(result, out, drawing, was_checked=True)
     except KeyboardInterrupt:
         if checkpoints.used:
             _say("note", f"the work so far is kept in {out}. Repeat the command to go on.")
@@ -130,8 +135,8 @@ def _recipe(name: str, sizes: dict[str, Any]) -> Any:
 
 def _points(path: Path, domain: Any, unit: str, timed: bool, time_unit: str) -> tuple[Any, Any]:
     """And their times, if they are `timed` and the table has any."""
-    from jhomog.io.header import same_unit
     from jhomog.io.table import read_table
+    from jhomog.io.units import same_unit
 
     table = read_table(path, domain, readings=False, timed=timed)
     if table.times and (table.times.kind != "number" or not same_unit(table.time_unit, time_unit)):
@@ -140,7 +145,7 @@ def _points(path: Path, domain: Any, unit: str, timed: bool, time_unit: str) -> 
         raise InputError(f"{path}: the points are in {table.length_unit} and the fit is in {unit}. Convert the points.")
     for note in table.notes:
         _say("note", f"{path.name}: {note}")
-    return table.points, table.times and table.times.either
+    return table.points, table.times and table.times.values[0]
 
 
 @commands.command("eval")
@@ -203,6 +208,8 @@ def solve(
     from jhomog.results.fields import rows_of
 
     stated = read_problem(problem, readings=False)
+    for note in stated.notes:
+        _say("note", note)
     medium = None if coefficient is None else _coefficient(coefficient, stated.domain.names, layout)
     unit, time_unit = medium.facts["length_unit"] if isinstance(medium, Fit) else "", stated.experiments[0].time_unit
     rows, t = _points(at, stated.domain, unit, bool(stated.storage), time_unit) if at else (None, None)
@@ -313,16 +320,28 @@ def _say(kind: str, message: object) -> None:
     click.echo(f"{kind}: {printable(str(message))}", err=True)
 
 
+def _show_warning(message: object, *_: Any, **__: Any) -> None:
+    from jhomog.runtime.cache import replace_torn_entry
+
+    note = replace_torn_entry(str(message))
+    _say("note" if note else "warning", note or message)
+
+
 def main(arguments: list[str] | None = None, context: object = None) -> None:
     """Exit with 0 when done, 2 on bad input, and 1 on anything else."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Its encoding may lack a character of a unit or a name.
     with warnings.catch_warnings():
         warnings.simplefilter("always", JhomogWarning)
-        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        warnings.showwarning = _show_warning
         try:
             commands.main(arguments, prog_name="jhomog", obj=context)
-        except (InputError, ConvergenceError, OSError, MemoryError) as error:
+        except (InputError, ConvergenceError, MemoryError) as error:
             _say("error", str(error) or "out of memory")
             sys.exit(2 if isinstance(error, InputError) else 1)
+        except OSError as error:
+            _say("error", explained(error, error.filename or "the output") if error.strerror else error)
+            sys.exit(1)
 
 
 def run() -> None:

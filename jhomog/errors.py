@@ -1,10 +1,23 @@
 """The errors and the warning that jhomog raises, and helpers that word them."""
 
 import difflib
+import errno
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Integral
 from typing import Any
+
+_REMEDIES = {
+    errno.ENOSPC: "Free some space on that disk, or choose a folder on another.",
+    errno.EDQUOT: "Delete some of your files on that disk, or choose a folder on another.",
+    errno.EACCES: "Close any program that has it open, check its permissions, or choose another folder.",
+    errno.EROFS: "Choose a folder that can be written.",
+    errno.ENAMETOOLONG: "Choose a shorter path.",
+    errno.ENOENT: "Check that its folder exists, and that the path is not too long for this system.",
+    errno.EMFILE: "Raise the limit on open files, with `ulimit -n`.",
+    errno.ENOMEM: "Close other programs, or use a machine with more memory.",
+}
+_REMEDIES |= dict.fromkeys((errno.EPERM, errno.EBUSY), _REMEDIES[errno.EACCES])
 
 
 class InputError(ValueError):
@@ -34,6 +47,12 @@ def located(place: object) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
+
+
+def explained(error: OSError, place: object) -> str:
+    """The operating system's error as a message with the place, the cause and a remedy."""
+    remedy = _REMEDIES.get(error.errno or 0, "Check the disk and try again, or choose another folder.")
+    return f"{place}: {error.strerror or error}. {remedy}"
 
 
 def unknown_name(what: str, name: object, known: Iterable[str]) -> InputError:

@@ -92,14 +92,8 @@ def test_dalem_agrees_with_de_glee(shared, domain):
 
 
 def test_freyberg(shared):
-    readings, truth = (
-        np.loadtxt(shared / "faults" / "river_freyberg" / name, delimiter=",", skiprows=1)
-        for name in ("readings.csv", "truth.csv")
-    )
-    fit = jhomog.fit(public_data.freyberg(shared / "data", readings[:, :2], readings[:, 2], smallest_feature=0))
-    lower, upper = fit.coefficient_band(truth[:, :2])
-    assert np.mean((lower < truth[:, 2]) & (truth[:, 2] < upper)) > 0.85
-    assert rms(np.log(fit.coefficient(truth[:, :2]) / truth[:, 2])) < 0.35
+    error, held, _ = public_data.freyberg_fit(shared / "data", smallest_feature=0)
+    assert held > 0.85 and error < 0.35
 
 
 def _measured_log(shared, tmp_path, name, errors):
@@ -124,3 +118,14 @@ def test_measured_logs_give_the_published_fits(shared, tmp_path, name, value, ot
     for key, published in others.items():
         assert plain.parameters[key]["value"] == pytest.approx(published, rel=0.01)
         assert default.parameters[key]["lo"] < published < default.parameters[key]["hi"]
+
+
+def test_gridley_from_its_raw_file(shared, tmp_path):
+    """Walton's pumping test, for which timflow has T = 123.1 and S = 2.10e-5."""
+    (tmp_path / "problem.toml").write_text(
+        'domain = { r = [0, 300], open = true }\ncoefficient = { varies_with = [], storage = "unknown" }\n'
+        f"[[experiment]]\ndata = '{shared / 'data/gridley/gridley_well_1.txt'}'\nsensors = {{ P1 = [251.16] }}\n"
+        "wells = [{ at = [0], rate = -1199.22 }]"
+    )
+    fit = jhomog.fit(jhomog.read_problem(tmp_path / "problem.toml"))
+    assert (fit.coefficient(100), fit.parameters["storage"]["value"]) == pytest.approx((123.1, 2.10e-5), rel=0.01)

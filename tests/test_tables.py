@@ -1,3 +1,5 @@
+import zipfile
+
 import numpy as np
 import openpyxl
 import pytest
@@ -183,3 +185,34 @@ def test_any_file_is_a_table_or_an_input_error(tmp_path_factory, content):
         assert "table.csv" in str(error)
     else:
         assert np.isfinite(found.readings).all()
+
+
+def test_a_stray_cell_far_below_a_worksheets_table_costs_nothing(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["Wall 3"], ["x", "u", "note"], [0.5, 1.234], [2, -3, "wet"]):
+        book.active.append(row)
+    book.active["XFD1048576"] = " "  # Every cell up to it would take 500 GB.
+    book.save(tmp_path / "book.xlsx")
+    found = read_table(tmp_path / "book.xlsx", LINE, True)
+    assert (found.readings.tolist(), found.lines.tolist()) == ([1.234, -3], [3, 4])
+
+
+def test_a_stray_cell_far_below_an_ods_table_is_refused(tmp_path):
+    spaces = " ".join(f'xmlns:{n}="urn:oasis:names:tc:opendocument:xmlns:{n}:1.0"' for n in ("table", "office"))
+    cell = '<table:table-cell table:number-columns-repeated="99"/><table:table-cell office:value-type="string"/>'
+    sheet = f'<table:table-row table:number-rows-repeated="1000000"/><table:table-row>{cell}</table:table-row>'
+    with zipfile.ZipFile(tmp_path / "book.ods", "w") as archive:
+        archive.writestr("content.xml", f"<office:body {spaces}><table:table>{sheet}</table:table></office:body>")
+    with pytest.raises(InputError, match="line 1,000,001 and column 100.*stray cells"):
+        read_table(tmp_path / "book.ods", LINE, True)
+
+
+def test_the_limit_on_the_lines_above_the_header_is_named(tmp_path):
+    with pytest.raises(InputError, match="first 2,000 lines, which is the limit"):
+        read(tmp_path, "Logger setting: none\n" * 2000 + "x,u\n1,2\n")
+
+
+def test_columns_by_number(tmp_path):
+    for header in ("", "Run 7\n", "a,b,c\n", "u,x,u\n"):
+        found = read(tmp_path, header + "1.25,9,0.5\n-3,9,2\n", names={"x": 3, "u": 1})
+        assert (found.points.tolist(), found.readings.tolist()) == ([[0.5], [2]], [1.25, -3])

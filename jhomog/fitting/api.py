@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jhomog.errors import ConvergenceError, InputError, located, one_of, whole_number
+from jhomog.errors import ConvergenceError, InputError, located, one_of
 from jhomog.fitting.conclusion import conclude, deliver
 from jhomog.fitting.estimate import Estimate
 from jhomog.fitting.fit import Fit
 from jhomog.fitting.mesh_engine import fit_on_mesh
 from jhomog.fitting.method import looks_too_fine, needs_mesh, outgrows_network, too_fine
-from jhomog.fitting.options import PRECISIONS, check_problem, mesh_can_stand_in, recipe_of
+from jhomog.fitting.options import PRECISIONS, check_problem, mesh_can_stand_in, recipe_of, restart_count
 from jhomog.inference.ripple import without_ripples
 from jhomog.numerics.arrays import seed_number
 from jhomog.problem.problem import Problem
@@ -96,7 +96,7 @@ def _fit(
     checkpoint: Any,
 ) -> list[Fit]:
     started = time.perf_counter()
-    settings, restarts = {"seed": seed_number(seed)}, whole_number("restarts", restarts)
+    settings, restarts = {"seed": seed_number(seed)}, restart_count(restarts)
     one_of("method", method, ("auto", "pinn", "fem"))
     dtype, folder = np.dtype(one_of("precision", precision, PRECISIONS)), CheckpointFolder.of(checkpoint)
     mesh_allowed = mesh_can_stand_in(recipe) and start is None

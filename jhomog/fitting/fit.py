@@ -22,7 +22,10 @@ class Fit(Result):
     """
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the stored fit, fields.csv, summary.json, fit.png and report.html. An earlier fit there is replaced."""
+        """Write the stored fit, fields.csv, summary.json, fit.png and report.html. An earlier fit there is replaced.
+
+        If the folder cannot be written, the fit is kept in another, which the error names.
+        """
         from jhomog.io.folder import save
 
         save(self, folder)

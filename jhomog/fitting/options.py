@@ -2,13 +2,21 @@
 
 from typing import TYPE_CHECKING, Any
 
-from jhomog.errors import InputError, one_of
+from jhomog.errors import InputError, one_of, whole_number
 from jhomog.problem.problem import Problem, require_readings
 
 if TYPE_CHECKING:
     from jhomog.recipes import Recipe
 
 PRECISIONS = ("float64", "float32")
+MOST_RESTARTS = 10_000
+"""Restarts differ only in their first weights, so a larger number is a typing error that would run for hours."""
+
+
+def restart_count(given: Any) -> int:
+    if (count := whole_number("restarts", given)) > MOST_RESTARTS:
+        raise InputError(f"restarts is {count:,}, and the limit is {MOST_RESTARTS:,}. Four are usually enough.")
+    return count
 
 
 def check_problem(problem: Any) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jhomog.errors import InputError
+from jhomog.errors import InputError, explained
 from jhomog.geometry.box import Box
 from jhomog.numerics.arrays import tensor_points
 from jhomog.numerics.grid import Grid, Interpolation
@@ -49,4 +49,4 @@ def write_vtk(path: str | os.PathLike[str], grid: Grid | SimplexGrid, fields: Ma
     try:
         meshio.Mesh(points, [(kind, cells)], point_data=dict(fields)).write(os.fspath(path))
     except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another place.") from None
+        raise InputError(explained(error, f"{path}: cannot be written")) from error

@@ -18,6 +18,14 @@ _OVERFLOW = 1e30
 """Instruments write 9.9e37, and files the largest float."""
 
 
+def checked_column(values: np.ndarray, lines: np.ndarray, name: object) -> np.ndarray:
+    """A sensor's column, which may have gaps, but must have some readings and no codes."""
+    if (missing := np.isnan(values)).all():
+        raise InputError(f"the column {name!r} has no readings. Leave it out.")
+    refuse_codes(values[~missing], lines[~missing], str(name))
+    return values
+
+
 def refuse_codes(readings: np.ndarray, lines: np.ndarray, column: str = "u") -> None:
     """A code counts only if it lies outside the other readings' range by more than that range, or five times that."""
     doubtful = _among(readings, _DOUBTFUL_CODES)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,15 +12,18 @@ import numpy as np
 
 from jhomog.errors import InputError, located
 from jhomog.io.exports import plain_sheet
-from jhomog.io.header import TIME_ROLES, Label, Request, same_unit
-from jhomog.io.layout import Header, body, find_header, starts_with_digit, trimmed
+from jhomog.io.header import TIME_ROLES, Label, Request
+from jhomog.io.layout import Header, body, find_header, starts_with_digit
 from jhomog.io.numbers import decimal_hint, is_missing, parse_numbers
-from jhomog.io.rows import Row, Sheet
+from jhomog.io.rows import Row, Sheet, trimmed
 from jhomog.io.sheets import read_sheets
+from jhomog.io.stamps import is_stamp, split_stamp
 from jhomog.io.text import MAX_TABLE_BYTES, read_bytes
-from jhomog.io.times import Times, is_stamp, parse_stamps, with_three_parts, zone_in
+from jhomog.io.times import Times, read_stamps, refuse_time_of_day
+from jhomog.io.units import same_unit
 
 _COORDINATES = ("x", "y", "z", "r")
+_TEXT_ROLES = ("name", "ring")
 _STATISTIC = re.compile(r"\W*(totals?|sum|mean|average|count)\b", re.I)
 _REMARK = re.compile(r"\W*(end|source|notes?)\b", re.I)
 _RULE = re.compile(r"[-=_+|: ]{3,}")
@@ -41,38 +45,53 @@ class Columns:
         return Columns(values, self.units, self.lines[kept], self.notes, self.times and self.times[kept])
 
     def checked_times(self) -> Times | None:
-        if self.times and (missing := np.isnan(self.times.either)).any():
+        if self.times and (missing := np.isnan(self.times.values).all(axis=0)).any():
             raise InputError(f"line {self.lines[missing][0]}: the time is missing. Correct it, or delete the row.")
         return self.times
 
 
-def _sheets(path: Path, sheet: str | None) -> list[Sheet]:
-    return list(map(plain_sheet, read_sheets(read_bytes(path, MAX_TABLE_BYTES), sheet)))
+class TableFile:
+    """A file that is read once, and from which any columns can then be taken."""
+
+    def __init__(self, path: Path, sheet: str | None = None) -> None:
+        self.path = path
+        with located(path):
+            self._sheets = list(map(plain_sheet, read_sheets(read_bytes(path, MAX_TABLE_BYTES), sheet)))
+
+    def labels(self, request: Request) -> list[Label]:
+        """The labels of the header that has most of what is asked for."""
+        with located(self.path):
+            return find_header(self._sheets, request).labels
+
+    def columns(self, request: Request) -> Columns:
+        with located(self.path):
+            header = find_header(self._sheets, request)
+            with located(f"sheet {header.sheet.name!r}") if header.sheet.name else contextlib.nullcontext():
+                with located(f"line {header.line or header.start + 1}"):
+                    found = _unnamed_times(header, request)
+                    columns = replace(request, names={**request.names, **found}).assign(header.labels)
+                notes = [*_sheet_notes(self._sheets, header.sheet), *_column_notes(header, columns, request)]
+                return _read_columns(header, columns | (_validity(header) if request.readings else {}), notes)
 
 
-def read_labels(path: Path, request: Request, sheet: str | None) -> list[Label]:
-    """Those of the header that has most of what is asked for."""
-    with located(path):
-        return find_header(_sheets(path, sheet), request).labels
+def _unnamed_times(header: Header, request: Request) -> dict[str, int]:
+    """The numbers of the columns of dates and clock times that no header names as such, by their role.
 
-
-def read_columns(path: Path, request: Request, sheet: str | None = None) -> Columns:
-    with located(path):
-        sheets = _sheets(path, sheet)
-        header = find_header(sheets, request)
-        with located(f"sheet {header.sheet.name!r}") if header.sheet.name else contextlib.nullcontext():
-            with located(f"line {header.line}"):
-                columns = request.assign(header.labels)
-            if "t" in request.optional and not {"t", "date"} & set(columns) and _starts_with_stamps(header):
-                columns["t"] = 0
-            notes = [*_sheet_notes(sheets, header.sheet), *_column_notes(header, columns, request)]
-            return _read_columns(header, columns | (_validity(header) if request.readings else {}), notes)
-
-
-def _starts_with_stamps(header: Header) -> bool:
-    """Some loggers give the column of times no name."""
-    first = next(header.sheet.rows(header.start, header.delimiter), (0, [""]))[1][0]
-    return not header.labels[0].text and is_stamp(first)
+    Such a column is taken if its header is empty, or if it has the date or the clock time that a named one lacks.
+    """
+    roles = [role for role in ("t", "date") if role in request.optional]
+    named = request.candidates(roles, header.labels)
+    rows = (cells for _, cells in itertools.islice(header.sheet.rows(header.start, header.delimiter, True), 5))
+    row = next((cells for cells in rows if any(map(is_stamp, cells))), [])[: len(header.labels)] if roles else []
+    parts = {k: tuple(map(bool, split_stamp(cell))) for k, cell in enumerate(row) if is_stamp(cell)}
+    taken = [parts.get(k) for columns in named.values() for k in columns]
+    found: dict[str, int] = {}
+    for role, own, other in (("t", (False, True), (True, False)), ("date", (True, False), (False, True))):
+        blank = [k for k in parts if not (header.labels[k].text or taken) and parts[k][1] == own[1]]
+        lacking = [k for k in parts if taken == [other] and parts[k] == own]
+        if role in roles and not named[role] and role not in request.names and len(blank + lacking) == 1:
+            found[role] = (blank + lacking)[0] + 1
+    return found
 
 
 def _sheet_notes(sheets: list[Sheet], chosen: Sheet) -> list[str]:
@@ -87,11 +106,13 @@ def _sheet_notes(sheets: list[Sheet], chosen: Sheet) -> list[str]:
 
 
 def _column_notes(header: Header, columns: dict[str, int], request: Request) -> list[str]:
-    notes = [] if header.line else [f"there is no header, so the columns are taken as {', '.join(request.required)}"]
+    in_order = sorted(columns, key=columns.__getitem__)
+    is_guessed = not header.line and not request.numbers
+    notes = [f"there is no header, so the columns are taken as {', '.join(in_order)}"] * is_guessed
     for role, k in columns.items():
-        hidden = k + 1 in header.sheet.hidden_columns
+        hidden, text = k + 1 in header.sheet.hidden_columns, header.labels[k].text
         if hidden or (header.labels[k].key != role.lower() and role not in request.names):
-            notes.append(f"{role} is read from the {'hidden ' if hidden else ''}column {header.labels[k].text!r}")
+            notes.append(f"{role} is read from the {'hidden ' if hidden else ''}column {repr(text) if text else k + 1}")
     unused = [
         c
         for k, c in enumerate(header.labels)
@@ -134,7 +155,7 @@ def _require_values(header: Header, rows: list[Row], places: list[int]) -> None:
 
 
 def _read_columns(header: Header, columns: dict[str, int], notes: list[str]) -> Columns:
-    rows, delimiter, shift = body(header, max(columns.values()) + 1)
+    rows, delimiter, shift = body(header, max(columns.values()) + 1, columns.get("name") == 0)
     labels, width = header.labels, len(header.labels) + shift
     places = {role: k + shift for role, k in columns.items()}
     units = {
@@ -151,15 +172,15 @@ def _read_columns(header: Header, columns: dict[str, int], notes: list[str]) -> 
         del rows[0]
     for _ in range(2):  # Loggers write a row of units, and some a row such as "Smp, Avg" below it.
         cells = wanted(rows[0][1]) if rows else []
-        if _is_units([cell for role, cell in zip(places, cells, strict=False) if role != "name"]):
+        if _is_units([cell for role, cell in zip(places, cells, strict=False) if role not in _TEXT_ROLES]):
             units = {role: units[role] or cell.strip("[]() ") for role, cell in zip(places, cells, strict=True)}
             notes.append(f"line {rows.pop(0)[0]} is taken as part of the header")
     keys = [k for k, role in enumerate(places) if role in (*_COORDINATES, *TIME_ROLES)] or range(len(places))
-    while rows and _is_footer(rows[-1][1], [wanted(rows[-1][1])[k] for k in keys], len(places)):
+    while rows and _is_footer(rows[-1][1], [wanted(rows[-1][1])[k] for k in keys], places):
         notes.append(f"line {rows.pop()[0]} is a footer, and is skipped")
     first = min(places.values())
     repeated = labels[first - shift].text
-    rows = [row for row in rows if len(row[1]) <= first or row[1][first] != repeated]
+    rows = [row for row in rows if len(row[1]) <= first or row[1][first] != repeated or not repeated]
     if not rows:
         raise InputError(f"line {header.line}: there are no rows below the header. Add them.")
 
@@ -184,62 +205,51 @@ def _read_columns(header: Header, columns: dict[str, int], notes: list[str]) -> 
     def place(role: str, index: int) -> str:
         return f"line {lines[index]}, column {places[role] + 1} ({labels[columns[role]].text[:40]})"
 
-    return _parsed(texts, units, lines, notes, place, delimiter, {role: labels[k] for role, k in columns.items()})
+    own = {role: replace(labels[k], unit=units[role]) for role, k in columns.items()}
+    return _parsed(texts, own, lines, notes, place, delimiter)
 
 
 def _parsed(
     texts: dict[str, list[str]],
-    units: dict[str, str],
+    labels: dict[str, Label],
     lines: np.ndarray,
     notes: list[str],
     place: Callable[[str, int], str],
     delimiter: str,
-    labels: dict[str, Label],
 ) -> Columns:
-    values = {"name": np.array(texts.pop("name"))} if "name" in texts else {}
-    times = _stamps(texts, units, labels, notes, place)
-    sample = [cell for cells in texts.values() for cell in cells[:500]]
+    units = {role: label.unit for role, label in labels.items()}
+    values = {role: np.array(texts.pop(role)) for role in _TEXT_ROLES if role in texts}
+    if times := read_stamps(texts, labels, functools.partial(place, "t" if "t" in texts else "date"), notes):
+        units["t"] = "s"
+    numeric = {role: cells for role, cells in texts.items() if role != "date" and not (role == "t" and times)}
+    sample = [cell for cells in numeric.values() for cell in cells[: 1 + 5000 // max(len(numeric), 10)]]
     hint = decimal_hint(sample) or "," * (delimiter == ";" and any("," in cell for cell in sample))
-    for role, cells in texts.items():
+    for role, cells in numeric.items():
         values[role], unit = parse_numbers(cells, functools.partial(place, role), hint)
         if not same_unit(units[role], unit):
             raise InputError(f"{place(role, 0)}: the header says {units[role]!r} and the cells say {unit!r}. Keep one.")
         units[role] = units[role] or unit
-    fractions = np.nan_to_num(values.pop("ms", 0.0)) / 1000
+    fractions = np.nan_to_num(values.pop("ms", np.zeros(1))) / 1000
     if times:
-        times = replace(times, values={order: each + fractions for order, each in times.values.items()})
-    return Columns(values, units, lines, notes, Times.of_numbers(values.pop("t")) if "t" in values else times)
-
-
-def _stamps(
-    texts: dict[str, list[str]],
-    units: dict[str, str],
-    labels: dict[str, Label],
-    notes: list[str],
-    place: Callable[[str, int], str],
-) -> Times | None:
-    """Take any dates and clock times out of the `texts`."""
-    dates, role = texts.pop("date", None), "t" if "t" in texts else "date"
-    if not any(map(is_stamp, (cells := texts.get("t", dates or []))[:20])):
-        return None
-    where, unit = functools.partial(place, role), labels[role].unit
-    if texts.pop("t", None) and dates and parse_stamps(cells[:20], where).kind == "clock":
-        days = [date.removesuffix(" 00:00:00") for date in dates]
-        cells = [f"{day} {clock}" if clock.strip() else "" for day, clock in zip(days, cells, strict=True)]
-    times, units["t"] = parse_stamps(with_three_parts(cells, unit, where, notes), where), "s"
-    return replace(times, zone=zone_in(labels[role].text)) if times.zone is None else times
+        times = replace(times, values=times.values + fractions[None])
+    elif "t" in values:
+        if "date" in texts:
+            refuse_time_of_day(values["t"], texts["date"], replace(labels["t"], unit=units["t"]))
+        times = Times.of("number", values.pop("t"))
+    return Columns(values, units, lines, notes, times)
 
 
 def _is_units(cells: list[str]) -> bool:
     return not all(map(is_missing, cells)) and all(len(cell) <= 16 and not _NOT_A_UNIT.search(cell) for cell in cells)
 
 
-def _is_footer(cells: list[str], coordinates: list[str], wanted: int) -> bool:
+def _is_footer(cells: list[str], coordinates: list[str], places: dict[str, int]) -> bool:
     """A last row of statistics, a rule, or a remark. One that is a row of the table with a typing error is not."""
     text = " ".join(cells).strip()
-    if _STATISTIC.match(text) or _RULE.fullmatch(text):
+    has_place = any(starts_with_digit(cell) or is_stamp(cell) for cell in coordinates)
+    if _RULE.fullmatch(text) or (_STATISTIC.match(text) and not (has_place and places.get("name") == 0)):
         return True
-    if any(starts_with_digit(cell) or is_stamp(cell) for cell in coordinates) or starts_with_digit(text):
+    if has_place or starts_with_digit(text):
         return False
-    sentence = " " in text and len(trimmed(cells)) != max(wanted, 2)
+    sentence = " " in text and len(trimmed(cells)) != max(len(places), 2)
     return sentence or bool(_REMARK.match(text)) or not "".join(coordinates).strip()

@@ -1,5 +1,6 @@
 """An experiment of a problem file, with the tables and the series that it names."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,14 +10,22 @@ import pydantic
 from jhomog.errors import InputError, located, one_of
 from jhomog.geometry.box import Box
 from jhomog.io.clock import Clock
-from jhomog.io.header import TIME_ROLES, same_unit
-from jhomog.io.logs import Sensors, read_log, read_sensors, read_series
+from jhomog.io.header import given_column
+from jhomog.io.logs import Sensor, Sensors, read_log, read_sensors
 from jhomog.io.named_files import NamedFiles
+from jhomog.io.series_files import SeriesFile, map_series
 from jhomog.io.table import Table, read_table
+from jhomog.io.times import Log
+from jhomog.io.units import one_unit, same_unit
 from jhomog.problem.experiment import Experiment
+from jhomog.problem.measured import is_first_row
 
+TABLE_ENDINGS = (".csv", ".tsv", ".xlsx", ".xls", ".ods")
+_DRIVES = ("source", "boundary", "wells", "exchange")
+"""The keys of an experiment that may hold a series."""
 _LATEST = 100
-"""In lengths of a log: how late it may begin. Seconds from 1970 and a spreadsheet's days begin much later."""
+"""A log that begins later than so many times its own length is refused, unless `start` is given. Its times are then
+probably seconds since 1970 or a spreadsheet's days."""
 
 
 class Section(pydantic.BaseModel):
@@ -28,7 +37,7 @@ class Entry(Section):
 
     data: Any = None
     sheet: str | None = None
-    columns: dict[str, str] = {}
+    columns: dict[str, Any] = {}
     sensors: Any = None
     name: str | None = None
     source: Any = 0
@@ -42,20 +51,29 @@ class Entry(Section):
     window: list[Any] | None = None
     start: Any = None
     dates: str | None = None
+    timezone: str | None = None
 
 
 class ExperimentFiles:
-    """`tables` has each one that was read, by its file's name. Without `readings`, only a log's times are kept."""
+    """Reads all the files of one experiment, so that one clock can then be set for them.
+
+    `tables` has the tables of readings by their files' names. Without `readings`, only a log's times are kept.
+    """
 
     def __init__(self, entry: Entry, files: NamedFiles, domain: Box, has_time: bool, readings: bool) -> None:
-        self._entry, self._files, self._domain = entry, files, domain
-        self._clock: Clock | None = None
-        self._time_units, self.length_units = list[str](), list[str]()
-        self._has_time, self._readings, names = has_time, readings, self._data()
-        if readings and not names:
+        self._entry, self._files, self._domain, self._has_time = entry, files, domain, has_time
+        self._readings, names = readings or is_first_row(entry.initial), self._data()
+        if self._readings and not names:
             raise InputError('the key `data` is missing. Name the table of readings, as in data = "readings.csv".')
-        wanted = readings or (has_time and all(files.path(name).is_file() for name, _ in names))
+        with located("columns"):
+            for role, column in entry.columns.items():
+                one_of("column", role, (*domain.names, "u", "sigma", "t", "date", "name"))
+                if not (role == "date" and column is False):
+                    given_column(column)
+        wanted = self._readings or (has_time and all(files.path(name).is_file() for name, _ in names))
         self.tables = self._read(names) if wanted and names else {}
+        self._series: dict[str, SeriesFile] = {}
+        map_series([getattr(entry, key) for key in _DRIVES], self._read_series)
 
     def _data(self) -> list[tuple[str, str | None]]:
         """Each file, and the sensor that it is said to be for."""
@@ -70,119 +88,130 @@ class ExperimentFiles:
     def _sensors(self) -> Sensors:
         given, files = self._entry.sensors, self._files
         if isinstance(given, str):
-            sensors, unit = read_sensors(files.path(given), self._domain, files.notes.setdefault(given, []))
-            self.length_units.append(unit)
-            return sensors
+            listed, table = read_sensors(files.table(given), self._domain)
+            files.notes[given] += table.notes
+            files.length_units.append(table.length_unit)
+            return listed
         if not isinstance(given or {}, Mapping):
             raise InputError("give each one's place, as in { TC1 = [0.01] }, or the name of a table that has them.")
         sensors = {}
         for name, place in (given or {}).items():
             with located(name):
-                rows = self._domain.rows(place, "sensor")[0]
-                if len(rows) != 1:
+                keys = place if isinstance(place, Mapping) else {"at": place}
+                has_place = "at" in [one_of("key", key, ("at", "column")) for key in keys]
+                if not has_place or len(rows := self._domain.rows(keys["at"], "sensor")[0]) != 1:
                     raise InputError(f"give one place, with {self._domain.dimension} coordinate(s).")
-                sensors[name] = rows[0]
+                sensors[name] = Sensor(rows[0], given_column(keys["column"]) if "column" in keys else None)
         return sensors
 
     def _read(self, names: list[tuple[str, str | None]]) -> dict[str, Table]:
-        entry, tables, found = self._entry, dict[str, Table](), set[str]()
-        with located("columns"):
-            for role in entry.columns:
-                one_of("column", role, (*self._domain.names, "u", "sigma", "t", "date", "name"))
+        entry, files, tables, found = self._entry, self._files, dict[str, Table](), set[str]()
         with located("sensors"):
             sensors = self._sensors()
         for name, own in names:
             if own and own not in sensors:
                 raise InputError(f"data has a file for {own}, and `sensors` does not say where that is. Add it.")
             if self._has_time or sensors or entry.window is not None or "t" in entry.columns:
-                tables[name], used = read_log(
-                    self._files.path(name), self._domain, sensors, entry.columns, entry.sheet, own
-                )
+                table, used = read_log(files.table(name, entry.sheet), self._domain, sensors, entry.columns, own)
                 found |= used
             else:
-                tables[name] = read_table(self._files.path(name), self._domain, True, entry.columns, entry.sheet)
-            if tables[name].sigma is not None and entry.noise is not None:
-                tables[name].notes.append(f"the sigma column is used, and not noise = {entry.noise:g}")
+                table = read_table(files.path(name), self._domain, True, entry.columns, entry.sheet)
+            if table.sigma is not None and entry.noise is not None:
+                table.notes.append(f"the sigma column is used, and not noise = {entry.noise:g}")
+            if self._has_time and not table.times:
+                table.notes.append("it has no times, so it is a steady state. If it has, name them with `columns`")
+            tables[name] = table
+            files.length_units.append(table.length_unit)
         if lacking := [name for name in sensors if name not in found]:
             if not isinstance(entry.sensors, str):
                 raise InputError(f"sensors: there are no readings of {', '.join(lacking)}. Check the names.")
-            self._files.notes[entry.sensors].append(f"there are no readings of {', '.join(lacking[:8])}")
-        self.length_units += [table.length_unit for table in tables.values()]
+            files.notes[entry.sensors].append(f"there are no readings of {', '.join(lacking[:8])}")
+        for what in ("times", "sigma"):
+            if len({getattr(each, what) is None for each in tables.values()}) > 1:
+                raise InputError(f"only some of the files have {what}. Give them in all, or make two experiments.")
         return tables
 
-    def _started(self, times: list[Any], name: str) -> Clock:
-        """The first times that are read set the clock."""
-        if self._clock is None:
-            self._clock = Clock(times, self._entry.start, self._entry.dates, self._files.notes.setdefault(name, []))
-        return self._clock
+    def _read_series(self, given: Mapping[str, Any], key: str) -> None:
+        entry, name = self._entry, given["series"]
+        sheet, columns = (entry.sheet, entry.columns) if name in dict(self._data()) else (None, {})
+        self._series[str(given)] = series = SeriesFile.read(given, self._files.table(name, sheet), columns)
+        notes = self._files.notes[name]
+        notes += [] if name in self.tables else series.notes
+        is_like_u = key in ("value", "ambient") and "scale" not in given
+        if is_like_u and not all(same_unit(series.unit, table.unit) for table in self.tables.values()):
+            notes.append(f"a series is in {series.unit}, unlike the readings, and nothing is converted")
 
-    def _joined(self) -> dict[str, Any]:
+    def _clock(self, logs: list[Log]) -> Clock | None:
+        """The one clock of the logs and the series, or None if nothing has times."""
+        entry, series = self._entry, [each.log for each in self._series.values()]
+        if logs or series:
+            clock = Clock(logs, series, entry.start, entry.window, entry.dates, entry.timezone)
+            self._files.notes[(logs + series)[0].name] += clock.notes
+            return clock
+        if self._readings and (entry.start is not None or entry.dates or entry.timezone):
+            remedy = 'Name their column: columns = { t = "..." }' if self._has_time else "Give a storage or a window"
+            raise InputError(f"`start`, `dates` and `timezone` are for times, and none were read. {remedy}.")
+        return None
+
+    def _joined(self, times: np.ndarray | None) -> dict[str, Any]:
         """The tables' part of an Experiment's arguments."""
-        entry, tables = self._entry, list(self.tables.values())
-        joined: dict[str, Any] = {"noise": entry.noise, "window": entry.window}
-        for what in ("times", "sigma"):
-            if len({getattr(each, what) is None for each in tables}) > 1:
-                raise InputError(f"only some of the files have {what}. Give them in all, or make two experiments.")
-        if tables and tables[0].times and any(len(each.points) for each in tables):
-            logs = [each.times for each in tables if each.times and len(each.points)]
-            clock = self._started(logs, next(iter(self.tables)))
-            joined |= {"times": np.concatenate(list(map(clock.elapsed, logs))), "window": clock.window(entry.window)}
-            first, span = joined["times"].min(), np.ptp(joined["times"])
-            if self._has_time and entry.start is None and first > _LATEST * span > 0:
-                raise InputError(
-                    f"the times begin at {first:.10g} and span only {span:g}, so they seem not to count from the "
-                    "start. Give `start`, be it 0."
-                )
-            self._time_units += [each.time_unit for each in tables]
-        elif not tables:
-            joined["window"] = None
-        if tables and self._readings:
-            for key, part in {"points": "points", "readings": "readings", "noise": "sigma"}.items():
-                if getattr(tables[0], part) is not None:
-                    joined[key] = np.concatenate([getattr(each, part) for each in tables])
-            joined["unit"] = one_unit("readings", [each.unit for each in tables])
+        tables, joined = list(self.tables.values()), {"noise": self._entry.noise, "times": times}
+        counts_from_zero = self._has_time and self._entry.start is None
+        if times is not None and counts_from_zero and times.min() > _LATEST * np.ptp(times) > 0:
+            raise InputError(
+                f"the times begin at {times.min():.10g} and span only {np.ptp(times):g}, so they seem not to count "
+                "from the start. Give `start`, be it 0."
+            )
+        for key, part in {"points": "points", "readings": "readings", "noise": "sigma"}.items():
+            if tables and self._readings and getattr(tables[0], part) is not None:
+                joined[key] = np.concatenate([getattr(each, part) for each in tables])
         return joined
 
-    def _with_series(self, given: Any) -> Any:
-        """Any part of the entry, with the times and values of each series in place of its file."""
-        if isinstance(given, list):
-            return list(map(self._with_series, given))
+    def _drive(self, clock: Clock | None, times: np.ndarray | None, given: Mapping[str, Any], key: str) -> Any:
+        """A series as an Experiment takes it. In a steady state it is its mean over the window."""
+        assert clock is not None
+        series = self._series[str(given)]
+        if not self._has_time and clock.window is not None:
+            return series.mean(clock.elapsed[series.log], clock.window)
+        count = 0 if times is None else len(np.unique(times))
+        return series.over_time(clock.elapsed[series.log], count, self._files.notes[series.log.name])
+
+    def _initial(self) -> Any:
+        """The key `initial`, with the points and the values of a table in place of its name."""
+        given = self._entry.initial
+        if isinstance(given, str) and given.lower().endswith((*TABLE_ENDINGS, ".txt", ".dat")):
+            given = {"table": given}
         if not isinstance(given, Mapping):
             return given
-        if "series" not in given:
-            return {key: self._with_series(value) for key, value in given.items()}
-        if len({one_of("key", key, ("series", "column")) for key in given}) != 2 or {*map(type, given.values())} != {
-            str
-        }:
-            raise InputError('a series names a file and a column, as in { series = "log.csv", column = "TC0" }.')
-        name, headers = given["series"], self._entry.columns if given["series"] in dict(self._data()) else {}
-        headers = {role: header for role, header in headers.items() if role in TIME_ROLES}
-        times, unit, values = read_series(
-            self._files.path(name), given["column"], headers, self._files.notes.setdefault(name, [])
-        )
-        self._time_units.append(unit)
-        with located(name):
-            elapsed = self._started([times], name).elapsed(times)
-        if self._has_time or self._entry.window is None:
-            return {"times": elapsed, "values": values}
-        first, last = np.resize(self._started([], name).window(self._entry.window), 2)  # A steady state has its mean.
-        if not (kept := (elapsed >= first) & (elapsed <= last)).any():
-            raise InputError(f"{name}: the window holds none of its times. Widen it.")
-        return float(values[kept].mean())
+        with located("initial"):
+            if [one_of("key", key, ["table"]) for key in given] != ["table"] or not isinstance(given["table"], str):
+                raise InputError('name a table of coordinates and u, as in { table = "start.csv" }.')
+            table = read_table(self._files.path(given["table"]), self._domain, True)
+            one_unit("readings", [each.unit for each in (table, *self.tables.values())])
+        self._files.notes[given["table"]] += table.notes
+        self._files.length_units.append(table.length_unit)
+        return {"points": table.points, "values": table.readings}
 
     def experiment(self) -> Experiment:
-        entry, joined = self._entry, self._joined()
-        drives = {key: self._with_series(getattr(entry, key)) for key in ("source", "boundary", "wells", "exchange")}
+        entry, tables = self._entry, self.tables.values()
+        logs = [
+            Log(name, table.times, table.lines, table.sensors, table.in_order)
+            for name, table in self.tables.items()
+            if table.times and len(table.lines)
+        ]
+        clock = self._clock(logs)
+        times = np.concatenate([clock.elapsed[log] for log in logs]) if clock and logs else None
+        drives = {key: map_series(getattr(entry, key), functools.partial(self._drive, clock, times)) for key in _DRIVES}
         drives["exchange"] = self._files.inline(drives["exchange"], "along")
-        if self._clock is None and self._readings and (entry.start is not None or entry.dates):
-            raise InputError("`start` and `dates` are for readings with times, which need a storage or a window.")
-        name = entry.name or ", ".join(name for name, _ in self._data())[:80]
-        others = {"errors": entry.errors, "offset": entry.offset, "initial": entry.initial, "name": name}
-        return Experiment(**joined, **drives, **others, time_unit=one_unit("times", self._time_units))
-
-
-def one_unit(what: str, units: list[str]) -> str:
-    unit = max(units, key=len, default="")
-    if others := [each for each in units if not same_unit(unit, each)]:
-        raise InputError(f"the tables have {what} in mixed units ({unit}, {others[0]}). Convert them to one unit.")
-    return unit
+        time_units = [each.time_unit for each in tables] + [each.time_unit for each in self._series.values()]
+        return Experiment(
+            **self._joined(times),
+            **drives,
+            window=(clock.window if clock and logs else entry.window) if tables else None,
+            errors=entry.errors,
+            offset=entry.offset,
+            initial=self._initial(),
+            name=entry.name or ", ".join(name for name, _ in self._data())[:80],
+            unit=one_unit("readings", [each.unit for each in tables if self._readings]),
+            time_unit=one_unit("times", time_units),
+        )

@@ -1,15 +1,19 @@
 """The folder of a fit, written so that a failure leaves what was there whole."""
 
 import contextlib
+import itertools
 import json
 import os
+import re
+import shutil
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from jhomog.errors import InputError, located
+from jhomog.errors import InputError, explained, located
 from jhomog.geometry.vtk import within_bounds
 from jhomog.io import staging, store
 from jhomog.io.illustrator import Illustrator
@@ -21,6 +25,8 @@ from jhomog.runtime.checkpoint_folder import is_checkpoint
 _VTK = "fields.vtu"
 _FIELD_POINTS = {1: 201, 2: 65, 3: 21}
 """Along each axis of fields.csv, by the dimension."""
+_SYSTEM_FILES = re.compile(r"\.DS_Store|\._.*|Thumbs\.db|desktop\.ini|\.directory|\.ipynb_checkpoints", re.I)
+"""File managers put these in any folder that they show, so a folder that has nothing else counts as empty."""
 
 
 def write_csv(columns: Mapping[str, np.ndarray], file: IO[str]) -> None:
@@ -46,8 +52,9 @@ def _holds_fit(folder: Path) -> bool:
             return False
 
 
-def _is_unfinished_work(path: Path) -> bool:
-    return path.name.startswith(staging.PREFIX) or is_checkpoint(path)
+def _is_negligible(path: Path) -> bool:
+    """Whether it is unfinished work of jhomog's own, or a file that the system made."""
+    return path.name.startswith(staging.PREFIX) or is_checkpoint(path) or bool(_SYSTEM_FILES.fullmatch(path.name))
 
 
 def check_target(folder: Path) -> None:
@@ -55,7 +62,7 @@ def check_target(folder: Path) -> None:
     with located(folder):
         try:
             existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-            occupied = folder.is_dir() and not all(map(_is_unfinished_work, folder.iterdir()))
+            occupied = folder.is_dir() and not all(map(_is_negligible, folder.iterdir()))
         except OSError as error:
             raise InputError(f"cannot be used ({error.strerror}). Choose another folder.") from None
         if not existing.is_dir():
@@ -68,23 +75,69 @@ def check_target(folder: Path) -> None:
             )
 
 
-def save(fit: Result, target: str | os.PathLike[str], illustrator: Illustrator | None = None) -> None:
-    """Write everything aside, then rename it into place. Other files in an earlier fit's folder stay."""
+def save(
+    fit: Result, target: str | os.PathLike[str], illustrator: Illustrator | None = None, was_checked: bool = False
+) -> None:
+    """Write the fit into its folder. If that fails, keep it in another, which the error names.
+
+    A folder that cannot be used is simply refused, unless it `was_checked` before the fit and has changed since.
+    """
     folder = Path(target)
-    check_target(folder)
-    folder = folder.resolve()
+    if not was_checked:
+        check_target(folder)
+    try:
+        if was_checked:
+            check_target(folder)
+        _replace(fit, folder.resolve(), illustrator)
+    except (OSError, InputError) as error:
+        cause = error.__cause__ if isinstance(error.__cause__, OSError) else error
+        if not isinstance(cause, OSError):
+            raise InputError(f"{error} {_keep_elsewhere(fit, folder)}") from None
+        name = os.path.basename(str(cause.filename or ""))
+        place = folder / name if (folder / name).is_file() else folder
+        failure = type(cause)(f"{explained(cause, f'{place}: cannot be written')} {_keep_elsewhere(fit, folder)}")
+        failure.errno = cause.errno
+        raise failure from cause
+
+
+def _replace(fit: Result, folder: Path, illustrator: Illustrator | None) -> None:
+    """Write everything aside, then rename it into place. Other files in an earlier fit's folder stay."""
     folder.parent.mkdir(parents=True, exist_ok=True)
-    replacing = folder.is_dir()
     for parent in (folder, folder.parent):
         staging.clear_abandoned(parent)
-    with staging.staging_folder(folder if replacing else folder.parent) as aside:
+    with staging.staging_folder(folder if folder.is_dir() else folder.parent) as aside:
         ready = aside / "fit"
         ready.mkdir()
-        _write(fit, ready, illustrator)
-        if replacing:
+        store.write(fit, ready / store.FILE_NAME)
+        _write_views(fit, ready, illustrator)
+        try:
+            if not folder.is_dir():
+                ready.rename(folder)
+        except OSError:
+            if not folder.is_dir():  # Otherwise another run has just made the folder, and its fit is replaced.
+                raise
+        if ready.is_dir():
             staging.replace_files(ready, folder, store.FILE_NAME, [_VTK])
-        else:
-            ready.rename(folder)
+
+
+def _keep_elsewhere(fit: Result, folder: Path) -> str:
+    """Write the fit into a new folder beside its own, or else among the temporary files, and say where it is."""
+    folder = folder.absolute()
+    for parent in (folder.parent, Path(tempfile.gettempdir())):
+        names = (parent / f"{folder.name[:100]}-kept-{number}" for number in itertools.count(1))
+        try:
+            (kept := next(name for name in names if not name.exists())).mkdir()
+        except OSError:
+            continue
+        try:
+            store.write(fit, kept / store.FILE_NAME)
+        except OSError:
+            shutil.rmtree(kept, ignore_errors=True)
+            continue
+        with contextlib.suppress(OSError, InputError):  # The stored fit is complete without them.
+            _write_views(fit, kept, None)
+        return f"The fit is kept in {kept}."
+    return "The fit could not be kept in another folder either."
 
 
 def _field_points(fit: Result) -> np.ndarray:
@@ -96,8 +149,8 @@ def _field_points(fit: Result) -> np.ndarray:
     return points[domain.holds(points)]
 
 
-def _write(fit: Result, folder: Path, illustrator: Illustrator | None) -> None:
-    store.write(fit, folder / store.FILE_NAME)
+def _write_views(fit: Result, folder: Path, illustrator: Illustrator | None) -> None:
+    """Write the tables, the summary and the report, into a folder that has the stored fit."""
     with illustrator.drawing(folder) if illustrator else contextlib.nullcontext():
         if fit.chosen.domain.dimension > 1:
             fit.save_vtk(folder / _VTK)

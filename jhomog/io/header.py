@@ -1,24 +1,40 @@
 """Which column of a table holds what."""
 
+import functools
+import json
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from jhomog.errors import InputError
+from jhomog.io.units import seconds_in
 
 _SYNONYMS = {
-    "x": ["x1", "xcoord", "xcoordinate", "xpos", "xposition", "positionx", "posx", "easting", "east", "points0"],
-    "y": ["x2", "ycoord", "ycoordinate", "ypos", "yposition", "positiony", "posy", "northing", "north", "points1"],
-    "z": ["x3", "zcoord", "zcoordinate", "zpos", "zposition", "positionz", "posz", "points2"],
+    "x": ["x1", "xcoord", "xcoordinate", "xpos", "xposition", "positionx", "posx", "easting", "east", "points0"]
+    + ["pointx"],
+    "y": ["x2", "ycoord", "ycoordinate", "ypos", "yposition", "positiony", "posy", "northing", "north", "points1"]
+    + ["pointy"],
+    "z": ["x3", "zcoord", "zcoordinate", "zpos", "zposition", "positionz", "posz", "points2", "pointz"],
     "u": ["t", "temp", "temperature", "temperatur", "h", "head", "hydraulichead", "drawdown", "p", "pressure"]
     + ["potential", "phi", "v", "voltage", "reading", "readings", "value", "measurement", "concentration"]
     + ["level", "waterlevel", "groundwaterlevel", "wl", "gwl", "stage", "depthtowater", "suction"],
     "r": ["radius", "radial", "radialposition", "radialdistance", "rcoordinate", "rho"],
     "A": ["k", "conductivity", "thermalconductivity", "lambda", "λ", "transmissivity", "t", "permeability", "value"],
     "ring": [],
-    "t": ["time", "elapsed", "elapsedtime", "timeelapsed", "timestamp", "datetime", "date/time", "dateandtime", "zeit"]
-    + ["uhrzeit", "clock", "clocktime", "runtime", "duration", "seconds", "minutes", "hours", "days", "et", "xvalue"],
+    "t": [
+        "time",
+        "timestamp",
+        "datetime",
+        "date/time",
+        "dateandtime",
+        "zeit",
+        "uhrzeit",
+        "clock",
+        "clocktime",
+        "xvalue",
+    ]
+    + ["seconds", "minutes", "hours", "days", "hour", "heure", "hora"],
     "date": ["datum"],
     "ms": [],
     "name": ["sensor", "sensorid", "sensorname", "well", "wellid", "wellname", "piezometer", "probe", "channel", "id"]
@@ -38,37 +54,17 @@ _NO_READING = re.compile(
     r"(node|cell)number|(point|cell)id"
 )
 _SPEED = re.compile(r"([kcmµμu]?m|ft|in) ?(/ ?(s|h|d|day)|[ .*·]?s\^?[-−⁻][1¹])", re.I)
-_TIME_UNITS = {
-    "s",
-    "sec",
-    "ms",
-    "min",
-    "h",
-    "hr",
-    "d",
-    "day",
-    "days",
-    "secs",
-    "seconds",
-    "mins",
-    "minutes",
-    "hrs",
-    "hours",
-}
+_ELAPSED = re.compile(r"(time)?elapsed(time)?|runtime|duration|et|stopwatch")
 _TEMPERATURE = re.compile(r"(°|deg_?)?[cfk]", re.I)
 _BRACKETED = re.compile(r"(.*?)\s*[\[({](.*)[\])}]")
-_SUFFIXED = re.compile(
-    r"(.+?)(?:\s*/\s*|\s+in\s+|,\s*|[_ ])"
-    r"(°?[cfk]|deg_?[cf]|[kcmµμun]?m|ft|in|[kmh]?pa|m?bar|psi|m?v|s|meters|metres|feet)",
-    re.I,
-)
+UNIT = re.compile(r"°?[cfk]|deg_?[cf]|[kcmµμun]?m|ft|in|[kmh]?pa|m?bar|psi|m?v|s|meters|metres|feet", re.I)
+"""The units that are recognized as such without brackets around them."""
+_SUFFIXED = re.compile(rf"(.+?)(?:\s*/\s*|\s+in\s+|,\s*|[_ ])({UNIT.pattern})", re.I)
 _TIME_SUFFIXED = re.compile(
-    r"(t|(?i:(?:elapsed[ _]?)?time|elapsed))(?:\s*/\s*|\s+in\s+|,\s*|[_ ])(ms|sec|min|hr?|d|days?)"
+    r"(t|(?i:(?:elapsed[ _]?)?time|elapsed))(?:\s*/\s*|\s+in\s+|,\s*|[_ ])"
+    r"(?i:(ms|sec(?:ond)?s?|min(?:ute)?s?|h|hrs?|hours?|d|days?))"
 )
-"""T_min is a temperature."""
-_SAME_UNIT = {"metre": "m", "metres": "m", "meter": "m", "meters": "m", "um": "μm", "feet": "ft"}
-_SAME_UNIT |= {"sec": "s", "secs": "s", "seconds": "s", "mins": "min", "minutes": "min", "day": "d", "days": "d"}
-_SAME_UNIT |= {"hr": "h", "hrs": "h", "hours": "h"}
+"""A time with its unit. A capital T is left out, because T_min is a temperature."""
 COMMENT_MARKS = ("#", "%", "//", "!", "```")
 
 
@@ -86,9 +82,11 @@ class Label:
         name = text[:200].partition(" @ ")[0]  # COMSOL adds the time or the case, and HOBO serial numbers.
         name = re.sub(r"\s*\([^()]*S/N[^()]*\)", "", name)
         match = _BRACKETED.fullmatch(name) or _SUFFIXED.fullmatch(name) or _TIME_SUFFIXED.fullmatch(name)
-        return cls(text, match[1], match[2].strip()) if match else cls(text, name, "")
+        if match:
+            return cls(text, match[1], match[2].strip())
+        return cls(text, name, name.lower() if len(name) > 3 and seconds_in(name) else "")  # As in "Minutes".
 
-    @property
+    @functools.cached_property
     def key(self) -> str:
         return _key(self.name)
 
@@ -98,42 +96,55 @@ class Label:
         return bool(_UNCERTAINTY.search(words))
 
     @property
+    def is_elapsed(self) -> bool:
+        """Whether the name says that the column counts from the start, and is not the time of day."""
+        return bool(_ELAPSED.fullmatch(self.key)) or "elapsed" in self.key
+
+    @property
     def is_time(self) -> bool:
         """t is a time and T a temperature, unless its unit says otherwise."""
-        named = self.key in _SYNONYMS["t"] or bool(re.fullmatch(r"(date ?)?time[ _,].*", self.name, re.I))
-        return (
-            named
-            or self.name == "t"
-            and not _TEMPERATURE.fullmatch(self.unit)
-            or (self.key == "t" and self.unit.lower() in _TIME_UNITS)
-        )
+        if self.key == "t":
+            return bool(seconds_in(self.unit)) or (self.name == "t" and not _TEMPERATURE.fullmatch(self.unit))
+        named = self.key in _SYNONYMS["t"] or _ELAPSED.fullmatch(self.key)
+        return bool(named or re.fullmatch(r"(date ?)?time[ _,].*", self.name, re.I))
 
     @property
     def is_incidental(self) -> bool:
         """Whether it is plainly neither a reading nor a coordinate."""
-        return bool(_NO_READING.fullmatch(self.key)) or self.unit.lower() in _TIME_UNITS
+        return bool(_NO_READING.fullmatch(self.key)) or bool(seconds_in(self.unit))
 
 
+@functools.lru_cache(16_384)
 def _key(name: str) -> str:
     return re.sub(r"[\s_.:-]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
-def same_unit(first: str, second: str) -> bool:
-    a, b = (unicodedata.normalize("NFKC", unit).lower().replace(" ", "") for unit in (first, second))
-    return not a or not b or _SAME_UNIT.get(a, a) == _SAME_UNIT.get(b, b)
+Column = str | int
+"""A column as the user gives it: by its header, or by its number from 1. False means that there is no such column."""
+
+
+def given_column(given: object) -> Column:
+    if not (isinstance(given, str) or (type(given) is int and given > 0)):
+        raise InputError(f"a column is given by its header or by its number from 1, not by {given!r}.")
+    return given
 
 
 @dataclass(frozen=True)
 class Request:
-    """The columns that a reader needs: coordinates, perhaps readings, and any names that the user gave for them.
+    """The columns that a reader needs. Each has a role, such as "x", "u" or "t".
 
-    It also needs the roles in `wanted`, and takes those in `optional` if they are there. The other columns get a
-    note if there are readings, or with `lists_unused`.
+    Attributes:
+        axes: The coordinates.
+        readings: Whether it needs the reading, "u".
+        names: The columns that the user gave for some roles.
+        wanted: Other roles that it needs.
+        optional: Roles that it takes if they are there.
+        lists_unused: Whether a note names the other columns. With `readings` it always does.
     """
 
     axes: tuple[str, ...]
     readings: bool
-    names: Mapping[str, str]
+    names: Mapping[str, Column]
     wanted: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()
     lists_unused: bool = False
@@ -142,68 +153,88 @@ class Request:
     def required(self) -> tuple[str, ...]:
         return (*self.axes, *self.wanted, *["u"] * self.readings)
 
-    def candidates(self, role: str, labels: Sequence[Label]) -> list[int]:
-        """The columns that fit a role best: more than one means that the header is ambiguous."""
-        if role in self.names:
-            given = self.names[role].strip()
-            tests = [
-                lambda c: given == c.text,
-                lambda c: given == c.name,
-                lambda c: _key(given) in (c.key, _key(c.text)),
-            ]
-        elif role == "t":
-            tests = [lambda c: c.is_time and c.key == "t", lambda c: c.is_time]
-        else:
-            synonyms = _SYNONYMS[role] + _ALONG_A_LINE * (self.axes == (role,))
+    @property
+    def is_log(self) -> bool:
+        """Whether the table has times and no coordinates, so that without a header its first column is the time."""
+        return "t" in self.optional and not self.axes
 
-            def similar(label: Label) -> bool:
-                named = label.key in synonyms or (role == "u" and bool(_QUANTITY.search(label.name)))
-                if role == "u" and label.is_time and ("t" in self.optional or any(c.name == "T" for c in labels)):
-                    return False
-                return named and label.unit.lower() not in _TIME_UNITS and (role == "sigma" or not label.is_uncertainty)
+    @property
+    def numbers(self) -> dict[str, int]:
+        """The roles whose columns were given by number."""
+        return {role: each for role, each in self.names.items() if type(each) is int}
 
-            # Simulators call the velocity u, and then it is only one of the candidates.
-            flow = role == "u" and any(label.key == "u" and _SPEED.fullmatch(label.unit) for label in labels)
-            tests = [lambda c: c.key == role.lower() or (flow and similar(c)), similar]
-        taken = {_key(name) for other, name in self.names.items() if other != role and role not in self.names}
-        for test in tests:
-            if found := [k for k, label in enumerate(labels) if label.text and label.key not in taken and test(label)]:
-                return found
-        return []
+    def candidates(self, roles: Iterable[str], labels: Sequence[Label]) -> dict[str, list[int]]:
+        """The columns that fit each role best. More than one means that the header is ambiguous."""
+        index: dict[tuple[str, str], list[int]] = {}
+        for k, label in enumerate(labels):
+            for entry in {("text", label.text), ("name", label.name), ("key", label.key), ("key", _key(label.text))}:
+                index.setdefault(entry, []).extend([k] * bool(label.text))
+        given: dict[str, list[int]] = {}
+        for role, name in self.names.items():
+            if isinstance(name, str):
+                entries = ("text", name.strip()), ("name", name.strip()), ("key", _key(name))
+                given[role] = next(filter(None, map(index.get, entries)), [])
+            else:
+                given[role] = [name - 1] * (0 < name <= len(labels))
+        taken = {k for found in given.values() for k in found}
+        free = {k: label for k, label in enumerate(labels) if label.text and k not in taken}
+        return {role: given[role] if role in given else self._recognized(role, free, labels) for role in roles}
+
+    def _recognized(self, role: str, free: Mapping[int, Label], labels: Sequence[Label]) -> list[int]:
+        """The free columns that have the role's own name, or else one that is usual for it."""
+        if role == "t":
+            times = [k for k, label in free.items() if label.is_time]
+            return [k for k in times if labels[k].key == "t"] or times
+        synonyms = _SYNONYMS[role] + _ALONG_A_LINE * (self.axes == (role,))
+        t_is_time = "t" in self.optional or any(label.name == "T" for label in labels)
+
+        def similar(label: Label) -> bool:
+            named = label.key in synonyms or (role == "u" and bool(_QUANTITY.search(label.name)))
+            if not named or seconds_in(label.unit) or (role == "u" and t_is_time and label.is_time):
+                return False
+            return role == "sigma" or not label.is_uncertainty
+
+        # Simulators call the velocity u, and then it is only one of the candidates.
+        flow = role == "u" and any(label.key == "u" and _SPEED.fullmatch(label.unit) for label in labels)
+        own = [k for k, label in free.items() if label.key == role.lower() or (flow and similar(label))]
+        return own or [k for k, label in free.items() if similar(label)]
 
     def score(self, labels: Sequence[Label]) -> int:
-        return sum(bool(self.candidates(role, labels)) for role in {*self.required, *{"t"} & set(self.optional)})
+        """How many of the needed columns a row names. Any row would have those that were given by number."""
+        roles = {*self.required, *{"t"} & set(self.optional)} - set(self.numbers)
+        return sum(map(bool, self.candidates(roles, labels).values()))
 
     def assign(self, labels: Sequence[Label]) -> dict[str, int]:
-        columns: dict[str, int] = {}
-        listed = ", ".join(repr(label.text[:60]) for label in labels[:20] if label.text)
-        for role in sorted((*self.required, *self.optional), key=lambda role: role not in TIME_ROLES):
-            found = self.candidates(role, labels)
-            if not found and role == "u" and "u" not in self.names:
-                found = self._others(labels, columns)
-                found = found if len(found) == 1 else []
-            elif role == "u" and "u" not in self.names and [labels[k].text for k in found] == ["t"]:
-                found = self._others(labels, columns)  # A bare t may be the time.
-            remedy = "Rename the column" + f', or name it with columns = {{ {role} = "..." }}' * (
-                self.readings or self.lists_unused
-            )
+        """The index of the column of each role."""
+        roles = sorted((*self.required, *self.optional), key=lambda role: role not in TIME_ROLES)
+        candidates, columns = self.candidates({*roles, "x", "y", "z", "sigma"}, labels), dict[str, int]()
+        for role in roles:
+            found = candidates[role]
+            if role == "u" and "u" not in self.names and [labels[k].text for k in found] in ([], ["t"]):
+                # The reading is the one column that is left. A bare t may be the time, so it has no precedence.
+                used = {*columns.values(), *(k for other in (*self.axes, *"xyz", "sigma") for k in candidates[other])}
+                left = [k for k, c in enumerate(labels) if k not in used and not (c.is_incidental or c.is_uncertainty)]
+                found = left if found or len(left) == 1 else []
             if len(found) > 1:
                 options = " and ".join(f"{labels[k].text!r} (column {k + 1})" for k in found[:5])
-                raise InputError(f"{role} could be {options}. {remedy}.")
+                raise InputError(f"{role} could be {options}. {self._remedy(role, found[0] + 1)}.")
             if found and found[0] in columns.values():
-                raise InputError(
-                    f"the column {labels[found[0]].text!r} is named for two things. Name another for {role}."
-                )
+                raise InputError(f"column {found[0] + 1} is named for two things. Name another for {role}.")
             if found:
                 columns[role] = found[0]
-            elif role not in self.optional or role in self.names:
-                raise InputError(f"there is no column {self.names.get(role, role)!r} among {listed}. {remedy}.")
+            elif role not in self.optional or self.names.get(role):
+                listed = ", ".join(repr(label.text[:60]) for label in labels[:20] if label.text)
+                among = listed if role not in self.numbers else f"the {len(labels)} columns"
+                raise InputError(
+                    f"there is no column {self.names.get(role, role)!r} among {among}. {self._remedy(role, 2)}."
+                )
         return columns
 
-    def _others(self, labels: Sequence[Label], columns: dict[str, int]) -> list[int]:
-        """The columns that are left, less those that are plainly no reading."""
-        used = {
-            *columns.values(),
-            *(k for role in (*self.axes, "x", "y", "z", "sigma") for k in self.candidates(role, labels)),
-        }
-        return [k for k, c in enumerate(labels) if k not in used and not c.is_incidental and not c.is_uncertainty]
+    def _remedy(self, role: str, number: int) -> str:
+        if role.startswith("sensor "):
+            name = json.dumps(role.removeprefix("sensor "), ensure_ascii=False)
+            return f"Give the column's number with the sensor, as in {name} = {{ at = [...], column = {number} }}"
+        if role == "series":
+            return f"Give its name or its number, as in column = {number}"
+        by_key = f', or name it with columns = {{ {role} = "..." }}, or by its number'
+        return "Rename the column" + by_key * (self.readings or self.lists_unused)

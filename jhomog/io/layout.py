@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from jhomog.errors import InputError
 from jhomog.io.header import Label, Request
-from jhomog.io.numbers import is_number
-from jhomog.io.rows import DELIMITERS, Row, Sheet
-from jhomog.io.times import is_stamp
+from jhomog.io.numbers import is_missing, is_number
+from jhomog.io.rows import DELIMITERS, Row, Sheet, trimmed
+from jhomog.io.stamps import is_stamp, split_stamp
 
 MAX_PREAMBLE = 2000
 """The most lines above the header."""
@@ -39,8 +39,12 @@ def find_header(sheets: list[Sheet], request: Request) -> Header:
         raise InputError(f"the sheets {', '.join(repr(h.sheet.name) for h in best)} all hold a table. {remedy}.")
     for sheet in sheets if max(scores, default=0) <= 1 else []:
         sheet.require_calculated()
+    if max(scores, default=0) <= 1 and any(_has_long_preamble(sheet, request) for sheet in sheets):
+        raise InputError(
+            f"there is no table in the first {MAX_PREAMBLE:,} lines, which is the limit. Delete the lines above it."
+        )
     if not best:
-        wanted = ", ".join(request.required)
+        wanted = ", ".join(["t"] * request.is_log + list(request.required))
         raise InputError(f"line 1: there is no header, or no table. Give a header with {wanted}, and numbers below it.")
     return best[0]
 
@@ -67,40 +71,68 @@ def _header_in(sheet: Sheet, request: Request) -> Header | None:
                 score,
                 0,
             )
-    if top > 0 or first_numbers is None or request.names:
+    if top > 0 or first_numbers is None:
         return best
     # No row names a wanted column. Bare numbers will do, unless the row above them names their columns otherwise.
-    count = len(request.required)
-    if best and not sheet.is_comment(best.start - 1) and (len(best.labels) == count or best.delimiter.strip(" ")):
-        return best
     for delimiter, cells in sheet.readings_of(first_numbers):
-        if len(cells) == count and all(map(is_number, cells)) and (count > 1 or "," not in cells[0]):
-            return Header(sheet, first_numbers, delimiter, [Label.of(role) for role in request.required], None)
+        if roles := _bare_roles(trimmed(cells), request):
+            if best and not sheet.is_comment(best.start - 1):
+                is_title = not best.delimiter.strip(" ") or request.numbers or request.is_log
+                if len(trimmed([label.text for label in best.labels])) == len(roles) or not is_title:
+                    return best
+            return Header(sheet, first_numbers, delimiter, list(map(Label.of, roles)), None)
     return best
 
 
+def _bare_roles(cells: list[str], request: Request) -> list[str]:
+    """The roles of the columns of a table without a header, judging by its first row. Empty if they are not clear."""
+    has_date = len(cells) > 2 and _is_value(cells[0]) and is_stamp(cells[1]) and not split_stamp(cells[1])[0]
+    times = ["date", "t"][not has_date :] if request.is_log and "t" not in request.numbers else []
+    if numbers := request.numbers.values():
+        is_row = len(cells) >= max(numbers) and all(
+            _is_value(cells[k - 1]) or is_missing(cells[k - 1]) for k in numbers
+        )
+        return [*times, *[""] * len(cells)][: len(cells)] if is_row and _is_data(cells, request) else []
+    roles = [*times, *request.required]
+    numeric = all(is_number(cell) or is_missing(cell) for cell in cells[len(times) :])
+    is_row = len(cells) == len(roles) and numeric and _is_value(cells[0])
+    return roles if is_row and not request.names and (len(roles) > 1 or "," not in cells[0]) else []
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or is_stamp(cell)
+
+
 def _is_data(cells: list[str], request: Request) -> bool:
-    return sum(is_number(cell) or is_stamp(cell[:60]) for cell in cells) >= min(2, len(request.required))
+    """Whether the row has enough numbers or times to be one of the table's. A log's reading may be missing."""
+    needed = min(2, len(request.required) + request.is_log)
+    if request.is_log and len(cells) > 1 and _is_value(cells[0]) and cells[-1].strip() and is_missing(cells[-1]):
+        return True
+    return len(list(itertools.islice(filter(_is_value, cells), needed))) == needed
+
+
+def _has_long_preamble(sheet: Sheet, request: Request) -> bool:
+    """Whether the sheet goes on beyond the lines that are searched, and these do not end in rows of numbers."""
+    if len(sheet) <= MAX_PREAMBLE or all(map(sheet.is_blank, range(MAX_PREAMBLE, len(sheet)))):
+        return False
+    last = (cells for index in range(MAX_PREAMBLE - 20, MAX_PREAMBLE) for _, cells in sheet.readings_of(index))
+    return not any(_is_data(cells, request) for cells in last)
 
 
 def starts_with_digit(cell: str) -> bool:
     return bool(re.match(r"\W*\d", cell))
 
 
-def trimmed(cells: list[str]) -> list[str]:
-    end = len(cells)
-    while end and not cells[end - 1].strip():
-        end -= 1
-    return cells[:end]
+def body(header: Header, needed: int, named: bool) -> tuple[list[Row], str, int]:
+    """The rows below the header, their delimiter, and 1 if they start with an index that the header does not name.
 
-
-def body(header: Header, needed: int) -> tuple[list[Row], str, int]:
-    """The rows below the header, their delimiter, and 1 if they start with an index that the header does not name."""
+    They have at least the `needed` number of cells, and are `named` if the first is a sensor's name.
+    """
     width = len(header.labels)
 
     def fits(delimiter: str, shift: int) -> bool:
         try:
-            sample = [cells for _, cells in itertools.islice(header.sheet.rows(header.start, delimiter), 30)]
+            sample = [cells for _, cells in itertools.islice(header.sheet.rows(header.start, delimiter, named), 30)]
         except InputError:
             return False
         numeric = [cells for cells in sample if any(map(starts_with_digit, cells))]
@@ -116,7 +148,7 @@ def body(header: Header, needed: int) -> tuple[list[Row], str, int]:
     if header.delimiter:
         ways += [(other, 0) for other in DELIMITERS if other != "  " and (width > 1 or other != ",")]
     delimiter, shift = next((way for way in ways if fits(*way)), ways[0])
-    return list(header.sheet.rows(header.start, delimiter)), delimiter, shift
+    return list(header.sheet.rows(header.start, delimiter, named)), delimiter, shift
 
 
 def _counts_up(header: Header) -> bool:

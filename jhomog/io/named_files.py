@@ -1,5 +1,6 @@
 """The files that a problem file names, other than its readings, as the values that a Problem takes."""
 
+import collections
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,21 +9,39 @@ import numpy as np
 
 from jhomog.errors import InputError, located
 from jhomog.geometry.box import Box
-from jhomog.io.columns import read_columns
+from jhomog.io.columns import TableFile
 from jhomog.io.header import Request
 from jhomog.io.point_files import read_paths
 from jhomog.problem.knowledge import DEFAULT_SHARE
 
 
 class NamedFiles:
-    """Names are relative to `folder`. `notes` has what was assumed, by the file's name."""
+    """Reads files whose names are relative to `folder`.
+
+    Attributes:
+        notes: What was assumed, by the file's name.
+        length_units: The unit that each file states for its coordinates. They must all agree.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.notes: dict[str, list[str]] = {}
+        self.notes: dict[str, list[str]] = collections.defaultdict(list)
+        self.length_units: list[str] = []
+        self._tables: dict[tuple[str, str | None], TableFile] = {}
 
     def path(self, name: str) -> Path:
         return self.folder / name.replace("\\", "/")
+
+    def table(self, name: str, sheet: str | None = None) -> TableFile:
+        """The last file is kept, because a log often holds the experiment's series too."""
+        if (name, sheet) not in self._tables:
+            self._tables = {(name, sheet): TableFile(self.path(name), sheet)}
+        return self._tables[name, sheet]
+
+    def _paths(self, name: str) -> list[np.ndarray]:
+        paths, units = read_paths(self.path(name), self.notes[name])
+        self.length_units += units
+        return paths
 
     def domain(self, stated: Mapping[str, Any]) -> dict[str, Any]:
         """A polygon's inner rings become the last holes."""
@@ -30,7 +49,7 @@ class NamedFiles:
         if isinstance(stated.get("holes"), list):
             stated["holes"] = [self.inline(hole, "polygon") for hole in stated["holes"]]
         if isinstance(name := stated.get("polygon"), str):
-            stated["polygon"], *inner = read_paths(self.path(name), self.notes.setdefault(name, []))
+            stated["polygon"], *inner = self._paths(name)
             if inner and isinstance(stated.setdefault("holes", []), list):
                 stated["holes"] += inner
         if isinstance(stated.get("mesh"), str):
@@ -43,7 +62,7 @@ class NamedFiles:
             return [self.inline(each, key) for each in entry]
         if not (isinstance(entry, Mapping) and isinstance(name := entry.get(key), str)):
             return entry
-        paths = read_paths(self.path(name), self.notes.setdefault(name, []))
+        paths = self._paths(name)
         if len(paths) > 1:
             raise InputError(f"{self.path(name)}: the file has {len(paths)} rings, and only one can be used here.")
         return {**entry, key: paths[0]}
@@ -51,7 +70,8 @@ class NamedFiles:
     def known(self, name: str, domain: Box) -> dict[str, np.ndarray]:
         """Measured values of A."""
         path, request = self.path(name), Request(domain.names, False, {}, wanted=("A",), optional=("sigma",))
-        columns = read_columns(path, request)
+        columns = self.table(name).columns(request)
+        self.length_units += [columns.units[axis] for axis in domain.names]
         values, units, lines, self.notes[name] = columns.values, columns.units, columns.lines, columns.notes
         with located(path):
             points = np.column_stack([values[axis] for axis in domain.names])

@@ -7,24 +7,37 @@ from typing import Any
 import numpy as np
 
 from jhomog.errors import InputError, located
-from jhomog.io.columns import read_columns
+from jhomog.io.columns import TableFile
 from jhomog.io.header import Request
 from jhomog.io.text import MAX_TABLE_BYTES, decode, read_bytes
 
 
-def read_paths(path: Path, notes: list[str]) -> list[np.ndarray]:
-    """The points (n, 2) of each ring or line in a file. A table tells them apart by a column `ring`."""
+def read_paths(path: Path, notes: list[str]) -> tuple[list[np.ndarray], list[str]]:
+    """The points (n, 2) of each ring or line in a file, and the units that it states for them.
+
+    In a table with a column `ring`, a ring ends where that column changes, or where it returns to its first point.
+    """
     with located(path):
         data = read_bytes(path, MAX_TABLE_BYTES)
         if path.suffix.lower() in (".json", ".geojson") or data.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{"):
-            return _geojson(decode(data), notes)
-    columns = read_columns(path, Request(("x", "y"), False, {}, optional=("ring",)))
-    values, lines = columns.values, columns.lines
+            return _geojson(decode(data), notes), []
+    columns = TableFile(path).columns(Request(("x", "y"), False, {}, optional=("ring",)))
     notes += columns.notes
-    table = np.column_stack(list(values.values()))
-    if np.isnan(table).any():
-        raise InputError(f"{path}: line {lines[np.isnan(table).any(axis=1)][0]}: a value is missing. Fill it in.")
-    return np.split(table[:, :2], 1 + np.flatnonzero(np.diff(values.get("ring", np.zeros(len(table))))))
+    points, rings = np.column_stack([columns.values[axis] for axis in "xy"]), columns.values.get("ring")
+    if (missing := np.isnan(points).any(axis=1) | (rings is not None and np.char.strip(rings) == "")).any():
+        raise InputError(f"{path}: line {columns.lines[missing][0]}: a value is missing. Fill it in.")
+    paths = [points] if rings is None else np.split(points, _ring_starts(points, np.char.lower(np.char.strip(rings))))
+    return paths, [columns.units[axis] for axis in "xy"]
+
+
+def _ring_starts(points: np.ndarray, rings: np.ndarray) -> list[int]:
+    """The rows at which the second and later rings begin."""
+    starts = [0]
+    for k in range(1, len(points)):
+        has_returned = k - starts[-1] > 3 and (points[k - 1] == points[starts[-1]]).all()
+        if rings[k] != rings[k - 1] or (has_returned and (points[k] != points[k - 1]).any()):
+            starts.append(k)
+    return starts[1:]
 
 
 def _geojson(text: str, notes: list[str]) -> list[np.ndarray]:
@@ -36,7 +49,7 @@ def _geojson(text: str, notes: list[str]) -> list[np.ndarray]:
         raise InputError(f"this is not valid GeoJSON ({error}). Export it again.") from None
     if not paths:
         raise InputError(f"the file has {len(shapes)} polygons or lines. Keep exactly one.")
-    if "crs" not in content and np.all(np.abs(paths[0]) <= [180, 90]):
+    if np.all(np.abs(paths[0]) <= [180, 90]):
         notes.append("the coordinates are taken as lengths. If they are degrees, project them first")
     return paths
 

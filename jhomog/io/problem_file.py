@@ -11,10 +11,10 @@ import pydantic
 
 from jhomog.errors import InputError, located, merged_notes, unknown_name
 from jhomog.geometry.domains import domain_of
-from jhomog.io.experiment_files import Entry, ExperimentFiles, Section, one_unit
-from jhomog.io.header import same_unit
+from jhomog.io.experiment_files import TABLE_ENDINGS, Entry, ExperimentFiles, Section
 from jhomog.io.named_files import NamedFiles
 from jhomog.io.text import decode, read_bytes
+from jhomog.io.units import one_unit, same_unit
 from jhomog.problem.problem import Problem
 from jhomog.problem.storage import has_storage
 
@@ -47,7 +47,7 @@ def read_problem(path: str | os.PathLike[str], *, readings: bool = True) -> Prob
     """
     path = Path(path)
     with located(path):
-        if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".ods"):
+        if path.suffix.lower() in TABLE_ENDINGS:
             raise InputError(f'this is a table. Give a problem file that names it: data = "{path.name}".')
         stated = _validated(decode(read_bytes(path, MAX_PROBLEM_BYTES)))
         files = NamedFiles(path.parent)
@@ -59,7 +59,6 @@ def read_problem(path: str | os.PathLike[str], *, readings: bool = True) -> Prob
             with located(f"experiment {index}"):
                 read.append(ExperimentFiles(entry, files, domain, has_time, readings))
                 experiments.append(read[-1].experiment())
-        unit = one_unit("coordinates", [each for own in read for each in own.length_units])
         one_unit("times", [each.time_unit for each in experiments if has_time])
         notes = merged_notes("tables", [(name, table.notes) for own in read for name, table in own.tables.items()])
         reading_unit = max((each.unit for each in experiments), key=len)
@@ -69,6 +68,7 @@ def read_problem(path: str | os.PathLike[str], *, readings: bool = True) -> Prob
         form["zones"] = form["zones"] and files.inline(form["zones"], "polygon")
         with located("known"):
             form["known"] = files.known(form["known"], domain) if form["known"] and readings else None
+        unit = one_unit("coordinates", files.length_units)
         notes += merged_notes("files", list(files.notes.items()))
         return Problem(domain, experiments, **form, parameters=stated.parameters, unit=unit, notes=notes)
 

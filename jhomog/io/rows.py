@@ -13,8 +13,12 @@ MAX_ROWS = 5_000_000
 DELIMITERS = ("\t", ";", ",", "|", "  ", " ")
 """In order of preference. One space stands for any white space, and two for a run of at least two."""
 
-_WORD = re.compile(r""""[^"]*"|[^\s"]\S*(?:\s+[\[(][^\])]*[\])])?(?:\s+@\s+(?:\d+:\s+)?\S+(?:(?<=,)\s+\S+=\S+)*)?""")
-"""A cell among spaces: in quotation marks, or a word with its unit and with a case such as COMSOL's `@ t=100`."""
+_WORD = re.compile(
+    r'"[^"]*"|\S*:\d\d(?:\.\d+)? [apAP]\.? ?[mM]\b\S*|'
+    r'[^\s"]\S*(?:\s+[\[(][^\])]*[\])])?(?:\s+@\s+(?:\d+:\s+)?\S+(?:(?<=,)\s+\S+=\S+)*)?'
+)
+"""A cell among spaces: one in quotation marks, a clock time with its AM or PM, or a word with its unit and with a case
+such as COMSOL's `@ t=100`."""
 
 Row = tuple[int, list[str]]
 """A line number, from 1, and the line's cells."""
@@ -27,13 +31,21 @@ def is_comment(cell: str) -> bool:
 
 def split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
-        return [word.strip('"') for word in _WORD.findall(line)] if re.search(r'["(\[@]', line) else line.split()
+        return [word.strip('"') for word in _WORD.findall(line)] if re.search(r'["(\[@:]', line) else line.split()
     if delimiter == "  ":
         return re.split(r"\s{2,}|\t", line.strip())
     try:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
         return [line]
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """The cells without the blank ones at the end."""
+    end = len(cells)
+    while end and not cells[end - 1].strip():
+        end -= 1
+    return cells[:end]
 
 
 @dataclass(frozen=True)
@@ -84,10 +96,15 @@ class Sheet:
                 if delimiter in line or delimiter == " ":
                     yield delimiter, split(line, delimiter)
 
-    def rows(self, start: int, delimiter: str) -> Iterator[Row]:
-        """The rows from index `start` on, without empty rows and comments."""
+    def rows(self, start: int, delimiter: str, named: bool = False) -> Iterator[Row]:
+        """The rows from index `start` on, without empty rows and comments.
+
+        If they are `named`, their first cell is a sensor's name, and one such as #1 is no comment.
+        """
         for number, cells in self._all_rows(start, delimiter):
-            if cells and not is_comment(cells[0]) and (cells[0].strip() or "".join(cells).strip()):
+            if not cells or (is_comment(cells[0]) and not (named and re.fullmatch(r"#\d+\w?", cells[0].strip()))):
+                continue
+            if cells[0].strip() or "".join(cells).strip():
                 yield number, cells
 
     def _all_rows(self, start: int, delimiter: str) -> Iterator[Row]:

@@ -5,8 +5,8 @@ import os
 import platform
 import re
 import shutil
-import tempfile
 import time
+import uuid
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -24,8 +24,12 @@ def _machine() -> str:
 
 @contextlib.contextmanager
 def staging_folder(parent: Path) -> Iterator[Path]:
-    """Its name says which process it belongs to, so that `clear_abandoned` spares it."""
-    folder = Path(tempfile.mkdtemp(prefix=f"{PREFIX}{_machine()}-{os.getpid()}-", dir=parent))
+    """A new folder whose name says which process it belongs to, so that `clear_abandoned` spares it.
+
+    It is not made by `mkdtemp`, because on Windows the files would keep that folder's owner-only permissions.
+    """
+    folder = parent / f"{PREFIX}{_machine()}-{os.getpid()}-{uuid.uuid4().hex[:8]}"
+    folder.mkdir()
     try:
         yield folder
     finally:

@@ -10,14 +10,19 @@ import numpy as np
 from jhomog.errors import InputError, located
 from jhomog.geometry.box import Box
 from jhomog.io.codes import refuse_codes
-from jhomog.io.columns import Columns, read_columns
-from jhomog.io.header import Request, same_unit
+from jhomog.io.columns import Columns, TableFile
+from jhomog.io.header import Column, Request
 from jhomog.io.times import Times
+from jhomog.io.units import same_unit
+from jhomog.numerics.arrays import distinct_rows
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """`notes` tells what was assumed or left out."""
+    """The checked rows of a table. `notes` tells what was assumed or left out.
+
+    In a log, `sensors` numbers the sensor of each row, and `in_order` says whether its rows must run forward in time.
+    """
 
     points: np.ndarray
     readings: np.ndarray | None
@@ -28,22 +33,24 @@ class Table:
     lines: np.ndarray
     times: Times | None
     time_unit: str
+    sensors: np.ndarray
+    in_order: bool = False
 
 
 def read_table(
     path: Path,
     domain: Box,
     readings: bool,
-    names: Mapping[str, str] | None = None,
+    names: Mapping[str, Column] | None = None,
     sheet: str | None = None,
     timed: bool = False,
 ) -> Table:
     """Points in the domain, with a reading for each if `readings`, and if `timed` with any times.
 
-    `names` maps x, y, z, u or sigma to a header.
+    `names` maps x, y, z, u or sigma to a column.
     """
     request = Request(domain.names, readings, names or {}, optional=("sigma",) * readings + ("t",) * timed)
-    columns = read_columns(path, request, sheet)
+    columns = TableFile(path, sheet).columns(request)
     with located(path):
         return checked_table(columns, domain)
 
@@ -74,7 +81,6 @@ def checked_table(columns: Columns, domain: Box) -> Table:
     points = np.column_stack([values[name] for name in domain.names])
     if (outside := domain.outside(points)).any():
         raise InputError(domain.complaint(points, outside, f"line {lines[outside][0]}: the point"))
-    times = columns.checked_times()
-    return Table(
-        points, values.get("u"), values.get("sigma"), max(lengths, key=len), units["u"], notes, lines, times, units["t"]
-    )
+    sensors = values["sensor"] if "sensor" in values else distinct_rows(points)[1]
+    readings, times = (values.get("u"), values.get("sigma")), columns.checked_times()
+    return Table(points, *readings, max(lengths, key=len), units["u"], notes, lines, times, units["t"], sensors)

@@ -1,178 +1,179 @@
-"""Elapsed times, dates and clock times, as loggers and spreadsheets write them."""
+"""Reads the times of one table as they are written. `clock.py` decides what they mean for the whole experiment."""
 
-import datetime
 import functools
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from jhomog.errors import InputError
+from jhomog.io.header import Label
 from jhomog.io.numbers import Place, is_missing
+from jhomog.io.stamps import DAY, HOUR, ORDERS, is_stamp, parse_stamp, split_stamp, zone_in
+from jhomog.io.units import seconds_in
 
-DAY = 86_400.0
-ORDERS = ("day-first", "month-first", "year-first")
-_ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
-_ZONES |= {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
-_ZONE = rf"(?:UTC|GMT)?\s*[-+]\d\d(?::?\d\d)?|{'|'.join(_ZONES)}"
-
-_CLOCK = re.compile(
-    r"(?P<date>.*?)[,\sT_]*(?<![\d:])(?P<hours>\d+):(?P<minutes>[0-5]?\d)(?::(?P<seconds>[0-5]?\d|60))?"
-    rf"(?:[.,:](?P<fraction>\d+))?\s*(?P<half>[ap]\.?m\.?)?\s*(?P<zone>{_ZONE})?",
-    re.I,
-)
-_DATE = re.compile(
-    r"\d{1,4}[-/.]\s?\d{1,2}[-/.]\s?\d{1,4}\.?|.*\d\W*[a-z]{3,9}\W*\d.*|(\w+,? )?[a-z]{3,9}\W+\d.*\d\d", re.I
-)
-_DAYS = re.compile(r"(\d+) days?", re.I)
-_ISO = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d+)?)?")
-_EPOCH = datetime.datetime(1970, 1, 1)
+_ISO = re.compile(r"(19|20)\d\d-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d+)?)?")
+_COMPACT_DATE = re.compile(r"(19|20)\d{6}(\.0)?")
 
 
 @dataclass(frozen=True, eq=False)
 class Times:
-    """`values` has a row for each of the `ORDERS` in which the dates can be read, and is NaN where a cell is empty.
+    """The time of each row of a table.
 
     Attributes:
-        kind: "number" as written, "clock" in seconds from midnight, or "date" in seconds from 1970.
-        zone: The seconds by which the first date is ahead of UTC, if it says so. All are then on that clock.
+        kind: A "number" is as written. A "duration" such as 1:30:00 is in seconds, a "clock" time is in seconds since
+            midnight, and a "date" is in seconds since 1970 on the logger's own clock.
+        values: (order, row): the times in each of the `ORDERS` of day, month and year. They are NaN for an empty cell,
+            and in an order in which a date does not exist.
+        zones: The seconds by which each row is ahead of UTC, or NaN where the file does not say.
+        has_dots: Whether the dates are written as 31.05.2024, which usually has the day first.
     """
 
     kind: str
-    values: dict[str, np.ndarray]
-    zone: float | None = None
+    values: np.ndarray
+    zones: np.ndarray
+    has_dots: bool = False
 
     @classmethod
-    def of_numbers(cls, values: np.ndarray) -> "Times":
-        return cls("number", dict.fromkeys(ORDERS, values))
+    def of(cls, kind: str, values: np.ndarray) -> "Times":
+        """Times without a zone that read the same in every order."""
+        return cls(kind, np.broadcast_to(values, (len(ORDERS), len(values))), np.full(len(values), np.nan))
 
     def __getitem__(self, rows: Any) -> "Times":
-        return Times(self.kind, {order: values[rows] for order, values in self.values.items()}, self.zone)
+        return replace(self, values=self.values[:, rows], zones=self.zones[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """The times of one file, with the line and the sensor's number of each row.
+
+    If it is `in_order`, each sensor's rows must run one way in time.
+    """
+
+    name: str
+    times: Times
+    lines: np.ndarray
+    sensors: np.ndarray
+    in_order: bool = False
+
+    @classmethod
+    def of_key(cls, name: str, times: Times) -> "Log":
+        """The one time that a key of the problem file gives. It has no line."""
+        return cls(name, times, np.zeros(1, int), np.zeros(1, int))
 
     @property
-    def either(self) -> np.ndarray:
-        return next(iter(self.values.values()))
+    def is_key(self) -> bool:
+        return not self.lines[0]
 
+    @functools.cached_property
+    def runs(self) -> list[np.ndarray]:
+        """The rows of each sensor."""
+        rows = np.argsort(self.sensors, kind="stable")
+        return np.split(rows, 1 + np.flatnonzero(np.diff(self.sensors[rows])))
 
-def is_stamp(cell: str) -> bool:
-    """Whether it is a date or a clock time, and no number."""
-    text = _plain(cell)
-    return bool(_CLOCK.fullmatch(text) or _DATE.fullmatch(text))
-
-
-def _plain(cell: str) -> str:
-    text = " ".join(cell.split()).strip("\"'=")
-    return re.sub(r"(?<=\d )(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3", text)
-
-
-def zone_in(header: str) -> float | None:
-    """That of a header such as "Date Time, GMT-05:00"."""
-    match = re.search(rf"\b(?=[A-Z]{{3}})({_ZONE})\b", header)
-    return _offset(match[1]) if match else None
-
-
-def _offset(zone: str) -> float:
-    if zone.upper() in _ZONES:
-        return 3600.0 * _ZONES[zone.upper()]
-    digits = re.sub(r"\D", "", zone).ljust(4, "0")
-    return (3600.0 * int(digits[:2]) + 60 * int(digits[2:])) * (-1 if "-" in zone else 1)
-
-
-def with_three_parts(cells: list[str], unit: str, place: Place, notes: list[str]) -> list[str]:
-    """1:30 may be hours or minutes. The header's unit says which, or else a stopwatch would begin near 0."""
-    parts = [re.fullmatch(r"(\d+):\d\d([.,]\d+)?", cell.strip()) for cell in cells]
-    if not any(parts):
-        return cells
-    firsts = [int(part[1]) for part in parts if part]
-    if re.fullmatch(r"m(m|in)?:s+(ec)?(\.\w+)?", unit.lower()):
-        return [
-            f"{int(p[1]) // 60}:{int(p[1]) % 60}:{p[0].partition(':')[2]}" if p else c
-            for p, c in zip(parts, cells, strict=True)
-        ]
-    if not unit.lower().startswith("h"):
-        if firsts[0] < 5 or max(firsts) > 23 or any(part[2] for part in parts if part):
-            raise InputError(
-                f"{place(0)}: {cells[0].strip()!r} could be hours and minutes, or minutes and seconds. Head the column "
-                "`time [hh:mm]` or `time [mm:ss]`."
-            )
-        notes.append("times such as 14:30 are taken as hours and minutes")
-    return cells
+    def runs_as_logged(self, times: np.ndarray) -> list[np.ndarray]:
+        """The `runs`, each reversed if its times mostly fall. Some loggers write the newest row first."""
+        return [run[::-1] if np.sign(np.diff(times[run])).sum() < -1 else run for run in self.runs]
 
 
 def parse_stamps(cells: Sequence[str], place: Place) -> Times:
+    """Dates or clock times, which must all be of one kind."""
     if all(map(_ISO.fullmatch, cells)):
         try:
-            return Times("date", dict.fromkeys(ORDERS, np.array(cells, "datetime64[us]").astype(np.int64) / 1e6))
+            return Times.of("date", np.array(cells, "datetime64[us]").astype(np.int64) / 1e6)
         except ValueError:
-            pass  # The slow way names the cell.
-    values, zones, dated = np.full((len(ORDERS), len(cells)), np.nan), np.full(len(cells), np.nan), set[bool]()
-    faults: dict[int, int] = {}
-    for index, cell in enumerate(cells):
-        if is_missing(cell):
-            continue
+            pass  # The slow way below names the cell.
+    values, zones = np.full((len(cells), len(ORDERS)), np.nan), np.full(len(cells), np.nan)
+    filled, dated = [k for k, cell in enumerate(cells) if not is_missing(cell)], []
+    for k in filled:
         try:
-            days, seconds, zones[index], has_date = _stamp(_plain(cell))
+            days, seconds, zones[k] = parse_stamp(cells[k])
         except ValueError as error:
-            raise InputError(f"{place(index)}: {cell.strip()[:40]!r} {error}.") from None
-        values[:, index] = np.multiply(days, DAY) + seconds
-        faults |= {k: index for k, each in enumerate(days) if np.isnan(each) and k not in faults}
-        dated.add(has_date)
-        if len(faults) == len(ORDERS) or len(dated) > 1:
-            raise InputError(
-                f"{place(index)}: {cell.strip()[:40]!r} is not written as the times above it are. Correct it."
-            )
-    zone = next((float(each) for each in zones if not np.isnan(each)), None)
-    values -= np.nan_to_num(zones - (zone or 0.0))
-    return Times(
-        "date" if True in dated else "clock", {o: values[k] for k, o in enumerate(ORDERS) if k not in faults}, zone
-    )
+            raise InputError(f"{place(k)}: {cells[k].strip()[:40]!r} {error}.") from None
+        values[k] = [DAY * day + seconds for day in days] if days else seconds
+        dated.append(bool(days))
+    impossible = np.logical_or.accumulate(np.isnan(values[filled]))
+    if (odd := impossible.all(axis=1) | np.not_equal(dated, dated[:1])).any():
+        k = filled[np.argmax(odd)]
+        raise InputError(f"{place(k)}: {cells[k].strip()[:40]!r} is not written as the times above it are. Correct it.")
+    has_dots = any(re.search(r"\d\. ?\d\d?\. ?\d", split_stamp(cells[k])[0]) for k in filled[:1])
+    # Dots that can only have the day first are read so, whichever order the experiment's other files have.
+    values[:, impossible.any(axis=0)] = values[:, :1] if has_dots and not impossible[:, 0].any() else np.nan
+    return Times("date" if any(dated) else "clock", values.T, zones, has_dots)
 
 
-def _stamp(text: str) -> tuple[tuple[float, ...], float, float, bool]:
-    """The day in each order, the seconds since its midnight, those of the time zone, and whether there is a date."""
-    if not (match := _CLOCK.fullmatch(text)):
-        return _days(text), 0.0, np.nan, True
-    hours, date = int(match["hours"]), match["date"]
-    if match["half"]:
-        hours = hours % 12 + 12 * (match["half"][0].lower() == "p")
-    seconds = 3600 * hours + 60 * int(match["minutes"]) + float(f"{match['seconds'] or 0}.{match['fraction'] or 0}")
-    zone = _offset(match["zone"]) if match["zone"] else np.nan
-    if not date or (span := _DAYS.fullmatch(date)):
-        return (float(span[1]) if date and span else 0.0,) * len(ORDERS), seconds, zone, False
-    if hours > 24:
-        raise ValueError("has no such hour. Correct it")
-    return _days(date), seconds, zone, True
-
-
-@functools.lru_cache(4096)
-def _days(text: str) -> tuple[float, ...]:
-    """Since 1970, in each order, or NaN. Only numbers between slashes or hyphens can be read in several."""
-    from dateutil import parser
-
-    parts = re.fullmatch(r"(\d{1,2})([-/.])\s?(\d{1,2})\2\s?(\d\d|\d{4})\.?", text)
-    spellings = [text if _DATE.fullmatch(text) else ""] * len(ORDERS)
-    if parts:
-        a, mark, b, c = parts.groups()
-        orders = (
-            [(c, b, a)] * 3 if mark == "." else [(c, b, a), (c, a, b), (a, b, c) if len(a + c) == 4 else ("", b, a)]
-        )
-        spellings = [
-            f"{year if len(year) == 4 else f'20{year}'}-{month}-{day}" if year else "" for year, month, day in orders
+def read_stamps(
+    texts: Mapping[str, list[str]], labels: Mapping[str, Label], place: Place, notes: list[str]
+) -> Times | None:
+    """The dates and clock times in the columns "t" and "date", or None if the times are plain numbers."""
+    cells, dates = texts.get("t") or texts.get("date", []), texts.get("date") if "t" in texts else None
+    label = labels.get("t") or labels.get("date") or Label.of("")
+    if re.fullmatch(r"hhmm(ss)?", label.unit, re.I) or (dates and _is_padded_clock(cells, label)):
+        width = len(label.unit) or len(cells[0].strip())
+        cells = [
+            ":".join(re.findall("..", cell.strip().removesuffix(".0").zfill(width))) * bool(cell) for cell in cells
         ]
-    found = []
-    for spelling in spellings:
-        try:
-            date, other = (
-                datetime.datetime.strptime(spelling, "%Y-%m-%d")
-                if parts
-                else parser.parse(spelling, default=datetime.datetime(k, k, k))
-                for k in (1, 2)
-            )
-            found.append((date - _EPOCH).total_seconds() / DAY if date == other else np.nan)
-        except (ValueError, OverflowError, TypeError):
-            found.append(np.nan)
-    if np.isnan(found).all():
-        raise ValueError("is no date or time. Write it as 2024-05-31 14:30:00, or as a number")
-    return tuple(found)
+    has_stamps = any(is_stamp(cell) or ("t" not in texts and _COMPACT_DATE.fullmatch(cell)) for cell in cells[:20])
+    if dates and (label.is_elapsed or not has_stamps):
+        notes.append(f"{label.text!r} is taken as the time since the start, so {labels['date'].text!r} is not used")
+    elif dates and not any(all(split_stamp(cell)) for cell in cells[:20]):
+        cells = _with_dates(cells, dates)
+    if not has_stamps:
+        return None
+    times = parse_stamps(_with_seconds(cells, label, place, notes), place)
+    stated = zone_in(" ".join(f"{labels[role].text} {labels[role].unit}" for role in ("t", "date") if role in labels))
+    kind = "duration" if times.kind == "clock" and label.is_elapsed else times.kind
+    return replace(times, kind=kind, zones=np.where(np.isnan(times.zones), stated, times.zones))
+
+
+def _is_padded_clock(cells: list[str], label: Label) -> bool:
+    """Whether the cells are clock times such as 0850 or 085000. Nobody writes an elapsed time with a leading zero."""
+    digits = [cell.strip() for cell in cells]
+    is_clock = all(re.fullmatch(r"([01]\d|2[0-4])([0-5]\d){1,2}", each) for each in digits) and not label.is_elapsed
+    return is_clock and not label.unit and len(set(map(len, digits))) == 1 and min(digits) < "1"
+
+
+def _with_dates(clocks: list[str], dates: list[str]) -> list[str]:
+    """Each clock time after its date. An empty date is the one above it, and a date's own clock time is dropped."""
+    joined, date = [], "?"
+    for clock, cell in zip(clocks, dates, strict=True):
+        date = split_stamp(cell)[0] or date
+        joined.append("" if is_missing(clock) else f"{date} {clock.strip()}")
+    return joined
+
+
+def _with_seconds(cells: list[str], label: Label, place: Place, notes: list[str]) -> list[str]:
+    """1:30 may be hours or minutes. The header's unit says which, or else a stopwatch is told by its early start."""
+    parts = [re.fullmatch(r"(\d+)(:\d\d([.,]\d+)?)", cell.strip()) for cell in cells]
+    if not any(parts) or label.unit.lower().startswith("h"):
+        return cells
+    if re.fullmatch(r"m(m|in)?:s+(ec)?(\.\w+)?", label.unit.lower()):
+        return [f"{int(p[1]) // 60}:{int(p[1]) % 60}{p[2]}" if p else c for p, c in zip(parts, cells, strict=True)]
+    firsts = [int(part[1]) for part in parts if part]
+    if label.is_elapsed or firsts[0] < 5 or max(firsts) > 23 or any(part[3] for part in parts if part):
+        raise InputError(
+            f"{place(0)}: {cells[0].strip()!r} could be hours and minutes, or minutes and seconds. Head the column "
+            "`time [hh:mm]` or `time [mm:ss]`."
+        )
+    notes.append("times such as 14:30 are taken as hours and minutes")
+    return cells
+
+
+def refuse_time_of_day(numbers: np.ndarray, dates: list[str], label: Label) -> None:
+    """Numbers beside a column of dates count as elapsed time only if they cannot be the time of day."""
+    if label.is_elapsed or np.isnan(numbers).all():
+        return
+    by_number = np.array([split_stamp(cell)[0] for cell in dates])[np.argsort(numbers, kind="stable")]
+    by_number, numbers = by_number[by_number != ""], numbers[np.isfinite(numbers)]
+    days, unit = len(set(by_number)), seconds_in(label.unit)
+    begins_again = np.count_nonzero(by_number[1:] != by_number[:-1]) >= max(days, 1)
+    too_short = unit and np.ptp(numbers) * unit < (days - 2) * DAY - HOUR
+    is_hhmm = not np.any((numbers % 1 > 0) | (numbers % 100 >= 60) | (numbers % 10_000 >= 6000) | (numbers > 240_000))
+    if begins_again or too_short or (not unit and (is_hhmm or numbers.max() <= 24)):
+        raise InputError(
+            f"the numbers under {label.text!r} stand beside dates, so they could be the time of day. If they are, "
+            "write them as 08:50:00, or head the column `Time [hhmm]`. If they count from the start, add "
+            "columns = { date = false }."
+        )

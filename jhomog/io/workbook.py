@@ -1,19 +1,22 @@
 """Worksheets of xlsx, xls and ods files."""
 
+import datetime
 import io
-import re
+import warnings
 import zipfile
 import zlib
+from collections.abc import Sequence
+from typing import Any
 from xml.etree import ElementTree
 
 from jhomog.errors import InputError, unknown_name
-from jhomog.io.rows import Sheet, limit_rows
-from jhomog.io.workbook_marks import column_number, marks_of
+from jhomog.io.rows import Sheet, limit_rows, trimmed
+from jhomog.io.workbook_marks import Marks, marks_of
 
 MAX_SHEET_CELLS = 100_000_000
 MAX_UNPACKED_BYTES = 2_000_000_000
-
-_REFERENCE = re.compile(rb'<dimension ref="(?:[A-Z]+\d+:)?([A-Z]{1,3})(\d{1,9})"')
+_FIRST_DAY = datetime.datetime(1899, 12, 31)
+"""The day from which a spreadsheet counts."""
 
 
 def is_workbook(data: bytes) -> bool:
@@ -21,22 +24,34 @@ def is_workbook(data: bytes) -> bool:
 
 
 def worksheets(data: bytes, name: str | None) -> list[Sheet]:
+    """Every worksheet, or the one with this name."""
     from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     try:
         if data.startswith(b"PK"):
             _limit_unpacked(data)
+        marks, sheets = marks_of(data), []
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         if name is not None and name not in book.sheet_names:
             raise unknown_name("sheet", name, book.sheet_names)
-        marks, sheets = marks_of(data), []
         for each in book.sheets_metadata:
             if name in (None, each.name) and each.typ == SheetTypeEnum.WorkSheet:
-                rows = book.get_sheet_by_name(each.name).to_python(skip_empty_area=False)
+                own = marks.get(each.name, Marks())
+                if own.is_sparse:
+                    rows = _sparse_rows(data, each.name)
+                else:
+                    rows = book.get_sheet_by_name(each.name).to_python(skip_empty_area=False)
                 limit_rows(len(rows))
-                cells, hidden = [list(map(_cell_text, row)) for row in rows], each.visible != SheetVisibleEnum.Visible
-                found = vars(marks[each.name]) if each.name in marks else {"hidden_rows": None}
-                sheets.append(Sheet(each.name, cells=cells, hidden=hidden, **found))
+                sheets.append(
+                    Sheet(
+                        each.name,
+                        cells=[list(map(_cell_text, row)) for row in rows],
+                        hidden=each.visible != SheetVisibleEnum.Visible,
+                        hidden_rows=own.hidden_rows if each.name in marks else None,
+                        hidden_columns=own.hidden_columns,
+                        uncalculated=own.uncalculated,
+                    )
+                )
         return sheets
     except (
         CalamineError,
@@ -50,10 +65,33 @@ def worksheets(data: bytes, name: str | None) -> list[Sheet]:
         raise InputError(f"cannot be read as a spreadsheet ({error}). Save it again as xlsx or CSV.") from None
 
 
+def _sparse_rows(data: bytes, name: str) -> Sequence[Sequence[Any]]:
+    """The rows of an xlsx sheet with a stray cell far from its table, up to the last row that is not blank.
+
+    Calamine is many times faster than openpyxl, but it would allocate every cell up to the stray one.
+    """
+    import openpyxl
+
+    with warnings.catch_warnings(action="ignore"):  # They are about styles and extensions, which are not read.
+        sheet = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)[name]
+        sheet.reset_dimensions()
+        rows = {k: trimmed(list(map(_cell_text, row))) for k, row in enumerate(sheet.values) if row}
+    rows = {k: row for k, row in rows.items() if row}
+    width = max(map(len, rows.values()), default=0)
+    if width * len(rows) > MAX_SHEET_CELLS:
+        raise InputError(f"a sheet spans more than the limit of {MAX_SHEET_CELLS:,} cells. Delete stray cells.")
+    return [rows[k] + [""] * (width - len(rows[k])) if k in rows else () for k in range(max(rows, default=-1) + 1)]
+
+
 def _cell_text(value: object) -> str:
-    """A stored number gets an exponent, so that 1.234 is never taken for thousands."""
-    text = str(value)
-    return text + "e0" if isinstance(value, float) and text[-4:-3] == "." and "e" not in text else text
+    """The cell as a text file would have it."""
+    if isinstance(value, float):  # An exponent keeps 1.234 from being taken for thousands.
+        text = str(value)
+        return text + "e0" if text[-4:-3] == "." and "e" not in text else text
+    if isinstance(value, datetime.date) and value.year == 1900:  # This is a duration of a day or more, as h:mm:ss.
+        moment = datetime.datetime.fromisoformat(value.isoformat())
+        return str(moment - _FIRST_DAY + datetime.timedelta(days=moment.month > 2))  # Spreadsheets count 29 February.
+    return "" if value is None else str(value)
 
 
 def _limit_unpacked(data: bytes) -> None:
@@ -62,9 +100,3 @@ def _limit_unpacked(data: bytes) -> None:
             raise InputError(
                 f"the workbook unpacks to more than the limit of {MAX_UNPACKED_BYTES // 10**9} GB. Thin it out."
             )
-        for entry in archive.namelist():
-            with archive.open(entry) as part:
-                match = _REFERENCE.search(part.read(4096))
-            width = column_number(match[1].decode()) if match else 0
-            if match and width * int(match[2]) > MAX_SHEET_CELLS:
-                raise InputError(f"a sheet spans more than the limit of {MAX_SHEET_CELLS:,} cells. Delete stray cells.")

@@ -1,25 +1,30 @@
-"""What the cells' values do not tell of a workbook: hidden rows and columns, and formulas without a value."""
+"""What the cells' values do not tell of a workbook: hidden rows and columns, formulas without a value, and size."""
 
 import io
 import posixpath
 import re
 import zipfile
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from xml.etree import ElementTree
+
+from jhomog.errors import InputError
 
 _TELLTALE = re.compile(rb"""hidden=["'][1t]|[<:]f[ >/]| ht=["']0["']""")
 _ODS = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _ODS_TYPE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}value-type"
 _MOST_REPEATS = 1_048_576
+_MOST_EMPTY_CELLS = 5_000_000
+"""A sheet is sparse if its rectangle has this many more cells than it stores. Each takes some 50 bytes to read."""
 
 
 @dataclass
 class Marks:
-    """As in a Sheet."""
+    """The marks that a Sheet has too, and whether a stray cell lies far from the rest of the sheet."""
 
     hidden_rows: set[int] = field(default_factory=set)
     hidden_columns: set[int] = field(default_factory=set)
     uncalculated: set[tuple[int, int]] = field(default_factory=set)
+    is_sparse: bool = False
 
 
 def column_number(letters: str) -> int:
@@ -48,8 +53,17 @@ def _xlsx_marks(archive: zipfile.ZipFile) -> dict[str, Marks]:
         target = targets.get(next((value for key, value in sheet.items() if key.endswith("}id")), None))
         if target:
             content = archive.read(posixpath.normpath(posixpath.join("/xl", target)).lstrip("/"))
-            found[sheet.get("name", "")] = _sheet_marks(content, stale) if _TELLTALE.search(content) else Marks()
+            marks = _sheet_marks(content, stale) if _TELLTALE.search(content) else Marks()
+            found[sheet.get("name", "")] = replace(marks, is_sparse=_is_sparse(content))
     return found
+
+
+def _is_sparse(content: bytes) -> bool:
+    """The references of the cells are read, because the size that a sheet declares may be wrong or missing."""
+    columns = re.findall(rb""" r=["']([A-Z]{1,3})\d""", content)
+    last = re.match(rb""" r=["'][A-Z]*(\d+)""", content[max(content.rfind(b" r="), 0) :])
+    width = max((column_number(letters.decode()) for letters in set(columns)), default=0)
+    return bool(last and width * int(last[1]) > len(columns) + _MOST_EMPTY_CELLS)
 
 
 def _is_set(flag: str | None) -> bool:
@@ -92,7 +106,7 @@ def _ods_marks(table: ElementTree.Element) -> Marks:
             start += count
         return found
 
-    marks = Marks()
+    marks, stored, height, width = Marks(), 0, 0, 0
     for columns, element in spans(list(table.iter(f"{_ODS}table-column")), "columns"):
         if element.get(f"{_ODS}visibility", "visible") != "visible":
             marks.hidden_columns.update(columns)
@@ -102,4 +116,10 @@ def _ods_marks(table: ElementTree.Element) -> Marks:
         for columns, cell in spans(list(element), "columns"):
             if cell.get(f"{_ODS}formula") and not cell.get(_ODS_TYPE) and not len(cell):
                 marks.uncalculated.add((rows[0], columns[0]))
+            if rows and columns and cell.get(_ODS_TYPE):
+                stored, height, width = stored + 1, rows[-1], max(width, columns[-1])
+    if height * width > 10 * stored + _MOST_EMPTY_CELLS:  # Only calamine reads this format, and it would fill them all.
+        raise InputError(
+            f"a sheet reaches to line {height:,} and column {width}, and is nearly empty. Delete its stray cells."
+        )
     return marks

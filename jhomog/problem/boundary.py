@@ -75,7 +75,7 @@ def owners(conditions: tuple[Condition, ...], domain: Box, face: AnyFace, points
 def parse_boundary(given: Any, scope: Scope) -> tuple[Condition, ...]:
     """One Condition for each face and then for each part, from one value for all or from a mapping of names."""
     domain = scope.domain
-    named = given if isinstance(given, Mapping) else {"default": given}
+    named = given if _has_keys(given) else {"default": given}
     stated = {}
     for key, entry in named.items():
         with located(f"boundary.{key}" if named is given else "boundary"):
@@ -123,8 +123,13 @@ def _probed_owners(parts: tuple[Condition, ...], domain: Box, face: AnyFace) -> 
     return owners(parts, domain, face, domain.face_points(face, _PART_PROBES[domain.dimension]))
 
 
+def _has_keys(given: Any) -> bool:
+    """Whether it names faces or kinds of condition. A series is a mapping too, but it stands for a value."""
+    return isinstance(given, Mapping) and not {"times", "values"} <= set(given)
+
+
 def _condition(given: Any, name: str, scope: Scope) -> Condition:
-    given = given if isinstance(given, Mapping) else {"value": given}
+    given = given if _has_keys(given) else {"value": given}
     kinds = [key for key in given if one_of("condition", key, ("value", "flux", "robin", "where")) != "where"]
     if len(kinds) != 1:
         raise InputError(f"a face takes exactly one of value, flux and robin; this one has {len(kinds)}.")

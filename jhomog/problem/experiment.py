@@ -36,13 +36,16 @@ class Experiment:
         errors: "auto" lets the evidence choose the error model, and "independent" is plain least squares.
         times: Of the readings, from the start. The problem then needs a `storage`. A sensor's place is given again for
             each time, or the readings are a table (time, sensor).
-        initial: u at the start: a number, a formula, a callable, "unknown" or "steady".
+        initial: u at the start: a number, a formula, a callable, "unknown" or "steady". Measured values are
+            `{"points": ..., "values": ...}`, or "first" for what the sensors and the faces' series read at t = 0.
         window: The first and the last time to use. Without a `storage`, these readings are repeats of a steady state.
         time_unit: For reports. Nothing is converted.
 
     A source, a flux, an h, an ambient and a rate may be "unknown", and a formula may use the problem's parameters.
     All but h may vary in time, and so may a face's value: as a formula in t, a callable whose last argument is named t,
-    or a measured series, `{"times": ..., "values": ...}`.
+    or a measured series, `{"times": ..., "values": ...}`. A series is linear between its times and jumps at a repeated
+    one. It may also have "scale", which multiplies the values, "steps", with which each value holds until the next,
+    and "before", the value before the first time.
     """
 
     points: Any = None

@@ -11,6 +11,7 @@ from jhomog.errors import InputError
 from jhomog.geometry.box import AXES, describe
 from jhomog.numerics.arrays import Array, real_array, refuse_tracers
 from jhomog.problem.formula import TIME, Formula
+from jhomog.problem.measured import Profile, TimeSeries
 
 
 @dataclass(frozen=True)
@@ -56,40 +57,7 @@ class PythonFunction:
             raise InputError(f"the function failed ({error}). Write it as `lambda {arguments}: ...`.") from error
 
 
-@dataclass(frozen=True, eq=False)
-class TimeSeries:
-    """Measured values, which hold everywhere, and are linear between their times."""
-
-    times: np.ndarray
-    values: np.ndarray
-    time: Any = 0.0
-    text = "(a measured series)"
-    is_constant = True
-
-    @classmethod
-    def of(cls, given: Mapping[str, Any]) -> "TimeSeries":
-        if set(given) != {"times", "values"}:
-            raise InputError(
-                'a series is { series = "log.csv", column = "TC0" }, or in Python has "times" and "values".'
-            )
-        times, values = (real_array(f"the series' {key}", given[key]).ravel() for key in ("times", "values"))
-        if len(times) != len(values) or len(np.unique(times)) < 2 or not np.isfinite([times, values]).all():
-            raise InputError("a series needs a finite value for each of two or more finite times.")
-        distinct, index = np.unique(times, return_inverse=True)
-        return cls(distinct, np.bincount(index, values) / np.bincount(index))
-
-    @property
-    def parameters(self) -> tuple[tuple[str, Any], ...]:
-        return ((TIME, self.time),)
-
-    def bound(self, values: Mapping[str, Any]) -> "TimeSeries":
-        return replace(self, time=values[TIME]) if TIME in values else self
-
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        return np.interp(self.time, self.times, self.values) + np.zeros(len(points))
-
-
-Function = Formula | PythonFunction | TimeSeries
+Function = Formula | PythonFunction | TimeSeries | Profile
 """Points (n, d) to values (n,)."""
 
 

@@ -9,10 +9,11 @@ import numpy as np
 
 from jhomog.errors import InputError, located, one_of
 from jhomog.geometry.box import Box
-from jhomog.numerics.arrays import Array, rms, tamed, tensor_points
+from jhomog.numerics.arrays import Array, distinct_rows, real_array, rms, tamed, tensor_points
 from jhomog.problem.boundary import ZERO, Condition, inflow_conditions, parse_boundary, value_conditions, with_far_faces
 from jhomog.problem.experiment import Experiment, Readings, Unstated, column_of
-from jhomog.problem.functions import Function, TimeSeries, constant, finite_number, number_of, sample, varies_in_time
+from jhomog.problem.functions import Function, constant, finite_number, number_of, sample, varies_in_time
+from jhomog.problem.measured import Profile, TimeSeries, is_first_row
 from jhomog.problem.smoothness import is_smooth
 from jhomog.problem.sources import Exchange, parse_exchanges, parse_wells
 from jhomog.problem.stations import Stations
@@ -70,7 +71,7 @@ class ExperimentSetup:
         given = experiment.offset
         offset = None if is_unknown(given) else finite_number('offset, unless it is "unknown",', given)
         with located("initial"):
-            initial = _initial(experiment.initial, scope, interior)
+            initial = _initial(experiment, scope, interior, faces, offset)
         setup = cls(
             domain,
             points,
@@ -123,12 +124,7 @@ class ExperimentSetup:
             raise InputError("with a flux on every face there is no one steady state. Give the initial values.")
         end = 0.0 if self.times is None else self.times.max(initial=0)
         for series in (each for each in self.functions if isinstance(each, TimeSeries)):
-            (first, last), slack = series.times[[0, -1]], 2 * np.median(np.diff(series.times))
-            if first > slack or last < end - slack:
-                raise InputError(
-                    f"a series runs from t = {first:g} to {last:g}, and is needed from 0 to {end:g}. Extend it, or "
-                    "change `start` or `window`."
-                )
+            series.require_span(end)
 
     @property
     def is_transient(self) -> bool:
@@ -304,14 +300,48 @@ def _interior(domain: Box) -> np.ndarray:
     return domain.interior(count**domain.dimension)
 
 
-def _initial(given: Any, scope: Scope, interior: np.ndarray) -> Function | None:
+def _initial(
+    experiment: Experiment, scope: Scope, interior: np.ndarray, faces: tuple[Condition, ...], offset: float | None
+) -> Function | None:
+    given = experiment.initial
     if not (scope.has_time or isinstance(given, Unstated)):
         raise InputError('a steady problem has no start. Give a storage under [coefficient], be it "unknown".')
     if isinstance(given, str) and given.strip().lower() == "steady":
         return None
+    if is_first_row(given) and given not in scope.unknowns:
+        return _first_row(experiment, scope.domain, faces, offset)
+    if isinstance(given, Mapping):
+        if set(given) != {"points", "values"}:
+            raise InputError('measured initial values are given as {"points": ..., "values": ...}.')
+        points = scope.domain.rows(given["points"], "point")[0]
+        return Profile.of(points, column_of("values", given["values"], len(points)))
     initial = scope.function(given, "initial", "initial value")
     sample("the initial value", initial, interior)
     return initial
+
+
+def _first_row(experiment: Experiment, domain: Box, faces: tuple[Condition, ...], offset: float | None) -> Profile:
+    """The profile through what the sensors and the faces' series read at the start, whatever the window is."""
+    if experiment.readings is None or experiment.times is None or offset is None:
+        raise InputError('"first" needs a log of readings whose offset is known. Otherwise give the initial values.')
+    times = real_array("the times", experiment.times)
+    points, readings, _, shifted = Readings.of(
+        replace(experiment, times=times - times.min(), window=None), domain, True
+    )
+    assert shifted is not None
+    places, sensors = distinct_rows(points)
+    known = []
+    for k, place in enumerate(places):
+        own, values = shifted[sensors == k] + times.min(), readings[sensors == k] - offset
+        if own.min() <= 1e-9 * own.max():
+            known.append((place[None], np.interp(0, np.sort(own), values[np.argsort(own, kind="stable")])))
+    if not known:
+        raise InputError(
+            f'"first" needs readings at t = 0, and the first is at t = {times.min():g}. Let `start` be that time.'
+        )
+    measured = [each for each in value_conditions(faces) if isinstance(each.data, TimeSeries)]
+    known += [(each.points(domain, 9), number_of(each.data)) for each in measured]
+    return Profile.of(np.vstack([at for at, _ in known]), np.concatenate([np.full(len(at), u) for at, u in known]))
 
 
 def _leaks_far_away(domain: Box, source: Function, exchanges: tuple[Exchange, ...]) -> bool:

@@ -9,7 +9,8 @@ import numpy as np
 from jhomog.errors import InputError
 from jhomog.numerics.grid import Grid
 from jhomog.problem.formula import TIME, Formula
-from jhomog.problem.functions import Function, TimeSeries
+from jhomog.problem.functions import Function
+from jhomog.problem.measured import TimeSeries
 
 _TOLERANCE = 1e-4
 """How far a drive may lie from the straight line between two times, as a share of its range."""
@@ -112,14 +113,13 @@ class Drives:
 
 def _turns(function: Function, times: np.ndarray) -> np.ndarray:
     """Where a series has its values, or a formula's comparisons change. A short pulse could hide otherwise."""
-    found = [function.times] if isinstance(function, TimeSeries) else [np.zeros(0)]
+    found, jumps = ([function.times], [function.jumps]) if isinstance(function, TimeSeries) else ([np.zeros(0)], [])
     for edge in function.edges if isinstance(function, Formula) else []:
         if edge.is_constant:
             gaps = edge.bound({TIME: times})(times[:, None])
             cells = np.flatnonzero(np.diff(np.sign(np.nan_to_num(gaps))))
-            zeros = times[cells] + np.diff(times)[cells] * gaps[cells] / (gaps[cells] - gaps[cells + 1])
-            found += [zeros + side * 0.4 * _INSTANT * times[-1] for side in (-1, 1)]
-    turns = np.concatenate(found)
+            jumps.append(times[cells] + np.diff(times)[cells] * gaps[cells] / (gaps[cells] - gaps[cells + 1]))
+    turns = np.concatenate(found + [each + side * 0.4 * _INSTANT * times[-1] for each in jumps for side in (-1, 1)])
     return turns[(turns > 0) & (turns < times[-1])]
 
 

@@ -1,5 +1,7 @@
 """Functions of position that a fit returns. They run in float64 on NumPy, and under `jax.grad`, `vmap` and `jit`."""
 
+import contextlib
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -47,7 +49,9 @@ def evaluate(
 ) -> Array:
     """A function of the rows that `rows_of` makes."""
     rows, single = rows_of(domain, points, t, duration)
-    values = in_blocks(function, rows)
+    # By default a TPU multiplies matrices with three digits, and a GPU with few more.
+    with sys.modules["jax"].default_matmul_precision("highest") if is_traced(rows) else contextlib.nullcontext():
+        values = in_blocks(function, rows)
     return values[0] if single else values
 
 

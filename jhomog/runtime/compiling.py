@@ -12,6 +12,8 @@ from typing import Any
 import jax
 import jax.export
 
+from jhomog.errors import InputError
+
 _QUICK_TO_RUN = {
     # These fusions make the gradient of a small network several times slower.
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -19,11 +21,24 @@ _QUICK_TO_RUN = {
 _QUICK_TO_COMPILE = {**_QUICK_TO_RUN, "xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
+def host_device() -> Any:
+    """This process's CPU, on which the prior and the bands are computed whichever device trains."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError as error:
+        platforms = jax.config.values["jax_platforms"] or ""
+        remedy = "Correct it, or unset it" if "cpu" in platforms else f"Set JAX_PLATFORMS={platforms},cpu, or unset it"
+        raise InputError(
+            f"JAX offers no CPU, which jhomog needs beside any accelerator ({error}). JAX_PLATFORMS is "
+            f"{platforms!r}. {remedy}."
+        ) from None
+
+
 @functools.cache
 def _known(name: str, value: Any) -> bool:
     """XLA's options come and go between releases, and it refuses those that it does not know."""
     try:
-        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        with jax.default_device(host_device()):
             jax.jit(lambda: None).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:
         return False

@@ -11,7 +11,7 @@ import jax.experimental
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jhomog.runtime.compiling import cpu_options, cpu_program
+from jhomog.runtime.compiling import cpu_options, cpu_program, host_device
 from jhomog.runtime.threads import in_threads
 
 Job = tuple[Any, Any, Any]
@@ -24,7 +24,7 @@ enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enab
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
     """Float64 on this process's CPU, whatever precision and device training uses."""
-    with enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    with enable_x64(True), jax.default_device(host_device()):
         yield
 
 

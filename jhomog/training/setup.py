@@ -31,6 +31,7 @@ from jhomog.problem.problem import Problem, with_setups
 from jhomog.problem.smoothness import POLYNOMIAL_POINTS
 from jhomog.problem.suitability import beyond_networks
 from jhomog.results.fields import LinearField, NetworkField, SeparableField
+from jhomog.runtime.compiling import host_device
 from jhomog.runtime.devices import on_host
 from jhomog.runtime.memory import require_memory
 from jhomog.training.on_shapes import MeshSensitivity, cubature
@@ -53,6 +54,7 @@ class TrainingSetup:
     def of(cls, problem: Problem, recipe: Recipe) -> "TrainingSetup":
         if reason := beyond_networks(problem):
             raise InputError(f"{reason}. Use the method 'fem' or 'auto', and the recipe 'fast'.")
+        host_device()  # If there is none, say so now and not after the training.
         d = plane_of(problem).dimension
         grid_size = max(4, round(recipe.gauss_points ** (1 / d))) if recipe.gauss_points else POLYNOMIAL_POINTS[d - 1]
         model = _model(problem, recipe, grid_size, recipe.suits_separable)

@@ -1,0 +1,147 @@
+"""Puts the times of an experiment on one clock, and finds the logs whose clock was changed for daylight saving."""
+
+import bisect
+import datetime
+import functools
+import re
+import zoneinfo
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jhomog.errors import InputError, located
+from jhomog.io.stamps import DAY, EPOCH, HOUR, OFFSET, offset_of
+from jhomog.io.times import Log
+
+_SAMPLE_ZONES = (
+    *("Europe/London", "Europe/Berlin", "Europe/Athens", "Africa/Cairo", "Asia/Jerusalem"),
+    *("America/New_York", "America/Santiago", "Australia/Sydney", "Pacific/Auckland"),
+)
+"""Nearly every clock that follows daylight saving is changed at the same local time as that of one of these zones."""
+_JITTER = 60.0
+"""The seconds by which the steps of a regular log may differ."""
+_THE_KEY = 'timezone = "Europe/Berlin" for a clock that follows daylight saving, or "+01:00" for one that does not'
+
+
+class _Change(NamedTuple):
+    """The clock jumps by `shift` seconds. It skips the times from `first` up to `last`, or shows them twice."""
+
+    first: float
+    last: float
+    shift: float
+
+    @property
+    def date(self) -> datetime.date:
+        return (EPOCH + datetime.timedelta(seconds=self.first)).date()
+
+    def lies_in_steps(self, times: np.ndarray) -> np.ndarray:
+        return (np.minimum(times[:-1], times[1:]) < self.last) & (np.maximum(times[:-1], times[1:]) >= self.first)
+
+
+class TimeZones:
+    """The zones of an experiment. `timezone` is its key, which holds for every time that states no zone of its own."""
+
+    def __init__(self, logs: Sequence[Log], timezone: str | None) -> None:
+        self._zone = _zone_named(timezone) if timezone else None
+        stated = [log.times.zones[np.isfinite(log.times.zones)] for log in logs]
+        self._offsets = list(dict.fromkeys(zones[0] for zones in stated if len(zones)))
+        if self._zone and self._zone.utcoffset(None) is None and logs[0].times.kind != "date":
+            raise InputError('without dates, daylight saving cannot be followed. Give an offset: timezone = "+01:00".')
+
+    def on_one_clock(self, log: Log, order: int, notes: list[str]) -> np.ndarray:
+        """The log's times, on a clock that is never changed. It is the first log's if that states a zone."""
+        times, zones = log.times.values[order], log.times.zones.copy()
+        unknown = np.isnan(zones)
+        if self._zone:
+            changes = list(_changes(self._zone, times))
+            for run in log.runs_as_logged(times):
+                run = run[unknown[run]]
+                with located(log.name):
+                    zones[run] = _offsets(times[run], log.lines[run], self._zone, changes) if len(run) else 0
+        elif log.is_key and unknown.all() and len(self._offsets) == 1:
+            zones[:] = self._offsets
+            notes.append(f"`{log.name}` has no time zone, and is taken on the clock with which the logs begin")
+        elif unknown.any() if self._offsets else not unknown.all():
+            raise InputError(
+                f"{log.name}: only some of the experiment's times have a time zone. Give that of the others, as "
+                f"{_THE_KEY}."
+            )
+        common = self._offsets[0] if self._offsets else _offset_at(self._zone or datetime.UTC, 0)
+        return times - np.nan_to_num(zones - common)
+
+    def check_daylight_saving(self, logs: Sequence[Log], times: Sequence[np.ndarray], start: float) -> list[str]:
+        """Refuse dates without a zone that show a change of the clock. If they could hide one, return a note."""
+        if self._zone or self._offsets:
+            return []
+        every = np.unique(np.concatenate([*times, [start]]))
+        changes = {change for name in _SAMPLE_ZONES for change in _changes(zoneinfo.ZoneInfo(name), every)}
+        for log, own in zip(logs, times, strict=True):
+            for run in log.runs_as_logged(own) if changes else ():
+                with located(log.name):
+                    _refuse_jumps(own[run], log.lines[run], sorted(changes))
+        could_hide = any((change.lies_in_steps(every) & (np.diff(every) > HOUR)).any() for change in changes)
+        return ["the clock is taken not to follow daylight saving. If it does, give its `timezone`"] * could_hide
+
+
+def _zone_named(name: str) -> datetime.tzinfo:
+    if re.fullmatch(rf"UTC|GMT|Z|{OFFSET}", name, re.I):
+        return datetime.timezone(datetime.timedelta(seconds=offset_of(name)))
+    try:
+        return zoneinfo.ZoneInfo(name)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(f"there is no time zone {name[:60]!r}. Give {_THE_KEY}.") from None
+
+
+def _offset_at(zone: datetime.tzinfo, utc: float) -> float:
+    """The seconds by which the zone is ahead of UTC, at a time in seconds since 1970."""
+    moment = EPOCH.replace(tzinfo=datetime.UTC) + datetime.timedelta(seconds=utc)
+    return (moment.astimezone(zone).utcoffset() or datetime.timedelta()).total_seconds()
+
+
+def _has_offset(zone: datetime.tzinfo, offset: float, utc: float) -> bool:
+    return _offset_at(zone, utc) == offset
+
+
+def _changes(zone: datetime.tzinfo, times: np.ndarray) -> Iterator[_Change]:
+    """The changes of the zone's clock, from two days before the first of the times to two days after the last."""
+    for day in range(int(times.min() // DAY) - 2, int(times.max() // DAY) + 3):
+        seconds = range(day * int(DAY), (day + 1) * int(DAY) + 1)
+        before, after = _offset_at(zone, seconds[0]), _offset_at(zone, seconds[-1])
+        if before != after:
+            moment = seconds[bisect.bisect(seconds, False, key=functools.partial(_has_offset, zone, after))]
+            yield _Change(moment + min(before, after), moment + max(before, after), after - before)
+
+
+def _offsets(times: np.ndarray, lines: np.ndarray, zone: datetime.tzinfo, changes: list[_Change]) -> np.ndarray:
+    """The offset of each of one sensor's times. The order in which they were logged tells a repeated hour apart."""
+    first = _offset_at(zone, changes[0].first - DAY if changes else times[0])
+    offsets = np.full(len(times), first)
+    for change in changes:
+        offsets[times >= change.last] += change.shift
+        if len(inside := np.flatnonzero((times >= change.first) & (times < change.last))):
+            turns = np.flatnonzero(np.diff(times[inside]) <= 0)
+            if change.shift > 0 or len(turns) != 1:
+                place = f"line {lines[inside[0]]}: " if lines[0] else ""
+                raise InputError(
+                    f"{place}daylight saving {'skips' if change.shift > 0 else 'repeats'} this time on {change.date}. "
+                    "Write its offset after it, as in 02:30:00+01:00. If the clock was never changed, give the offset "
+                    'as timezone = "+01:00".'
+                )
+            offsets[inside[turns[0] + 1 :]] += change.shift
+    return offsets
+
+
+def _refuse_jumps(times: np.ndarray, lines: np.ndarray, changes: list[_Change]) -> None:
+    """Refuse one sensor's times if they go back at one of the changes, or if a regular step is an hour off there."""
+    steps = np.diff(times)
+    for change in changes:
+        across = change.lies_in_steps(times)
+        for k in np.flatnonzero(across):
+            beside = np.concatenate([steps[max(k - 1, 0) : k], steps[k + 1 : k + 2]])
+            goes_back = change.shift < 0 and steps[k] <= 0 and (steps[~across] > 0).all()
+            if goes_back or (len(beside) and np.abs(steps[k] - change.shift - beside).max() < _JITTER):
+                raise InputError(
+                    f"line {lines[k + 1]}: the clock seems to be changed for daylight saving on {change.date}. Give "
+                    f"{_THE_KEY}."
+                )
