@@ -1,3 +1,4 @@
+import ast
 import doctest
 import importlib
 import subprocess
@@ -72,9 +73,22 @@ def test_anisotropic_plate():
 def test_notebook(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_NUMPY_RANK_PROMOTION", "allow")
     notebook = nbformat.read(path, 4)
-    assert not any(cell.get("outputs") for cell in notebook.cells)
+    stored = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in stored)
+    assert not any(output.output_type == "error" or output.get("name") == "stderr" for output in stored)
     nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     assert any("image/png" in str(output) for cell in notebook.cells for output in cell.get("outputs", []))
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("[1-4]*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_trains_in_single_precision_on_a_tpu(path):
+    code = ast.parse("\n".join(cell.source for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"))
+    (choice,) = (node for node in code.body if ast.unparse(node).startswith("precision ="))
+    names = {"jax": types.SimpleNamespace(default_backend=lambda: "tpu")}
+    exec(ast.unparse(choice), names)
+    calls = [ast.unparse(node) for node in ast.walk(code) if isinstance(node, ast.Call)]
+    training = [call for call in calls if call.startswith(("jhomog.fit(", "jhomog.trainer("))]
+    assert names["precision"] == "float32" and training and all("precision=precision" in call for call in training)
 
 
 @pytest.mark.parametrize("uploaded", [["jhomog-1-py3-none-any.whl"], ["project.zip"], []])
