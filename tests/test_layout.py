@@ -11,7 +11,7 @@ LAYERS = [
     ["__init__", "__main__"],
     ["cli", "examples"],
     ["fitting"],
-    ["recipes", "io"],
+    ["recipes", "io", "diagnostics"],
     ["training", "report"],
     ["prediction", "homogenization"],
     ["results"],

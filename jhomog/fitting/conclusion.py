@@ -6,11 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from jhomog.fitting import assumptions, constants, diagnostics, grains, misfit
+from jhomog.diagnostics.assumptions import assumed_boundary, conflicts
+from jhomog.diagnostics.confounding import confounded
+from jhomog.diagnostics.convergence import not_converged
+from jhomog.diagnostics.fitted import FittedErrors, FittedModel
+from jhomog.diagnostics.identifiability import narrowing, not_identifiable, unseen_noise
+from jhomog.diagnostics.misfit import poor_fit
+from jhomog.diagnostics.outliers import stray_readings
+from jhomog.fitting import grains
 from jhomog.fitting.estimate import Estimate
 from jhomog.fitting.fit import Fit
 from jhomog.fitting.summary import summarize
 from jhomog.fitting.uncertainty import uncertainty
+from jhomog.inference.evidence import apparent_noise
 from jhomog.problem.boundary import traces
 from jhomog.problem.setup import ExperimentSetup
 from jhomog.results.result import FittedReadings
@@ -19,23 +27,50 @@ from jhomog.results.result import FittedReadings
 def conclude(estimate: Estimate, method: str, reason: str, settings: dict[str, Any]) -> Fit:
     problem, choice = estimate.layout.problem, estimate.choice
     root = np.column_stack([choice.posterior.error_root(estimate.parameters), *grains.gap_directions(estimate)])
-    narrowed = diagnostics.narrowing(estimate)
     records = [_record(estimate, k) for k in range(len(problem.setups))]
-    residuals = [record.residuals for record in records]
+    fitted = _fitted_model(estimate, [record.residuals for record in records])
+    narrowed = narrowing(fitted)
     found = [
-        *misfit.poor_fit(estimate, residuals),
-        *misfit.stray_readings(estimate, residuals),
-        *diagnostics.not_identifiable(estimate, narrowed),
-        *constants.confounded(estimate),
-        *assumptions.assumed_boundary(estimate),
-        *assumptions.conflicts(estimate),
-        *diagnostics.unseen_noise(estimate),
-        *diagnostics.not_converged(estimate),
+        *poor_fit(fitted),
+        *stray_readings(fitted, estimate.robust),
+        *not_identifiable(fitted, narrowed),
+        *confounded(fitted),
+        *assumed_boundary(fitted),
+        *conflicts(fitted),
+        *unseen_noise(fitted),
+        *not_converged(fitted, estimate.unfinished, has_networks=method == "pinn"),
         *estimate.warnings,
     ]
-    summary = {"method": method, "reason": reason} | summarize(estimate, root, records, found)
+    outliers = [fitted.outliers(k) for k in range(len(records))]
+    summary = {"method": method, "reason": reason} | summarize(estimate, root, records, outliers, found)
     summary["settings"] = settings | estimate.settings
     return Fit(tuple(estimate.restarts), estimate.best, uncertainty(estimate, root, narrowed), tuple(records), summary)
+
+
+def _fitted_model(estimate: Estimate, residuals: list[np.ndarray]) -> FittedModel:
+    """The one place where the evidence's choice is put into the terms of the diagnostics."""
+    layout, choice, errors = estimate.layout, estimate.choice, estimate.choice.errors
+    noise_may_hide = not (choice.grains_shown or layout.estimated.all() or layout.problem.is_transient)
+    apparent = apparent_noise(estimate.linearization, choice.prior, errors.strays) if noise_may_hide else errors.noise
+    return FittedModel(
+        estimate.linearization,
+        choice.posterior,
+        FittedErrors(
+            solve=choice.whitening.solve,
+            deviations=np.sqrt(choice.whitening.variances),
+            is_outlier=errors.strays > 0,
+            typical=np.hypot(choice.scatter, errors.drift),
+            apparent_noise=apparent,
+            boundary_layer=choice.setting.layer,
+            has_grains=choice.grains_shown,
+        ),
+        parameters=estimate.parameters,
+        target=choice.mean,
+        bounds_distance=float(np.linalg.norm(choice.shift_into_bounds)),
+        prior_root=choice.root,
+        information=choice.whitening.rows()[0],
+        residuals=residuals,
+    )
 
 
 def deliver(fits: list[Fit], started: float, depth: int = 1) -> list[Fit]:

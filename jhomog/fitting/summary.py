@@ -9,26 +9,36 @@ import numpy as np
 
 from jhomog._version import __version__
 from jhomog.errors import JhomogWarning, merged_notes
-from jhomog.fitting import constants, grains, misfit
+from jhomog.fitting import constants, grains
 from jhomog.fitting.estimate import Estimate
 from jhomog.geometry.box import Box
 from jhomog.inference.bands import Z95
 from jhomog.numerics.arrays import rms
 from jhomog.problem.boundary import Condition
 from jhomog.problem.functions import number_of, varies_in_time
+from jhomog.problem.setup import ExperimentSetup
 from jhomog.problem.sources import Exchange
 from jhomog.results.result import FittedReadings
 
 
 def summarize(
-    estimate: Estimate, root: np.ndarray, records: list[FittedReadings], found: list[JhomogWarning]
+    estimate: Estimate,
+    root: np.ndarray,
+    records: list[FittedReadings],
+    outliers: list[np.ndarray],
+    found: list[JhomogWarning],
 ) -> dict[str, Any]:
-    """`root` is that of the parameters' error."""
+    """`root` is a square root of the parameters' covariance. `outliers` has the indices of each experiment's."""
     problem = estimate.layout.problem
-    sensor_notes = [(f"experiment {k}", _sensor_notes(estimate, k, record)) for k, record in enumerate(records)]
+    sizes = [_rms_without(record.residuals, own) for record, own in zip(records, outliers, strict=True)]
+    noise = [_reading_noise(estimate, k, size) for k, size in enumerate(sizes)]
+    # Where grains add to the noise, the residuals are expected to be as large as they are.
+    has_more = estimate.choice.errors.is_correlated or estimate.choice.errors.corrector
+    scatter = np.maximum(noise, sizes).tolist() if has_more else noise
+    sensor_notes = [(f"experiment {k}", _sensor_notes(setup, noise[k])) for k, setup in enumerate(problem.setups)]
     return {
         "seconds": 0.0,
-        "noise": [_reading_noise(estimate, k, record) for k, record in enumerate(records)],
+        "noise": noise,
         "parameters": constants.summary(estimate, root),
         "grains": grains.summary(estimate),
         "warnings": [{"code": warning.code, "message": warning.message} for warning in found],
@@ -42,7 +52,7 @@ def summarize(
             "zones": list(problem.zones.names) if problem.zones else [],
             "contacts": [each.at for each in problem.contacts],
         },
-        "experiments": [_describe(estimate, k, root, record) for k, record in enumerate(records)],
+        "experiments": [_describe(estimate, k, root, records[k], outliers[k], scatter[k]) for k in range(len(records))],
         "prior": estimate.choice.prior.describe(estimate.choice.setting),
         "best_restart": estimate.best,
         "restarts": [
@@ -59,13 +69,12 @@ def _versions() -> dict[str, str]:
     return {"jhomog": __version__, "python": platform.python_version(), **libraries}
 
 
-def _sound(estimate: Estimate, k: int, record: FittedReadings) -> float:
-    """The root mean square of the residuals that are no strays."""
-    sound = np.delete(record.residuals, misfit.stray_indices(estimate, k))
-    return rms(sound) if len(sound) else 0.0
+def _rms_without(residuals: np.ndarray, outliers: np.ndarray) -> float:
+    kept = np.delete(residuals, outliers)
+    return rms(kept) if len(kept) else 0.0
 
 
-def _reading_noise(estimate: Estimate, k: int, record: FittedReadings) -> float:
+def _reading_noise(estimate: Estimate, k: int, residual_size: float) -> float:
     """The standard deviation of one reading: as stated or as its repeats show, with its sensor's own error."""
     setup, layout = estimate.layout.problem.setups[k], estimate.layout
     stations = setup.stations
@@ -75,23 +84,14 @@ def _reading_noise(estimate: Estimate, k: int, record: FittedReadings) -> float:
     if not stations.estimated:
         return known
     if setup.is_transient:
-        return max(known, _sound(estimate, k, record))
+        return max(known, residual_size)
     own = max(estimate.choice.errors.noise[k] ** 2 - layout.known_noise[k] ** 2, 0) / np.median(stations.own)
     return float(np.sqrt(known**2 + own * setup.variation**2))
 
 
-def _scatter(estimate: Estimate, k: int, record: FittedReadings) -> float:
-    """What the residuals' size should be: that of the noise, or theirs where grains add to it."""
-    errors = estimate.choice.errors
-    return max(
-        _reading_noise(estimate, k, record),
-        _sound(estimate, k, record) if errors.is_correlated or errors.corrector else 0.0,
-    )
-
-
-def _sensor_notes(estimate: Estimate, k: int, record: FittedReadings) -> list[str]:
-    stations, noise, notes = estimate.layout.problem.setups[k].stations, _reading_noise(estimate, k, record), []
-    if stations.logs and len(stations) < len(record.readings):
+def _sensor_notes(setup: ExperimentSetup, noise: float) -> list[str]:
+    stations, notes = setup.stations, []
+    if stations.logs and len(stations) < len(setup.readings):
         notes.append(
             f"every reading is used: they are averaged over {len(stations):,} stretches of time, and so is the model"
         )
@@ -105,7 +105,9 @@ def _sensor_notes(estimate: Estimate, k: int, record: FittedReadings) -> list[st
     return notes
 
 
-def _describe(estimate: Estimate, k: int, root: np.ndarray, record: FittedReadings) -> dict[str, Any]:
+def _describe(
+    estimate: Estimate, k: int, root: np.ndarray, record: FittedReadings, outliers: np.ndarray, scatter: float
+) -> dict[str, Any]:
     layout = estimate.layout
     experiment, setup, nuisance = layout.problem.experiments[k], layout.problem.setups[k], layout.nuisances[k]
     parameters = estimate.parameters[layout.slices[k]]
@@ -120,10 +122,9 @@ def _describe(estimate: Estimate, k: int, root: np.ndarray, record: FittedReadin
         "readings": len(setup.readings),
         "noise_stated": not setup.stations.estimated,
         "rms_residual": rms(record.residuals),
-        "scatter": _scatter(estimate, k, record),
+        "scatter": scatter,
         "strays": [
-            {"index": int(i), "at": setup.points[i].tolist(), "residual": float(record.residuals[i])}
-            for i in misfit.stray_indices(estimate, k)
+            {"index": int(i), "at": setup.points[i].tolist(), "residual": float(record.residuals[i])} for i in outliers
         ],
         **_course(estimate, k),
         "source": _text(setup.source),

@@ -91,6 +91,10 @@ class ParameterLayout:
         """The coefficient's part of a parameter vector, as (node, component)."""
         return parameters[: self.field_size].reshape(-1, self.grid.size).T
 
+    def label(self, unknown: Unknown) -> str:
+        """The name that the user sees. It has the experiment's number only if there are several."""
+        return unknown.key if len(self.problem.setups) > 1 else unknown.name
+
     def columns(self, experiment: int) -> np.ndarray:
         """The parameters that one experiment's readings depend on."""
         return np.r_[: self.field_size, self.slices[experiment], self.constants]

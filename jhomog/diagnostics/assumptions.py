@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from jhomog.diagnostics.fitted import FittedErrors, FittedModel
 from jhomog.errors import JhomogWarning
 from jhomog.fem.grains import GrainProbe
-from jhomog.fitting.estimate import Estimate
-from jhomog.inference.error_model import Whitening
 from jhomog.inference.posterior import condition
 from jhomog.inference.prior import FREE_SPREAD
 from jhomog.problem.parameters import ParameterLayout
@@ -15,12 +14,13 @@ from jhomog.problem.problem import with_setups
 from jhomog.problem.setup import ExperimentSetup
 
 _NEAR_ZERO = 0.3
-"""Readings that fall to this share of their greatest bear a boundary value of 0 out."""
+"""Readings that fall to this share of the greatest one confirm a boundary value of 0."""
 _TOO_FAR = 4.0
-"""In standard deviations."""
+"""The readings conflict with a stated value if they put it more than so many standard deviations away."""
 
 
 def _is_unchecked(setup: ExperimentSetup) -> bool:
+    """Whether the boundary has its default of 0, and no reading confirms that."""
     if setup.boundary_stated or setup.domain.open_faces:
         return False
     sizes = np.abs(setup.stations.mean(setup.targets))
@@ -28,30 +28,29 @@ def _is_unchecked(setup: ExperimentSetup) -> bool:
     return bool(setup.is_transient or far)
 
 
-def _is_felt(estimate: Estimate, k: int) -> bool:
-    """Whether a log would be another one with the boundary sealed."""
-    problem, scatter = estimate.layout.problem, estimate.choice.scatter[k] ** 2 + estimate.choice.errors.drift**2
+def _is_felt(fitted: FittedModel, k: int) -> bool:
+    """Whether sealing the boundary would change a log by more than its errors."""
+    problem, scatter = fitted.layout.problem, fitted.errors.typical[k] ** 2
     own = problem.setups[k]
     if not own.initial:
         return True
     sealed = replace(own, faces=tuple(replace(each, kind="flux") for each in own.faces))
     layouts = (
-        ParameterLayout(
-            with_setups(problem, [each]), estimate.layout.grid, estimate.layout.guess._replace(nuisances=None)
-        )
+        ParameterLayout(with_setups(problem, [each]), fitted.layout.grid, fitted.layout.guess._replace(nuisances=None))
         for each in (own, sealed)
     )
-    at = estimate.parameters[estimate.layout.columns(k)]
+    at = fitted.parameters[fitted.layout.columns(k)]
     held, free = (GrainProbe(layout).model.solve(at).at_stations(0) for layout in layouts)
     return bool(np.mean((held - free) ** 2) > scatter * own.variation**2)
 
 
-def assumed_boundary(estimate: Estimate) -> list[JhomogWarning]:
-    layout = estimate.layout
+def assumed_boundary(fitted: FittedModel) -> list[JhomogWarning]:
+    """Warn if A depends on a boundary value of 0 that the user never stated."""
+    layout = fitted.layout
     unchecked = [k for k, setup in enumerate(layout.problem.setups) if _is_unchecked(setup)]
     steady = [k for k in unchecked if not layout.problem.setups[k].is_transient]
-    resting = [k for k in unchecked if k not in steady and _is_felt(estimate, k)]
-    if not (resting := resting or (steady if steady and _offset_matters(estimate, steady) else [])):
+    resting = [k for k in unchecked if k not in steady and _is_felt(fitted, k)]
+    if not (resting := resting or (steady if steady and _offset_matters(fitted, steady) else [])):
         return []
     message = (
         f"The answer rests on u = 0 on the boundary ({layout.problem.domain}), which experiment {resting[0]} does not "
@@ -61,36 +60,39 @@ def assumed_boundary(estimate: Estimate) -> list[JhomogWarning]:
     return [JhomogWarning("assumed_boundary", message)]
 
 
-def _offset_matters(estimate: Estimate, unchecked: list[int]) -> bool:
-    """To move a far boundary is to add a constant to u. So see what A would do if the readings had such an offset."""
-    layout, choice, model = estimate.layout, estimate.choice, estimate.linearization
+def _offset_matters(fitted: FittedModel, unchecked: list[int]) -> bool:
+    """Whether an unknown offset of the readings would move the mean of log A, or widen its band.
+
+    Moving a far boundary adds a constant to u, so this shows whether the boundary's place matters.
+    """
+    layout, root, model = fitted.layout, fitted.prior_root, fitted.linearization
     offsets = FREE_SPREAD * model.each(np.eye(len(layout.slices))[unchecked]).T
-    rows = np.column_stack([model.rows[:, :-1] @ choice.root, offsets, model.rows[:, -1]])
-    weights = np.mean(choice.root[: layout.grid.size], axis=0)
+    rows = np.column_stack([model.rows[:, :-1] @ root, offsets, model.rows[:, -1]])
+    weights = np.mean(root[: layout.grid.size], axis=0)
     (before, narrow), (after, wide) = (
-        _estimate(choice.whitening, rows[:, np.r_[:count, -1]], weights) for count in (len(weights), rows.shape[1] - 1)
+        _estimate(fitted.errors, rows[:, np.r_[:count, -1]], weights) for count in (len(weights), rows.shape[1] - 1)
     )
     return wide > 1.5 * narrow or abs(after - before) > 2 * narrow
 
 
-def _estimate(whitening: Whitening, rows: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """The mean and the spread of `weights @ z`, from rows [G, y] over the stations for standard normal z."""
-    variances, vectors = np.linalg.eigh(rows.T @ whitening.solve(rows))
+def _estimate(errors: FittedErrors, rows: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The posterior mean and deviation of `weights @ z`. The rows are [G, y], with y = G z + errors."""
+    variances, vectors = np.linalg.eigh(rows.T @ errors.solve(rows))
     white = (vectors * np.sqrt(np.maximum(variances, 0))).T
     mean, root = condition(white[:, :-1], white[:, -1], np.eye(rows.shape[1] - 1))
     return float(weights @ mean[: len(weights)]), float(np.linalg.norm(weights @ root[: len(weights)]))
 
 
-def conflicts(estimate: Estimate) -> list[JhomogWarning]:
-    """Between the readings and the bounds, the measured values of A, or a parameter's stated prior."""
-    layout, found = estimate.layout, []
+def conflicts(fitted: FittedModel) -> list[JhomogWarning]:
+    """Warn if the readings contradict the bounds, a measured value of A, or a parameter's stated prior."""
+    layout, found = fitted.layout, []
     problem = layout.problem
-    if np.linalg.norm(estimate.choice.shift_into_bounds) > _TOO_FAR:
+    if fitted.bounds_distance > _TOO_FAR:
         least, most = problem.structure.bounds
         found.append(
             f"The readings put A outside its bounds, {least:g} to {most:g}, and it is held there. Check the bounds"
         )
-    misfits = layout.measured_misfits(estimate.parameters)
+    misfits = layout.measured_misfits(fitted.parameters)
     if len(misfits) and np.abs(misfits).max() > _TOO_FAR:
         k = np.argmax(np.abs(misfits))
         value = problem.measured.values[k]
@@ -98,7 +100,7 @@ def conflicts(estimate: Estimate) -> list[JhomogWarning]:
             f"A was measured as {value:.3g} at {problem.domain.describe(problem.measured.points[k])}, and the fit has "
             f"{value * np.exp(-misfits[k] * problem.measured.shares[k]):.3g}. Check that value and its sigma"
         )
-    for each, z in zip(layout.unknowns, estimate.parameters[layout.constants], strict=True):
+    for each, z in zip(layout.unknowns, fitted.parameters[layout.constants], strict=True):
         if each.is_informed and abs(z) > _TOO_FAR:
             found.append(f"The readings put {each.name} {abs(z):.2g} spreads from its guess. Check the guess")
     return [JhomogWarning("poor_fit", f"{cause}, and the units of the sources and fluxes.") for cause in found]

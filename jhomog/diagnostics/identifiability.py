@@ -1,46 +1,52 @@
-"""Warnings of what the readings leave open, and of a fit that did not finish. Each says what to do about it."""
+"""The warning `not_identifiable`, for the parts of A and the noise that the readings leave to the prior."""
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from jhomog.diagnostics.fitted import FittedModel
 from jhomog.errors import JhomogWarning
-from jhomog.fitting.estimate import Estimate
 from jhomog.inference.bands import LEFT_TO_PRIOR
 from jhomog.inference.evidence import UNSEEN_NOISE
 from jhomog.inference.posterior import marginals
 from jhomog.inference.prior import Prior, PriorSetting
-from jhomog.numerics.arrays import rms
 from jhomog.problem.problem import Problem
 
-REFERENCE_AMPLITUDE = 0.5
-UNWATCHED = 0.6
-"""LEFT_TO_PRIOR for a point an eighth of the box from every sensor, which only the prior's smoothness can reach."""
-LARGE_SHARE = 0.15
-"""The share of the box that may be left to the prior without a warning."""
+_REFERENCE_AMPLITUDE, _REFERENCE_LENGTH = 0.5, 0.35
+"""The fixed prior against which the narrowing is measured: the standard deviation of log A, and its correlation length
+if the observed region is 2 wide."""
+_UNWATCHED = 0.6
+"""A point far from every sensor counts as left to the prior unless it is narrowed by this much. That is more than is
+asked of other points, because only the prior's smoothness carries the readings there."""
+_FAR = 0.125
+"""That distance, as a share of the box's width."""
+_LARGE_SHARE = 0.15
+"""This share of the box may be left to the prior without a warning."""
 _SHARE_POINTS = {1: 200, 2: 40, 3: 14}
-"""Along each axis, by the dimension: where shares of the box are counted."""
+"""The points along each axis at which that share is counted, by the dimension."""
 
 
-def narrowing(estimate: Estimate) -> np.ndarray:
-    """1 - posterior spread / prior spread, (node, component), under one fixed prior.
+def narrowing(fitted: FittedModel) -> np.ndarray:
+    """1 less the ratio of the posterior's standard deviation to the prior's, for each (node, component) of log A.
 
-    The prior that the evidence chose would not do: a very smooth one narrows the bands where there are no data.
+    The prior is a fixed one. That which the evidence chose would not do, because a very smooth prior narrows the bands
+    even where there are no readings.
     """
-    layout = estimate.layout
-    root = Prior(layout, ()).root(PriorSetting("matern", 0.35 * estimate.choice.prior.extent, REFERENCE_AMPLITUDE))
-    _, variances = marginals(*estimate.choice.whitening.rows(), root)
-    return np.clip(1 - layout.components(np.sqrt(variances)) / REFERENCE_AMPLITUDE, 0, 1)
+    prior, rows = Prior(fitted.layout, ()), fitted.information
+    root = prior.root(PriorSetting("matern", _REFERENCE_LENGTH * prior.extent, _REFERENCE_AMPLITUDE))
+    _, variances = marginals(rows, np.zeros(len(rows)), root)
+    return np.clip(1 - fitted.layout.components(np.sqrt(variances)) / _REFERENCE_AMPLITUDE, 0, 1)
 
 
 def _far_from_sensors(problem: Problem, points: np.ndarray) -> np.ndarray:
-    """Measured along the coordinates that A varies with."""
+    """Whether each point is far from every sensor, along the coordinates that A varies with."""
     varies = np.isin(np.arange(problem.domain.dimension), problem.structure.varying) / problem.domain.widths
     sensors = np.unique(np.concatenate([setup.stations.points for setup in problem.setups]) * varies, axis=0)
-    return KDTree(sensors).query(points * varies, p=np.inf)[0] > 0.125
+    return KDTree(sensors).query(points * varies, p=np.inf)[0] > _FAR
 
 
-def not_identifiable(estimate: Estimate, narrowed: np.ndarray) -> list[JhomogWarning]:
-    layout = estimate.layout
+def not_identifiable(fitted: FittedModel, narrowed: np.ndarray) -> list[JhomogWarning]:
+    """Warn if nothing fixes the scale of A, or if a large part of it is hardly `narrowed` by the readings."""
+    layout = fitted.layout
     problem = layout.problem
     if not problem.fixes_scale and problem.is_transient:
         message = (
@@ -56,12 +62,14 @@ def not_identifiable(estimate: Estimate, narrowed: np.ndarray) -> list[JhomogWar
         )
         return [JhomogWarning("not_identifiable", message)]
     if problem.zones:
-        return []  # Each zone is a number, and `constants.confounded` judges it.
+        return []  # Each zone is a number, and `confounding.py` judges it.
     points = problem.domain.midpoints(_SHARE_POINTS[problem.domain.dimension])
-    least = np.where(_far_from_sensors(problem, points), UNWATCHED, LEFT_TO_PRIOR)
+    least = np.where(_far_from_sensors(problem, points), _UNWATCHED, LEFT_TO_PRIOR)
     weak = layout.grid.within_range.interpolate(narrowed, points) < least[:, None]
     entries = [
-        (name, flags) for name, flags in zip(problem.structure.names, weak.T, strict=True) if flags.mean() > LARGE_SHARE
+        (name, flags)
+        for name, flags in zip(problem.structure.names, weak.T, strict=True)
+        if flags.mean() > _LARGE_SHARE
     ]
     if not entries:
         return []
@@ -81,8 +89,9 @@ def not_identifiable(estimate: Estimate, narrowed: np.ndarray) -> list[JhomogWar
     return [JhomogWarning("not_identifiable", message)]
 
 
-def unseen_noise(estimate: Estimate) -> list[JhomogWarning]:
-    layout = estimate.layout
+def unseen_noise(fitted: FittedModel) -> list[JhomogWarning]:
+    """Warn if the noise is to be estimated, and there are no more sensors than unknowns."""
+    layout = fitted.layout
     if layout.spare >= 1 or not layout.estimated.any():
         return []
     message = (
@@ -90,19 +99,3 @@ def unseen_noise(estimate: Estimate) -> list[JhomogWarning]:
         f"bands assume {UNSEEN_NOISE:.0%} of the readings' variation. State `noise`, or add a sensor."
     )
     return [JhomogWarning("not_identifiable", message)]
-
-
-def not_converged(estimate: Estimate) -> list[JhomogWarning]:
-    layout, cause = estimate.layout, estimate.unfinished
-    size = layout.field_size
-    miss = rms((estimate.parameters - estimate.choice.mean)[:size])
-    if not cause and miss > max(0.02, 3 * np.sqrt(np.diag(estimate.choice.posterior.covariance)[:size].mean())):
-        cause = f"A is still about {miss:.0%} from where the readings put it"
-    if not cause:
-        return []
-    remedy = (
-        "Train for longer or with more restarts, or use the method 'fem'."
-        if "recipe" in estimate.settings
-        else "Check the problem's statement, state the noise, or give A fewer unknowns with `kind` or `varies_with`."
-    )
-    return [JhomogWarning("not_converged", f"The fit did not converge: {cause}. {remedy}")]

@@ -1,0 +1,69 @@
+"""All that the checks may know of a fit. They know neither the engine, nor how the prior and the errors were chosen."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from jhomog.inference.linearization import Linearization
+from jhomog.inference.posterior import Posterior
+from jhomog.problem.parameters import ParameterLayout
+
+
+@dataclass(frozen=True, eq=False)
+class FittedErrors:
+    """The errors of the readings. Sizes are in units of each experiment's variation, the readings' standard deviation.
+
+    A sensor group is the mean of one sensor's repeated readings, or of its readings in one interval of a log.
+
+    Attributes:
+        solve: Multiplies a vector or a matrix over the sensor groups by the inverse of the errors' covariance.
+        deviations: The standard deviation of each sensor group's independent error.
+        is_outlier: Whether each sensor group was weighed down.
+        typical: The standard deviation of a typical group's error in each experiment, with a log's drift.
+        apparent_noise: The noise that each experiment would be found to have if none were stated.
+        boundary_layer: The prior standard deviation of the shift in the boundary values.
+        has_grains: Whether random grains explain the correlated part of the residuals.
+    """
+
+    solve: Callable[[np.ndarray], np.ndarray]
+    deviations: np.ndarray
+    is_outlier: np.ndarray
+    typical: np.ndarray
+    apparent_noise: np.ndarray
+    boundary_layer: float
+    has_grains: bool
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """The model linearized around a fit, and its Gaussian posterior. Parameters are ordered as in the `layout`.
+
+    Attributes:
+        parameters: Those that the fit reports.
+        target: Those that it would report if it had converged: the posterior's mean, moved within the bounds of A.
+        bounds_distance: How many standard deviations the bounds have moved the target.
+        prior_root: A square root of the prior's covariance.
+        information: A matrix G such that G'G is what the readings and the measured values of A add to the precision.
+        residuals: Each experiment's readings less the whole model, with its offset and its boundary layer.
+    """
+
+    linearization: Linearization
+    posterior: Posterior
+    errors: FittedErrors
+    parameters: np.ndarray
+    target: np.ndarray
+    bounds_distance: float
+    prior_root: np.ndarray
+    information: np.ndarray
+    residuals: list[np.ndarray]
+
+    @property
+    def layout(self) -> ParameterLayout:
+        return self.linearization.layout
+
+    def outliers(self, experiment: int) -> np.ndarray:
+        """The indices of the readings that were weighed down, either within their sensor group or together with it."""
+        groups = self.layout.problem.setups[experiment].stations
+        is_outlier = self.errors.is_outlier[self.linearization.parts[experiment]]
+        return np.flatnonzero(is_outlier[groups.index] | (groups.shares == 0))

@@ -1,0 +1,35 @@
+"""The warning `stray_readings`, which names the outliers."""
+
+from jhomog.diagnostics.fitted import FittedModel
+from jhomog.errors import JhomogWarning
+from jhomog.geometry.box import describe
+
+_MOST_NAMED = 20
+"""The warning names at most so many outliers, and the summary lists them all."""
+
+
+def stray_readings(fitted: FittedModel, are_weighed_down: bool) -> list[JhomogWarning]:
+    """`are_weighed_down` says whether the fields were fitted under the error model, and not only their bands."""
+    found = []
+    for k, setup in enumerate(fitted.layout.problem.setups):
+        outliers = fitted.outliers(k)
+        if len(outliers):
+            named = [
+                f"{describe(setup.places[i], (*setup.domain.names, 't'))} ({fitted.residuals[k][i]:+.3g} off)"
+                for i in outliers[:_MOST_NAMED]
+            ]
+            more = (
+                f"; and {len(outliers) - _MOST_NAMED} more, which summary.json lists"
+                if outliers[_MOST_NAMED:].size
+                else ""
+            )
+            treated = (
+                "They were weighed down" if are_weighed_down else "This recipe trained on them in full, so A is off"
+            )
+            message = (
+                f"In experiment {k}, {len(outliers)} reading(s) lie far from what the others imply: at "
+                f"{'; '.join(named)}{more}. {treated}. Check those sensors. If they are sound, the medium or the "
+                "source has a feature there that the fit lacks."
+            )
+            found.append(JhomogWarning("stray_readings", message))
+    return found
