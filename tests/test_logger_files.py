@@ -239,6 +239,28 @@ HOURLY = [f"2024-11-03 0{hour}:00:00" for hour in "01123"]
         ('timezone = "Europe/Berlin"', own("Time", *SPRING), [0, 600, 1200, 1800]),
         ('timezone = "+01:00"', own("Time", *SPRING), [0, 600, 4800, 5400]),
         ('timezone = "America/Chicago"', own("Time", *HOURLY), [0, 3600, 7200, 10_800, 14_400]),
+        ("", own("Time", "01.01.2024", "01.02.2024", "01.03.2024"), [0, 31 * 86_400, 60 * 86_400]),
+        ("start = 2024-05-14T18:00:00+02:00", own("Time", "2024-05-14 18:02:00"), [120]),
+        ('timezone = "Europe/Berlin"', own("Time (CET/CEST)", *SPRING), [0, 600, 1200, 1800]),
+        ("start = 2024-05-14T18:00:00+02:00", own("time_utc", "2024-05-14 16:02:00"), [120]),
+        ("start = 2024-05-14T18:00:00Z", own("Time (UTC\N{MINUS SIGN}05:00)", "2024-05-14 13:02:00"), [120]),
+        (
+            "window = [0, 2024-03-31 03:00:00]",
+            own("Time", "2024-03-31 01:50+01:00", "2024-03-31 03:00+02:00", "2024-03-31 03:10+02:00"),
+            [0, 600],
+        ),
+        ("window = [10:00:00, 10:30:00]", own("Time", "10:00:07", "10:20:07", "10:40:07"), [0, 1200]),
+        ("", own("time,ms", "10:00:00,250", "10:00:01,750"), [0, 1.5]),
+        ("", own("time,ms", "10:00:00,1000", "10:00:10,11000"), [0, 10]),
+        ("", own("time,ms", "10:00:00.0,0", "10:00:00.5,500"), [0, 0.5]),
+        ("", own("time,mS", "10:00:00,100", "10:00:10,700"), [0, 10]),
+        ("", own("Date,Time", "2024-05-14,1899-12-30 08:00:00", "2024-05-15,1899-12-30 09:00:00"), [0, 90_000]),
+        ("", own("Date,Time,AM/PM", "2024-05-14,08:00:00,AM", "2024-05-14,09:00:00,PM"), [0, 46_800]),
+        ("", own("", "0 days 02:00:00", "1 days 03:00:00"), [7200, 97_200]),
+        ("", own("time [mm:ss]", "60:00", "65:00"), [3600, 3900]),
+        ("start = 00:04:00", own("Minutes", "05:00", "10:00"), [60, 360]),
+        ("", "time,sensor,u\n1,P1,5\n2,P2,6\n3,P1,7", [1, 3]),
+        ("columns.u = 3", "1,2024-05-14 10:00:00,1.5\n2,2024-05-14 10:10:00,1.6", [0, 600]),
         ("", "60\t0.11\n88\t0.15", [60, 88]),
         ("", "sep=,\n60,NaN\n88,0.15\n90,0.16", [88, 90]),
         ("", "Well 1,\n2024-05-14,10:00:00,0.11\n2024-05-15,10:00:00,0.15", [0, 86_400]),
@@ -273,6 +295,16 @@ def test_what_a_time_means(read, keys, log, expected):
         ('timezone = "Europe/Berlin"', own("Time", "2024-10-27 02:30:00"), "line 2: daylight saving repeats"),
         ('timezone = "Europe/Berlin"', own("Time", "02:30:00"), "without dates"),
         ('timezone = "Berlin"', own("Time", *SPRING), "no time zone 'Berlin'"),
+        ("", own("Time (CET/CEST)", *SPRING), "daylight saving on 2024-03-31"),
+        ('start = "04:00"', own("time [mm:ss]", "05:00", "10:00"), "such as 00:30:00"),
+        ("", own("hour,minute", "10,0", "10,30"), "t could be 'hour'.*'minute'"),
+        ("", own("Day,Time", "1,08:00:00", "2,09:00:00"), "has no dates.*date = false"),
+        ("", own("Date,Hr", "2024-05-14,8", "2024-05-15,9"), "time of day"),
+        (
+            "window = [10:00:00, 12:30:00]",
+            own("Time", "2024-05-06 10:00:07", "2024-05-07 11:00:07"),
+            "could be on two days",
+        ),
         ("columns.u = 0", own("t", 1), "number from 1"),
         ("columns.u = 7", own("t", 1), "no column 7 among the 2 columns"),
     ],
@@ -345,3 +377,42 @@ def test_units_of_time_are_compared(read):
         read(keys, log=own("Elapsed minutes", 1, 2), face="t [s],T\n0,1\n200,2")
     problem = read(keys, log="t,T [°C]\n1,20\n2,21", face="t,T [°F]\n0,68\n2,70")
     assert "a series is in °F, unlike the readings" in " ".join(problem.notes)
+
+
+def test_dotted_dates_beside_american_ones(read):
+    keys, files = TWO + 'data = ["P1.csv", "P2.csv"]\n', {"P1": own("Time", "06.05.2024 10:00")}
+    files["P2"] = own("Time", "05/06/2024 10:01 AM")
+    assert times_of(read(keys + 'dates = "month-first"', **files)) == [0, 60]
+    with pytest.raises(InputError, match="dates = "):
+        read(keys, **files)
+
+
+def test_a_series_that_is_written_by_hand_beside_a_loggers_file(read):
+    keys = ONE + 'source = { series = "rates.csv", column = "q", steps = true, before = 0 }'
+    problem = read(keys, log=own("Time", "10:00:05", "10:10:05"), rates="time,q\n10:00:00,1")
+    assert problem.setups[0].source.times.tolist() == [-5]
+    log = own('"Date Time, GMT+02:00"', "2024-05-14 10:00:00", "2024-05-14 10:10:00")
+    problem = read(keys, log=log, rates="time,q\n2024-05-14 10:05:00,1")
+    assert problem.setups[0].source.times.tolist() == [300] and "taken to be +2 h from UTC" in " ".join(problem.notes)
+    rates = "time,q\n2024-10-27 00:00,0\n2024-10-27 02:15,0\n2024-10-27 02:15,1\n2024-10-27 09:00,1"
+    with pytest.raises(InputError, match="daylight saving repeats"):
+        read(keys + '\ntimezone = "Europe/Berlin"', log=own("Time", "2024-10-27 00:00:00"), rates=rates)
+
+
+def test_the_column_of_a_series_counts_as_used(read):
+    keys = 'sensors = { TC2 = [0.4] }\nboundary = { series = "log.csv", column = "TC1" }'
+    assert "not used" not in " ".join(read(keys, log=wide(SECONDS)).notes)
+
+
+def test_sensors_that_are_named_by_numbers(read, tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["time", 1, 10, 1.5, 15], [1, 6, 7, 8, 9]):
+        book.active.append(row)
+    book.save(tmp_path / "run_10.xlsx")
+    keys = 'data = "run_10.xlsx"\nsensors = { 10 = { at = [0.2], column = "10" }, "1.5" = [0.5], 15 = [0.7] }'
+    assert rows(read(keys)) == [(0.2, 1, 7), (0.5, 1, 8), (0.7, 1, 9)]
+
+
+def test_a_column_of_times_that_was_missed_gets_a_note(read):
+    problem = read(ONE + "columns.u = 3", log="2024-05-14,0800,1.5\n2024-05-14,0900,1.6\n2024-05-15,1000,1.7")
+    assert "the time of the row above" in " ".join(problem.notes)

@@ -124,3 +124,11 @@ def test_a_first_row_that_cannot_be_the_start_is_refused(given, message):
     experiment = jhomog.Experiment([0.5, 0.5], [1, 2], **{"times": [0, 1], "initial": "first", **given})
     with pytest.raises(InputError, match=message):
         jhomog.Problem((0, 1), experiment, storage=1)
+
+
+def test_a_logger_that_is_a_moment_late_counts_in_the_first_row():
+    experiment = jhomog.Experiment([0.2, 0.2, 0.8, 0.8], [20, 21, 80, 79], times=[0, 60, 2, 62], initial="first")
+    assert jhomog.Problem((0, 1), experiment, storage=1).setups[0].initial(np.array([[0.2], [0.8]])).tolist() == [
+        20,
+        80,
+    ]

@@ -156,7 +156,8 @@ def test_traced_fields_multiply_at_full_precision(rod_fit):
 @pytest.mark.skipif(os.name == "nt", reason="only a console can send Ctrl-C there")
 def test_ctrl_c_through_run_py_leaves_time_to_save():
     slow = (
-        "import time\ntry: print(flush=True); time.sleep(60)\nexcept KeyboardInterrupt: time.sleep(1); print('saved')"
+        "import signal, time; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "try: print(flush=True); time.sleep(60)\nexcept KeyboardInterrupt: time.sleep(1); print('saved')"
     )
     code = f"import run, sys; run.hand_over([sys.executable, '-c', {slow!r}])"
     with subprocess.Popen([sys.executable, "-c", code], cwd=ROOT, stdout=subprocess.PIPE, text=True) as process:

@@ -5,6 +5,7 @@ has no date. Where the files leave one of them open, the error names the key tha
 """
 
 import itertools
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -36,17 +37,19 @@ class Clock:
     def __init__(
         self, readings: list[Log], series: list[Log], start: Any, window: Any, dates: str | None, timezone: str | None
     ) -> None:
-        self._logs, self._leading = readings + series, readings or series[:1]
-        self._kind, self._zones = _one_kind(self._logs), TimeZones(self._logs, timezone)
+        self._logs, notes = _with_dots_apart(readings + series)
+        self._leading, self._kind = self._logs[: len(readings) or 1], _one_kind(self._logs)
         self._start = None if start is None else self._key("start", start)
         self._ends = [end if isinstance(end, int | float) else self._key("window", end) for end in window or ()]
-        written = [each.times for each in (*self._logs, self._start, *self._ends) if isinstance(each, Log)]
-        orders, self.notes = _orders([times for times in written if times.kind == "date"], dates)
+        keys = [each for each in (self._start, *self._ends) if isinstance(each, Log)]
+        self._zones = TimeZones(self._logs, keys, timezone)
+        orders, self.notes = _orders([each.times for each in self._logs + keys if each.times.kind == "date"], dates)
+        self.notes += notes
         # Orders that agree on the steps between the rows may still disagree on daylight saving.
         first, *others = (self._since_start(order) for order in orders)
         if not all(np.allclose(np.concatenate(first), np.concatenate(other), rtol=0, atol=1e-3) for other in others):
             raise InputError(_SWAPPED)
-        self.elapsed, self.window = dict(zip(self._logs, first, strict=False)), window and first[-1].tolist()
+        self.elapsed, self.window = dict(zip(readings + series, first, strict=False)), window and first[-1].tolist()
 
     def _key(self, name: str, given: Any) -> Log:
         """The start, or an end of the window, as a log of one row."""
@@ -54,7 +57,8 @@ class Clock:
             if self._kind == "number":
                 return Log.of_key(name, Times.of("number", np.array([finite_number("among elapsed times it", given)])))
             times = None if isinstance(given, int | float) else parse_stamps([str(given)], lambda _: "the time")
-            if times is None or np.isnan(times.values).all() or (self._kind, times.kind) == ("duration", "date"):
+            is_no_duration = self._kind == "duration" and not re.fullmatch(r"\d+:\d+:[\d.]+", str(given))
+            if times is None or np.isnan(times.values).all() or is_no_duration:
                 example = "2024-05-31 14:30:00" if self._kind == "date" else "00:30:00"
                 raise InputError(f"the log has {_KINDS[self._kind]}, so give one here too, such as {example}.")
         return Log.of_key(name, times)
@@ -72,11 +76,12 @@ class Clock:
             for run in runs[log] if self._kind == "clock" else ():
                 own[run] -= DAY * ((own[run].min() - start) // DAY)
                 if self._start or log not in self._leading:
-                    own[run] -= DAY * self._begins_before(own[run].min(), own[run].max(), start)
+                    own[run] -= DAY * _begins_before(own[run].min(), own[run].max(), start)
             self._check_order(log, own)
-        if self._kind == "clock" and len(spans) > 1 and max(own.max() for own in times.values()) > start + DAY:
+        end = max(times[log].max() for log in self._leading)
+        if self._kind == "clock" and len(spans) > 1 and end > start + DAY:
             self.notes.append("the times have no dates, so every sensor is taken to begin within a day of the start")
-        elapsed = [*(own - start for own in times.values()), self._window(start, order)]
+        elapsed = [*(own - start for own in times.values()), self._window(start, end, order)]
         return elapsed if self._kind == "number" else [each.round(6) for each in elapsed]
 
     def _start_among(self, first: np.ndarray, last: np.ndarray, order: int) -> float:
@@ -84,7 +89,7 @@ class Clock:
         if self._start:
             start = self._moment(self._start, order, after=first.min() - DAY + 1e-6)
             lacks_date = self._kind == "date" and self._start.times.kind != "date"
-            is_inside = lacks_date and self._begins_before(first.min(), last.max(), start)
+            is_inside = lacks_date and _begins_before(first.min(), last.max(), start)
             return self._moment(self._start, order, after=first.min()) if is_inside else start
         if self._kind in ("number", "duration"):
             return 0.0
@@ -104,16 +109,7 @@ class Clock:
         moments = (self._zones.on_one_clock(replace(key, times=each), order, self.notes)[0] for each in candidates)
         return next(float(moment) for moment in moments if moment >= after or len(candidates) == 1)
 
-    def _begins_before(self, first: float, last: float, start: float) -> bool:
-        """A log without dates begins within a day after a start, or else it was already running at the next such start.
-
-        The latter holds if that start is the nearer one to its first row, and the log reaches it.
-        """
-        if first - start > DAY / 2 and last < start + DAY:
-            self.notes.append(f"a log is taken to begin {(first - start) / HOUR:.1f} hours after the start")
-        return first - start > DAY / 2 and last >= start + DAY
-
-    def _window(self, start: float, order: int) -> np.ndarray:
+    def _window(self, start: float, last: float, order: int) -> np.ndarray:
         """A clock time in the window is the next such time after the start, or after the window's other end."""
         ends, after = [], start
         for end in self._ends:
@@ -122,6 +118,11 @@ class Clock:
                     after = start + end.times.values[order, 0] - self._start.times.values[order, 0] - DAY / 2
                 after = self._moment(end, order, after)
             ends.append(after - start if isinstance(end, Log) else end)
+        is_clock = np.array([isinstance(end, Log) and end.times.kind == "clock" for end in self._ends])
+        if self._kind != "duration" and len(ends) == 2 and is_clock[0] and DAY / 2 < ends[0] < DAY < ends[1]:
+            if ends[0] <= last - start:  # A day earlier, the window would be open at the start.
+                raise InputError("window: its clock times could be on two days. Give them in seconds since the start.")
+            return ends - DAY * is_clock
         return np.array(ends, float)
 
     def _check_order(self, log: Log, times: np.ndarray) -> None:
@@ -150,11 +151,21 @@ def _one_kind(logs: Sequence[Log]) -> str:
     return kinds[0]
 
 
+def _with_dots_apart(logs: list[Log]) -> tuple[list[Log], list[str]]:
+    """Beside files that write their dates as 05/06/2024, those that write 06.05.2024 have the day first."""
+    if all(log.times.has_dots or np.array_equal(*log.times.values[:2]) for log in logs):
+        return logs, []
+    dotted = [log for log in logs if log.times.has_dots and not np.isnan(log.times.values[0]).any()]
+    fixed = {log: replace(log.times, values=log.times.values[[0, 0, 0]], has_dots=False) for log in dotted}
+    notes = [f"the dates of {log.name} have dots, and are read day-first" for log in dotted]
+    return [replace(log, times=fixed[log]) if log in fixed else log for log in logs], notes
+
+
 def _orders(dated: list[Times], stated: str | None) -> tuple[list[int], list[str]]:
     """The orders of day, month and year that remain possible, by their index, and a note if that took a judgement.
 
-    An order is ruled out if another makes the experiment no longer, and either is the more usual one for this
-    spelling, or has less than a day between all the rows that this order puts a year apart.
+    Dots put the day first, unless that makes a month of a step that is otherwise less than a day. The year stands
+    last, unless that makes the experiment longer. And no order is kept that makes a year of such a step.
     """
     allowed = [ORDERS.index(one_of("order of dates", stated, ORDERS))] if stated else list(range(len(ORDERS)))
     values = np.hstack([times.values for times in dated] or [np.zeros((len(ORDERS), 1))])
@@ -163,15 +174,18 @@ def _orders(dated: list[Times], stated: str | None) -> tuple[list[int], list[str
         wanted = f"{stated}. Correct `dates`" if stated else "read in one order of day and month. Correct them"
         raise InputError(f"the dates cannot all be {wanted}, or write them as 2024-05-31.")
     orders = [k for k in orders if not any(np.array_equal(values[j], values[k]) for j in orders if j < k)]
-    rarity, steps = (0, any(times.has_dots for times in dated), 2), np.diff(values)
+    has_dots, steps = any(times.has_dots for times in dated), np.diff(values)
 
     def differ(j: int, k: int) -> bool:
         return not np.allclose(steps[j], steps[k], rtol=0, atol=1e-3)
 
     def rules_out(j: int, k: int) -> bool:
-        years_apart = np.abs(steps[k]) > 360 * DAY
-        is_likelier = rarity[j] < rarity[k] or (years_apart.any() and (np.abs(steps[j][years_apart]) < DAY).all())
-        return bool(is_likelier and np.ptp(values[j]) <= np.ptp(values[k]))
+        gaps, is_short = np.abs(steps), np.abs(steps) < DAY
+        if (gaps[k] > 360 * DAY).any() and is_short[j][gaps[k] > 360 * DAY].all():
+            return True
+        if ORDERS[k] == "year-first":
+            return bool(np.ptp(values[j]) <= np.ptp(values[k]))
+        return has_dots and ORDERS[j] == "day-first" and not (is_short[k] & (gaps[j] > 27 * DAY)).any()
 
     kept = [k for k in orders if not any(rules_out(j, k) for j in orders if j != k)] or orders
     if any(itertools.starmap(differ, itertools.combinations(kept, 2))):
@@ -205,6 +219,14 @@ def _onward(clocks: np.ndarray) -> np.ndarray | None:
         if (way * np.diff(times) >= 0).all():
             return times
     return None
+
+
+def _begins_before(first: float, last: float, start: float) -> bool:
+    """Whether a log whose first row seems to lie within a day after the start rather began before the start.
+
+    That must put its first row nearer to the start, and the log must then reach the start or begin on the start's day.
+    """
+    return first - start > DAY / 2 and (last >= start + DAY or first // DAY > start // DAY)
 
 
 def _earliest_clock_time(first: np.ndarray, last: np.ndarray) -> float:

@@ -106,18 +106,16 @@ def _sheet_notes(sheets: list[Sheet], chosen: Sheet) -> list[str]:
 
 
 def _column_notes(header: Header, columns: dict[str, int], request: Request) -> list[str]:
-    in_order = sorted(columns, key=columns.__getitem__)
-    is_guessed = not header.line and not request.numbers
-    notes = [f"there is no header, so the columns are taken as {', '.join(in_order)}"] * is_guessed
+    in_order = ", ".join(f"{role} ({columns[role] + 1})" for role in sorted(columns, key=columns.__getitem__)[:8])
+    notes = [] if header.line else [f"there is no header, so the columns are taken as {in_order}"]
     for role, k in columns.items():
         hidden, text = k + 1 in header.sheet.hidden_columns, header.labels[k].text
-        if hidden or (header.labels[k].key != role.lower() and role not in request.names):
+        if hidden or (header.line and header.labels[k].key != role.lower() and role not in request.names):
             notes.append(f"{role} is read from the {'hidden ' if hidden else ''}column {repr(text) if text else k + 1}")
-    unused = [
-        c
-        for k, c in enumerate(header.labels)
-        if (request.readings or request.lists_unused) and k not in columns.values()
-    ]
+    others_take = {f"other {k}": column for k, column in enumerate(request.elsewhere)}
+    found = replace(request, names=others_take).candidates(others_take, header.labels)
+    used = {*columns.values(), *itertools.chain(*found.values())}
+    unused = [c for k, c in enumerate(header.labels) if (request.readings or request.lists_unused) and k not in used]
     for label in unused:
         if label.is_uncertainty and "sigma" not in columns:
             notes.append(
@@ -191,7 +189,7 @@ def _read_columns(header: Header, columns: dict[str, int], notes: list[str]) -> 
             remedy = (
                 "Write NaN in empty cells."
                 if short
-                else "Write decimals with a point, or put semicolons between the columns."
+                else "Put semicolons between the columns, or write decimals with a point."
             )
             raise InputError(f"line {line}: the row has {len(cells)} cells, and the header has {width}. {remedy}")
         cells.extend([""] * (width - len(cells)))
@@ -221,7 +219,9 @@ def _parsed(
     values = {role: np.array(texts.pop(role)) for role in _TEXT_ROLES if role in texts}
     if times := read_stamps(texts, labels, functools.partial(place, "t" if "t" in texts else "date"), notes):
         units["t"] = "s"
-    numeric = {role: cells for role, cells in texts.items() if role != "date" and not (role == "t" and times)}
+    numeric = {
+        role: cells for role, cells in texts.items() if role not in ("date", "am/pm") and not (role == "t" and times)
+    }
     sample = [cell for cells in numeric.values() for cell in cells[: 1 + 5000 // max(len(numeric), 10)]]
     hint = decimal_hint(sample) or "," * (delimiter == ";" and any("," in cell for cell in sample))
     for role, cells in numeric.items():
@@ -230,8 +230,11 @@ def _parsed(
             raise InputError(f"{place(role, 0)}: the header says {units[role]!r} and the cells say {unit!r}. Keep one.")
         units[role] = units[role] or unit
     fractions = np.nan_to_num(values.pop("ms", np.zeros(1))) / 1000
-    if times:
-        times = replace(times, values=times.values + fractions[None])
+    if times and fractions.any():
+        if fractions.max() < 1 and not np.any(times.values % 1 > 0):
+            times = replace(times, values=times.values + fractions[None])
+        else:
+            notes.append("the column of milliseconds is not used, because it is no fraction that the times lack")
     elif "t" in values:
         if "date" in texts:
             refuse_time_of_day(values["t"], texts["date"], replace(labels["t"], unit=units["t"]))

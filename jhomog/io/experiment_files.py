@@ -10,7 +10,7 @@ import pydantic
 from jhomog.errors import InputError, located, one_of
 from jhomog.geometry.box import Box
 from jhomog.io.clock import Clock
-from jhomog.io.header import given_column
+from jhomog.io.header import TIME_ROLES, Request, given_column
 from jhomog.io.logs import Sensor, Sensors, read_log, read_sensors
 from jhomog.io.named_files import NamedFiles
 from jhomog.io.series_files import SeriesFile, map_series
@@ -71,9 +71,10 @@ class ExperimentFiles:
                 if not (role == "date" and column is False):
                     given_column(column)
         wanted = self._readings or (has_time and all(files.path(name).is_file() for name, _ in names))
-        self.tables = self._read(names) if wanted and names else {}
-        self._series: dict[str, SeriesFile] = {}
-        map_series([getattr(entry, key) for key in _DRIVES], self._read_series)
+        series: list[tuple[Mapping[str, Any], str]] = []
+        map_series({key: getattr(entry, key) for key in _DRIVES}, lambda given, key: series.append((given, key)))
+        self.tables = self._read(names, [given for given, _ in series]) if wanted and names else {}
+        self._series = {str(given): self._read_series(given, key) for given, key in series}
 
     def _data(self) -> list[tuple[str, str | None]]:
         """Each file, and the sensor that it is said to be for."""
@@ -104,7 +105,7 @@ class ExperimentFiles:
                 sensors[name] = Sensor(rows[0], given_column(keys["column"]) if "column" in keys else None)
         return sensors
 
-    def _read(self, names: list[tuple[str, str | None]]) -> dict[str, Table]:
+    def _read(self, names: list[tuple[str, str | None]], series: list[Mapping[str, Any]]) -> dict[str, Table]:
         entry, files, tables, found = self._entry, self._files, dict[str, Table](), set[str]()
         with located("sensors"):
             sensors = self._sensors()
@@ -112,7 +113,10 @@ class ExperimentFiles:
             if own and own not in sensors:
                 raise InputError(f"data has a file for {own}, and `sensors` does not say where that is. Add it.")
             if self._has_time or sensors or entry.window is not None or "t" in entry.columns:
-                table, used = read_log(files.table(name, entry.sheet), self._domain, sensors, entry.columns, own)
+                drives = tuple(given_column(each["column"]) for each in series if each["series"] == name)
+                request = Request(self._domain.names, True, entry.columns, (), ("sigma", *TIME_ROLES), elsewhere=drives)
+                file = files.table(name, entry.sheet)
+                table, used = read_log(file, request, self._domain, sensors, own, is_only_file=len(names) == 1)
                 found |= used
             else:
                 table = read_table(files.path(name), self._domain, True, entry.columns, entry.sheet)
@@ -120,6 +124,8 @@ class ExperimentFiles:
                 table.notes.append(f"the sigma column is used, and not noise = {entry.noise:g}")
             if self._has_time and not table.times:
                 table.notes.append("it has no times, so it is a steady state. If it has, name them with `columns`")
+            if table.in_order and table.times and _repeats_times(table):
+                table.notes.append("many rows have the time of the row above. If a column of times was missed, name it")
             tables[name] = table
             files.length_units.append(table.length_unit)
         if lacking := [name for name in sensors if name not in found]:
@@ -131,15 +137,16 @@ class ExperimentFiles:
                 raise InputError(f"only some of the files have {what}. Give them in all, or make two experiments.")
         return tables
 
-    def _read_series(self, given: Mapping[str, Any], key: str) -> None:
+    def _read_series(self, given: Mapping[str, Any], key: str) -> SeriesFile:
         entry, name = self._entry, given["series"]
         sheet, columns = (entry.sheet, entry.columns) if name in dict(self._data()) else (None, {})
-        self._series[str(given)] = series = SeriesFile.read(given, self._files.table(name, sheet), columns)
+        series = SeriesFile.read(given, self._files.table(name, sheet), columns)
         notes = self._files.notes[name]
         notes += [] if name in self.tables else series.notes
-        is_like_u = key in ("value", "ambient") and "scale" not in given
+        is_like_u = key not in ("source", "rate", "flux", "h") and "scale" not in given
         if is_like_u and not all(same_unit(series.unit, table.unit) for table in self.tables.values()):
             notes.append(f"a series is in {series.unit}, unlike the readings, and nothing is converted")
+        return series
 
     def _clock(self, logs: list[Log]) -> Clock | None:
         """The one clock of the logs and the series, or None if nothing has times."""
@@ -160,7 +167,7 @@ class ExperimentFiles:
         if times is not None and counts_from_zero and times.min() > _LATEST * np.ptp(times) > 0:
             raise InputError(
                 f"the times begin at {times.min():.10g} and span only {np.ptp(times):g}, so they seem not to count "
-                "from the start. Give `start`, be it 0."
+                "from the start. If they are dates, write them as 2024-05-31 14:30:00. Otherwise give `start`, be it 0."
             )
         for key, part in {"points": "points", "readings": "readings", "noise": "sigma"}.items():
             if tables and self._readings and getattr(tables[0], part) is not None:
@@ -215,3 +222,10 @@ class ExperimentFiles:
             unit=one_unit("readings", [each.unit for each in tables if self._readings]),
             time_unit=one_unit("times", time_units),
         )
+
+
+def _repeats_times(table: Table) -> bool:
+    """Whether over a third of the rows have the time of the row above, as if the clock times had been left out."""
+    assert table.times is not None
+    same = (np.diff(np.nanmax(table.times.values, axis=0)) == 0) & (np.diff(table.sensors) == 0)
+    return bool(3 * np.count_nonzero(same) > len(same))

@@ -34,14 +34,15 @@ _SYNONYMS = {
         "clocktime",
         "xvalue",
     ]
-    + ["seconds", "minutes", "hours", "days", "hour", "heure", "hora"],
-    "date": ["datum"],
+    + ["seconds", "minutes", "hours", "days"],
+    "date": ["datum", "day", "doy"],
     "ms": [],
+    "am/pm": ["ampm"],
     "name": ["sensor", "sensorid", "sensorname", "well", "wellid", "wellname", "piezometer", "probe", "channel", "id"]
     + ["station", "label", "obswell", "observationwell", "thermocouple"],
     "sigma": ["σ"],
 }
-TIME_ROLES = ("t", "date", "ms")
+TIME_ROLES = ("t", "date", "ms", "am/pm")
 """A logger may write a time in several columns."""
 _QUANTITY = re.compile(r"^(?=.{0,30}$).*(?<![a-z])(temp|temperature?|head|drawdown|pressure|potential)(?![a-z])", re.I)
 _ALONG_A_LINE = ["position", "pos", "distance", "depth"]
@@ -54,6 +55,8 @@ _NO_READING = re.compile(
     r"(node|cell)number|(point|cell)id"
 )
 _SPEED = re.compile(r"([kcmµμu]?m|ft|in) ?(/ ?(s|h|d|day)|[ .*·]?s\^?[-−⁻][1¹])", re.I)
+_PARTS_OF_TIME = ("hour", "hr", "minute", "second", "heure", "hora")
+"""Such a column is taken for the time only if there is no better one."""
 _ELAPSED = re.compile(r"(time)?elapsed(time)?|runtime|duration|et|stopwatch")
 _TEMPERATURE = re.compile(r"(°|deg_?)?[cfk]", re.I)
 _BRACKETED = re.compile(r"(.*?)\s*[\[({](.*)[\])}]")
@@ -116,7 +119,7 @@ class Label:
 
 @functools.lru_cache(16_384)
 def _key(name: str) -> str:
-    return re.sub(r"[\s_.:-]", "", unicodedata.normalize("NFKC", name).casefold())
+    return re.sub(r"[\s_:-]|(?<!\d)\.|\.(?!\d)", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 Column = str | int
@@ -140,6 +143,7 @@ class Request:
         wanted: Other roles that it needs.
         optional: Roles that it takes if they are there.
         lists_unused: Whether a note names the other columns. With `readings` it always does.
+        elsewhere: Columns that another reader takes, and which that note therefore leaves out.
     """
 
     axes: tuple[str, ...]
@@ -148,6 +152,7 @@ class Request:
     wanted: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()
     lists_unused: bool = False
+    elsewhere: tuple[Column, ...] = ()
 
     @property
     def required(self) -> tuple[str, ...]:
@@ -184,7 +189,10 @@ class Request:
         """The free columns that have the role's own name, or else one that is usual for it."""
         if role == "t":
             times = [k for k, label in free.items() if label.is_time]
-            return [k for k in times if labels[k].key == "t"] or times
+            parts = [k for k, label in free.items() if label.key in _PARTS_OF_TIME]
+            return [k for k in times if labels[k].key == "t"] or times or parts
+        if role == "ms":  # With a capital S it is a conductance.
+            return [k for k, label in free.items() if label.key == "ms" and label.name != "mS"]
         synonyms = _SYNONYMS[role] + _ALONG_A_LINE * (self.axes == (role,))
         t_is_time = "t" in self.optional or any(label.name == "T" for label in labels)
 

@@ -92,6 +92,7 @@ def _bare_roles(cells: list[str], request: Request) -> list[str]:
         is_row = len(cells) >= max(numbers) and all(
             _is_value(cells[k - 1]) or is_missing(cells[k - 1]) for k in numbers
         )
+        times = [] if any(map(is_stamp, cells)) else times  # Dates and clock times are found by their content.
         return [*times, *[""] * len(cells)][: len(cells)] if is_row and _is_data(cells, request) else []
     roles = [*times, *request.required]
     numeric = all(is_number(cell) or is_missing(cell) for cell in cells[len(times) :])

@@ -27,16 +27,17 @@ Sensors = Mapping[str, Sensor]
 
 
 def read_log(
-    file: TableFile, domain: Box, sensors: Sensors, names: Mapping[str, Column], own: str | None = None
+    file: TableFile, request: Request, domain: Box, sensors: Sensors, own: str | None, is_only_file: bool
 ) -> tuple[Table, set[str]]:
     """The readings, with their times if there are any, and the names of the `sensors` that they are from.
 
-    `names` is the key `columns`. `own` is the one sensor that the file is said to be for.
+    The `request` is for a long table with coordinates. `own` is the one sensor that the file is said to be for.
     """
-    request = Request(() if sensors else domain.names, True, names, optional=("sigma", *TIME_ROLES))
     if not sensors:
         return _checked(file, file.columns(request), domain), set()
-    own = own or next((name for name in _named_by(file, sensors) if sensors[name].column), None)
+    request, names, named_by = replace(request, axes=()), request.names, _named_by(file, sensors)
+    if not own and not is_only_file and len(named_by) == 1 and sensors[named_by[0]].column:
+        own = named_by[0]
     if not own:
         wide = {f"sensor {name}": sensor.column or name for name, sensor in sensors.items()}
         search = replace(request, names={**names, **wide}, wanted=("name", *wide))
@@ -47,13 +48,18 @@ def read_log(
         found = search.candidates(search.wanted, labels)
         if wide := {role: column for role, column in wide.items() if found[role] and not names.get("u")}:
             times = {role: column for role, column in names.items() if role in TIME_ROLES}
-            columns = file.columns(Request((), False, times | wide, tuple(wide), TIME_ROLES, lists_unused=True))
+            columns = file.columns(Request((), False, times | wide, tuple(wide), TIME_ROLES, True, request.elsewhere))
             return _wide(file, columns, wide, labels, sensors, domain)
         if found["name"]:
             return _by_names(file, file.columns(replace(request, wanted=("name",))), sensors, domain)
         own = _only_sensor(file, sensors, labels, "u" in names or [each.text for each in labels][-1] == "u")
     at, column = sensors[own]
-    columns = file.columns(replace(request, names={**names, "u": column}) if column else request)
+    request = replace(request, names={**names, "u": column}) if column else request
+    if len(request.candidates(["name"], file.labels(request))["name"]) == 1:  # The file may have other sensors too.
+        columns = file.columns(replace(request, wanted=("name",)))
+        if own.casefold() in {_sensor_name(each).casefold() for each in np.unique(columns.values["name"])}:
+            return _by_names(file, columns, {own: sensors[own]}, domain)
+    columns = file.columns(request)
     columns.values.update(_coordinates(np.tile(at, (len(columns.lines), 1)), domain))
     return replace(_checked(file, columns, domain), in_order=True), {own}
 

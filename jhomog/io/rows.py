@@ -14,11 +14,11 @@ DELIMITERS = ("\t", ";", ",", "|", "  ", " ")
 """In order of preference. One space stands for any white space, and two for a run of at least two."""
 
 _WORD = re.compile(
-    r'"[^"]*"|\S*:\d\d(?:\.\d+)? [apAP]\.? ?[mM]\b\S*|'
+    r'"[^"]*"|\S*:\d\d(?:\.\d+)? [apAP]\.? ?[mM]\b\S*|\S*\d days?,? \d+:\S*|'
     r'[^\s"]\S*(?:\s+[\[(][^\])]*[\])])?(?:\s+@\s+(?:\d+:\s+)?\S+(?:(?<=,)\s+\S+=\S+)*)?'
 )
-"""A cell among spaces: one in quotation marks, a clock time with its AM or PM, or a word with its unit and with a case
-such as COMSOL's `@ t=100`."""
+"""A cell among spaces: one in quotation marks, a clock time with its AM or PM or with its days, or a word with its
+unit and with a case such as COMSOL's `@ t=100`."""
 
 Row = tuple[int, list[str]]
 """A line number, from 1, and the line's cells."""

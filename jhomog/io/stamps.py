@@ -16,6 +16,7 @@ _LANGUAGES = "en en_GB de de_AT fr es it pt nl da sv nb fi pl cs hu ro tr ru"
 _FILLERS = {"t", "at", "of", "de", "um", "uhr", "à", "st", "nd", "rd", "th", "er", "г", "年", "月", "日"}
 _ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
 _ZONES |= {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+_ZONES |= {"MEZ": 1, "MESZ": 2, "JST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
 OFFSET = r"(?:UTC|GMT)?\s*([-+])(0?\d|1[0-4])(?::?(00|30|45))?"
 _ZONE = rf"(?P<zone>{OFFSET}|{'|'.join(_ZONES)})(?![\w:+-])"
 _CLOCK = re.compile(
@@ -27,7 +28,7 @@ _DATE = re.compile(
     r"\d{1,4}[-/.年] ?\d{1,2}[-/.月] ?\d{1,4}[.日]?|.*\d\W*[^\W\d]{3,12}\W*(de )?\d.*|(\w+,? )?[^\W\d]{3,12}\W+\d.*\d\d"
 )
 _CLOCKS_WITHOUT_COLONS = (
-    re.compile(r"^(?P<date>(?:19|20)\d\d[01]\d[0-3]\d)[T_ ]?(?P<h>[0-2]\d)(?P<m>[0-5]\d)(?P<s>[0-5]\d)?(\.0$)?(?!\d)"),
+    re.compile(r"^(?P<date>(?:19|20)\d\d[01]\d[0-3]\d)[T_ ]?(?P<h>[0-2]\d)(?P<m>[0-5]\d)(?P<s>[0-5]\d)?(?!\d)"),
     re.compile(r"(?P<date>\d) (?P<h>\d\d?)[.h](?P<m>\d\d)(?:\.(?P<s>\d\d))?$"),
     re.compile(r"(?P<date>\d) (?P<h>\d\d?)(?P<m>)(?P<s>)(?= ?[apAP]\.? ?[mM]\b)"),
 )
@@ -73,9 +74,10 @@ def parse_stamp(cell: str) -> tuple[Days | None, float, float]:
 
 
 def zone_in(header: str) -> float:
-    """The offset in seconds that a header such as "Date Time, GMT-05:00" states, or NaN."""
-    match = re.search(rf"(?<![A-Za-z])(?=[A-Z]{{3}}){_ZONE}", header)
-    return offset_of(match["zone"]) if match else math.nan
+    """The offset in seconds that a header such as "Time, GMT-05:00" states. It is NaN for none, or for CET/CEST."""
+    text = re.sub("utc|gmt", lambda name: name[0].upper(), header.replace("\N{MINUS SIGN}", "-"))
+    offsets = {offset_of(match["zone"]) for match in re.finditer(rf"(?<![A-Za-z])(?=[A-Z]{{3}}){_ZONE}", text)}
+    return offsets.pop() if len(offsets) == 1 else math.nan
 
 
 def offset_of(zone: str) -> float:
@@ -87,7 +89,7 @@ def offset_of(zone: str) -> float:
 
 @functools.lru_cache(4096)
 def _days(date: str) -> Days:
-    numbers = re.findall(r"\d+", re.sub(r"^(\d{4})(\d\d)(\d\d)(\.0)?$", r"\1-\2-\3", date))
+    numbers = re.findall(r"\d+", re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", date))
     words = [word for word in re.findall(r"[^\W\d_]+", date.casefold()) if word not in _FILLERS]
     months = [_calendar_words().get(word, -1) for word in words]
     spellings: list[tuple[str, str | int, str]] = []  # The year, the month and the day in each order.

@@ -42,15 +42,17 @@ class _Change(NamedTuple):
 class TimeZones:
     """The zones of an experiment. `timezone` is its key, which holds for every time that states no zone of its own."""
 
-    def __init__(self, logs: Sequence[Log], timezone: str | None) -> None:
+    def __init__(self, logs: Sequence[Log], keys: Sequence[Log], timezone: str | None) -> None:
         self._zone = _zone_named(timezone) if timezone else None
-        stated = [log.times.zones[np.isfinite(log.times.zones)] for log in logs]
-        self._offsets = list(dict.fromkeys(zones[0] for zones in stated if len(zones)))
         if self._zone and self._zone.utcoffset(None) is None and logs[0].times.kind != "date":
             raise InputError('without dates, daylight saving cannot be followed. Give an offset: timezone = "+01:00".')
+        zoned = [log.times[np.isfinite(log.times.zones)] for log in logs]
+        self._zoned = [times for times in zoned if len(times.zones)]
+        stated = np.concatenate([each.zones for each in self._zoned or [key.times for key in keys]] or [np.zeros(0)])
+        self._offsets = list(dict.fromkeys(stated[np.isfinite(stated)]))
 
     def on_one_clock(self, log: Log, order: int, notes: list[str]) -> np.ndarray:
-        """The log's times, on a clock that is never changed. It is the first log's if that states a zone."""
+        """The log's times, on a clock that is never changed. That is the first stated zone's, if there is any."""
         times, zones = log.times.values[order], log.times.zones.copy()
         unknown = np.isnan(zones)
         if self._zone:
@@ -59,24 +61,36 @@ class TimeZones:
                 run = run[unknown[run]]
                 with located(log.name):
                     zones[run] = _offsets(times[run], log.lines[run], self._zone, changes) if len(run) else 0
-        elif log.is_key and unknown.all() and len(self._offsets) == 1:
-            zones[:] = self._offsets
-            notes.append(f"`{log.name}` has no time zone, and is taken on the clock with which the logs begin")
-        elif unknown.any() if self._offsets else not unknown.all():
+        elif unknown.any() and self._offsets:
+            zones[unknown] = self._assumed_offset(log, order)
+            notes.append(f"{log.name} has no time zone, and is taken to be {zones[unknown][0] / HOUR:+g} h from UTC")
+        common = self._offsets[0] if self._offsets else _offset_at(self._zone or datetime.UTC, 0)
+        return times - np.nan_to_num(zones - common)
+
+    def _assumed_offset(self, log: Log, order: int) -> float:
+        """A key is on the clock of the logs' nearest rows. A log is on the experiment's one local clock, if it has one.
+
+        A time in UTC does not tell what the local clock is.
+        """
+        offsets = {offset for offset in self._offsets if offset or len(self._offsets) > 1}
+        if log.is_key and self._zoned:
+            gaps = (np.abs(each.values[order] - log.times.values[order]) for each in self._zoned)
+            offsets = {each.zones[np.argmin(gap)] for each, gap in zip(self._zoned, gaps, strict=True)}
+        if len(offsets) != 1 or np.isfinite(log.times.zones).any():
             raise InputError(
                 f"{log.name}: only some of the experiment's times have a time zone. Give that of the others, as "
                 f"{_THE_KEY}."
             )
-        common = self._offsets[0] if self._offsets else _offset_at(self._zone or datetime.UTC, 0)
-        return times - np.nan_to_num(zones - common)
+        return offsets.pop()
 
     def check_daylight_saving(self, logs: Sequence[Log], times: Sequence[np.ndarray], start: float) -> list[str]:
         """Refuse dates without a zone that show a change of the clock. If they could hide one, return a note."""
-        if self._zone or self._offsets:
+        local = {log: own for log, own in zip(logs, times, strict=True) if np.isnan(log.times.zones).all()}
+        if self._zone or not local:
             return []
-        every = np.unique(np.concatenate([*times, [start]]))
+        every = np.unique(np.concatenate([*local.values(), [start]]))
         changes = {change for name in _SAMPLE_ZONES for change in _changes(zoneinfo.ZoneInfo(name), every)}
-        for log, own in zip(logs, times, strict=True):
+        for log, own in local.items():
             for run in log.runs_as_logged(own) if changes else ():
                 with located(log.name):
                     _refuse_jumps(own[run], log.lines[run], sorted(changes))
@@ -121,7 +135,9 @@ def _offsets(times: np.ndarray, lines: np.ndarray, zone: datetime.tzinfo, change
         offsets[times >= change.last] += change.shift
         if len(inside := np.flatnonzero((times >= change.first) & (times < change.last))):
             turns = np.flatnonzero(np.diff(times[inside]) <= 0)
-            if change.shift > 0 or len(turns) != 1:
+            # A repeated time shows the turn only in an hourly log. In a series it may be a jump.
+            is_doubtful = len(np.unique(times[inside])) == 1 and not np.any(np.abs(np.diff(times) - HOUR) < _JITTER)
+            if change.shift > 0 or len(turns) != 1 or is_doubtful:
                 place = f"line {lines[inside[0]]}: " if lines[0] else ""
                 raise InputError(
                     f"{place}daylight saving {'skips' if change.shift > 0 else 'repeats'} this time on {change.date}. "

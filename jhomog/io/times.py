@@ -15,7 +15,9 @@ from jhomog.io.stamps import DAY, HOUR, ORDERS, is_stamp, parse_stamp, split_sta
 from jhomog.io.units import seconds_in
 
 _ISO = re.compile(r"(19|20)\d\d-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d+)?)?")
-_COMPACT_DATE = re.compile(r"(19|20)\d{6}(\.0)?")
+_COMPACT_DATE = re.compile(r"(19|20)\d{6}")
+_NO_REAL_DATE = re.compile(r"1899|1900|^1 day$")
+"""Spreadsheets and pandas put such a date in front of a clock time that has none."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,20 +114,26 @@ def read_stamps(
     label = labels.get("t") or labels.get("date") or Label.of("")
     if re.fullmatch(r"hhmm(ss)?", label.unit, re.I) or (dates and _is_padded_clock(cells, label)):
         width = len(label.unit) or len(cells[0].strip())
-        cells = [
-            ":".join(re.findall("..", cell.strip().removesuffix(".0").zfill(width))) * bool(cell) for cell in cells
-        ]
+        cells = [":".join(re.findall("..", cell.strip().zfill(width))) * bool(cell) for cell in cells]
     has_stamps = any(is_stamp(cell) or ("t" not in texts and _COMPACT_DATE.fullmatch(cell)) for cell in cells[:20])
+    if "am/pm" in texts:
+        cells = [f"{cell} {half}" if cell else "" for cell, half in zip(cells, texts["am/pm"], strict=True)]
+    own_dates = [date for date, clock in map(split_stamp, cells[:20]) if date and clock]
     if dates and (label.is_elapsed or not has_stamps):
         notes.append(f"{label.text!r} is taken as the time since the start, so {labels['date'].text!r} is not used")
-    elif dates and not any(all(split_stamp(cell)) for cell in cells[:20]):
-        cells = _with_dates(cells, dates)
+    elif dates and not all(map(is_missing, dates)) and all(map(_NO_REAL_DATE.search, own_dates)):
+        cells, own_dates = _with_dates(cells, dates, labels["date"]), []
     if not has_stamps:
         return None
-    times = parse_stamps(_with_seconds(cells, label, place, notes), place)
+    in_minutes = bool(re.fullmatch(r"m(m|in)?:s+(ec)?(\.\w+)?", label.unit.lower())) or seconds_in(label.unit) == 60
+    times = parse_stamps(_with_hours(cells, in_minutes, label, place, notes), place)
     stated = zone_in(" ".join(f"{labels[role].text} {labels[role].unit}" for role in ("t", "date") if role in labels))
-    kind = "duration" if times.kind == "clock" and label.is_elapsed else times.kind
-    return replace(times, kind=kind, zones=np.where(np.isnan(times.zones), stated, times.zones))
+    is_duration = times.kind == "clock" and bool(label.is_elapsed or in_minutes or own_dates)  # As in "0 days 2:00:00".
+    return replace(
+        times,
+        kind="duration" if is_duration else times.kind,
+        zones=np.where(np.isnan(times.zones), stated, times.zones),
+    )
 
 
 def _is_padded_clock(cells: list[str], label: Label) -> bool:
@@ -135,21 +143,27 @@ def _is_padded_clock(cells: list[str], label: Label) -> bool:
     return is_clock and not label.unit and len(set(map(len, digits))) == 1 and min(digits) < "1"
 
 
-def _with_dates(clocks: list[str], dates: list[str]) -> list[str]:
+def _with_dates(clocks: list[str], dates: list[str], label: Label) -> list[str]:
     """Each clock time after its date. An empty date is the one above it, and a date's own clock time is dropped."""
+    if not any(is_stamp(date) or _COMPACT_DATE.fullmatch(date.strip()) for date in dates[:20]):
+        raise InputError(
+            f"the column {label.text!r} beside the clock times has no dates. Write them as 2024-05-31 or, if the rows "
+            "are less than half a day apart, add columns = { date = false }."
+        )
     joined, date = [], "?"
-    for clock, cell in zip(clocks, dates, strict=True):
-        date = split_stamp(cell)[0] or date
-        joined.append("" if is_missing(clock) else f"{date} {clock.strip()}")
+    for cell, above in zip(clocks, dates, strict=True):
+        (own, clock), date = split_stamp(cell), split_stamp(above)[0] or date
+        time = clock[0] if clock and _NO_REAL_DATE.search(own) else cell
+        joined.append("" if is_missing(cell) else f"{date} {time}")
     return joined
 
 
-def _with_seconds(cells: list[str], label: Label, place: Place, notes: list[str]) -> list[str]:
+def _with_hours(cells: list[str], in_minutes: bool, label: Label, place: Place, notes: list[str]) -> list[str]:
     """1:30 may be hours or minutes. The header's unit says which, or else a stopwatch is told by its early start."""
     parts = [re.fullmatch(r"(\d+)(:\d\d([.,]\d+)?)", cell.strip()) for cell in cells]
     if not any(parts) or label.unit.lower().startswith("h"):
         return cells
-    if re.fullmatch(r"m(m|in)?:s+(ec)?(\.\w+)?", label.unit.lower()):
+    if in_minutes:
         return [f"{int(p[1]) // 60}:{int(p[1]) % 60}{p[2]}" if p else c for p, c in zip(parts, cells, strict=True)]
     firsts = [int(part[1]) for part in parts if part]
     if label.is_elapsed or firsts[0] < 5 or max(firsts) > 23 or any(part[3] for part in parts if part):

@@ -86,7 +86,7 @@ def _sparse_rows(data: bytes, name: str) -> Sequence[Sequence[Any]]:
 def _cell_text(value: object) -> str:
     """The cell as a text file would have it."""
     if isinstance(value, float):  # An exponent keeps 1.234 from being taken for thousands.
-        text = str(value)
+        text = str(value).removesuffix(".0")
         return text + "e0" if text[-4:-3] == "." and "e" not in text else text
     if isinstance(value, datetime.date) and value.year == 1900:  # This is a duration of a day or more, as h:mm:ss.
         moment = datetime.datetime.fromisoformat(value.isoformat())

@@ -333,12 +333,13 @@ def _first_row(experiment: Experiment, domain: Box, faces: tuple[Condition, ...]
     known = []
     for k, place in enumerate(places):
         own, values = shifted[sensors == k] + times.min(), readings[sensors == k] - offset
-        if own.min() <= 1e-9 * own.max():
-            known.append((place[None], np.interp(0, np.sort(own), values[np.argsort(own, kind="stable")])))
-    if not known:
-        raise InputError(
-            f'"first" needs readings at t = 0, and the first is at t = {times.min():g}. Let `start` be that time.'
-        )
+        steps = np.diff(np.unique(own))
+        if own.min() > (1.001 * np.median(steps) if len(steps) else 0):  # A logger may be one row late.
+            raise InputError(
+                f'"first" needs readings at t = 0, and at {domain.describe(place)} the first is at t = {own.min():g}. '
+                "Let `start` be that time, or give the initial values as a table."
+            )
+        known.append((place[None], np.interp(0, np.sort(own), values[np.argsort(own, kind="stable")])))
     measured = [each for each in value_conditions(faces) if isinstance(each.data, TimeSeries)]
     known += [(each.points(domain, 9), number_of(each.data)) for each in measured]
     return Profile.of(np.vstack([at for at, _ in known]), np.concatenate([np.full(len(at), u) for at, u in known]))
