@@ -165,7 +165,8 @@ def _orders(dated: list[Times], stated: str | None) -> tuple[list[int], list[str
     """The orders of day, month and year that remain possible, by their index, and a note if that took a judgement.
 
     Dots put the day first, unless that makes a month of a step that is otherwise less than a day. The year stands
-    last, unless that makes the experiment longer. And no order is kept that makes a year of such a step.
+    last, unless that makes the experiment longer. And no order is kept that makes a year of such a step, or that goes
+    back by years in a log that otherwise runs forward and is far shorter.
     """
     allowed = [ORDERS.index(one_of("order of dates", stated, ORDERS))] if stated else list(range(len(ORDERS)))
     values = np.hstack([times.values for times in dated] or [np.zeros((len(ORDERS), 1))])
@@ -182,6 +183,8 @@ def _orders(dated: list[Times], stated: str | None) -> tuple[list[int], list[str
     def rules_out(j: int, k: int) -> bool:
         gaps, is_short = np.abs(steps), np.abs(steps) < DAY
         if (gaps[k] > 360 * DAY).any() and is_short[j][gaps[k] > 360 * DAY].all():
+            return True
+        if ((steps[k] < -360 * DAY) & (steps[j] > 0)).any() and 10 * np.ptp(values[j]) < np.ptp(values[k]):
             return True
         if ORDERS[k] == "year-first":
             return bool(np.ptp(values[j]) <= np.ptp(values[k]))

@@ -230,12 +230,11 @@ def _parsed(
             raise InputError(f"{place(role, 0)}: the header says {units[role]!r} and the cells say {unit!r}. Keep one.")
         units[role] = units[role] or unit
     fractions = np.nan_to_num(values.pop("ms", np.zeros(1))) / 1000
-    if times and fractions.any():
-        if fractions.max() < 1 and not np.any(times.values % 1 > 0):
-            times = replace(times, values=times.values + fractions[None])
-        else:
-            notes.append("the column of milliseconds is not used, because it is no fraction that the times lack")
-    elif "t" in values:
+    if times and fractions.max() < 1 and not np.any(times.values % 1 > 0):
+        times = replace(times, values=times.values + fractions[None])
+    elif fractions.any():
+        notes.append("the column `ms` is not used, because it is no fraction of a second that clock times lack")
+    if "t" in values:
         if "date" in texts:
             refuse_time_of_day(values["t"], texts["date"], replace(labels["t"], unit=units["t"]))
         times = Times.of("number", values.pop("t"))

@@ -20,7 +20,8 @@ _ZONES |= {"MEZ": 1, "MESZ": 2, "JST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "N
 OFFSET = r"(?:UTC|GMT)?\s*([-+])(0?\d|1[0-4])(?::?(00|30|45))?"
 _ZONE = rf"(?P<zone>{OFFSET}|{'|'.join(_ZONES)})(?![\w:+-])"
 _CLOCK = re.compile(
-    r"(?<![\d:])(?P<hours>\d+):(?P<minutes>[0-5]?\d)(?::(?P<seconds>[0-5]?\d|60))?(?:[.,:](?P<fraction>\d+))?(?![\d:])"
+    r"(?<![\d:])(?P<hours>\d+):(?P<minutes>[0-5]?\d)(?::(?P<seconds>[0-5]?\d|60))?"
+    r"(?:(?(seconds)[.,:]|[.,])(?P<fraction>\d+))?(?![\d:])"
     rf"(?:\s*(?P<half>[ap])\.? ?m\b\.?)?(?:\s*{_ZONE})?",
     re.I,
 )

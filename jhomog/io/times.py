@@ -15,7 +15,7 @@ from jhomog.io.stamps import DAY, HOUR, ORDERS, is_stamp, parse_stamp, split_sta
 from jhomog.io.units import seconds_in
 
 _ISO = re.compile(r"(19|20)\d\d-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d+)?)?")
-_COMPACT_DATE = re.compile(r"(19|20)\d{6}")
+_COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _NO_REAL_DATE = re.compile(r"1899|1900|^1 day$")
 """Spreadsheets and pandas put such a date in front of a clock time that has none."""
 
@@ -115,7 +115,7 @@ def read_stamps(
     if re.fullmatch(r"hhmm(ss)?", label.unit, re.I) or (dates and _is_padded_clock(cells, label)):
         width = len(label.unit) or len(cells[0].strip())
         cells = [":".join(re.findall("..", cell.strip().zfill(width))) * bool(cell) for cell in cells]
-    has_stamps = any(is_stamp(cell) or ("t" not in texts and _COMPACT_DATE.fullmatch(cell)) for cell in cells[:20])
+    has_stamps = any(map(is_stamp, cells[:20])) or (bool(cells) and all(map(_COMPACT_DATE.fullmatch, cells)))
     if "am/pm" in texts:
         cells = [f"{cell} {half}" if cell else "" for cell, half in zip(cells, texts["am/pm"], strict=True)]
     own_dates = [date for date, clock in map(split_stamp, cells[:20]) if date and clock]
@@ -124,6 +124,8 @@ def read_stamps(
     elif dates and not all(map(is_missing, dates)) and all(map(_NO_REAL_DATE.search, own_dates)):
         cells, own_dates = _with_dates(cells, dates, labels["date"]), []
     if not has_stamps:
+        if "t" in texts and _is_padded_clock(cells, label):
+            notes.append("the times are taken as plain numbers. If they are clock times, head them `Time [hhmm]`")
         return None
     in_minutes = bool(re.fullmatch(r"m(m|in)?:s+(ec)?(\.\w+)?", label.unit.lower())) or seconds_in(label.unit) == 60
     times = parse_stamps(_with_hours(cells, in_minutes, label, place, notes), place)
