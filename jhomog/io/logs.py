@@ -95,7 +95,7 @@ def _checked(file: TableFile, columns: Columns, domain: Box) -> Table:
 
 
 def _sensor_name(cell: str) -> str:
-    """A worksheet stores the name 7 as 7.0."""
+    """pandas may write the name 7 as 7.0."""
     return re.sub(r"\.0$", "", cell.strip())
 
 

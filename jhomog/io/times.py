@@ -110,39 +110,46 @@ def read_stamps(
     texts: Mapping[str, list[str]], labels: Mapping[str, Label], place: Place, notes: list[str]
 ) -> Times | None:
     """The dates and clock times in the columns "t" and "date", or None if the times are plain numbers."""
-    cells, dates = texts.get("t") or texts.get("date", []), texts.get("date") if "t" in texts else None
-    label = labels.get("t") or labels.get("date") or Label.of("")
-    if re.fullmatch(r"hhmm(ss)?", label.unit, re.I) or (dates and _is_padded_clock(cells, label)):
-        width = len(label.unit) or len(cells[0].strip())
-        cells = [":".join(re.findall("..", cell.strip().zfill(width))) * bool(cell) for cell in cells]
-    has_stamps = any(map(is_stamp, cells[:20])) or (bool(cells) and all(map(_COMPACT_DATE.fullmatch, cells)))
-    if "am/pm" in texts:
-        cells = [f"{cell} {half}" if cell else "" for cell, half in zip(cells, texts["am/pm"], strict=True)]
-    own_dates = [date for date, clock in map(split_stamp, cells[:20]) if date and clock]
+    role = "t" if "t" in texts else "date"
+    if role not in texts:
+        return None
+    label, dates = labels[role], texts.get("date") if role == "t" else None
+    cells = _with_colons(texts[role], label, bool(dates), notes)
+    has_stamps = any(map(is_stamp, cells[:20])) or all(map(_COMPACT_DATE.fullmatch, cells))
     if dates and (label.is_elapsed or not has_stamps):
         notes.append(f"{label.text!r} is taken as the time since the start, so {labels['date'].text!r} is not used")
-    elif dates and not all(map(is_missing, dates)) and all(map(_NO_REAL_DATE.search, own_dates)):
-        cells, own_dates = _with_dates(cells, dates, labels["date"]), []
     if not has_stamps:
-        if "t" in texts and _is_padded_clock(cells, label):
-            notes.append("the times are taken as plain numbers. If they are clock times, head them `Time [hhmm]`")
         return None
+    if "am/pm" in texts:
+        cells = [f"{cell} {half}" if cell else "" for cell, half in zip(cells, texts["am/pm"], strict=True)]
+    own_days = [date for date, clock in map(split_stamp, cells[:20]) if date and clock]
+    if dates and not label.is_elapsed and not all(map(is_missing, dates)) and all(map(_NO_REAL_DATE.search, own_days)):
+        cells = _with_dates(cells, dates, labels["date"])
     in_minutes = bool(re.fullmatch(r"m(m|in)?:s+(ec)?(\.\w+)?", label.unit.lower())) or seconds_in(label.unit) == 60
     times = parse_stamps(_with_hours(cells, in_minutes, label, place, notes), place)
-    stated = zone_in(" ".join(f"{labels[role].text} {labels[role].unit}" for role in ("t", "date") if role in labels))
-    is_duration = times.kind == "clock" and bool(label.is_elapsed or in_minutes or own_dates)  # As in "0 days 2:00:00".
-    return replace(
-        times,
-        kind="duration" if is_duration else times.kind,
-        zones=np.where(np.isnan(times.zones), stated, times.zones),
-    )
+    if times.kind == "clock" and (label.is_elapsed or in_minutes or own_days):  # The last as in "0 days 02:00:00".
+        times = replace(times, kind="duration")
+    stated = zone_in(" ".join(f"{labels[each].text} {labels[each].unit}" for each in ("t", "date") if each in labels))
+    return replace(times, zones=np.where(np.isnan(times.zones), stated, times.zones))
+
+
+def _with_colons(cells: list[str], label: Label, has_dates: bool, notes: list[str]) -> list[str]:
+    """Clock times such as 0850 get their colons, if the header says [hhmm] or if they stand beside dates."""
+    is_padded = _is_padded_clock(cells, label)
+    if re.fullmatch(r"hhmm(ss)?", label.unit, re.I) or (has_dates and is_padded):
+        width = len(label.unit) or len(cells[0].strip())
+        return [":".join(re.findall("..", cell.strip().zfill(width))) if cell else "" for cell in cells]
+    if is_padded:
+        notes.append("the times are taken as plain numbers. If they are clock times, head them `Time [hhmm]`")
+    return cells
 
 
 def _is_padded_clock(cells: list[str], label: Label) -> bool:
-    """Whether the cells are clock times such as 0850 or 085000. Nobody writes an elapsed time with a leading zero."""
-    digits = [cell.strip() for cell in cells]
-    is_clock = all(re.fullmatch(r"([01]\d|2[0-4])([0-5]\d){1,2}", each) for each in digits) and not label.is_elapsed
-    return is_clock and not label.unit and len(set(map(len, digits))) == 1 and min(digits) < "1"
+    """Whether the cells are clock times such as 0850 or 085000, of which some have a leading zero."""
+    if label.is_elapsed or label.unit:
+        return False
+    is_clock = all(re.fullmatch(r"([01]\d|2[0-4])([0-5]\d){1,2}", cell.strip()) for cell in cells)
+    return is_clock and len({len(cell.strip()) for cell in cells}) == 1 and min(cell.strip() for cell in cells) < "1"
 
 
 def _with_dates(clocks: list[str], dates: list[str], label: Label) -> list[str]:
@@ -186,6 +193,8 @@ def refuse_time_of_day(numbers: np.ndarray, dates: list[str], label: Label) -> N
     days, unit = len(set(by_number)), seconds_in(label.unit)
     begins_again = np.count_nonzero(by_number[1:] != by_number[:-1]) >= max(days, 1)
     too_short = unit and np.ptp(numbers) * unit < (days - 2) * DAY - HOUR
+    # The numbers could be the time of day if they begin again on another date, span too little time for the dates, or
+    # have no unit and look like 850, like an hour or like a fraction of a day.
     is_hhmm = not np.any((numbers % 1 > 0) | (numbers % 100 >= 60) | (numbers % 10_000 >= 6000) | (numbers > 240_000))
     if begins_again or too_short or (not unit and (is_hhmm or numbers.max() <= 24)):
         raise InputError(
