@@ -9,8 +9,7 @@ from tqdm import tqdm
 import jhomog
 from benchmarks.media import EXAMPLES
 from benchmarks.trials import FAMILIES, Trial
-from benchmarks.workspace import Row, Workspace
-from jhomog.numerics.arrays import rms
+from benchmarks.workspace import Row, Workspace, band_scores
 
 _LEVELS = (0.01, 0.03, 0.05)
 _POINTS = {1: (200, 4000), 2: (25, 32), 3: (8, 8)}
@@ -39,9 +38,7 @@ def _measure(family: str, draw: int) -> Row:
         "media": family,
         "draw": draw,
         "method": fit.method,
-        "error": rms(np.log(learned / coefficient)),
-        "half band": rms(np.log(high / low)) / 2,
-        "A": np.mean((low <= coefficient) & (coefficient <= high)),
+        **band_scores(*np.log([coefficient, learned, low, high])),
         "u": np.mean((bottom <= solution) & (solution <= top)),
         "constants": [
             bool(fit.parameters[k]["lo"] <= v <= fit.parameters[k]["hi"]) for k, v in (constants or {}).items()
@@ -59,7 +56,8 @@ def _line(family: str, rows: list[Row]) -> Row:
         "fits": len(rows),
         "by the mesh": sum(row["method"] == "fem" for row in rows),
         **{name: f"{np.median([row[name] for row in rows]):.2g}" for name in ("error", "half band")},
-        "A* covered": f"{np.mean([row['A'] for row in rows]):.1%}",
+        "score": f"{np.mean([row['score'] for row in rows]):.2g}",
+        "A* covered": f"{np.mean([row['covered'] for row in rows]):.1%}",
         "u0 covered": f"{np.mean([row['u'] for row in rows]):.1%}",
         "constants covered": f"{np.mean(constants):.1%}" if constants else "",
         "greatest overshoot": f"{max(row['overshoot'] for row in rows):.2f}",

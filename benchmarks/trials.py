@@ -72,6 +72,23 @@ def grains_1d(draw: int, grains: int) -> Trial:
     return Trial(_read(driven(1), medium, draw, 40, 0.001 if grains else 0.003, cells), limit)
 
 
+def uneven_grains(draw: int) -> Trial:
+    """1,000 grains of random lengths, whose resistivities are log-normal with a mean of 1. The sensors are as above."""
+    random, limit, x = np.random.default_rng([draw, 8]), smooth_medium(draw, 1), (np.arange(20_000) + 0.5) / 20_000
+    resistivities = np.exp(0.8 * random.normal(size=1000) - 0.8**2 / 2)
+    medium = limit(x) / resistivities[np.searchsorted(np.sort(random.uniform(size=999)), x)]
+    return Trial(_read(driven(1), medium, draw, 40, 0.001, len(x)), limit)
+
+
+def noisy_2d(draw: int, proportional: bool) -> Trial:
+    """60 sensors, whose noise is 30% of the readings' standard deviation, or 5% of each reading."""
+    limit = smooth_medium(draw, 2)
+    exact = _read(heated(2), limit, draw, 60, 0.0, 200)
+    readings = exact.setups[0].readings
+    noise = 0.05 * readings if proportional else 0.3 * readings.std()
+    return Trial(_with(exact, readings=readings + noise * np.random.default_rng([draw, 9]).normal(size=60)), limit)
+
+
 def _gaussian_field(draw: int, cells: int, dimension: int, eps: float) -> np.ndarray:
     """White noise smoothed over eps / 2, with unit variance."""
     white = np.random.default_rng([draw, cells]).normal(size=(cells,) * dimension)
@@ -241,9 +258,12 @@ def logs(draw: int, drifting: bool) -> Trial:
 FAMILIES: dict[str, tuple[Callable[[int], Trial], int]] = {
     "smooth, 1D": (functools.partial(smooth, dimension=1), 60),
     "smooth, 2D": (functools.partial(smooth, dimension=2), 6),
+    "30% noise, 2D": (functools.partial(noisy_2d, proportional=False), 12),
+    "proportional noise, 2D": (functools.partial(noisy_2d, proportional=True), 12),
     "100 grains, 1D": (functools.partial(grains_1d, grains=100), 24),
     "1,000 grains, 1D": (functools.partial(grains_1d, grains=1000), 24),
     "10,000 grains, 1D": (functools.partial(grains_1d, grains=10_000), 72),
+    "1,000 uneven grains, 1D": (uneven_grains, 24),
     "no grains, 1D": (functools.partial(grains_1d, grains=0), 24),
     "grains of 1/32, 2D": (functools.partial(grains_2d, eps=1 / 32), 16),
     "grains of 1/128, 2D": (functools.partial(grains_2d, eps=1 / 128), 8),

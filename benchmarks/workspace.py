@@ -70,6 +70,21 @@ def relative_error(estimate: np.ndarray, truth: np.ndarray) -> float:
     return float(np.linalg.norm(estimate - truth) / np.linalg.norm(truth))
 
 
+def band_scores(truth: np.ndarray, estimate: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Row:
+    """How good an estimate of log A and its 95% band are, over equally spaced points.
+
+    The score is the interval score: the band's width plus 40 times any miss. On average the true 95% interval has the
+    lowest, so neither a band that is too narrow nor one that is too wide does well.
+    """
+    miss = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
+    return {
+        "error": np.sqrt(np.mean((estimate - truth) ** 2)),
+        "half band": np.sqrt(np.mean((upper - lower) ** 2)) / 2,
+        "score": np.mean(upper - lower + 40 * miss),
+        "covered": np.mean(miss == 0),
+    }
+
+
 def with_noise(readings: np.ndarray, level: float, draw: int) -> np.ndarray:
     """Gaussian noise of `level` times the readings' root mean square."""
     return readings + level * np.sqrt(np.mean(readings**2)) * np.random.default_rng(draw).normal(size=len(readings))
