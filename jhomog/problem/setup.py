@@ -9,11 +9,12 @@ import numpy as np
 
 from jhomog.errors import InputError, located, one_of
 from jhomog.geometry.box import Box
-from jhomog.numerics.arrays import Array, distinct_rows, real_array, rms, tamed, tensor_points
+from jhomog.numerics.arrays import Array, rms, tamed, tensor_points
 from jhomog.problem.boundary import ZERO, Condition, inflow_conditions, parse_boundary, value_conditions, with_far_faces
 from jhomog.problem.experiment import Experiment, Readings, Unstated, column_of
 from jhomog.problem.functions import Function, constant, finite_number, number_of, sample, varies_in_time
-from jhomog.problem.measured import Profile, TimeSeries, is_first_row
+from jhomog.problem.initial import parse_initial
+from jhomog.problem.measured import TimeSeries
 from jhomog.problem.smoothness import is_smooth
 from jhomog.problem.sources import Exchange, parse_exchanges, parse_wells
 from jhomog.problem.stations import Stations
@@ -71,7 +72,7 @@ class ExperimentSetup:
         given = experiment.offset
         offset = None if is_unknown(given) else finite_number('offset, unless it is "unknown",', given)
         with located("initial"):
-            initial = _initial(experiment, scope, interior, faces, offset)
+            initial = parse_initial(experiment, scope, interior, faces, offset)
         setup = cls(
             domain,
             points,
@@ -298,51 +299,6 @@ def _interior(domain: Box) -> np.ndarray:
     if domain.is_box:
         return tensor_points([axis[1:-1] for axis in domain.axes(count)])
     return domain.interior(count**domain.dimension)
-
-
-def _initial(
-    experiment: Experiment, scope: Scope, interior: np.ndarray, faces: tuple[Condition, ...], offset: float | None
-) -> Function | None:
-    given = experiment.initial
-    if not (scope.has_time or isinstance(given, Unstated)):
-        raise InputError('a steady problem has no start. Give a storage under [coefficient], be it "unknown".')
-    if isinstance(given, str) and given.strip().lower() == "steady":
-        return None
-    if is_first_row(given) and given not in scope.unknowns:
-        return _first_row(experiment, scope.domain, faces, offset)
-    if isinstance(given, Mapping):
-        if set(given) != {"points", "values"}:
-            raise InputError('measured initial values are given as {"points": ..., "values": ...}.')
-        points = scope.domain.rows(given["points"], "point")[0]
-        return Profile.of(points, column_of("values", given["values"], len(points)))
-    initial = scope.function(given, "initial", "initial value")
-    sample("the initial value", initial, interior)
-    return initial
-
-
-def _first_row(experiment: Experiment, domain: Box, faces: tuple[Condition, ...], offset: float | None) -> Profile:
-    """The profile through what the sensors and the faces' series read at the start, whatever the window is."""
-    if experiment.readings is None or experiment.times is None or offset is None:
-        raise InputError('"first" needs a log of readings whose offset is known. Otherwise give the initial values.')
-    times = real_array("the times", experiment.times)
-    points, readings, _, shifted = Readings.of(
-        replace(experiment, times=times - times.min(), window=None), domain, True
-    )
-    assert shifted is not None
-    places, sensors = distinct_rows(points)
-    known = []
-    for k, place in enumerate(places):
-        own, values = shifted[sensors == k] + times.min(), readings[sensors == k] - offset
-        steps = np.diff(np.unique(own))
-        if own.min() > (1.001 * np.median(steps) if len(steps) else 0):  # A logger may be one row late.
-            raise InputError(
-                f'"first" needs readings at t = 0, and at {domain.describe(place)} the first is at t = {own.min():g}. '
-                "Let `start` be that time, or give the initial values as a table."
-            )
-        known.append((place[None], np.interp(0, np.sort(own), values[np.argsort(own, kind="stable")])))
-    measured = [each for each in value_conditions(faces) if isinstance(each.data, TimeSeries)]
-    known += [(each.points(domain, 9), number_of(each.data)) for each in measured]
-    return Profile.of(np.vstack([at for at, _ in known]), np.concatenate([np.full(len(at), u) for at, u in known]))
 
 
 def _leaks_far_away(domain: Box, source: Function, exchanges: tuple[Exchange, ...]) -> bool:
