@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from jhomog.errors import InputError, whole_number
-from jhomog.problem.functions import finite_number
+from jhomog.numerics.arrays import finite_number
 from jhomog.training.gradient_stages import AdamStage, LBFGSStage
 from jhomog.training.least_squares_stages import ChoosePrior, GaussNewtonStage, Settle
 from jhomog.training.own_stages import OwnStage

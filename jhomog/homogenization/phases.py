@@ -9,8 +9,7 @@ import numpy as np
 
 from jhomog.errors import InputError, JhomogWarning
 from jhomog.homogenization.cells import Cells, commonest_colours
-from jhomog.numerics.arrays import real_array
-from jhomog.problem.functions import finite_number
+from jhomog.numerics.arrays import finite_number, real_array
 
 _NUMBER = r"\s*([-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 _PHASE = re.compile(rf"(?:{_NUMBER}(?:(?:-|:|\.\.){_NUMBER})?|([#a-zA-Z][^=]*))={_NUMBER}")

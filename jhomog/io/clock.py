@@ -16,7 +16,7 @@ from jhomog.errors import InputError, located, one_of
 from jhomog.io.stamps import DAY, HOUR, ORDERS
 from jhomog.io.time_zones import TimeZones
 from jhomog.io.times import Log, Times, parse_stamps
-from jhomog.problem.functions import finite_number
+from jhomog.numerics.arrays import finite_number
 
 _KINDS = {"number": "elapsed times", "duration": "durations", "clock": "clock times", "date": "dates"}
 _SWAPPED = (
@@ -176,12 +176,13 @@ def _orders(dated: list[Times], stated: str | None) -> tuple[list[int], list[str
         raise InputError(f"the dates cannot all be {wanted}, or write them as 2024-05-31.")
     orders = [k for k in orders if not any(np.array_equal(values[j], values[k]) for j in orders if j < k)]
     has_dots, steps = any(times.has_dots for times in dated), np.diff(values)
+    gaps = np.abs(steps)
+    is_short = gaps < DAY
 
     def differ(j: int, k: int) -> bool:
         return not np.allclose(steps[j], steps[k], rtol=0, atol=1e-3)
 
     def rules_out(j: int, k: int) -> bool:
-        gaps, is_short = np.abs(steps), np.abs(steps) < DAY
         if (gaps[k] > 360 * DAY).any() and is_short[j][gaps[k] > 360 * DAY].all():
             return True
         if ((steps[k] < -360 * DAY) & (steps[j] > 0)).any() and 10 * np.ptp(values[j]) < np.ptp(values[k]):

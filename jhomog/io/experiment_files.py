@@ -72,7 +72,8 @@ class ExperimentFiles:
                     given_column(column)
         wanted = self._readings or (has_time and all(files.path(name).is_file() for name, _ in names))
         series: list[tuple[Mapping[str, Any], str]] = []
-        map_series({key: getattr(entry, key) for key in _DRIVES}, lambda given, key: series.append((given, key)))
+        self._drives = {key: getattr(entry, key) for key in _DRIVES}
+        map_series(self._drives, lambda given, key: series.append((given, key)))
         self.tables = self._read(names, [given for given, _ in series]) if wanted and names else {}
         self._series = {str(given): self._read_series(given, key) for given, key in series}
 
@@ -174,14 +175,13 @@ class ExperimentFiles:
                 joined[key] = np.concatenate([getattr(each, part) for each in tables])
         return joined
 
-    def _drive(self, clock: Clock | None, times: np.ndarray | None, given: Mapping[str, Any], key: str) -> Any:
+    def _drive(self, clock: Clock | None, time_count: int, given: Mapping[str, Any], key: str) -> Any:
         """A series as an Experiment takes it. In a steady state it is its mean over the window."""
         assert clock is not None
         series = self._series[str(given)]
         if not self._has_time and clock.window is not None:
             return series.mean(clock.elapsed[series.log], clock.window)
-        count = 0 if times is None else len(np.unique(times))
-        return series.over_time(clock.elapsed[series.log], count, self._files.notes[series.log.name])
+        return series.over_time(clock.elapsed[series.log], time_count, self._files.notes[series.log.name])
 
     def _initial(self) -> Any:
         """The key `initial`, with the points and the values of a table in place of its name."""
@@ -208,7 +208,8 @@ class ExperimentFiles:
         ]
         clock = self._clock(logs)
         times = np.concatenate([clock.elapsed[log] for log in logs]) if clock and logs else None
-        drives = {key: map_series(getattr(entry, key), functools.partial(self._drive, clock, times)) for key in _DRIVES}
+        time_count = len(np.unique(times)) if times is not None and self._series else 0
+        drives = map_series(self._drives, functools.partial(self._drive, clock, time_count))
         drives["exchange"] = self._files.inline(drives["exchange"], "along")
         time_units = [each.time_unit for each in tables] + [each.time_unit for each in self._series.values()]
         return Experiment(

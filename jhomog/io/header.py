@@ -22,19 +22,8 @@ _SYNONYMS = {
     "r": ["radius", "radial", "radialposition", "radialdistance", "rcoordinate", "rho"],
     "A": ["k", "conductivity", "thermalconductivity", "lambda", "λ", "transmissivity", "t", "permeability", "value"],
     "ring": [],
-    "t": [
-        "time",
-        "timestamp",
-        "datetime",
-        "date/time",
-        "dateandtime",
-        "zeit",
-        "uhrzeit",
-        "clock",
-        "clocktime",
-        "xvalue",
-    ]
-    + ["seconds", "minutes", "hours", "days"],
+    "t": ["time", "timestamp", "datetime", "date/time", "dateandtime", "zeit", "uhrzeit", "clock", "clocktime"]
+    + ["xvalue", "seconds", "minutes", "hours", "days"],
     "date": ["datum", "day", "doy"],
     "ms": [],
     "am/pm": ["ampm"],

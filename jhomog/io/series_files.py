@@ -39,9 +39,12 @@ class SeriesFile:
         options = {key: given[key] for key in SERIES_OPTIONS if key in given}
         return cls(log, columns.values["series"], options, columns.units["series"], columns.units["t"], columns.notes)
 
+    def _stated(self, elapsed: np.ndarray) -> dict[str, Any]:
+        return {"times": elapsed, "values": self.values, **self.options}
+
     def over_time(self, elapsed: np.ndarray, readings: int, notes: list[str]) -> dict[str, Any]:
         """The series as an Experiment takes it. The log has its readings at so many different times."""
-        stated = {"times": elapsed, "values": self.values, **self.options}
+        stated = self._stated(elapsed)
         with located(self.log.name):
             series = TimeSeries.of(stated)
         if repeats := np.isin(series.jumps, series.times[1:][np.diff(series.times) == 0]).sum():
@@ -53,7 +56,7 @@ class SeriesFile:
     def mean(self, elapsed: np.ndarray, window: list[float]) -> float:
         """The value that stands for the series in a steady state."""
         with located(self.log.name):
-            return TimeSeries.of({"times": elapsed, "values": self.values, **self.options}).mean(*np.resize(window, 2))
+            return TimeSeries.of(self._stated(elapsed)).mean(*np.resize(window, 2))
 
 
 def map_series(given: Any, function: Callable[[Mapping[str, Any], str], Any], key: str = "") -> Any:

@@ -89,11 +89,11 @@ class TimeZones:
         if self._zone or not local:
             return []
         every = np.unique(np.concatenate([*local.values(), [start]]))
-        changes = {change for name in _SAMPLE_ZONES for change in _changes(zoneinfo.ZoneInfo(name), every)}
+        changes = sorted({change for name in _SAMPLE_ZONES for change in _changes(zoneinfo.ZoneInfo(name), every)})
         for log, own in local.items():
             for run in log.runs_as_logged(own) if changes else ():
                 with located(log.name):
-                    _refuse_jumps(own[run], log.lines[run], sorted(changes))
+                    _refuse_jumps(own[run], log.lines[run], changes)
         could_hide = any((change.lies_in_steps(every) & (np.diff(every) > HOUR)).any() for change in changes)
         return ["the clock is taken not to follow daylight saving. If it does, give its `timezone`"] * could_hide
 
@@ -119,10 +119,12 @@ def _has_offset(zone: datetime.tzinfo, offset: float, utc: float) -> bool:
 
 def _changes(zone: datetime.tzinfo, times: np.ndarray) -> Iterator[_Change]:
     """The changes of the zone's clock, from two days before the first of the times to two days after the last."""
-    for day in range(int(times.min() // DAY) - 2, int(times.max() // DAY) + 3):
-        seconds = range(day * int(DAY), (day + 1) * int(DAY) + 1)
-        before, after = _offset_at(zone, seconds[0]), _offset_at(zone, seconds[-1])
+    day = int(DAY)
+    midnights = range((int(times.min() // DAY) - 2) * day, (int(times.max() // DAY) + 4) * day, day)
+    offsets = [_offset_at(zone, midnight) for midnight in midnights]
+    for midnight, before, after in zip(midnights, offsets, offsets[1:], strict=False):
         if before != after:
+            seconds = range(midnight, midnight + day + 1)
             moment = seconds[bisect.bisect(seconds, False, key=functools.partial(_has_offset, zone, after))]
             yield _Change(moment + min(before, after), moment + max(before, after), after - before)
 

@@ -45,6 +45,16 @@ def real_array(what: str, values: Any) -> np.ndarray:
         raise InputError(f"{what} must be real numbers in a rectangular array.") from None
 
 
+def finite_number(what: str, value: Any) -> float:
+    try:
+        if not isinstance(value, bool | str) and np.ndim(value) == 0 and np.isfinite(float(value)):
+            return float(value)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    refuse_tracers(what, value)
+    raise InputError(f"{what} must be a finite number, not {str(value)[:60]!r}.")
+
+
 def tensor_points(axes: Sequence[np.ndarray]) -> np.ndarray:
     """Every combination of the axes' values, as rows; the last axis runs fastest."""
     if not axes:

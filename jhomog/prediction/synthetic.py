@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from jhomog.errors import InputError, JhomogWarning, whole_number
-from jhomog.numerics.arrays import generator, real_array, rms, tensor_points
+from jhomog.numerics.arrays import finite_number, generator, real_array, rms, tensor_points
 from jhomog.prediction.forward import solve
-from jhomog.problem.functions import finite_number
 from jhomog.problem.problem import Problem, restated
 
 LEAST_CELLS_PER_PERIOD = 10

@@ -8,8 +8,7 @@ import numpy as np
 
 from jhomog.errors import InputError
 from jhomog.geometry.box import Box
-from jhomog.numerics.arrays import real_array
-from jhomog.problem.functions import finite_number
+from jhomog.numerics.arrays import finite_number, real_array
 
 
 class Unstated(int):

@@ -9,7 +9,7 @@ import numpy as np
 
 from jhomog.errors import InputError
 from jhomog.geometry.box import AXES, describe
-from jhomog.numerics.arrays import Array, real_array, refuse_tracers
+from jhomog.numerics.arrays import Array, finite_number, real_array
 from jhomog.problem.formula import TIME, Formula
 from jhomog.problem.measured import Profile, TimeSeries
 
@@ -95,16 +95,6 @@ def _argument_names(value: Any) -> list[str]:
 def constant(value: Any) -> Formula:
     number = finite_number("the value", value)
     return Formula(repr(number), (("number", number),))
-
-
-def finite_number(what: str, value: Any) -> float:
-    try:
-        if not isinstance(value, bool | str) and np.ndim(value) == 0 and np.isfinite(float(value)):
-            return float(value)
-    except (TypeError, ValueError, OverflowError):
-        pass
-    refuse_tracers(what, value)
-    raise InputError(f"{what} must be a finite number, not {str(value)[:60]!r}.")
 
 
 def sample(what: str, function: Callable[[Array], Array], points: np.ndarray) -> np.ndarray:

@@ -7,8 +7,8 @@ import numpy as np
 
 from jhomog.errors import InputError, one_of
 from jhomog.geometry.box import Box
-from jhomog.numerics.arrays import real_array
-from jhomog.problem.functions import Function, finite_number, number_of
+from jhomog.numerics.arrays import finite_number, real_array
+from jhomog.problem.functions import Function, number_of
 from jhomog.problem.unknowns import Scope
 
 DEFAULT_SHARE = 0.05

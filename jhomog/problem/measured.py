@@ -3,13 +3,12 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from jhomog.errors import InputError, one_of
-from jhomog.numerics.arrays import distinct_rows, real_array
+from jhomog.numerics.arrays import distinct_rows, finite_number, real_array
 from jhomog.problem.formula import TIME
 
 SERIES_OPTIONS = ("scale", "steps", "before")
@@ -45,12 +44,8 @@ class TimeSeries:
         times, values = (real_array(f"the series' {key}", given[key]).ravel() for key in ("times", "values"))
         if len(times) != len(values) or not len(times) or not np.isfinite([times, values]).all():
             raise InputError("a series needs a finite value for each of its times, which must be finite too.")
-        scale, steps, before = given.get("scale", 1), given.get("steps", False), given.get("before")
-        numbers = [scale] if before is None else [scale, before]
-        if not all(
-            isinstance(each, Real) and not isinstance(each, bool) and np.isfinite(float(each)) for each in numbers
-        ):
-            raise InputError("a series' `scale` and `before` must be finite numbers.")
+        scale, steps = finite_number("a series' `scale`", given.get("scale", 1)), given.get("steps", False)
+        before = None if given.get("before") is None else finite_number("a series' `before`", given["before"])
         if not isinstance(steps, bool | np.bool_):
             raise InputError(f"a series' `steps` is true or false, not {steps!r}.")
         oldest_first = np.arange(len(times))[:: -1 if times[0] > times[-1] else 1]

@@ -10,9 +10,9 @@ import numpy as np
 from jhomog.errors import InputError, located, whole_number
 from jhomog.geometry.box import Box
 from jhomog.geometry.domains import domain_of
+from jhomog.numerics.arrays import finite_number
 from jhomog.problem.coefficient import CoefficientForm
 from jhomog.problem.experiment import Experiment
-from jhomog.problem.functions import finite_number
 from jhomog.problem.knowledge import parse_bounds, parse_contacts, parse_measured
 from jhomog.problem.setup import ExperimentSetup
 from jhomog.problem.storage import has_storage, parse_storage

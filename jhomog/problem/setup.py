@@ -9,10 +9,10 @@ import numpy as np
 
 from jhomog.errors import InputError, located, one_of
 from jhomog.geometry.box import Box
-from jhomog.numerics.arrays import Array, rms, tamed, tensor_points
+from jhomog.numerics.arrays import Array, finite_number, rms, tamed, tensor_points
 from jhomog.problem.boundary import ZERO, Condition, inflow_conditions, parse_boundary, value_conditions, with_far_faces
 from jhomog.problem.experiment import Experiment, Readings, Unstated, column_of
-from jhomog.problem.functions import Function, constant, finite_number, number_of, sample, varies_in_time
+from jhomog.problem.functions import Function, constant, number_of, sample, varies_in_time
 from jhomog.problem.initial import parse_initial
 from jhomog.problem.measured import TimeSeries
 from jhomog.problem.smoothness import is_smooth

@@ -9,9 +9,9 @@ import numpy as np
 
 from jhomog.errors import InputError, located, one_of
 from jhomog.geometry.box import Box
-from jhomog.numerics.arrays import Array, namespace
+from jhomog.numerics.arrays import Array, finite_number, namespace
 from jhomog.problem.formula import RESERVED, TIME, Formula
-from jhomog.problem.functions import Function, as_function, finite_number, number_of
+from jhomog.problem.functions import Function, as_function, number_of
 
 _LOG_SPREAD = 5.0
 _FREE_SPREAD = 100.0
