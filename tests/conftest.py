@@ -64,6 +64,22 @@ def rod_file(tmp_path):
 
 
 @pytest.fixture
+def read_experiment(tmp_path):
+    """Write an experiment with these keys and CSV files, and read it as a problem."""
+
+    def problem(keys, storage="storage = 1", **files):
+        for name, text in files.items():
+            (tmp_path / f"{name}.csv").write_text(text, encoding="utf-8")
+        data = "" if "data" in keys else 'data = "log.csv"'
+        (tmp_path / "problem.toml").write_text(
+            f"domain.x = [0, 1]\n[coefficient]\n{storage}\n[[experiment]]\n{data}\n{keys}"
+        )
+        return jhomog.read_problem(tmp_path / "problem.toml")
+
+    return problem
+
+
+@pytest.fixture
 def command(capsys):
     """Run `jhomog` in this process, for (status, output, errors)."""
 

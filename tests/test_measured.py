@@ -57,7 +57,7 @@ def test_a_steady_start_takes_the_value_before_the_first_row():
 
 @pytest.mark.parametrize("more", [{"steps": 1}, {"scale": "2"}, {"before": np.nan}, {"step": True}])
 def test_a_series_with_a_wrong_option_is_refused(more):
-    with pytest.raises(InputError, match="step|scale"):
+    with pytest.raises(InputError, match=next(iter(more))):
         jhomog.Problem((0, 1), jhomog.Experiment(source={"times": [0, 1], "values": [1, 2], **more}), storage=1)
 
 
