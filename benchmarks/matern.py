@@ -42,9 +42,13 @@ class Process(NamedTuple):
 
 
 class Medium(NamedTuple):
-    """The readings of one medium, with its true log A at the `nodes` and the oracle's mean and standard deviation."""
+    """The readings of one medium, with its true log A at the `nodes` and the oracle's mean and standard deviation.
+
+    `told` is the same problem with the true process and the true noise stated.
+    """
 
     problem: jhomog.Problem
+    told: jhomog.Problem
     nodes: np.ndarray
     truth: np.ndarray
     estimate: np.ndarray
@@ -74,7 +78,9 @@ def medium(dimension: int, draw: int, cells: int | None = None) -> Medium:
         for each, drive, own in zip(forward.experiments, drives, np.split(readings, len(drives)), strict=True)
     ]
     best = oracle.posterior(lattice, drives, readings, noise, process.mean, root)
-    return Medium(jhomog.Problem(forward.domain.bounds, experiments), lattice.nodes, truth, *best)
+    stated = [dataclasses.replace(each, noise=own) for each, own in zip(experiments, noise[::count], strict=True)]
+    told = jhomog.Problem(forward.domain.bounds, stated, prior=process._asdict() | {"mean": np.exp(process.mean)})
+    return Medium(jhomog.Problem(forward.domain.bounds, experiments), told, lattice.nodes, truth, *best)
 
 
 def oracle_scores(drawn: Medium) -> Row:
@@ -85,10 +91,10 @@ def oracle_scores(drawn: Medium) -> Row:
 def _measure(dimension: int, draw: int) -> list[Row]:
     drawn = medium(dimension, draw)
     rows = [{"estimator": "oracle", **oracle_scores(drawn)}]
-    for method in ("auto", "fem"):
-        fit = jhomog.fit(drawn.problem, method=method)
+    for name, method in (("auto", "auto"), ("fem", "fem"), ("told", "auto")):
+        fit = jhomog.fit(drawn.told if name == "told" else drawn.problem, method=method)
         logs = np.log([fit.coefficient(drawn.nodes), *fit.coefficient_band(drawn.nodes)])
-        rows.append({"estimator": method, "engine": fit.method, **band_scores(drawn.truth, *logs)})
+        rows.append({"estimator": name, "engine": fit.method, **band_scores(drawn.truth, *logs)})
     ratios = ("error", "score")
     return [
         {"dimension": dimension, "draw": draw, **row, **{f"{name} ratio": row[name] / rows[0][name] for name in ratios}}

@@ -42,10 +42,12 @@ def _compare(make: Callable[[], jhomog.Problem] | str, options: tuple[str, ...],
 def run(space: Workspace, against: Path | None, data: Path | None) -> None:
     """`against` is a checkout of the other version, which runs in this environment."""
     cases: dict[str, tuple[Callable[[], jhomog.Problem] | str, tuple[str, ...], Path | None]] = {
+        "4.1, no noise": (lambda: jhomog.examples.locally_periodic().problem, (), against),
         "4.3, no noise": (lambda: jhomog.examples.nonperiodic_2d().problem, _PINN, against),
         "4.3, 5% noise": (lambda: jhomog.examples.nonperiodic_2d(0.05).problem, _PINN, against),
         "anisotropic_plate": ("anisotropic_plate", _PINN, against),
         "pumping_test": ("pumping_test", (), against),
+        "recovery_test": ("recovery_test", (), against),
         "100 experiments in 1D": (_many_experiments, (), None),
     }
     if data:

@@ -215,8 +215,10 @@ def test_a_contact_step_is_a_poor_fit(count):
     x = (np.arange(count) + 0.5) / count / 10
     readings = 60 - 5e4 * x / 167 - 10 * (x > 0.05) + 0.05 * np.random.default_rng(0).normal(size=count)
     test = Experiment(x, readings, boundary={"x_min": {"flux": 5e4}, "x_max": "unknown"})
-    with pytest.warns(jhomog.JhomogWarning, match="poor_fit"):
-        jhomog.fit(Problem((0, 0.1), test, varies_with=[]))
+    with pytest.warns(jhomog.JhomogWarning):
+        fit = jhomog.fit(Problem((0, 0.1), test, varies_with=[]))
+    assert {warning.code for warning in fit.warnings} - {"stray_readings"} == {"poor_fit"}
+    assert all(abs(each["at"][0] - 0.05) < 0.1 / count for each in fit.summary["experiments"][0]["strays"])
 
 
 @pytest.mark.parametrize("stated", [0.005, None])

@@ -1,65 +1,12 @@
 import numpy as np
 import pytest
 from conftest import rod, rod_solution
-from scipy import stats
 
 import jhomog
 from jhomog.inference.bands import SolutionError
-from jhomog.inference.error_model import ErrorModel, Whitening
-from jhomog.inference.leave_out import LeaveOut
-from jhomog.inference.linearization import Linearization
-from jhomog.inference.posterior import Member, Posterior, condition, marginals, most_probable
-from jhomog.inference.prior import Prior, PriorSetting
 from jhomog.inference.ripple import without_ripples
-from jhomog.inference.scan import _Likelihood
-from jhomog.numerics.grid import Grid
-from jhomog.numerics.least_squares import compress
-from jhomog.problem.parameters import ParameterLayout
 
 X = np.linspace(0.02, 0.98, 25)
-
-
-@pytest.mark.parametrize(("count", "layers"), [(4, 2), (30, 2), (4, 40)])
-def test_evidence_is_the_gaussian_density(count, layers):
-    random = np.random.default_rng(0)
-    modes, layer, data = random.normal(size=(12, count)), random.normal(size=(12, layers)), random.normal(size=12)
-    log_det, squares = _Likelihood(layer, data, np.array([0.1, 2, 3]), np.array([0, 0.7])).terms(modes)
-    density = stats.multivariate_normal(cov=np.eye(12) + 4 * modes @ modes.T + 0.49 * layer @ layer.T).logpdf(data)
-    assert -(log_det[1, 1] + squares[1, 1] + 12 * np.log(2 * np.pi)) / 2 == pytest.approx(density)
-
-
-def test_posterior_is_the_kalman_update():
-    random = np.random.default_rng(0)
-    jacobian, root, data = random.normal(size=(40, 6)), random.normal(size=(6, 4)), random.normal(size=40)
-    prior = root @ root.T
-    gain = prior @ jacobian.T @ np.linalg.inv(np.eye(40) + jacobian @ prior @ jacobian.T)
-    rows = compress(np.split(np.column_stack([jacobian, data]), 4))
-    mean, factor = condition(rows[:, :-1], rows[:, -1], root)
-    np.testing.assert_allclose(mean, gain @ data)
-    np.testing.assert_allclose(factor @ factor.T, prior - gain @ jacobian @ prior, atol=1e-12)
-
-
-def test_few_readings_under_a_large_prior():
-    """The short cuts for that case, against the Kalman update of each member of a mixture."""
-    random = np.random.default_rng(0)
-    layout = ParameterLayout(rod(count=6), Grid((np.linspace(0, 1, 40),), 3))
-    rows = random.normal(size=(6, layout.size + 1))
-    model = Linearization(layout, layout.centre, [rows], np.zeros((6, 1)), np.zeros(6))
-    whitening, prior = Whitening(model, ErrorModel(np.ones(1), 0.0, 0.0, np.zeros(6))), Prior(layout, ("rough",))
-    members = [Member(w, PriorSetting("rough", n, a), 1, 0) for w, n, a in [(0.2, 1, 0.3), (0.3, 1, 2), (0.5, 0.2, 1)]]
-    mean, moment, jacobian, data = 0, 0, rows[:, :-1], rows[:, -1]
-    for member in members:
-        root = prior.root(member.setting)
-        gain = root @ root.T @ jacobian.T @ np.linalg.inv(np.eye(6) + jacobian @ root @ root.T @ jacobian.T)
-        own, covariance = gain @ data, (root - gain @ jacobian @ root) @ root.T
-        np.testing.assert_allclose(marginals(jacobian, data, root), [own, np.diag(covariance)], atol=1e-9)
-        np.testing.assert_allclose(root @ most_probable(jacobian @ root, data), own, atol=1e-9)
-        mean, moment = mean + member.weight * own, moment + member.weight * (covariance + np.outer(own, own))
-    found = Posterior.of(whitening, prior, members)
-    np.testing.assert_allclose(found.mean - layout.centre, mean, atol=1e-9)
-    np.testing.assert_allclose(found.covariance, moment - np.outer(mean, mean), atol=1e-9)
-    root = found.error_root(layout.centre)
-    np.testing.assert_allclose(root @ root.T, moment, atol=1e-8)
 
 
 @pytest.mark.parametrize(("decay", "solves"), [(1.0, 96), (0.1, 600)])
@@ -77,36 +24,6 @@ def test_the_error_of_u_follows_few_directions_only_where_they_suffice(decay, so
     found = SolutionError.of(response, lambda z: rough, np.zeros((0, 600)), None)
     assert asked == [solves]
     np.testing.assert_allclose(found.spread, np.linalg.norm(exact, axis=1), rtol=0.02)
-
-
-def small_whitening(strays):
-    random = np.random.default_rng(0)
-    layout = ParameterLayout(rod(count=12), Grid((np.linspace(0, 1, 4),), 3))
-    blocks = [random.normal(size=(12, layout.size + 1))]
-    blocks[0][strays, -1] += 1000
-    model = Linearization(layout, layout.centre, blocks, random.normal(size=(12, 5)), random.uniform(size=12))
-    errors = ErrorModel(np.array([0.8]), 0.5, 0.3, np.zeros(12))
-    covariance = np.diag(0.64 + 0.25 * model.slopes) + 0.09 * model.grain_modes @ model.grain_modes.T
-    return Whitening(model, errors), covariance, blocks[0]
-
-
-def test_whitening_is_the_dense_covariance():
-    whitening, covariance, rows = small_whitening([])
-    white = np.column_stack(whitening.rows())
-    np.testing.assert_allclose(white.T @ white, rows.T @ np.linalg.solve(covariance, rows), atol=1e-10)
-    np.testing.assert_allclose(whitening.solve(rows), np.linalg.solve(covariance, rows), atol=1e-10)
-    assert whitening.log_det() == pytest.approx(np.linalg.slogdet(covariance)[1])
-
-
-def test_leaving_out_is_conditioning_on_the_rest():
-    whitening, covariance, rows = small_whitening([4])
-    root = 0.2 * np.eye(rows.shape[1] - 1)
-    covariance += rows[:, :-1] @ root @ root.T @ rows[:, :-1].T
-    left_out, rest = LeaveOut(whitening, root), np.arange(12) != 4
-    predicted = covariance[4, rest] @ np.linalg.solve(covariance[rest][:, rest], rows[rest, -1])
-    np.testing.assert_allclose(left_out.take_out_strays(), ~rest * (rows[4, -1] - predicted) ** 2)
-    precision = np.linalg.inv(covariance[rest][:, rest])
-    np.testing.assert_allclose(left_out.scores[rest], precision @ rows[rest, -1] / np.sqrt(np.diag(precision)))
 
 
 def test_bands_cover_the_truth():

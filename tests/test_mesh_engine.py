@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from conftest import error, rod
+from conftest import error
 
 import jhomog
 from jhomog import Experiment, Problem
@@ -122,29 +122,12 @@ def test_auto_compiles_no_network_for_blocks(blocks):
     assert set(events) == {"mesh fit", "bands"}
 
 
-def test_auto_gives_the_networks_up_after_one_round_if_the_first_look_misses(blocks, monkeypatch):
-    monkeypatch.setattr("jhomog.fitting.api.looks_too_fine", lambda problem: False)
-    events = []
-
-    def until_the_mesh(event):
-        events.append(event.stage)
-        if event.stage == "mesh fit":
-            raise RuntimeError("far enough")
-
-    with pytest.raises(RuntimeError, match="far enough"):
-        jhomog.fit(blocks, restarts=1, progress=until_the_mesh)
-    assert events == ["compiling", "Gauss-Newton", "choose_prior", "mesh fit"]
-
-
-def test_a_false_alarm_from_the_first_look_still_trains_the_networks(monkeypatch, rod_fit):
-    monkeypatch.setattr("jhomog.fitting.api.looks_too_fine", lambda problem: True)
-    np.testing.assert_array_equal(jhomog.fit(rod()).coefficient([0.2, 0.7]), rod_fit.coefficient([0.2, 0.7]))
-
-
-def test_a_mesh_fit_that_was_set_aside_is_not_made_again(monkeypatch):
-    monkeypatch.setattr("jhomog.fitting.api.looks_too_fine", lambda problem: True)
-    monkeypatch.setattr("jhomog.fitting.api.outgrows_network", lambda estimate, warnings: "a late reason")
+def test_a_false_alarm_from_the_first_look_still_trains_the_networks(monkeypatch):
+    """The networks then leave for the mesh too, and the mesh fit that was set aside is not made again."""
+    reasons = iter(["", "a first look", "", "a late reason"])
+    monkeypatch.setattr("jhomog.fitting.api.mesh_reason", lambda *known: next(reasons))
+    plate = jhomog.synthesize(Problem(SQUARE, Experiment(source=10)), "1 + x", sensors=60, noise=0.01)
     stages = []
-    fit = jhomog.fit(rod(), progress=lambda event: stages.append(event.stage))
-    assert fit.method == "fem" and "mesh fit" not in stages[stages.index("compiling") :]
-    np.testing.assert_array_equal(fit.coefficient([0.2, 0.7]), jhomog.fit(rod(), method="fem").coefficient([0.2, 0.7]))
+    fit = jhomog.fit(plate, restarts=1, progress=lambda event: stages.append(event.stage))
+    assert (fit.method, fit.summary["reason"], stages[0]) == ("fem", "a late reason", "mesh fit")
+    assert "mesh fit" not in stages[stages.index("compiling") :]

@@ -65,6 +65,12 @@ def test_poor_fit(changes, words):
     assert (fit.method, fit.summary["reason"]) == ("fem", "the PINN fitted the readings poorly")
 
 
+@pytest.mark.parametrize("method", ["pinn", "fem"])
+def test_understated_noise_does_not_pass_for_grains(method):
+    fit = warned(rod(stated=1e-4), "poor_fit", "times the stated noise", method=method)
+    assert (fit.summary["evidence"]["reported"], fit.summary["grains"]["tau"]) == ("understated noise", 0)
+
+
 def test_honest_stated_noise_is_no_poor_fit():
     assert jhomog.fit(rod(stated=6e-4)).warnings == []
 

@@ -7,8 +7,8 @@ import numpy as np
 from jhomog.diagnostics.fitted import FittedErrors, FittedModel
 from jhomog.errors import JhomogWarning
 from jhomog.fem.grains import GrainProbe
-from jhomog.inference.posterior import condition
-from jhomog.inference.prior import FREE_SPREAD
+from jhomog.inference.defaults import FREE_SPREAD
+from jhomog.inference.gaussian import condition
 from jhomog.problem.parameters import ParameterLayout
 from jhomog.problem.problem import with_setups
 from jhomog.problem.setup import ExperimentSetup

@@ -6,7 +6,7 @@ import numpy as np
 
 from jhomog.diagnostics.fitted import FittedModel
 from jhomog.errors import JhomogWarning
-from jhomog.inference.prior import FREE_SPREAD, SCALE_SPREAD
+from jhomog.inference.defaults import FREE_SPREAD, SCALE_SPREAD
 
 _LOOSE = 0.2
 """A number is not determined if it keeps this share of its broad prior's standard deviation."""

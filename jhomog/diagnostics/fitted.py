@@ -21,7 +21,7 @@ class FittedErrors:
         deviations: The standard deviation of each sensor group's independent error.
         is_outlier: Whether each sensor group was weighed down.
         typical: The standard deviation of a typical group's error in each experiment, with a log's drift.
-        apparent_noise: The noise that each experiment would be found to have if none were stated.
+        apparent_noise: Each experiment's independent error as the evidence finds it, whatever noise was stated.
         boundary_layer: The prior standard deviation of the shift in the boundary values.
         has_grains: Whether random grains explain the correlated part of the residuals.
     """

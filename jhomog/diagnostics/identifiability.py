@@ -6,14 +6,14 @@ from scipy.spatial import KDTree
 from jhomog.diagnostics.fitted import FittedModel
 from jhomog.errors import JhomogWarning
 from jhomog.inference.bands import LEFT_TO_PRIOR
-from jhomog.inference.evidence import UNSEEN_NOISE
-from jhomog.inference.posterior import marginals
-from jhomog.inference.prior import Prior, PriorSetting
+from jhomog.inference.defaults import UNSEEN_NOISE
+from jhomog.inference.gaussian import marginals
+from jhomog.inference.prior import Prior, Process
 from jhomog.problem.problem import Problem
 
-_REFERENCE_AMPLITUDE, _REFERENCE_LENGTH = 0.5, 0.35
+_REFERENCE_AMPLITUDE, _REFERENCE_LENGTH = 0.5, 0.175
 """The fixed prior against which the narrowing is measured: the standard deviation of log A, and its correlation length
-if the observed region is 2 wide."""
+as a share of the observed region."""
 _UNWATCHED = 0.6
 """A point far from every sensor counts as left to the prior unless it is narrowed by this much. That is more than is
 asked of other points, because only the prior's smoothness carries the readings there."""
@@ -31,8 +31,8 @@ def narrowing(fitted: FittedModel) -> np.ndarray:
     The prior is a fixed one. That which the evidence chose would not do, because a very smooth prior narrows the bands
     even where there are no readings.
     """
-    prior, rows = Prior(fitted.layout, ()), fitted.information
-    root = prior.root(PriorSetting("matern", _REFERENCE_LENGTH * prior.extent, _REFERENCE_AMPLITUDE))
+    prior, rows = Prior(fitted.layout), fitted.information
+    root = prior.root(Process(_REFERENCE_AMPLITUDE, _REFERENCE_LENGTH * prior.extent, 2.5))
     _, variances = marginals(rows, np.zeros(len(rows)), root)
     return np.clip(1 - fitted.layout.components(np.sqrt(variances)) / _REFERENCE_AMPLITUDE, 0, 1)
 
@@ -84,7 +84,8 @@ def not_identifiable(fitted: FittedModel, narrowed: np.ndarray) -> list[JhomogWa
         f"The readings leave {shares} of the domain to the prior{within}. "
         "Values there are assumptions, not measurements; see the map in the report. Add sensors there, "
         "measure a flux, add an experiment that drives the flow another way, or give A fewer unknowns with `kind` or "
-        "`varies_with`."
+        "`varies_with`. The bands take the medium there to be like the rest. A strong lens that hides there can put A "
+        "outside them even near the sensors, so if one is possible, state a `prior` with its length and spread."
     )
     return [JhomogWarning("not_identifiable", message)]
 

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from jhomog.diagnostics.fitted import FittedModel
 from jhomog.errors import JhomogWarning
-from jhomog.inference.error_model import NOISE_FLOOR
+from jhomog.inference.defaults import NOISE_FLOOR
 from jhomog.numerics.arrays import rms, tensor_points
 from jhomog.problem.setup import ExperimentSetup
 

@@ -1,6 +1,7 @@
 """The one entry point: a problem with readings in, a Fit out."""
 
 import contextlib
+import functools
 import os
 import time
 from collections.abc import Callable, Sequence
@@ -12,8 +13,8 @@ from jhomog.errors import ConvergenceError, InputError, located, one_of
 from jhomog.fitting.conclusion import conclude, deliver
 from jhomog.fitting.estimate import Estimate
 from jhomog.fitting.fit import Fit
-from jhomog.fitting.mesh_engine import fit_on_mesh
-from jhomog.fitting.method import looks_too_fine, needs_mesh, outgrows_network, too_fine
+from jhomog.fitting.mesh_engine import first_look, fit_on_mesh
+from jhomog.fitting.method import mesh_reason
 from jhomog.fitting.options import PRECISIONS, check_problem, mesh_can_stand_in, recipe_of, restart_count
 from jhomog.inference.ripple import without_ripples
 from jhomog.numerics.arrays import seed_number
@@ -108,32 +109,27 @@ def _fit(
             check_problem(problem)
 
     automatic = method == "auto" and mesh_allowed
-    to_mesh = [_ASKED if method == "fem" else needs_mesh(problem) if automatic else "" for problem in problems]
     fits: dict[int, Fit] = {}
     with progress_callback(progress) as callback, single_blas_thread(), contextlib.ExitStack() as rescue:
-        chosen, set_aside = {}, {}
-        for index, problem in enumerate(problems):
-            if automatic and not to_mesh[index] and looks_too_fine(problem):
-                estimate = _on_mesh(problem, recipe, Reporter(callback, index))
-                if reason := too_fine(estimate.choice):  # The whole fit has the last word.
-                    fits[index] = conclude(estimate, "fem", reason, settings)
-                else:
-                    set_aside[index] = estimate
-            if not to_mesh[index] and index not in fits:
-                chosen[index] = problem
-        if chosen:
+        ripples = getattr(recipe, "ripples", True)
+
+        @functools.cache
+        def on_mesh(index: int) -> Estimate:
+            problem = problems[index]
+            return fit_on_mesh(without_ripples(problem) if ripples else problem, Reporter(callback, index))
+
+        to_mesh = [
+            _before_training(problem, functools.partial(on_mesh, index)) if automatic else _ASKED * (method == "fem")
+            for index, problem in enumerate(problems)
+        ]
+        if chosen := {index: problem for index, problem in enumerate(problems) if not to_mesh[index]}:
             Reporter(callback, min(chosen))("compiling", 0.0)
             from jhomog.fitting import network_engine, trainer  # The mesh engine does without JAX.
             from jhomog.training.driver import kept_on_interrupt
 
-            runs = trainer.train_restarts(
-                chosen, recipe_of(recipe), seed, restarts, dtype, start, callback, folder, automatic
-            )
+            runs = trainer.train_restarts(chosen, recipe_of(recipe), seed, restarts, dtype, start, callback, folder)
             rescue.enter_context(kept_on_interrupt(runs.values()))
             for index, run in runs.items():
-                if run.evidence and run.given_up:
-                    to_mesh[index] = too_fine(run.evidence.choice)
-                    continue
                 if automatic and run.diverged:
                     to_mesh[index] = "the networks diverged"
                     continue
@@ -142,13 +138,16 @@ def _fit(
                 estimate = network_engine.estimate(run)
                 reason = "nothing in the problem needs the mesh" if automatic else _ASKED
                 fits[index] = conclude(estimate, "pinn", reason, settings)
-                to_mesh[index] = outgrows_network(estimate, fits[index].warnings) if automatic else ""
-        for index, reason in enumerate(to_mesh):
-            if reason:
-                estimate = set_aside.get(index) or _on_mesh(problems[index], recipe, Reporter(callback, index))
-                fits[index] = conclude(estimate, "fem", reason, settings)
+                if automatic:
+                    reached = estimate.parameters, fits[index].warnings
+                    to_mesh[index] = mesh_reason(chosen[index], estimate.choice, reached)
+        fits |= {index: conclude(on_mesh(index), "fem", why, settings) for index, why in enumerate(to_mesh) if why}
     return deliver([fits[index] for index in range(len(problems))], started, depth=2)
 
 
-def _on_mesh(problem: Problem, recipe: Any, progress: Reporter) -> Estimate:
-    return fit_on_mesh(without_ripples(problem) if getattr(recipe, "ripples", True) else problem, progress)
+def _before_training(problem: Problem, on_mesh: Callable[[], Estimate]) -> str:
+    """`auto`'s reason to compile no networks. In 1D they are so cheap that a first look would not pay."""
+    if (reason := mesh_reason(problem)) or problem.domain.dimension == 1 or not problem.structure.varying:
+        return reason
+    # The first look is far from converged, so the whole fit on the mesh has the last word.
+    return mesh_reason(problem, first_look(problem)) and mesh_reason(problem, on_mesh().choice)

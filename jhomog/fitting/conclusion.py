@@ -18,7 +18,6 @@ from jhomog.fitting.estimate import Estimate
 from jhomog.fitting.fit import Fit
 from jhomog.fitting.summary import summarize
 from jhomog.fitting.uncertainty import uncertainty
-from jhomog.inference.evidence import apparent_noise
 from jhomog.problem.boundary import traces
 from jhomog.problem.setup import ExperimentSetup
 from jhomog.results.result import FittedReadings
@@ -49,26 +48,24 @@ def conclude(estimate: Estimate, method: str, reason: str, settings: dict[str, A
 
 def _fitted_model(estimate: Estimate, residuals: list[np.ndarray]) -> FittedModel:
     """The one place where the evidence's choice is put into the terms of the diagnostics."""
-    layout, choice, errors = estimate.layout, estimate.choice, estimate.choice.errors
-    noise_may_hide = not (choice.grains_shown or layout.estimated.all() or layout.problem.is_transient)
-    apparent = apparent_noise(estimate.linearization, choice.prior, errors.strays) if noise_may_hide else errors.noise
+    choice, errors = estimate.choice, estimate.choice.errors
     return FittedModel(
         estimate.linearization,
         choice.posterior,
         FittedErrors(
-            solve=choice.whitening.solve,
-            deviations=np.sqrt(choice.whitening.variances),
-            is_outlier=errors.strays > 0,
-            typical=np.hypot(choice.scatter, errors.drift),
-            apparent_noise=apparent,
-            boundary_layer=choice.setting.layer,
-            has_grains=choice.grains_shown,
+            solve=errors.gaussian.solve,
+            deviations=np.sqrt(errors.variances),
+            is_outlier=errors.outliers > 0,
+            typical=np.hypot(choice.scatter, choice.drift),
+            apparent_noise=choice.scatter,
+            boundary_layer=choice.boundary_layer,
+            has_grains=grains.borne_out(choice),
         ),
         parameters=estimate.parameters,
         target=choice.mean,
         bounds_distance=float(np.linalg.norm(choice.shift_into_bounds)),
-        prior_root=choice.root,
-        information=choice.whitening.rows()[0],
+        prior_root=choice.seen_root,
+        information=errors.rows(choice.model)[0],
         residuals=residuals,
     )
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jhomog.errors import JhomogWarning
-from jhomog.inference.choice import PriorChoice
+from jhomog.inference.choice import Choice
 from jhomog.inference.linearization import Linearization
 from jhomog.numerics.grid import Interpolation
 from jhomog.problem.parameters import ParameterLayout
@@ -30,7 +30,7 @@ class Estimate:
     best: int
     parameters: np.ndarray
     layer: np.ndarray
-    choice: PriorChoice
+    choice: Choice
     response_grid: Interpolation
     response: Response
     unfinished: str
@@ -45,7 +45,7 @@ class Estimate:
 
     @property
     def linearization(self) -> Linearization:
-        return self.choice.whitening.model
+        return self.choice.model
 
     @property
     def layout(self) -> ParameterLayout:

@@ -4,15 +4,23 @@ from typing import Any
 
 import numpy as np
 
+from jhomog.diagnostics.grain_spectrum import are_grains
 from jhomog.fitting.estimate import Estimate
+from jhomog.inference.choice import Choice
 from jhomog.problem.problem import observed_box
+
+
+def borne_out(choice: Choice) -> bool:
+    """Whether the readings bear grains out. Otherwise what was put down to them may be a fault of the problem."""
+    modes = np.pad(choice.tau * choice.model.grain_modes, [(0, len(choice.model.layout.measured_rows)), (0, 0)])
+    return are_grains(choice.grain_strength, modes, choice.peak.gaussian, choice.peak.pull)
 
 
 def corrector_length(estimate: Estimate) -> float:
     """How far along its slope the grains move u at a sensor: the error model's corrector, and any ripple."""
     model, setups = estimate.linearization, estimate.layout.problem.setups
     ripples = sum(len(setup.stations) * setup.ripple_size**2 for setup in setups)
-    return float(np.sqrt(estimate.choice.errors.corrector**2 + (ripples / model.slopes.sum() if ripples else 0.0)))
+    return float(np.sqrt(estimate.choice.corrector**2 + (ripples / model.slopes.sum() if ripples else 0.0)))
 
 
 def gap_directions(estimate: Estimate) -> list[np.ndarray]:
@@ -32,8 +40,8 @@ def gap_directions(estimate: Estimate) -> list[np.ndarray]:
 def summary(estimate: Estimate) -> dict[str, Any]:
     choice = estimate.choice
     return {
-        "tau": float(choice.errors.grains),
+        "tau": float(choice.tau),
         "strength": float(choice.grain_strength),
         "corrector_length": corrector_length(estimate),
-        "borne_out": bool(choice.grains_shown),
+        "borne_out": borne_out(choice),
     }

@@ -1,23 +1,58 @@
-"""When the method `auto` leaves the PINN for the mesh. A reason is empty where there is none."""
+"""When the method `auto` leaves the PINN for the mesh."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from jhomog.errors import JhomogWarning
-from jhomog.fitting.estimate import Estimate
-from jhomog.fitting.mesh_engine import first_look
 from jhomog.geometry.box import Face
-from jhomog.inference.choice import PriorChoice
+from jhomog.inference.choice import Choice
+from jhomog.inference.defaults import SAME_ESTIMATE
+from jhomog.numerics.arrays import rms
 from jhomog.problem.boundary import edges_disagree
 from jhomog.problem.problem import Problem, observed_box
 from jhomog.problem.setup import ExperimentSetup
 from jhomog.problem.smoothness import is_smooth, polynomial_gap
 from jhomog.problem.suitability import beyond_networks
 
-SHORTEST_LENGTH = (0.2, 0.3, 0.6)
-"""The shortest correlation length, with the box 2 wide, that the default networks follow in 1, 2 and 3 coordinates."""
+SHORTEST_LENGTH = (0.1, 0.15, 0.3)
+"""The shortest correlation length, as a share of the box, that the networks follow in 1, 2 and 3 coordinates."""
+_NEGLIGIBLE = 0.005
+"""A smaller error of the network in log A is not worth a second fit, however narrow the band is."""
+
+
+def mesh_reason(
+    problem: Problem, choice: Choice | None = None, fit: tuple[np.ndarray, Sequence[JhomogWarning]] | None = None
+) -> str:
+    """Why a problem needs the mesh, or "" if it does not. `auto` asks again whenever it has learned more.
+
+    Args:
+        choice: What the evidence says of the readings, around either engine's fields.
+        fit: The parameters that the networks have reached, and the warnings of their fit.
+    """
+    if choice is None:
+        return needs_mesh(problem)
+    codes, varying = {warning.code for warning in fit[1]} if fit else set(), len(problem.structure.varying)
+    if "poor_fit" in codes:
+        return "the PINN fitted the readings poorly"
+    if "not_converged" in codes:
+        return "the PINN did not converge"
+    if varying and (choice.process.feature_size < SHORTEST_LENGTH[varying - 1] or (fit and _misses(fit[0], choice))):
+        return "the readings show features of A that are too sharp for the networks"
+    if varying and choice.tau:
+        return "the readings show grains, which only the mesh can tell from fine features of A"
+    return ""
+
+
+def _misses(parameters: np.ndarray, choice: Choice) -> bool:
+    """Whether the network for A could not follow the posterior mean."""
+    size = choice.model.layout.field_size
+    deviation = np.sqrt(np.diag(choice.posterior.covariance)[:size].mean())
+    return rms((parameters - choice.mean)[:size]) > max(SAME_ESTIMATE * deviation, _NEGLIGIBLE)
 
 
 def needs_mesh(problem: Problem) -> str:
+    """The reasons that the problem's statement gives, before any fit."""
     if reason := beyond_networks(problem):
         return reason
     if problem.is_transient:
@@ -32,34 +67,6 @@ def needs_mesh(problem: Problem) -> str:
     lower, upper = observed_box(problem)
     if np.all(upper - lower < 0.2 * problem.domain.widths):
         return "the sensors cover a small part of the box, where the mesh can be refined"
-    return ""
-
-
-def outgrows_network(estimate: Estimate, warnings: list[JhomogWarning]) -> str:
-    codes = {warning.code for warning in warnings}
-    if "poor_fit" in codes:
-        return "the PINN fitted the readings poorly"
-    if "not_converged" in codes:
-        return "the PINN did not converge"
-    return too_fine(estimate.choice)
-
-
-def looks_too_fine(problem: Problem) -> bool:
-    """Whether to try the mesh before the networks are compiled. As below, that does not pay in 1D."""
-    return problem.domain.dimension > 1 and bool(problem.structure.varying and too_fine(first_look(problem)))
-
-
-def not_worth_training(choice: PriorChoice) -> bool:
-    """Whether to give the networks up at once. In 1D their rounds are cheap, so they are judged at the end."""
-    return choice.prior.layout.problem.domain.dimension > 1 and bool(too_fine(choice))
-
-
-def too_fine(choice: PriorChoice) -> str:
-    varying = len(choice.prior.layout.problem.structure.varying)
-    if varying and choice.prior.feature_size(choice.setting) < SHORTEST_LENGTH[varying - 1]:
-        return "the readings show features of A that are too sharp for the networks"
-    if choice.errors.grains and varying:
-        return "the readings show grains, which only the mesh can tell from fine features of A"
     return ""
 
 

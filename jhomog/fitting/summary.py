@@ -33,7 +33,8 @@ def summarize(
     sizes = [_rms_without(record.residuals, own) for record, own in zip(records, outliers, strict=True)]
     noise = [_reading_noise(estimate, k, size) for k, size in enumerate(sizes)]
     # Where grains add to the noise, the residuals are expected to be as large as they are.
-    has_more = estimate.choice.errors.is_correlated or estimate.choice.errors.corrector
+    choice = estimate.choice
+    has_more = choice.tau or choice.drift or choice.corrector
     scatter = np.maximum(noise, sizes).tolist() if has_more else noise
     sensor_notes = [(f"experiment {k}", _sensor_notes(setup, noise[k])) for k, setup in enumerate(problem.setups)]
     return {
@@ -53,7 +54,12 @@ def summarize(
             "contacts": [each.at for each in problem.contacts],
         },
         "experiments": [_describe(estimate, k, root, records[k], outliers[k], scatter[k]) for k in range(len(records))],
-        "prior": estimate.choice.prior.describe(estimate.choice.setting),
+        "prior": choice.prior.describe(choice.peak.sizes) | {"boundary_layer": choice.boundary_layer},
+        "evidence": {
+            "reported": choice.leader,
+            "chances": choice.chances,
+            "effective_draws": choice.posterior.effective_draws,
+        },
         "best_restart": estimate.best,
         "restarts": [
             {"status": each.status, "objective": each.objective if np.isfinite(each.objective) else None}
@@ -85,7 +91,7 @@ def _reading_noise(estimate: Estimate, k: int, residual_size: float) -> float:
         return known
     if setup.is_transient:
         return max(known, residual_size)
-    own = max(estimate.choice.errors.noise[k] ** 2 - layout.known_noise[k] ** 2, 0) / np.median(stations.own)
+    own = max(estimate.choice.noise[k] ** 2 - layout.known_noise[k] ** 2, 0) / np.median(stations.own)
     return float(np.sqrt(known**2 + own * setup.variation**2))
 
 
@@ -150,7 +156,7 @@ def _course(estimate: Estimate, k: int) -> dict[str, Any]:
         "initial": setup.initial.text if setup.initial else "steady",
         "duration": setup.duration,
         "time_unit": problem.experiments[k].time_unit,
-        "drift": float(estimate.choice.errors.drift * setup.variation * (not setup.independent)),
+        "drift": float(estimate.choice.drift * setup.variation * (not setup.independent)),
     }
 
 

@@ -14,7 +14,6 @@ from jhomog.errors import InputError, one_of
 from jhomog.fitting import network_engine
 from jhomog.fitting.conclusion import conclude, deliver
 from jhomog.fitting.fit import Fit
-from jhomog.fitting.method import not_worth_training
 from jhomog.fitting.options import PRECISIONS, check_problem, recipe_of
 from jhomog.numerics import random
 from jhomog.numerics.arrays import Array, is_traced, key_words, refuse_tracers
@@ -230,7 +229,6 @@ def train_restarts(
     start: Any,
     callback: Callable[[Progress], Any] | None,
     folder: CheckpointFolder | None,
-    automatic: bool,
 ) -> dict[int, Run]:
     """`fit`'s training: `init` for each key of `jax.random.split(seed, restarts)`, then the recipe for all at once."""
     keys, starts, firsts = random.split(key_words(seed), restarts), _starts(start), []
@@ -239,7 +237,7 @@ def train_restarts(
         warm = [each.init(key, given) for key, given in zip(keys, starts, strict=False)]
         states = [each.init(key, warm[k % len(warm)] if warm else None) for k, key in enumerate(keys)]
         firsts.append((each.setup, stack(states), Reporter(callback, index)))
-    runs = run_recipe(firsts, folder, not_worth_training if automatic else None)
+    runs = run_recipe(firsts, folder)
     return dict(zip(problems, runs, strict=True))
 
 

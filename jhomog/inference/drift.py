@@ -13,22 +13,31 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jhomog.inference import defaults
+from jhomog.inference.component import Component
 from jhomog.problem.parameters import ParameterLayout
-
-_LENGTHS = np.array([0.3, 1.2, 5.0])
-"""Of the slow parts, in the timeline's progress."""
-_WITH_SIGNAL = 0.5
-"""The share of their variance that is in proportion to the signal."""
-_FAST_SHARE, _FAST_SPAN = 0.4, 0.1
-"""The fast parts' share of the variance, and the share of a log's readings over which they are averaged to have it."""
 
 
 class Log(NamedTuple):
-    """Its `rows` among all stations, their covariance for a drift of 1, and the `slow` part of that."""
+    """One log's `rows` among all sensor groups. For a drift of 1 their covariance is `slow` plus diag(`fast`)."""
 
     rows: slice
-    kernel: np.ndarray
     slow: np.ndarray
+    fast: np.ndarray
+
+
+def drift(layout: ParameterLayout, size: float) -> list[Component]:
+    """The slow and the fast part of the drift of all logs, at a given size."""
+    if not size:
+        return []
+    count = layout.station_counts.sum()
+    fast, strengths, modes = np.zeros(count), [], []
+    for log in logs_of(layout):
+        fast[log.rows], (own, vectors) = log.fast, np.linalg.eigh(log.slow)
+        strengths.append(own)
+        modes.append(np.pad(vectors.T, [(0, 0), (log.rows.start, count - log.rows.stop)]))
+    slow = np.concatenate(strengths)
+    return [Component(lambda _: size**2 * fast), Component(lambda _: size**2 * slow, {}, np.vstack(modes))]
 
 
 _LOGS = weakref.WeakKeyDictionary[ParameterLayout, list[Log]]()
@@ -53,9 +62,10 @@ def _logs(layout: ParameterLayout) -> list[Log]:
             signals /= np.sqrt(np.mean(signals**2)) or 1.0
             for first, end in itertools.pairwise([*firsts, len(means)]):
                 progress, own = logs.progress[first:end], signals[first:end]
-                kernel = np.exp(-np.abs(progress[:, None] - progress)[..., None] / _LENGTHS).mean(axis=-1)
-                slow = (1 - _FAST_SHARE) * kernel * (1 + _WITH_SIGNAL * (np.outer(own, own) - 1))
+                lags = np.abs(progress[:, None] - progress)
+                kernel = np.mean([np.exp(-lags / length) for length in defaults.DRIFT_LENGTHS], axis=0)
+                slow = (1 - defaults.FAST_SHARE) * kernel * (1 + defaults.DRIFT_WITH_SIGNAL * (np.outer(own, own) - 1))
                 counts = 1 / setup.stations.own[first:end]
-                kernel = slow + _FAST_SHARE * np.diag(_FAST_SPAN * counts.sum() / counts)
-                found.append(Log(slice(start + first, start + end), kernel, slow))
+                fast = defaults.FAST_SHARE * defaults.FAST_SPAN * counts.sum() / counts
+                found.append(Log(slice(start + first, start + end), slow, fast))
     return found

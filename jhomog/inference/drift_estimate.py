@@ -1,40 +1,38 @@
-"""The sizes of the logs' noise and drift, from the residuals."""
+"""The size of the logs' drift. It is the one size that comes from the residuals' moments, and not from the evidence."""
 
 import numpy as np
 from scipy import sparse
 
+from jhomog.inference.choice import Choice
+from jhomog.inference.defaults import LEAST_DRIFT, NOISE_FLOOR
 from jhomog.inference.drift import Log, logs_of
-from jhomog.inference.error_model import ErrorModel, Whitening
-from jhomog.inference.leave_out import LeaveOut
-
-_LEAST = 0.1
-"""No model is exact, so the drift is at least this share of one reading's noise. More readings do not remove it."""
 
 
-def with_drift(left_out: LeaveOut, errors: ErrorModel, root: np.ndarray, least: np.ndarray) -> ErrorModel:
-    """The errors with both estimated anew. `root` is the prior's, and `least` bounds the noise."""
-    model, layout = left_out.model, left_out.model.layout
-    logs, residuals = logs_of(layout), model.residual_at(left_out.mean)
+def drift_size(choice: Choice) -> float:
+    """A new estimate, from the residuals that a choice leaves."""
+    model, layout, errors = choice.model, choice.model.layout, choice.errors
+    logs, residuals = logs_of(layout), model.residual_at(choice.mode)
     logged = np.array([each.is_transient and not each.independent for each in layout.problem.setups])
 
     # The noise is what makes one station differ from the next.
     squares, counted = np.zeros(len(residuals)), np.zeros(len(residuals))
     for rows, *_ in logs:
-        shares, sound = layout.own_variances[rows], errors.strays[rows] == 0
+        shares, sound = layout.own_variances[rows], errors.outliers[rows] == 0
         counted[rows][1:] = sound[1:] & sound[:-1]
         squares[rows][1:] = np.diff(residuals[rows]) ** 2 / (shares[1:] + shares[:-1])
     counts = model.sums(counted)
-    noise = np.where(counts > 0, np.sqrt(model.sums(squares * counted) / np.maximum(counts, 1)), errors.noise)
-    errors = errors._replace(noise=np.where(layout.estimated, np.maximum(noise, least), least))
+    noise = np.where(counts > 0, np.sqrt(model.sums(squares * counted) / np.maximum(counts, 1)), choice.scatter)
+    noise = np.maximum(noise * layout.estimated, np.maximum(layout.known_noise, NOISE_FLOOR))
+    variances = layout.known_variances + model.each(noise**2 - layout.known_noise**2) * layout.own_variances
 
-    design = np.hstack([model.rows[:, :-1] @ root, errors.grains * model.grain_modes])
-    _, strengths, directions = np.linalg.svd(Whitening(model, errors).whitened(design)[model.each(logged)], False)
-    columns, drift = np.column_stack([design @ directions[strengths > 1].T, residuals]), errors.drift
+    design = np.hstack([model.rows[:, :-1] @ choice.seen_root, choice.tau * model.grain_modes])
+    _, strengths, directions = np.linalg.svd(errors.whitened(design)[model.each(logged)], False)
+    columns, drift = np.column_stack([design @ directions[strengths > 1].T, residuals]), choice.drift
     slow = sparse.csr_array(sparse.block_diag([log.slow for log in logs]))  # The fast part passes for noise.
     for _ in range(2):
-        drift = _size(logs, slow, columns, errors.variances(model), drift)
-    of_readings = errors.noise / np.sqrt([np.median(each.stations.own) for each in layout.problem.setups])
-    return errors._replace(drift=max(drift, _LEAST * of_readings[logged].min()))
+        drift = _size(logs, slow, columns, variances + errors.outliers, drift)
+    of_readings = noise / np.sqrt([np.median(each.stations.own) for each in layout.problem.setups])
+    return max(drift, LEAST_DRIFT * of_readings[logged].min())
 
 
 def _size(logs: list[Log], slow: sparse.csr_array, columns: np.ndarray, variances: np.ndarray, present: float) -> float:
@@ -47,7 +45,7 @@ def _size(logs: list[Log], slow: sparse.csr_array, columns: np.ndarray, variance
         present: The last estimate, which sets the stations' weights.
     """
     rows = np.r_[tuple(log.rows for log in logs)]
-    weights = (variances[rows] + present**2 * np.concatenate([np.diag(log.kernel) for log in logs])) ** -0.5
+    weights = (variances[rows] + present**2 * np.concatenate([np.diag(log.slow) + log.fast for log in logs])) ** -0.5
     kernel, columns = slow * weights[:, None] * weights[None, :], columns[rows] * weights[:, None]
     basis = np.linalg.qr(columns[:, :-1])[0]
     residuals, across = columns[:, -1] - basis @ (basis.T @ columns[:, -1]), kernel @ basis

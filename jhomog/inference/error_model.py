@@ -1,159 +1,151 @@
-"""What separates the readings from u0. Over the stations, in variations of the readings, its covariance is
+"""What separates the readings from u0: a sum of independent components, each of which is one function here.
 
-    C = diag(noise + corrector^2 |grad u0|^2 + strays) + drift + grains^2 B B'
-
-The drift has a block for each log. The last term is the response to white noise in log A, which is what random grains
-are to first order. All experiments share it. The corrector is the ripple of the grains at the sensor itself, and its
-size is a length.
+Each function takes the linearized model, and returns its components. It returns none where its error cannot occur.
 """
 
 import functools
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from jhomog.inference.drift import logs_of
+from jhomog.inference import defaults
+from jhomog.inference.component import Component, Sizes
+from jhomog.inference.defaults import LogNormal
+from jhomog.inference.gaussian import Gaussian
 from jhomog.inference.linearization import Linearization
-from jhomog.numerics.arrays import tamed
-from jhomog.numerics.least_squares import compress, triangle
+from jhomog.numerics.arrays import Array, namespace
+from jhomog.numerics.least_squares import compress
 from jhomog.problem.parameters import ParameterLayout
 
-NOISE_FLOOR = 1e-4
-"""The least noise assumed, in variations of the readings. Neither engine solves the equation much more closely."""
+
+def _is_estimated(layout: ParameterLayout) -> np.ndarray:
+    return layout.estimated & (layout.spare >= 1)
 
 
-class ErrorModel(NamedTuple):
-    """`noise` is the standard deviation of a typical station in each experiment, and `strays` a variance for each.
+def _noise_priors(layout: ParameterLayout) -> dict[str, LogNormal]:
+    estimated = np.flatnonzero(_is_estimated(layout))
+    ratios = {f"noise {k}": defaults.NOISE_RATIO for k in estimated if len(estimated) > 1}
+    return {"noise": defaults.NOISE, **ratios} if len(estimated) else {}
 
-    `drift` is a standard deviation, which all logs share.
+
+def _sensor_variances(model: Linearization, sizes: Sizes) -> Array:
+    """What a homogenized model leaves over grows with the drive, so the common level is a share of each signal."""
+    layout, noise = model.layout, sizes["noise"]
+    ratios = namespace(noise).asarray([sizes.get(f"noise {k}", 1.0) for k in range(len(layout.estimated))])
+    levels = noise * ratios * np.maximum(layout.signals, 0.1) * _is_estimated(layout)
+    return model.each(levels**2) * layout.own_variances
+
+
+def known_noise(model: Linearization, floor: float) -> list[Component]:
+    """The stated noise, the scatter of repeats and the rounding. None of it is taken to be less than the `floor`."""
+    layout = model.layout
+    least = np.maximum(floor, defaults.UNSEEN_NOISE * (layout.estimated & ~_is_estimated(layout)))
+    lacking = np.maximum(least**2 - layout.known_noise**2, 0)
+    variances = layout.known_variances + model.each(lacking) * layout.own_variances
+    return [Component(lambda _: variances)]
+
+
+def sensor_error(model: Linearization) -> list[Component]:
+    """Each sensor's own error, which its repeats share. Without repeats, this is the noise that was not stated."""
+    priors = _noise_priors(model.layout)
+    return [Component(functools.partial(_sensor_variances, model), priors)] if priors else []
+
+
+def understated_noise(model: Linearization) -> list[Component]:
+    """The same error, in the steady experiments whose noise was stated."""
+    layout = model.layout
+    shape = model.each(~layout.estimated) * layout.own_variances * ~layout.independent
+    if layout.problem.is_transient or not shape.any():
+        return []
+    return [Component(lambda sizes: sizes["further noise"] ** 2 * shape, {"further noise": defaults.NOISE})]
+
+
+def proportional_noise(model: Linearization) -> list[Component]:
+    """Noise whose standard deviation is in proportion to the reading."""
+    layout, priors = model.layout, _noise_priors(model.layout)
+    readings = np.concatenate([each.stations.mean(each.readings) / each.variation for each in layout.problem.setups])
+    squares = (readings - model.residual) ** 2 * ~layout.independent  # The noise itself must not set the weights.
+    shape = squares / model.each(model.sums(squares) / layout.station_counts + 1e-300)
+
+    def variances(sizes: Sizes) -> Array:
+        return sizes["proportional"] ** 2 * shape * _sensor_variances(model, sizes)
+
+    is_possible = priors and not layout.independent.all() and not layout.problem.is_transient
+    return [Component(variances, priors | {"proportional": defaults.PROPORTIONAL})] if is_possible else []
+
+
+def grains(model: Linearization, volume: float) -> list[Component]:
+    """The response of u to white noise in log A, which is what random grains are to first order."""
+    modes = np.sqrt(volume) * model.grain_modes.T
+    priors = {"grains": defaults.GRAINS}
+    return [Component(lambda sizes: sizes["grains"] ** 2 * np.ones(len(modes)), priors, modes)] if modes.any() else []
+
+
+def corrector(model: Linearization, width: float) -> list[Component]:
+    """The ripple of the grains at the sensor itself, which is a length times the slope of u0.
+
+    It does not vanish on the boundary, so it brings a boundary layer of its own size.
+    """
+    if not model.slopes.any():
+        return []
+    prior = LogNormal(defaults.CORRECTOR.median * width, defaults.CORRECTOR.spread)
+    at_sensors = Component(lambda sizes: sizes["corrector"] ** 2 * model.slopes, {"corrector": prior})
+    return [at_sensors, *_boundary_shift(model, "corrector", prior, model.slopes.mean())]
+
+
+def boundary_layer(model: Linearization, prior: LogNormal) -> list[Component]:
+    """A shift of the stated boundary values. It is fitted, and then taken out of u0."""
+    return _boundary_shift(model, "boundary layer", prior, 1.0)
+
+
+def ripple_layer(model: Linearization) -> list[Component]:
+    """The boundary layer of a ripple that was taken off the readings before the fit."""
+    variance = float(np.mean([setup.ripple_size**2 for setup in model.layout.problem.setups]))
+    return _boundary_shift(model, "", None, variance) if variance else []
+
+
+def _boundary_shift(model: Linearization, name: str, prior: LogNormal | None, factor: float) -> list[Component]:
+    """Independent shifts of the boundary values, whose variance is `factor` times the square of the size `name`."""
+    layout = model.layout
+    effects = (np.flatnonzero(layout.in_layer)[:, None] == np.arange(layout.size)) * 1.0
+
+    def variances(sizes: Sizes) -> Array:
+        return factor * sizes.get(name, 1.0) ** 2 * np.ones(len(effects))
+
+    priors = {name: prior} if prior else {}
+    return [Component(variances, priors, model.rows[:, :-1][:, layout.in_layer].T, effects)] if len(effects) else []
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorModel:
+    """The sum of the errors at chosen sizes. Its covariance over the sensor groups is diag(variances) + modes' modes.
+
+    `outliers` is the part of each variance that is there because the group is an outlier.
     """
 
-    noise: np.ndarray
-    corrector: float
-    grains: float
-    strays: np.ndarray
-    drift: float = 0.0
-
-    @classmethod
-    def unknown(cls, layout: ParameterLayout) -> "ErrorModel":
-        """Before a fit. Stations far outside the range of the rest count as strays, until they can be judged."""
-        means = [setup.stations.mean(setup.targets) / setup.variation for setup in layout.problem.setups]
-        strays = np.concatenate([(each != tamed(each)) * (each - np.median(each)) ** 2 for each in means])
-        return cls(np.full(len(means), np.inf), 0.0, 0.0, strays * ~layout.independent)
-
-    @property
-    def is_correlated(self) -> bool:
-        return bool(self.grains or self.drift)
-
-    def scaled(self, factor: float) -> "ErrorModel":
-        return ErrorModel(
-            factor * self.noise, factor * self.corrector, factor * self.grains, self.strays, factor * self.drift
-        )
-
-    def variances(self, model: Linearization) -> np.ndarray:
-        """The diagonal part."""
-        return noise_variances(model, self.noise) + self.corrector**2 * model.slopes + self.strays
-
-
-def noise_variances(model: Linearization, noise: np.ndarray) -> np.ndarray:
-    """What is known of each station's variance, plus its share of the rest. `noise` may have leading axes."""
-    layout = model.layout
-    return layout.known_variances + model.each(np.maximum(noise**2 - layout.known_noise**2, 0)) * layout.own_variances
-
-
-class Whitening:
-    """The linearized model under the rest of C, for any strength of the grains."""
-
-    def __init__(self, model: Linearization, errors: ErrorModel) -> None:
-        self.model, self.errors = model, errors
-        self.variances = errors.variances(model)
-        self._scale = 1 / np.sqrt(self.variances)[:, None]
+    variances: np.ndarray
+    modes: np.ndarray
+    outliers: np.ndarray
 
     @functools.cached_property
-    def _drifts(self) -> list[tuple[slice, np.ndarray, np.ndarray]]:
-        """For each log: its rows, and the eigenvalues and vectors of its drift in units of the diagonal part."""
-        found = []
-        for rows, kernel, _ in logs_of(self.model.layout) if self.errors.drift else []:
-            block = self.errors.drift**2 * kernel * self._scale[rows] * self._scale[rows].T
-            strengths, vectors = np.linalg.eigh(block)
-            found.append((rows, strengths[strengths > 1e-3], vectors[:, strengths > 1e-3]))
-        return found
+    def gaussian(self) -> Gaussian:
+        return Gaussian(self.variances, self.modes)
 
-    def _without_drift(self, matrix: np.ndarray) -> np.ndarray:
-        """The symmetric inverse root of I + drift, times a matrix, which is overwritten."""
-        for rows, strengths, vectors in self._drifts:
-            matrix[rows] -= (vectors * (1 - (1 + strengths) ** -0.5)) @ (vectors.T @ matrix[rows])
-        return matrix
+    def without_outliers(self) -> "ErrorModel":
+        return ErrorModel(self.variances - self.outliers, self.modes, 0 * self.outliers)
+
+    @functools.cached_property
+    def _directions(self) -> tuple[np.ndarray, np.ndarray]:
+        """The directions of the correlated errors in units of the others, and how much whitening shrinks each."""
+        _, strengths, directions = np.linalg.svd(self.modes / np.sqrt(self.variances), full_matrices=False)
+        return directions, 1 - (1 + strengths**2) ** -0.5
 
     def whitened(self, matrix: np.ndarray) -> np.ndarray:
-        """Rows over the stations, such that all errors but the grains' become standard normal."""
-        return self._without_drift(self._scale * matrix)
+        """Rows over the sensor groups, transformed so that their errors become standard normal."""
+        matrix, (directions, shrink) = matrix / np.sqrt(self.variances)[:, None], self._directions
+        return matrix - (directions.T * shrink) @ (directions @ matrix) if len(shrink) else matrix
 
-    def around(self, at: np.ndarray, blocks: list[np.ndarray]) -> "Whitening":
-        """The same errors, for the model linearized at other parameters."""
-        other = Whitening(replace(self.model, at=at, blocks=blocks), self.errors)
-        other._drifts = self._drifts
-        if self.errors.grains:
-            other._modes = self._modes
-        return other
-
-    @functools.cached_property
-    def _plain(self) -> np.ndarray:
-        return compress([self.whitened(self.model.rows)])
-
-    @functools.cached_property
-    def _modes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The eigenvalues and vectors of B B' in units of the other errors, the weakest first."""
-        modes = self.whitened(self.model.grain_modes)
-        tall = len(modes) > modes.shape[1]
-        strengths, vectors = np.linalg.eigh(modes.T @ modes if tall else modes @ modes.T)
-        kept = strengths > 1e-10 * strengths[-1]
-        strengths, vectors = strengths[kept], vectors[:, kept]
-        return strengths, modes @ (vectors / np.sqrt(strengths)) if tall else vectors
-
-    @property
-    def strengths(self) -> np.ndarray:
-        return self._modes[0]
-
-    @functools.cached_property
-    def _split(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows along the grains' modes, and what is left of them."""
-        rows, vectors = self.whitened(self.model.rows), self._modes[1]
-        inside = vectors.T @ rows
-        rest = rows - vectors @ inside
-        return inside, rest[:0] if len(inside) == len(rows) else triangle(rest)
-
-    def rows(self, grains: float | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """(G, y), such that y = G (parameters - centre) + standard normal noise: few rows, with those of measured A."""
-        grains = self.errors.grains if grains is None else grains
-        if grains:
-            inside, rest = self._split
-            rows = compress([np.vstack([inside / np.sqrt(1 + grains**2 * self.strengths)[:, None], rest])])
-        else:
-            rows = self._plain
-        rows = np.vstack([rows, self.model.layout.measured_rows])
+    def rows(self, model: Linearization) -> tuple[np.ndarray, np.ndarray]:
+        """Few rows (G, y), with those of measured A, such that y = G (parameters - centre) + standard normal noise."""
+        rows = np.vstack([compress([self.whitened(model.rows)]), model.layout.measured_rows])
         return rows[:, :-1], rows[:, -1]
-
-    def log_det(self, grains: float | None = None) -> float:
-        grains = self.errors.grains if grains is None else grains
-        drifts = sum(np.log1p(strengths).sum() for _, strengths, _ in self._drifts)
-        return float(
-            np.log(self.variances).sum() + drifts + (np.log1p(grains**2 * self.strengths).sum() if grains else 0)
-        )
-
-    @functools.cached_property
-    def shared_root(self) -> np.ndarray:
-        """F, such that the inverse of C is that of its diagonal part less F F'."""
-        parts = [np.zeros((len(self.variances), 0))]
-        for rows, strengths, vectors in self._drifts:
-            parts.append(np.zeros((len(self.variances), len(strengths))))
-            parts[-1][rows] = vectors * np.sqrt(strengths / (1 + strengths))
-        if self.errors.grains:
-            ratios = self.errors.grains**2 * self.strengths
-            parts.append(self._without_drift(self._modes[1] * np.sqrt(ratios / (1 + ratios))))
-        return self._scale * np.hstack(parts)
-
-    def solve(self, values: np.ndarray) -> np.ndarray:
-        """The inverse of C times a vector or a matrix."""
-        return (values.T / self.variances).T - self.shared_root @ (self.shared_root.T @ values)

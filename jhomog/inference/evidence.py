@@ -1,116 +1,145 @@
-"""Choose the prior's settings and the error model together, by the evidence of the linearized model."""
+"""The objective that sets every size: the log evidence of the linearized model, plus the log prior of the sizes.
 
-import copy
-from dataclasses import replace
+For readings y with the covariance C(s), the sum of the components' covariances, the objective is
+
+    -(y' C^-1 y + log det C) / 2 - sum(((log s - log median) / spread)^2) / 2
+
+Its slope and its curvature have closed forms, so these functions run on NumPy arrays, or on JAX's under a trace.
+"""
+
+import functools
+from collections.abc import Sequence
 
 import numpy as np
 
-from jhomog.inference import prior as hyper
-from jhomog.inference.choice import PriorChoice
-from jhomog.inference.drift import logs_of
-from jhomog.inference.drift_estimate import with_drift
-from jhomog.inference.error_model import NOISE_FLOOR, ErrorModel, Whitening
-from jhomog.inference.leave_out import LeaveOut, renewed
-from jhomog.inference.linearization import Linearization
-from jhomog.inference.prior import Prior
-from jhomog.inference.weighing import weigh
-from jhomog.numerics.arrays import rms
-from jhomog.problem.parameters import ParameterLayout
+from jhomog.inference import defaults
+from jhomog.inference.component import Component, Sizes
+from jhomog.inference.gaussian import Gaussian
+from jhomog.numerics.arrays import Array, namespace
 
-UNSEEN_NOISE = 0.05
-"""The noise that is assumed, in variations, where the readings have no freedom left to show their own."""
-_SETTLED = 0.15
-"""While log A has farther than this to go, a reading may be far off only because the model is not linear."""
-_PASSES = 5
-_FEW_LOGS = 8
-"""With fewer, grains around a constant A cannot be told from each log's own drift, which allows for them."""
+_DIFFERENCE = 1e-6
+"""The step in the logarithm of a size by which a component's variances are differentiated."""
 
 
-def choose(model: Linearization, prior: Prior, errors: ErrorModel, layer: bool, caution: float = 0.0) -> PriorChoice:
-    """Weigh the prior's settings and the grains under the independent errors, then renew those, until they stay.
+class Evidence:
+    """The objective as a function of the logarithms of the sizes, in the order of `names`."""
 
-    Args:
-        errors: Those of the last round, or `ErrorModel.unknown`.
-        layer: Whether to allow for a boundary layer.
-        caution: The least noise that is believed, as a share of the misfit. The linearization holds only so far.
+    def __init__(self, components: Sequence[Component], data: Array) -> None:
+        self.components, self.data = components, data
+        priors = {name: prior for each in components for name, prior in each.priors.items()}
+        self.names = list(priors)
+        self.centre = np.log([prior.median for prior in priors.values()])
+        self.spread = np.array([prior.spread for prior in priors.values()])
+
+    def at(self, logs: Array) -> "Point":
+        return Point(self, logs)
+
+    def maximum(self, logs: np.ndarray, rival: float = -np.inf) -> "Point":
+        """Take scoring steps from `logs` on the host, until they gain nothing or cannot come near the `rival` mass."""
+        point = self.at(logs)
+        for _ in range(defaults.MOST_STEPS):
+            step, gain = point.step
+            if gain < defaults.LEAST_GAIN or point.mass + 3 * gain < rival - defaults.HOPELESS:
+                break
+            trials = (self.at(point.logs + share * step) for share in (1, 0.3, 0.1))
+            if (better := next((each for each in trials if each.value > point.value), None)) is None:
+                break
+            point = better
+        return point
+
+
+class Point:
+    """The model at one choice of the sizes.
+
+    Attributes:
+        variances: Each component's.
+        seen: For each component that has modes, the indices of those that the readings can see.
+        gaussian: The distribution of the readings. Its modes are those that are seen, times their standard deviations.
+        value: The objective.
+        pull: The inverse of C times the readings.
     """
-    layout = model.layout
-    fine_scale = layout.problem.smallest_feature != 0
-    misfit = _independent_misfit(model, errors)
-    least = np.maximum(max(NOISE_FLOOR, caution * misfit.min()), layout.known_noise)
-    if layout.spare < 1:
-        least = np.where(layout.estimated, np.maximum(least, UNSEEN_NOISE), least)
-    errors = errors._replace(
-        noise=np.where(layout.estimated, np.maximum(np.minimum(errors.noise, misfit), least), least)
-    )
-    if logs_of(layout) and not errors.drift:  # A would otherwise be first to take the drift up.
-        errors = errors._replace(drift=rms(misfit))
-    sizes = _layer_sizes(layout) if layer else hyper.LAYER_SIZES[:1]
-    grains = fine_scale and (prior.varies or not 0 < len(logs_of(layout)) < _FEW_LOGS)
-    choice = _in_passes(model, prior, errors, sizes, least, fine_scale, grains)
-    if choice.errors.grains and choice.spectrum.has_lines:
-        # Periodic grains average out, so they are a corrector alone, unless A would then follow them.
-        periodic = _in_passes(model, prior, errors._replace(grains=0.0), sizes, least, True, False)
-        if periodic.setting.length > choice.setting.length / 3 and periodic.setting.kernel != "rough":
-            return periodic
-    return choice
 
+    def __init__(self, evidence: Evidence, logs: Array) -> None:
+        self.evidence, self.logs = evidence, logs
+        self._xp = xp = namespace(logs, evidence.data, *(each.modes for each in evidence.components))
+        self.sizes: Sizes = dict(zip(evidence.names, xp.exp(logs), strict=True))
+        self.variances = {each: each.variances(self.sizes) for each in evidence.components}
+        diagonal = sum(own for each, own in self.variances.items() if each.modes is None)
+        self.seen = {each: self._seen(each, xp.min(diagonal)) for each in self.variances if each.modes is not None}
+        self._modes = {each: self.scaled(each, each.modes) for each in self.seen}
+        self.gaussian = Gaussian(diagonal, xp.concatenate(list(self._modes.values())))
+        self._weights, errors = self.gaussian.split(evidence.data)
+        self.pull = errors / xp.sqrt(diagonal)
+        standard = (logs - evidence.centre) / evidence.spread
+        squares = self._weights @ self._weights + errors @ errors + standard @ standard
+        self.value = -(squares + self.gaussian.log_det) / 2
 
-def _independent_misfit(model: Linearization, errors: ErrorModel) -> np.ndarray:
-    """Each experiment's root mean square residual, less what grains, drift and strays explain."""
-    residual = model.residual * (errors.strays == 0)
-    if errors.is_correlated:
-        whitening = Whitening(model, errors)
-        residual = (whitening.variances - errors.strays) * whitening.solve(model.residual)
-    return np.sqrt(model.sums((model.layout.station_weights * residual) ** 2) / model.layout.station_counts)
+    def _seen(self, component: Component, noise: Array) -> np.ndarray:
+        """A trace needs fixed shapes, so it keeps every mode."""
+        strengths = self.variances[component] * component.powers
+        return (
+            np.flatnonzero(strengths > defaults.WEAKEST_MODE * noise) if self._xp is np else np.arange(len(strengths))
+        )
 
+    def scaled(self, component: Component, rows: Array) -> Array:
+        """Of a row for each of a component's modes, those that are seen, times the modes' standard deviations."""
+        seen = self.seen[component]
+        return rows[seen] * self._xp.sqrt(self.variances[component][seen] + 1e-300)[:, None]
 
-def _in_passes(
-    model: Linearization,
-    prior: Prior,
-    errors: ErrorModel,
-    sizes: np.ndarray,
-    least: np.ndarray,
-    corrector: bool,
-    grains: bool,
-) -> PriorChoice:
-    for _ in range(_PASSES):
-        whitening = Whitening(model, errors)
-        choice = weigh(whitening, prior, np.hypot(sizes, _least_layer(model, errors)), least, grains)
-        left_out = choice.left_out
-        settled = rms((left_out.mean - model.at)[: model.layout.field_size]) < _SETTLED
-        if settled and errors.strays.any():  # Each is judged anew.
-            left_out = LeaveOut(Whitening(model, choice.errors._replace(strays=0 * errors.strays)), choice.root)
-        errors = renewed(copy.copy(left_out), least, corrector, strays=settled)
-        errors = with_drift(left_out, errors, choice.root, least) if errors.drift else errors
-        before, after = (each.variances(model) + each.drift**2 for each in (whitening.errors, errors))
-        change = np.log(after / before) / 2
-        if np.array_equal(errors.strays > 0, whitening.errors.strays > 0) and np.sqrt(np.mean(change**2)) < 0.2:
-            break
-    if np.array_equal(errors.variances(model), choice.whitening.variances) and not errors.drift:
-        return choice
-    return replace(choice, whitening=Whitening(model, errors))
+    def _by_component(self, values: Array) -> dict[Component, Array]:
+        ends = np.cumsum([len(each) for each in self.seen.values()])
+        return dict(zip(self.seen, self._xp.split(values, ends[:-1]), strict=True))
 
+    @functools.cached_property
+    def derivatives(self) -> tuple[Array, Array]:
+        """The objective's slope, and the average of its observed and its expected information, as in REML.
 
-def apparent_noise(model: Linearization, prior: Prior, strays: np.ndarray) -> np.ndarray:
-    """The noise that would be estimated if none were stated. A flexible A can hide an understated one."""
-    layout = copy.copy(model.layout)
-    layout.estimated = np.ones_like(layout.estimated)
-    plain = ErrorModel.unknown(layout)._replace(strays=strays)
-    errors = plain._replace(noise=3 * np.maximum(layout.known_noise, _independent_misfit(model, plain)))
-    least = np.maximum(NOISE_FLOOR, layout.known_noise)
-    return _in_passes(
-        replace(model, layout=layout), prior, errors, _layer_sizes(layout), least, False, False
-    ).errors.noise
+        With a = C^-1 y, the slope by one size is (a' dC a - trace(C^-1 dC)) / 2, and the information between two sizes
+        is (dC a)' C^-1 (dC a) / 2.
+        """
+        xp, evidence, gaussian = self._xp, self.evidence, self.gaussian
+        weights, shares = self._by_component(self._weights), self._by_component(gaussian.shares[0])
+        slope, moved = dict.fromkeys(evidence.names, 0.0), dict.fromkeys(evidence.names, 0.0)
+        for each, own in self.variances.items():
+            for name in each.priors:
+                change = (
+                    each.variances({**self.sizes, name: self.sizes[name] * (1 + _DIFFERENCE)}) - own
+                ) / _DIFFERENCE
+                if each.modes is None:
+                    slope[name] += change @ (self.pull**2 - gaussian.shares[1] / gaussian.variances) / 2
+                    moved[name] += change * self.pull
+                else:
+                    relative = (change / (own + 1e-300))[self.seen[each]]
+                    slope[name] += relative @ (weights[each] ** 2 - shares[each]) / 2
+                    moved[name] += (relative * weights[each]) @ self._modes[each]
+        columns = xp.reshape(xp.asarray(list(moved.values())), (len(moved), len(self.pull))).T
+        information = columns.T @ gaussian.solve(columns) / 2 + np.diag(evidence.spread**-2.0)
+        return xp.asarray(list(slope.values())) - (self.logs - evidence.centre) / evidence.spread**2, information
 
+    @functools.cached_property
+    def step(self) -> tuple[Array, Array]:
+        """One scoring step, and the gain that it would bring if it were not shortened."""
+        xp, (slope, information) = self._xp, self.derivatives
+        # A size that is far too large has a slope and hardly any curvature. This damping bounds its step alone.
+        damping = xp.diag(xp.abs(slope) / defaults.LONGEST_STEP)
+        step = xp.linalg.solve(information + damping, slope)
+        longest = xp.max(xp.abs(step), initial=defaults.LONGEST_STEP)
+        return step * defaults.LONGEST_STEP / longest, slope @ xp.linalg.solve(information, slope) / 2
 
-def _layer_sizes(layout: ParameterLayout) -> np.ndarray:
-    """A wrong boundary is considered only where the readings are too many for it to explain them all."""
-    count = int(layout.in_layer.sum())
-    return hyper.LAYER_SIZES[: 1 if not count else None if layout.spare > count + 3 else hyper.TRUE_LAYERS]
+    @functools.cached_property
+    def mass(self) -> Array:
+        """The log evidence with the sizes integrated out, by Laplace's approximation around this point."""
+        return self.value - self._xp.linalg.slogdet(self.derivatives[1])[1] / 2 - np.log(self.evidence.spread).sum()
 
+    def weights(self, component: Component) -> Array:
+        """The posterior mean of the amount of each of a component's modes, whether it is seen or not."""
+        amounts = self.variances[component] * (component.modes @ self.pull)
+        if self._xp is np:  # For strong modes the product above loses digits.
+            seen = self.seen[component]
+            amounts[seen] = self._by_component(self._weights)[component] * np.sqrt(self.variances[component][seen])
+        return amounts
 
-def _least_layer(model: Linearization, errors: ErrorModel) -> float:
-    """A corrector does not vanish on the boundary, so there is a layer of at least its size."""
-    ripple = np.mean([setup.ripple_size**2 for setup in model.layout.problem.setups])
-    return float(np.sqrt(errors.corrector**2 * model.slopes.mean() + ripple))
+    @functools.cached_property
+    def shift(self) -> Array:
+        """The posterior mean of the parameters, less their prior mean."""
+        return sum(self.weights(each) @ each.effects for each in self.seen if each.effects is not None)

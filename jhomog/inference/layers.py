@@ -11,29 +11,22 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from jhomog.inference.error_model import Whitening
-from jhomog.inference.posterior import condition, precision_factor
-from jhomog.inference.prior import Prior, PriorSetting
+from jhomog.inference import defaults
+from jhomog.inference.component import Sizes
+from jhomog.inference.defaults import LogNormal
+from jhomog.inference.error_model import ErrorModel
+from jhomog.inference.gaussian import condition, precision_factor
+from jhomog.inference.linearization import Linearization
+from jhomog.inference.prior import Prior, Process
 from jhomog.numerics.grid import Grid
 from jhomog.problem.parameters import ParameterLayout
 from jhomog.problem.problem import Problem
-
-_MOST_CELLS = {1: 320, 2: 48, 3: 12}
-"""By the dimension. The mesh must follow them."""
-_JUMP = 2.0
-"""The standard deviation of a jump in log A."""
-_EXPECTED_JUMPS = 2.0
-_MOST_JUMPS = 40
-_GRADINGS = (0.01, 0.3)
-"""The smooth variations under which jumps are looked for, as shares of the mean resistivity."""
-_ODDS = 0.1
-"""Of layers against a smooth medium."""
 
 
 def layer_grid(problem: Problem) -> Grid:
     """Cells between the sensors, whose readings fix each one's resistance wherever in it a jump lies."""
     (axis,), domain = problem.structure.varying, problem.domain
-    most, (lower, upper) = _MOST_CELLS[domain.dimension], domain.bounds[axis]
+    most, (lower, upper) = defaults.LAYER_CELLS[domain.dimension], domain.bounds[axis]
     places = np.concatenate([setup.stations.points[:, axis] for setup in problem.setups])
     places = np.unique(np.append(places[(places > lower + 1e-3 * (upper - lower)) & (places < upper)], lower))
     places = places[
@@ -54,13 +47,18 @@ class LayeredPrior(Prior):
     """
 
     def __init__(self, layout: ParameterLayout, jumps: tuple[int, ...]) -> None:
-        super().__init__(layout, ("smooth",))
-        self.lengths, self.jumps = self.lengths[:6], jumps  # What is shorter is left to the jumps.
+        super().__init__(layout)
+        self.jumps = jumps
         self.interfaces = np.split(np.array(jumps, dtype=int), np.flatnonzero(np.diff(jumps) > 1) + 1) if jumps else []
-        self.log_odds = float(np.log(_ODDS) - _EXPECTED_JUMPS - _cost(layout) * len(jumps))
+        self.log_odds = float(np.log(defaults.LAYER_ODDS) - defaults.EXPECTED_JUMPS - _cost(layout) * len(jumps))
 
-    def describe(self, setting: PriorSetting) -> dict[str, Any]:
-        return super().describe(setting) | {"kernel": "layers", "interfaces": self.places}
+    def _priors(self, smooth: bool) -> dict[str, LogNormal]:
+        """What is rough or short is left to the jumps."""
+        priors = super()._priors(smooth=True)
+        return priors | {name: prior for name, prior in defaults.GRADING.items() if name in priors}
+
+    def describe(self, sizes: Sizes) -> dict[str, Any]:
+        return super().describe(sizes) | {"kernel": "layers", "interfaces": self.places}
 
     @property
     def places(self) -> list[float]:
@@ -80,36 +78,37 @@ class LayeredPrior(Prior):
         free = {cell for run in self.interfaces for cell in (run if len(run) > 1 else run + [-1, 0, 1])}
         steps = np.tri(self.layout.size, cells)[:, sorted(free - {0, cells})]
         steps[cells:] = 0.0
-        return np.hstack([super().broad_root, _JUMP * steps])
+        return np.hstack([super().broad_root, defaults.JUMP * steps])
 
 
 def _cost(layout: ParameterLayout) -> float:
     """The log of the odds against a jump at one given place."""
-    return float(np.log(max(layout.grid.size / _EXPECTED_JUMPS, 2.0)))
+    return float(np.log(max(layout.grid.size / defaults.EXPECTED_JUMPS, 2.0)))
 
 
-def _steps(whitening: Whitening, amplitudes: Sequence[float]) -> Iterator[tuple[np.ndarray, float]]:
+def _steps(model: Linearization, errors: ErrorModel, amplitudes: Sequence[float]) -> Iterator[tuple[np.ndarray, float]]:
     """A column for a step in the resistivity at each cell, and one for the readings; and the log of a determinant.
 
     The other unknowns are integrated out, and so is a smooth variation of each of these amplitudes in turn.
     """
-    layout, at = whitening.model.layout, whitening.model.at
-    jacobian, data = whitening.rows()
-    cells, prior = layout.grid.size, Prior(layout, ("smooth",))
+    layout, at = model.layout, model.at
+    jacobian, data = errors.rows(model)
+    cells, prior = layout.grid.size, Prior(layout)
     # With r the resistivity in units of the present greatest, log A changes by 1 - r / (present r).
     present = np.exp(at[:cells].min() - at[:cells])
     data = data - jacobian[:, :cells] @ (at - layout.centre + 1)[:cells]
     jacobian = np.hstack([-jacobian[:, :cells] / present * present.mean(), jacobian[:, cells:]])
     columns = np.column_stack([jacobian[:, :cells] @ np.tri(cells) / present.mean(), data])
     for amplitude in amplitudes:
-        others = jacobian @ prior.root(PriorSetting(amplitude=amplitude))[:, 1:]  # The first step is the level of A.
+        root = prior.root(Process(amplitude, 0.5, np.inf))
+        others = jacobian @ root[:, prior.stated.mean is None :]  # The first step is the level of A.
         factor = precision_factor(others.T)
         yield linalg.solve_triangular(factor, columns, trans="T"), float(np.log(np.abs(np.diag(factor))).sum())
 
 
-def likeliest_interfaces(whitening: Whitening, count: int) -> np.ndarray:
+def likeliest_interfaces(model: Linearization, errors: ErrorModel, count: int) -> np.ndarray:
     """The places of so many, in 1D. One inside a cell is a step at each end of it, shared out by where it lies."""
-    layout, columns = whitening.model.layout, next(_steps(whitening, _GRADINGS))[0]
+    layout, columns = model.layout, next(_steps(model, errors, defaults.SEARCH_GRADINGS))[0]
     edges = np.append(layout.grid.points, layout.problem.domain.upper)
 
     @functools.cache
@@ -135,11 +134,11 @@ def likeliest_interfaces(whitening: Whitening, count: int) -> np.ndarray:
     return np.interp(cells + shares, np.arange(len(edges)), edges)
 
 
-def find_layers(whitening: Whitening) -> tuple[tuple[int, ...], np.ndarray]:
+def find_layers(model: Linearization, errors: ErrorModel) -> tuple[tuple[int, ...], np.ndarray]:
     """The jumps that the evidence favours, and the parameters with them, for layers that are even or graded."""
-    layout, at, found = whitening.model.layout, whitening.model.at, []
+    layout, at, found = model.layout, model.at, []
     cells = layout.grid.size
-    for columns, log_det in _steps(whitening, _GRADINGS):
+    for columns, log_det in _steps(model, errors, defaults.SEARCH_GRADINGS):
         jumps, score = _search(columns, _cost(layout))
         found.append((score - log_det, jumps, columns))
     _, jumps, columns = max(found, key=lambda each: each[0])
@@ -167,7 +166,7 @@ def _search(columns: np.ndarray, cost: float) -> tuple[tuple[int, ...], float]:
         return tuple(sorted({*jumps, weigh(jumps)[1]} - {0}))
 
     jumps: tuple[int, ...] = ()
-    while len(jumps) < min(_MOST_JUMPS, columns.shape[1] / 3):
+    while len(jumps) < min(defaults.MOST_JUMPS, columns.shape[1] / 3):
         fewer = [jumps[:k] + jumps[k + 1 :] for k in range(len(jumps))]
         # A thin layer gains only with both of its ends.
         best = max([*fewer, *map(grown, fewer), grown(jumps), grown(grown(jumps))], key=lambda each: weigh(each)[0])

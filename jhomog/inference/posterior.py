@@ -1,112 +1,23 @@
-"""The posterior of the linearized model, for one setting of the prior and averaged over them."""
+"""The posterior of the parameters, averaged over the hypotheses and over the uncertainty of their sizes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
-from jhomog.inference.error_model import Whitening
-from jhomog.inference.prior import Prior, PriorSetting
-from jhomog.numerics.least_squares import triangle
-from jhomog.runtime.threads import in_threads
-
-
-def precision_factor(design: np.ndarray) -> np.ndarray:
-    """Upper triangular R with R'R = I + design' design."""
-    try:
-        return linalg.cholesky(np.eye(design.shape[1]) + design.T @ design, check_finite=False)
-    except linalg.LinAlgError:  # Very exact readings: squaring the design has lost the identity.
-        return triangle(np.vstack([design, np.eye(design.shape[1])]))
-
-
-def most_probable(design: np.ndarray, data: np.ndarray) -> np.ndarray:
-    """The w that minimizes |design w - data|^2 + |w|^2, by the smaller of the two systems."""
-    if len(design) < design.shape[1]:
-        return design.T @ linalg.cho_solve((precision_factor(design.T), False), data, check_finite=False)
-    return linalg.cho_solve((precision_factor(design), False), design.T @ data, check_finite=False)
-
-
-def seen_part(jacobian: np.ndarray, prior_root: np.ndarray) -> np.ndarray:
-    """The root of the part of a prior that few rows can see. The rest is independent of it, and stays as it was."""
-    if 1.5 * len(jacobian) > prior_root.shape[1]:
-        return prior_root
-    return prior_root @ np.linalg.qr((jacobian @ prior_root).T)[0]
-
-
-def condition(jacobian: np.ndarray, data: np.ndarray, prior_root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The posterior's mean and a root of its covariance, for data = jacobian p + standard normal noise."""
-    design = jacobian @ prior_root
-    right = np.column_stack([prior_root.T, design.T @ data])
-    solved = linalg.solve_triangular(precision_factor(design), right, trans="T", check_finite=False)
-    root = solved[:, :-1].T
-    return root @ solved[:, -1], root
-
-
-def marginals(jacobian: np.ndarray, data: np.ndarray, prior_root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `condition`, but with each parameter's variance in place of the root."""
-    seen = seen_part(jacobian, prior_root)
-    mean, root = condition(jacobian, data, seen)
-    whole, before, after = (np.einsum("pk,pk->p", each, each) for each in (prior_root, seen, root))
-    return mean, after + np.maximum(whole - before, 0)
-
-
-def agree(earlier: Whitening, later: Whitening, root: np.ndarray) -> bool:
-    """Whether two rounds found nearly the same errors and, under one prior, nearly the same A for its uncertainty."""
-    if abs(later.log_det() - earlier.log_det()) / (2 * len(later.variances)) > 0.15:
-        return False
-    shared = later.model.layout.shared
-    jacobian, data = Whitening(earlier.model, later.errors).rows()
-    before, (after, variances) = root @ most_probable(jacobian @ root, data), marginals(*later.rows(), root)
-    return bool(np.sum((after - before)[shared] ** 2) < max(0.3**2 * np.sum(variances[shared]), len(shared) * 2e-4**2))
-
-
-class Member(NamedTuple):
-    """One part of a mixture. Its errors are `factor` times the chosen ones, but with these grains."""
-
-    weight: float
-    setting: PriorSetting
-    factor: float
-    grains: float
+from jhomog.inference.component import Component
+from jhomog.inference.evidence import Point
+from jhomog.numerics.arrays import Array, namespace
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """The first two moments of the mixture over the prior's settings and the errors."""
+    """The first two moments of the parameters. `effective_draws` is the effective size of the sample behind them."""
 
     mean: np.ndarray
     covariance: np.ndarray
-
-    @classmethod
-    def of(cls, whitening: Whitening, prior: Prior, mixture: Iterable[Member]) -> "Posterior":
-        groups: dict[tuple[str, float, float], list[Member]] = {}
-        for member in mixture:
-            groups.setdefault((member.setting.kernel, member.setting.length, member.grains), []).append(member)
-        rows = {grains: whitening.rows(grains) for grains in dict.fromkeys(key[2] for key in groups)}
-
-        def moments(members: list[Member]) -> tuple[list[np.ndarray], np.ndarray]:
-            """Their means, and their weighted covariance. They differ in amplitude, and so share what is seen."""
-            jacobian, data = rows[members[0].grains]
-            process = prior.process(members[0].setting.kernel, members[0].setting.length)
-            seen = seen_part(jacobian, process)
-            means, roots = zip(
-                *(condition(jacobian / m.factor, data / m.factor, prior.root(m.setting, seen)) for m in members),
-                strict=True,
-            )
-            root = np.hstack([each * member.weight**0.5 for each, member in zip(roots, members, strict=True)])
-            covariance = root @ root.T
-            if seen is not process:
-                covariance += sum(m.weight * m.setting.amplitude**2 for m in members) * (
-                    process @ process.T - seen @ seen.T
-                )
-            return list(means), covariance
-
-        found = in_threads(moments, groups.values(), prior.is_large)
-        weights = np.array([member.weight for members in groups.values() for member in members])
-        means = np.array([mean for own, _ in found for mean in own])
-        between = np.sqrt(weights)[:, None] * (means - weights @ means)
-        return cls(prior.layout.centre + weights @ means, sum((own for _, own in found), between.T @ between))
+    effective_draws: float = 1.0
 
     def error_root(self, estimate: np.ndarray) -> np.ndarray:
         """F with F F' the expected square of (truth - estimate). An estimate off the mean gets wider bands."""
@@ -116,3 +27,72 @@ class Posterior:
         safe = np.where(scales > 0, scales, 1.0)
         factor, pivots, rank, _ = linalg.lapack.dpstrf(moment / np.outer(safe, safe), tol=1e-10, lower=True)
         return scales[:, None] * np.tril(factor)[np.argsort(pivots), :rank]
+
+
+def _standard_draws(count: int, dimension: int, freedom: float) -> np.ndarray:
+    """Points of Student's t in opposite pairs, with one point in each of `count` equally likely slices of an axis."""
+    random, half = np.random.default_rng(0), count // 2
+    slices = random.permuted(np.tile(np.arange(half), (dimension, 1)), axis=1).T
+    points = special.stdtrit(freedom, (half + slices + 0.5) / (2 * half)) * random.choice([-1, 1], slices.shape)
+    return np.concatenate([points, -points])
+
+
+def importance_sample(peak: Point, count: int) -> tuple[Array, Array]:
+    """Logarithms of the sizes, drawn around a maximum of the evidence, and the log density that they were drawn with.
+
+    The draws come from Laplace's approximation with the longer tails of Student's t, because few readings leave a size
+    a long tail. Many sizes allow less of that, since the weights would otherwise fall on a few draws.
+    """
+    xp, dimension = namespace(peak.value), len(peak.logs)
+    if not dimension:
+        return peak.logs[None], xp.zeros(1)
+    freedom = 1.0 + dimension
+    standard, factor = _standard_draws(count, dimension, freedom), xp.linalg.cholesky(peak.derivatives[1]).T
+    density = -(freedom + 1) / 2 * np.log1p(standard**2 / freedom).sum(axis=1)
+    return peak.logs[None] + xp.linalg.solve(factor, standard.T).T, density
+
+
+def _moments(point: Point) -> tuple[Array, dict[Component, Array], Array, int]:
+    """The posterior at one choice of the sizes: its shift, and its covariance in three parts.
+
+    The covariance is that of each component's modes with the variances that are returned, plus or minus F'F.
+    """
+    xp, gaussian, shift = namespace(point.value), point.gaussian, point.shift
+    effects, variances = [], {}
+    for each, seen in point.seen.items():
+        if each.effects is None:
+            effects.append(xp.zeros((len(seen), len(shift))))
+        else:
+            effects.append(point.scaled(each, each.effects))
+            is_in_root = gaussian.has_few_modes & np.isin(np.arange(len(each.effects)), seen)
+            variances[each] = point.variances[each] * ~is_in_root
+    return shift, variances, gaussian.change_root(xp.concatenate(effects)), 1 if gaussian.has_few_modes else -1
+
+
+def mixture(centre: Array, weights: Array, points: Iterable[Point]) -> tuple[Array, Array]:
+    """The mean and the covariance of the parameters over weighted points, which are made and dropped one at a time."""
+    xp, shifts, covariance = namespace(weights), [], 0.0
+    variances: dict[Component, Array] = {}
+    for weight, (shift, own, root, sign) in zip(weights, map(_moments, points), strict=True):
+        shifts.append(shift)
+        covariance += (sign * weight) * (root.T @ root)
+        variances |= {each: variances.get(each, 0.0) + weight * values for each, values in own.items()}
+    mean = weights @ xp.asarray(shifts)
+    roots = [xp.sqrt(weights)[:, None] * (xp.asarray(shifts) - mean[None])]
+    roots += [xp.sqrt(values + 1e-300)[:, None] * each.effects for each, values in variances.items()]
+    return centre + mean, covariance + sum(root.T @ root for root in roots)
+
+
+def averaged(centre: np.ndarray, peaks: Sequence[Point], chances: np.ndarray, count: int) -> Posterior:
+    """Average over `count` draws around the peak of each hypothesis, which has the weight of its chance."""
+    draws, weights = [], []
+    for peak, chance in zip(peaks, chances, strict=True):
+        if chance * count > 0.5:
+            logs, density = importance_sample(peak, count)
+            values = np.array([peak.evidence.at(each).value for each in logs])
+            draws += [(peak.evidence, each) for each in logs]
+            weights += list(chance * special.softmax(values - density))
+    kept = np.flatnonzero(np.array(weights) > count**-2.0 / 4)
+    shares = np.array(weights)[kept] / np.array(weights)[kept].sum()
+    points = (draws[k][0].at(draws[k][1]) for k in kept)
+    return Posterior(*mixture(centre, shares, points), float(1 / (shares @ shares)))

@@ -1,167 +1,189 @@
-"""The Gaussian-process prior on the components of A, and the prior on its settings.
-
-Each component is an unknown constant plus a stationary process. The process's kernel is a product over the axes, in
-coordinates scaled to [-1, 1].
-"""
+"""The prior of the parameters: each component of log A is an unknown constant plus a Matern process."""
 
 import functools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
+from jhomog.inference import defaults
+from jhomog.inference.component import Component, Sizes
+from jhomog.inference.defaults import LogNormal
+from jhomog.inference.matern import MaternModes
+from jhomog.numerics.arrays import Array, namespace
 from jhomog.numerics.grid import Grid
 from jhomog.problem.parameters import ParameterLayout
 from jhomog.problem.problem import observed_box
 
-KERNELS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "smooth": lambda r: np.exp(-(r**2) / 2),
-    "matern": lambda r: (1 + 5**0.5 * r + 5 * r**2 / 3) * np.exp(-(5**0.5) * r),
-    "rough": lambda r: np.exp(-r),
-}
-_KERNEL_ODDS = {"smooth": 1.0, "matern": 0.3, "rough": 0.03}
-_ODDS_WITH_GRAINS = {"smooth": 0.003, "matern": 0.03, "rough": 1.0}
-"""Where the medium itself is mapped, grains and all. Too few sensors would otherwise make it seem smooth."""
-_ROUGHNESS = {"smooth": 1.0, "matern": 1.4, "rough": 2.8}
-"""A rougher kernel varies over shorter distances than its length, by about these factors."""
 
-AMPLITUDES = np.geomspace(0.005, 6, 22)
-LAYER_SIZES = np.array([0.0, 0.001, 0.003, 0.01, 0.03, 0.15, 1.0, 10.0, 300.0])
-LAYER_ODDS = np.array([0.5, 0.15, 0.15, 0.15, 0.04, 0.005, 0.003, 0.001, 0.001])
-TRUE_LAYERS = 5
-"""The sizes after the first five stand for a wrong boundary value, which would otherwise be blamed on A."""
-LONGEST = 5.6
-LENGTH_STEP = 2**0.5
-_SURELY_A_FEATURE = 0.2
-"""A process shorter than the sensors' spacing cannot be told from grain, and is not tried, unless it is this long."""
+class Process(NamedTuple):
+    """The standard deviation of a Matern process, its correlation length and its smoothness."""
 
-SCALE_SPREAD = 5.0
-"""Standard deviations: of the common level of log A, ..."""
-ANISOTROPY_SPREAD = 1.5
-"""... of each entry's constant part beside that level, ..."""
-FREE_SPREAD = 100.0
-"""... and of an unknown offset or boundary value, in variations of the readings."""
+    spread: Array
+    length: Array
+    smoothness: Array
+
+    @property
+    def feature_size(self) -> float:
+        """The length of an infinitely smooth process that varies about as quickly."""
+        return float(self.length / _roughness(self.smoothness))
 
 
-@dataclass(frozen=True)
-class PriorSetting:
-    """One choice of prior. `layer` is the boundary layer's size, in variations of the readings."""
-
-    kernel: str = "smooth"
-    length: float = 1.0
-    amplitude: float = 0.5
-    layer: float = 0.0
-
-
-def log_odds_of_amplitude(amplitude: np.ndarray) -> np.ndarray:
-    return -0.5 * (np.log(amplitude / 0.4) / 1.3) ** 2
-
-
-def log_odds_of_length(length: float) -> float:
-    return float(-0.5 * (np.log(length / 1.5) / 1.2) ** 2)
-
-
-def _sensor_spacing(layout: ParameterLayout) -> float:
-    """Along the coordinates that A varies with, if the sensors spread evenly over a box 2 wide."""
-    varying = list(layout.problem.structure.varying)
-    places = np.unique(np.concatenate([each.stations.points[:, varying] for each in layout.problem.setups]), axis=0)
-    return 2 / max(len(places), 1) ** (1 / len(varying))
+def _roughness(smoothness: Array) -> Array:
+    """A rougher process varies over shorter distances than its correlation length, by about this factor."""
+    return (1 + 2.5 / smoothness) ** 0.5
 
 
 class Prior:
-    """Square roots of the prior's covariance over a ParameterLayout, for each setting."""
+    """The prior over a ParameterLayout.
+
+    Lengths are shares of the box along each axis. If the user states a length or a smallest feature, the process is
+    isotropic in the user's coordinates, and lengths are shares of the box's longest side along which A varies.
+
+    Attributes:
+        extent: The share of the box that is observed. Lengths are judged against it, so a wider box changes nothing.
+        volume: The observed region's.
+        log_odds: The log of this prior's odds against other priors.
+        interfaces: The runs of cells at whose start A may jump.
+    """
 
     log_odds = 0.0
-    """Against other priors."""
     interfaces: Sequence[np.ndarray] = ()
-    """The runs of cells at whose start A may jump."""
 
-    def __init__(self, layout: ParameterLayout, kernels: tuple[str, ...]) -> None:
-        feature, widths = layout.problem.smallest_feature or 0.0, layout.problem.domain.widths
-        self.layout, self.kernels = layout, tuple(each for each in kernels if each != "rough" or not feature)
-        self.kernel_odds = _ODDS_WITH_GRAINS if layout.problem.smallest_feature == 0 else _KERNEL_ODDS
-        self._shortest = feature / widths
-        """Along each axis. A length is about half the size of a feature, and the box is 2 wide."""
-        bounds = layout.problem.domain.bounds
-        axes = layout.grid.axes if isinstance(layout.grid, Grid) else [np.zeros(1)] * len(bounds)  # Zones have none.
-        self._axes = [2 * (axis - a) / (b - a) - 1 for axis, (a, b) in zip(axes, bounds, strict=True)]
-        spacings = [np.diff(axis).min() for axis in self._axes if len(axis) > 1]
-        self.varies = bool(spacings)
-        lower, upper = observed_box(layout.problem)
-        self.extent = float(np.max((upper - lower) / layout.problem.domain.widths))
-        """The share of the box that is observed. Lengths are judged against it, so a wider box changes nothing."""
-        self.volume = float(np.prod(upper - lower) * layout.problem.domain.measure((lower + upper)[None] / 2)[0])
-        self._finest = min(self._shortest[list(layout.problem.structure.varying)], default=0)
-        if self.varies and layout.problem.smallest_feature is None:
-            self._finest = self.extent * min(_sensor_spacing(layout), _SURELY_A_FEATURE)
-        shortest = max(1.5 * min(spacings, default=0), self._finest)
-        count = 1 + int(np.log(LONGEST * self.extent / shortest) / np.log(LENGTH_STEP)) if spacings else 1
-        self.lengths = LONGEST * self.extent / LENGTH_STEP ** np.arange(max(count, 1))
-        self._modes = functools.cache(self._axis_modes)
-        self.is_large = layout.size > 200
-        self.process = functools.lru_cache(4 if self.is_large else 64)(self._all_components)
-        """A root (parameter, mode) of the process with a kernel and a length, at amplitude 1."""
+    def __init__(self, layout: ParameterLayout) -> None:
+        problem, domain = layout.problem, layout.problem.domain
+        self.layout, self.stated = layout, problem.prior
+        self.varies = isinstance(layout.grid, Grid) and layout.grid.size > 1
+        self.is_large = layout.size > defaults.LARGE
+        self._unit = max(domain.widths[list(problem.structure.varying)], default=1.0)
+        self._widths = np.where(self.stated.length or problem.smallest_feature or 0, self._unit, domain.widths)
+        lower, upper = observed_box(problem)
+        self.extent = float(np.max((upper - lower) / domain.widths))
+        self.volume = float(np.prod(upper - lower) * domain.measure((lower + upper)[None] / 2)[0])
 
-    def feature_size(self, setting: PriorSetting) -> float:
-        """The length of a smooth process that varies as quickly."""
-        return setting.length / _ROUGHNESS[setting.kernel]
+    @functools.cached_property
+    def _matern(self) -> MaternModes:
+        assert isinstance(self.layout.grid, Grid)
+        axes = [axis / width for axis, width in zip(self.layout.grid.axes, self._widths, strict=True)]
+        return MaternModes(axes, min(self.process_at({}).length, 1.0))
 
-    def describe(self, setting: PriorSetting) -> dict[str, Any]:
-        """For the summary, with the length as a share of the box."""
-        sizes = {"length": setting.length / 2, "amplitude": setting.amplitude, "boundary_layer": setting.layer}
-        return {"kernel": setting.kernel} | {name: float(size) for name, size in sizes.items()}
+    def _priors(self, smooth: bool) -> dict[str, LogNormal]:
+        """Those of the process's sizes that the user has not stated. A `smooth` process is so to every order."""
+        priors = {"spread": defaults.SPREAD, "length": defaults.LENGTH, "smoothness": defaults.SMOOTHNESS}
+        if self.layout.problem.smallest_feature == 0:
+            priors["smoothness"] = defaults.SMOOTHNESS_WITHOUT_GRAINS
+        priors["length"] = priors["length"]._replace(median=priors["length"].median * self.extent)
+        if smooth:
+            del priors["smoothness"]
+        is_free = self.varies and self.stated.covariance is None
+        return {name: prior for name, prior in priors.items() if is_free and getattr(self.stated, name) is None}
 
-    def lengths_of(self, kernel: str) -> np.ndarray:
-        """Those at which a kernel's features are not grain. It always has the longest."""
-        return self.lengths[: max(1, np.count_nonzero(self.lengths >= self._finest * _ROUGHNESS[kernel]))]
+    @property
+    def is_described(self) -> bool:
+        """Whether the problem says how A varies, so that the process has no size left to estimate."""
+        return not self._priors(smooth=False)
 
-    def _axis_modes(self, kernel: str, length: float) -> list[tuple[np.ndarray, np.ndarray]]:
-        modes = []
-        for x, least in zip(self._axes, self._shortest, strict=True):
-            values, vectors = np.linalg.eigh(KERNELS[kernel](np.abs(x[:, None] - x[None, :]) / max(length, least)))
-            modes.append((values[values > 1e-11 * values[-1]], vectors[:, values > 1e-11 * values[-1]]))
-        return modes
+    def process_at(self, sizes: Sizes) -> Process:
+        """The process for these sizes. A missing size has its median, and a missing smoothness is infinite."""
+        stated, feature = self.stated, self.layout.problem.smallest_feature
+        least = defaults.SMOOTHNESS_WITH_FEATURE if feature else defaults.LEAST_SMOOTHNESS
+        smoothness = stated.smoothness or least + sizes.get("smoothness", np.inf)
+        length = sizes.get("length", defaults.LENGTH.median * self.extent)
+        length = (length**4 + (self._finest * _roughness(smoothness)) ** 4) ** 0.25
+        length = stated.length / self._unit if stated.length else length
+        if stated.spread or "spread" not in sizes:
+            return Process(stated.spread or defaults.SPREAD.median, length, smoothness)
+        # The size is the variation within the specimen. A long length would otherwise be a second way to make A flat.
+        within = self._matern.share_within(length, smoothness) + defaults.LEAST_WITHIN
+        return Process(sizes["spread"] / within**0.5, length, smoothness)
 
-    def times_root(self, rows: np.ndarray, kernel: str, length: float) -> np.ndarray:
-        """Rows over the nodes, times a root (node, mode) of the kernel's matrix, less the modes too weak to matter."""
-        if not self.varies:
-            return rows[:, :0]
-        modes = self._modes(kernel, length)
-        variances = functools.reduce(np.multiply.outer, [values for values, _ in modes]).ravel()
-        for _, vectors in reversed(modes):  # The kernel is a product, so each axis is turned by itself.
-            rows = (rows.reshape(-1, len(vectors)) @ vectors).reshape(len(rows), -1, vectors.shape[1])
-            rows = rows.swapaxes(1, 2).reshape(len(rows), -1)
-        kept = variances > 1e-11 * variances.max()
-        return rows[:, kept] * np.sqrt(variances[kept])
+    @functools.cached_property
+    def _finest(self) -> float:
+        """The shortest correlation length of A*, which is half the size of a feature. What is finer counts as grain."""
+        problem = self.layout.problem
+        if problem.smallest_feature is not None or not self.varies:
+            return (problem.smallest_feature or 0.0) / 2 / self._unit
+        varying = list(problem.structure.varying)
+        places = np.unique(np.concatenate([each.stations.points[:, varying] for each in problem.setups]), axis=0)
+        return self.extent * min(max(len(places), 1) ** (-1 / len(varying)), defaults.SURELY_A_FEATURE)
+
+    def describe(self, sizes: Sizes) -> dict[str, Any]:
+        """The process as the summary has it. An infinite smoothness is None."""
+        spread, length, smoothness = map(float, self.process_at(sizes))
+        kernel = "rough" if smoothness < 1.5 else "matern" if smoothness < 5 else "smooth"
+        if self.stated.covariance is not None:
+            return {"kernel": "stated", "length": None, "amplitude": None, "smoothness": None}
+        finite = smoothness if np.isfinite(smoothness) else None
+        return {"kernel": kernel, "length": length, "amplitude": spread * self.varies, "smoothness": finite}
 
     @functools.cached_property
     def broad_root(self) -> np.ndarray:
-        """(parameter, mode) for all that no setting governs: A's constants or zones, and the other unknowns."""
+        """A root (parameter, mode) for all that no size governs: A's constants or zones, and the other unknowns."""
         layout, structure = self.layout, self.layout.problem.structure
-        constants = SCALE_SPREAD * structure.isotropic(1.0)[:, None]
+        level = defaults.SCALE_SPREAD
+        if self.stated.mean is not None:
+            level = 0.0 if self.varies else self.stated.spread or defaults.SPREAD.median
+        constants = level * structure.isotropic(1.0)[:, None]
         if structure.size > 1:
-            constants = np.hstack([constants, ANISOTROPY_SPREAD * np.eye(structure.size)])
+            constants = np.hstack([constants, defaults.ANISOTROPY_SPREAD * np.eye(structure.size)])
         pieces = np.ones((layout.grid.size, 1)) if isinstance(layout.grid, Grid) else np.eye(layout.grid.size)
         field = np.kron(constants, pieces) * ~layout.is_stated[:, None]
-        spreads = FREE_SPREAD * ~layout.in_layer
+        spreads = defaults.FREE_SPREAD * ~layout.in_layer
         spreads[layout.constants] = [each.spread for each in layout.unknowns]
         root = linalg.block_diag(field, np.diag(spreads[layout.field_size :]))
         return root[:, root.any(axis=0)]
 
-    def _all_components(self, kernel: str, length: float) -> np.ndarray:
-        process = np.kron(
-            np.eye(self.layout.problem.structure.size), self.times_root(np.eye(self.layout.grid.size), kernel, length)
-        )
-        return np.pad(process, [(0, self.layout.size - self.layout.field_size), (0, 0)])
-
-    def root(self, setting: PriorSetting, process: np.ndarray | None = None) -> np.ndarray:
-        """L (parameter, mode), such that the parameters are the centre plus L times standard normal numbers.
-
-        `process` replaces the setting's own.
-        """
+    def _over_parameters(self, modes: np.ndarray) -> np.ndarray:
+        """Rows over the nodes, as rows over the parameters for each component of A in turn."""
         layout = self.layout
-        process = setting.amplitude * (self.process(setting.kernel, setting.length) if process is None else process)
-        layer = np.flatnonzero(layout.in_layer & (setting.layer > 0))
-        return np.hstack([self.broad_root, process, setting.layer * (np.arange(layout.size)[:, None] == layer)])
+        return np.pad(
+            np.kron(np.eye(layout.problem.structure.size), modes), [(0, 0), (0, layout.size - layout.field_size)]
+        )
+
+    @functools.cached_property
+    def _matern_effects(self) -> np.ndarray:
+        return self._over_parameters(self._matern.values)
+
+    @functools.cached_property
+    def _fixed_effects(self) -> np.ndarray:
+        """The broad modes, and those of a covariance that the user has given."""
+        if self.stated.covariance is None:
+            return self.broad_root.T
+        return np.vstack([self.broad_root.T, self._over_parameters(self.stated.modes(self.layout.grid.points))])
+
+    def _variances(self, process: Process) -> Array:
+        variances = self._matern.variances(*process)
+        return namespace(variances).tile(variances, self.layout.problem.structure.size)
+
+    def components(self, jacobian: Array) -> dict[bool, list[Component]]:
+        """The prior as terms in readings with this Jacobian, by whether A is taken to be smooth to every order."""
+        effects, layout = self._fixed_effects, self.layout
+        fixed = Component(lambda _: np.ones(len(effects)), {}, effects @ jacobian.T, effects)
+        if not self.varies or self.stated.covariance is not None:
+            return {False: [fixed], True: [fixed]}
+        field = jacobian[:, : layout.field_size].reshape(-1, layout.grid.size)
+        modes = self._matern.times(field).reshape(len(jacobian), -1).T.copy()
+
+        def variances(sizes: Sizes) -> Array:
+            return self._variances(self.process_at(sizes))
+
+        return {
+            smooth: [fixed, Component(variances, self._priors(smooth), modes, self._matern_effects)]
+            for smooth in (False, True)
+        }
+
+    @property
+    def first_root(self) -> np.ndarray:
+        """A root of the covariance before any evidence: what the user has stated, and otherwise a smooth process."""
+        if self.stated.covariance is not None:
+            return self._fixed_effects.T
+        return self.root(self.process_at({})._replace(spread=self.stated.spread or defaults.FIRST_SPREAD))
+
+    def root(self, process: Process) -> np.ndarray:
+        """A root (parameter, mode) of the covariance under a given process, less the modes lost in rounding."""
+        if not self.varies:
+            return self.broad_root
+        variances = self._variances(process)
+        kept = variances > 1e-11 * variances.max()
+        return np.hstack([self.broad_root, self._matern_effects[kept].T * np.sqrt(variances[kept])])

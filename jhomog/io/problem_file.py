@@ -31,6 +31,7 @@ class _Coefficient(Section):
     known: str | None = None
     bounds: list[float] | None = None
     storage: Any = None
+    prior: dict[str, Any] | None = None
 
 
 class _File(Section):

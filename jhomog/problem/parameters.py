@@ -36,7 +36,7 @@ class FirstGuess(NamedTuple):
 class ParameterLayout:
     """Each component of A at the nodes of `grid`, then each experiment's nuisance parameters, then the unknowns.
 
-    `centre` is the prior's mean: the first guess, or A = 1 without one. `start` is the first guess throughout.
+    `centre` is the prior's mean: the stated one, or else the first guess. `start` is the first guess throughout.
     """
 
     def __init__(self, problem: Problem, grid: Interpolation, guess: FirstGuess | None = None) -> None:
@@ -69,6 +69,9 @@ class ParameterLayout:
         if guess.constants is not None:
             self.start[self.constants] = guess.constants
         self.centre = self.start.copy()
+        if problem.prior.mean is not None:
+            mean = np.repeat(problem.structure.isotropic(np.log(problem.prior.mean)), grid.size)
+            self.centre[: self.field_size] = np.where(self.is_stated, self.start[: self.field_size], mean)
         self.centre[self.constants] *= [not each.is_informed for each in self.unknowns]
         self.counts = np.array([len(setup.readings) for setup in problem.setups])
 

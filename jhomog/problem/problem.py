@@ -15,6 +15,7 @@ from jhomog.problem.coefficient import CoefficientForm
 from jhomog.problem.experiment import Experiment
 from jhomog.problem.knowledge import parse_bounds, parse_contacts, parse_measured
 from jhomog.problem.setup import ExperimentSetup
+from jhomog.problem.stated_prior import StatedPrior, parse_prior
 from jhomog.problem.storage import has_storage, parse_storage
 from jhomog.problem.unknowns import Scope
 from jhomog.problem.zones import parse_zones
@@ -44,7 +45,11 @@ class Problem:
         known: Measured values of A: `{"points": ..., "values": ..., "sigma": 0.05}`, with sigma as a share of A.
         bounds: The least and the greatest A.
         storage: S, for experiments in time: a number, a formula or "unknown". A zone may have a "storage" of its own.
+        prior: What is known of log A: any of `{"mean": 2.0, "spread": 0.5, "length": 30, "smoothness": 1.5}` for a
+            Matern process about log(mean), or its covariance as a function of two points. The evidence sets the rest.
     """
+
+    prior = StatedPrior()  # A problem that an earlier release has pickled has none of its own.
 
     def __init__(
         self,
@@ -63,6 +68,7 @@ class Problem:
         known: Mapping[str, Any] | None = None,
         bounds: Sequence[float] | None = None,
         storage: Any = None,
+        prior: Any = None,
     ) -> None:
         self.statement = {name: value for name, value in locals().items() if name not in ("self", "experiments")}
         """The other arguments, as they were given."""
@@ -80,6 +86,8 @@ class Problem:
         )
         if (self.smallest_feature or 0) < 0:
             raise InputError(f"smallest_feature is a length, and must be 0 or more, not {smallest_feature}.")
+        with located("prior"):
+            self.prior = parse_prior(prior)
         self.unit = unit
         self.notes = tuple(notes)
         scope = Scope(self.domain, has_time=has_storage(storage, zones))
@@ -118,6 +126,9 @@ class Problem:
             if not varies_with:
                 raise InputError("varies_with = [] makes A one constant, and zones or layers make several. Drop one.")
             self.structure = replace(self.structure, varying=tuple(range(self.domain.dimension)))
+        prior, is_field = self.prior, self.structure.varying and not (self.layers or self.zones)
+        if not is_field and (prior.length or prior.smoothness or prior.covariance or (prior.spread and not prior.mean)):
+            raise InputError("prior: A is a constant or zones here, so give only its mean, or its mean and its spread.")
         if len(self.measured.values) and self.structure.size > 1:
             raise InputError("known: measured values are for a scalar A. For a tensor, state zones with values.")
         stated = np.exp(self.zones.values[self.zones.known, : self.structure.diagonals]) if self.zones else []

@@ -2,7 +2,7 @@
 
 import contextlib
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from jhomog._version import __version__
-from jhomog.inference.choice import PriorChoice
 from jhomog.pinn.state import TrainingState
 from jhomog.runtime.checkpoint_folder import CheckpointFolder
 from jhomog.runtime.devices import cast
@@ -24,11 +23,10 @@ from jhomog.training.stages import in_turn
 def run_recipe(
     starts: Sequence[tuple[TrainingSetup, TrainingState, Reporter]],
     folder: CheckpointFolder | None,
-    give_up: Callable[[PriorChoice], bool] | None = None,
 ) -> list[Run]:
     """Train a batch of restarts for each problem of a sweep. They all have the same recipe."""
     runs = [
-        Run(setup, state, report, Checkpoint(folder, _identity(setup, state)), give_up=give_up).resumed()
+        Run(setup, state, report, Checkpoint(folder, _identity(setup, state))).resumed()
         for setup, state, report in starts
     ]
     with kept_on_interrupt(runs):
@@ -56,6 +54,7 @@ def _identity(setup: TrainingSetup, state: TrainingState) -> Any:
         setup.problem.measured,
         setup.problem.storage,
         setup.problem.smallest_feature,
+        setup.problem.prior,
         recipe,
         state.damping.dtype,
         computed,

@@ -4,32 +4,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jhomog.inference.error_model import ErrorModel
-from jhomog.inference.evidence import choose
+from jhomog.inference.choice import Memory
 from jhomog.inference.linearization import Linearization
-from jhomog.inference.posterior import agree
+from jhomog.inference.loop import next_choice
 from jhomog.pinn.state import TrainingState
 from jhomog.training.setup import TrainingSetup
 
 
 class EvidenceInputs(NamedTuple):
-    """All that the evidence depends on, so that a checkpoint need hold no more. The rest are as in `choose`."""
+    """All that the evidence depends on, so that a checkpoint need hold no more."""
 
     state: TrainingState
-    errors: ErrorModel
-    caution: np.ndarray
+    memory: Memory
     layer: np.ndarray
 
 
 class Evidence:
-    def __init__(self, setup: TrainingSetup, inputs: EvidenceInputs) -> None:
-        self.inputs, self.sensitivity = inputs, setup.sensitivity(inputs.state)
-        at = setup.parameters(inputs.state)
-        noise, corrector, grains, strays, drift = inputs.errors
-        errors = ErrorModel(noise, float(corrector), float(grains), strays, float(drift))
-        probed = setup.probe.at_stations(at, errors.grains)
-        self.linearization = Linearization(setup.layout, at, self.sensitivity.rows, *probed)
-        self.choice = choose(self.linearization, setup.prior, errors, bool(inputs.layer), float(inputs.caution))
+    """One restart as an engine of the fitting loop, with the `choice` that the evidence makes around it."""
 
-    def confirms(self, earlier: "Evidence") -> bool:
-        return agree(earlier.choice.whitening, self.choice.whitening, self.choice.root)
+    def __init__(self, setup: TrainingSetup, inputs: EvidenceInputs) -> None:
+        self._setup, self.inputs, self.prior = setup, inputs, setup.prior
+        self.sensitivity = setup.sensitivity(inputs.state)
+        self.choice = next_choice(self, inputs.memory, bool(inputs.layer))
+
+    def linearize(self, tau: float) -> Linearization:
+        setup, at = self._setup, self._setup.parameters(self.inputs.state)
+        return Linearization(setup.layout, at, self.sensitivity.rows, *setup.probe.at_stations(at, tau))

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from jhomog.inference.error_model import NOISE_FLOOR
-from jhomog.inference.prior import PriorSetting
+from jhomog.inference.defaults import NOISE_FLOOR
 from jhomog.numerics.arrays import tamed
 from jhomog.pinn.optimizers import Plan
 from jhomog.pinn.optimizers.gauss_newton import GaussNewton, Objective
@@ -54,7 +53,7 @@ def _targets(setup: TrainingSetup, readings: Any, run: Run | None) -> list[Any]:
     if not (run and run.evidence):
         return list(map(tamed, targets))
     explained = run.evidence.choice.explained
-    return [each - explained[part] for each, part in zip(targets, run.evidence.linearization.parts, strict=True)]
+    return [each - explained[part] for each, part in zip(targets, run.evidence.choice.model.parts, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -64,14 +63,15 @@ class GaussNewtonStage(_LeastSquaresStage):
 
     def plan(self, setup: TrainingSetup, readings: Any, run: Run | None) -> Plan:
         layout = setup.layout
-        setting, noise = PriorSetting(), np.maximum(layout.known_noise, _FIRST_NOISE)
+        root, noise = setup.prior.first_root, np.maximum(layout.known_noise, _FIRST_NOISE)
         if run and run.evidence:
-            setting, noise = run.evidence.choice.setting, run.evidence.choice.scatter
-        root = setup.prior.root(setting)
+            root, noise = run.evidence.choice.root, run.evidence.choice.scatter
         field, unit = root[layout.shared], np.eye(len(layout.shared))
         pull = 1 / np.maximum(np.linalg.norm(root, axis=1), 1e-3 * noise.min())
         centre = layout.centre.copy()
-        centre[: layout.field_size] = 0.0  # The networks give A in units of the first guess.
+        centre[: layout.field_size] -= layout.start[
+            : layout.field_size
+        ]  # The networks give A in units of the first guess.
         whitening = linalg.solve_triangular(np.linalg.cholesky(field @ field.T + _JITTER**2 * unit), unit, lower=True)
         if len(measured := layout.measured_rows):  # The prior, given the measured values of A.
             basis, whitening = np.linalg.qr(np.vstack([measured[:, layout.shared], whitening]))
@@ -102,7 +102,7 @@ class ChoosePrior(Stage):
             return replace(before, finished=True)
         run = before.weighed(self.boundary_layer, cautious=True)
         assert run.evidence is not None
-        finished = before.evidence is not None and run.evidence.confirms(before.evidence)
+        finished = run.evidence.choice.confirms(before.evidence.choice if before.evidence else None)
         status = run.state.status
         if finished:
             status = np.where(
@@ -132,7 +132,7 @@ class Settle(_LeastSquaresStage):
     def plan(self, setup: TrainingSetup, readings: Any, run: Run | None) -> Plan:
         assert run is not None and run.evidence is not None
         layout, noise = setup.layout, run.evidence.choice.scatter
-        change = run.evidence.choice.mean - run.evidence.linearization.at
+        change = run.evidence.choice.mean - run.evidence.choice.model.at
         # The objective counts errors, in u and in log A, of a tenth of what the noise leaves in the readings' mean.
         weight = 1 / max(NOISE_FLOOR, 0.1 * float(np.min(noise / np.sqrt(layout.station_counts))))
         # With fluxes alone only the readings fix the level of u, so they keep a slight pull.

@@ -1,7 +1,6 @@
 """One problem's restarts between stages, on the host."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,8 +8,7 @@ import jax
 import numpy as np
 
 from jhomog.errors import ConvergenceError
-from jhomog.inference.choice import PriorChoice
-from jhomog.inference.error_model import ErrorModel
+from jhomog.inference.choice import Memory
 from jhomog.pinn.samples import Samples
 from jhomog.pinn.state import Status, TrainingState, finite_restarts
 from jhomog.pinn.training import Loss, total
@@ -31,7 +29,6 @@ class Run:
         finished: Set by a stage to leave the `repeat` around it.
         position: How far the recipe has come.
         skip: What `finished` was after each of the coming stages that a checkpoint has done already.
-        give_up: Whether the evidence's choice makes the remaining stages pointless.
     """
 
     setup: TrainingSetup
@@ -42,11 +39,6 @@ class Run:
     finished: bool = False
     position: Position = field(default_factory=Position)
     skip: tuple[bool, ...] = ()
-    give_up: Callable[[PriorChoice], bool] | None = None
-
-    @property
-    def given_up(self) -> bool:
-        return bool(self.give_up and self.evidence and self.give_up(self.evidence.choice))
 
     @property
     def dtype(self) -> np.dtype:
@@ -82,12 +74,14 @@ class Run:
     def weighed(self, layer: bool, cautious: bool = False) -> "Run":
         """With the evidence around the best restart, unless it has that already.
 
-        A `cautious` one trusts the linearization only down to a tenth of the present misfit.
+        Unless it is `cautious`, the networks are taken to have converged, so that the linearization is trusted fully.
         """
         if self.evidence and self.state.inferred.all():
             return self
-        earlier = self.evidence.choice.errors if self.evidence else ErrorModel.unknown(self.setup.layout)
-        inputs = EvidenceInputs(self.restart(self.best), earlier, np.array(0.1 * cautious), np.array(layer))
+        memory = self.evidence.choice.memory if self.evidence else Memory.first(self.setup.layout)
+        inputs = EvidenceInputs(
+            self.restart(self.best), memory if cautious else memory._replace(floor=0.0), np.array(layer)
+        )
         return self._with_evidence(inputs)
 
     def _with_evidence(self, inputs: EvidenceInputs) -> "Run":
@@ -104,7 +98,7 @@ class Run:
         """The run as its checkpoint has it, or else as it is."""
         if not self.checkpoint.exists:
             return self
-        template = EvidenceInputs(self.restart(0), ErrorModel.unknown(self.setup.layout), *np.ones(2))
+        template = EvidenceInputs(self.restart(0), Memory.first(self.setup.layout), np.ones(1))
         state, inputs, position = self.checkpoint.read(self.state, template)
         return replace(
             self._with_evidence(inputs) if inputs else self, state=state, position=position, skip=position.done

@@ -120,7 +120,7 @@ class TrainingSetup:
 
     @functools.cached_property
     def prior(self) -> Prior:
-        return Prior(self.layout, ("smooth", "matern"))
+        return Prior(self.layout)
 
     @functools.cached_property
     def probe(self) -> GrainProbe:

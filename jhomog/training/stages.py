@@ -5,6 +5,7 @@ for every problem of a sweep. An optimizer then runs the same functions in piece
 progress report and a checkpoint after each piece.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jhomog.errors import InputError
+from jhomog.inference.loop import Step, repeat, with_progress
 from jhomog.numerics.arrays import Array
 from jhomog.pinn.optimizers import Optimizer, Plan
 from jhomog.pinn.state import Status, TrainingState
@@ -139,7 +141,7 @@ class Repeat(Stage):
         return jax.lax.fori_loop(0, self.times, turn, state)
 
     def __call__(self, runs: list[Run]) -> list[Run]:
-        runs = in_turn(self.stages * self.times, [replace(run, finished=False) for run in runs], leave=True)
+        runs = repeat([_as_step(stage) for stage in self.stages], runs, self.times)
         return [replace(run, finished=False) for run in runs]
 
 
@@ -153,17 +155,15 @@ def traced_in_turn(stages: Sequence[Stage], setup: TrainingSetup, state: Trainin
     return state
 
 
-def in_turn(stages: Sequence[Any], runs: list[Run], leave: bool = False) -> list[Run]:
+def in_turn(stages: Sequence[Any], runs: list[Run]) -> list[Run]:
     """Apply stages one after another, giving each its share of the progress."""
-    runs = list(runs)
     for position, stage in enumerate(stages):
-        active = [index for index, run in enumerate(runs) if not (leave and run.finished) and not run.given_up]
-        if not active:
-            break
-        given = [replace(runs[index], report=runs[index].report.part(position, len(stages))) for index in active]
-        for index, run in zip(active, stage(given) if isinstance(stage, Stage) else _plain(stage, given), strict=True):
-            runs[index] = replace(run, report=runs[index].report)
+        runs = with_progress(_as_step(stage), runs, position, len(stages))
     return runs
+
+
+def _as_step(stage: Any) -> Step[Run]:
+    return stage if isinstance(stage, Stage) else functools.partial(_plain, stage)
 
 
 def _plain(function: Any, runs: list[Run]) -> list[Run]:

@@ -1,0 +1,155 @@
+"""Every prior and tolerance of the statistical model, each with its reason. docs/method.md states the model.
+
+Sizes of errors are in units of each experiment's variation, which is the standard deviation of its readings. Lengths
+are shares of the observed region's width.
+"""
+
+from typing import NamedTuple
+
+
+class LogNormal(NamedTuple):
+    """The prior of a positive number, by its median and the standard deviation of its logarithm."""
+
+    median: float
+    spread: float
+
+
+# The prior of log A.
+
+SPREAD = LogNormal(0.25, 1.3)
+"""The standard deviation of log A about its mean over the specimen. A varies by a few percent to a factor of ten."""
+FIRST_SPREAD = 0.7
+"""The standard deviation of the process that the networks start under. It is wide, so that the readings lead."""
+LEAST_WITHIN = 0.01
+"""However long the process is, this share of its variance counts as lying within the specimen. It bounds the rest."""
+LENGTH = LogNormal(0.6, 1.1)
+"""Its correlation length. A G-limit varies on the scale of the specimen, and seldom on a tenth of it."""
+SURELY_A_FEATURE = 0.1
+"""A process that is shorter than the sensors' spacing cannot be told from grain, unless it is at least this long."""
+SMOOTHNESS = LogNormal(10.0, 1.7)
+"""Its smoothness beyond the least that is allowed. The range runs from continuous to practically analytic fields."""
+LEAST_SMOOTHNESS = 0.5
+"""This is the exponential kernel, whose draws are continuous and have no slope."""
+SMOOTHNESS_WITHOUT_GRAINS = LogNormal(0.2, 1.5)
+"""With `smallest_feature = 0` the medium itself is mapped. Too few sensors would otherwise make it seem smooth."""
+SMOOTHNESS_WITH_FEATURE = 2.5
+"""The least smoothness with a positive `smallest_feature`. A rougher process has features of every size."""
+SCALE_SPREAD = 5.0
+"""The standard deviation of the common level of log A about the first guess. It is wide enough to have no effect."""
+ANISOTROPY_SPREAD = 1.5
+"""The same for each entry of a tensor beside that level. Anisotropies of 100 are within two standard deviations."""
+FREE_SPREAD = 100.0
+"""The same for an unknown offset or boundary value, in variations. It is wide enough to have no effect."""
+
+# The prior of sharp layers.
+
+LAYER_ODDS = 0.1
+"""The odds of sharp layers against a medium that varies continuously. Users who know of layers mostly state them."""
+EXPECTED_JUMPS = 2.0
+"""The mean of the Poisson number of interfaces. Each further one must earn its place."""
+JUMP = 2.0
+"""The standard deviation of a jump in log A. Brick against mineral wool is within two of these."""
+GRADING = {"spread": LogNormal(0.05, 2.0), "length": LogNormal(1.0, 0.4)}
+"""The smooth variation within the layers. They are mostly even, and what is short is left to the jumps."""
+SEARCH_GRADINGS = (0.01, 0.3)
+"""Jumps are looked for under these two sizes of that variation, which stand for even and for graded layers."""
+MOST_JUMPS = 40
+"""The search stops there, because a medium with more interfaces is better described as grains."""
+LAYER_CELLS = {1: 320, 2: 48, 3: 12}
+"""The most cells between which A may jump, by the dimension. The mesh must follow them all."""
+
+# The sizes of the errors.
+
+NOISE = LogNormal(0.005, 2.3)
+"""The noise that is not stated. The range runs from the solvers' own error to half of the variation."""
+NOISE_RATIO = LogNormal(1.0, 0.7)
+"""One experiment's noise over the common level. Experiments mostly share their instruments, within a factor of two."""
+NOISE_FLOOR = 1e-4
+"""The least noise. Neither engine solves the equation much more closely."""
+UNSEEN_NOISE = 0.05
+"""The noise that is assumed if there are no more sensors than unknowns, so that the readings cannot show their own."""
+PROPORTIONAL = LogNormal(5.0, 1.0)
+"""Noise in proportion to the reading, over the constant noise beside it. Where it is present, it is the larger part."""
+GRAINS = LogNormal(0.01, 1.6)
+"""How far random grains move a specimen's mean of log A. That is about 1 / sqrt(count), for 10 to a million grains."""
+CORRECTOR = LogNormal(0.001, 1.5)
+"""The corrector, as a length. It is about a tenth of the size of a grain."""
+BOUNDARY_LAYER = LogNormal(0.003, 1.2)
+"""The shift of the boundary values by the corrector, which is of the same order."""
+WRONG_BOUNDARY = LogNormal(1.0, 2.5)
+"""The error of a boundary value that was stated wrongly. It reaches to a mix-up of degrees Celsius and kelvins."""
+
+# The shape of a log's drift, which is fixed.
+
+DRIFT_LENGTHS = (0.3, 1.2, 5.0)
+"""The correlation times of its slow parts, as shares of the log. They run from wandering to a constant bias."""
+DRIFT_WITH_SIGNAL = 0.5
+"""The share of their variance that is in proportion to the signal, as an error of calibration is."""
+FAST_SHARE, FAST_SPAN = 0.4, 0.1
+"""The fast part has this share of the variance in means over this share of a log. It keeps fine detail from leading."""
+LEAST_DRIFT = 0.1
+"""No model is exact, so the drift is at least this share of one reading's noise. More readings do not remove it."""
+
+# The prior odds of each hypothesis against plain noise.
+
+UNDERSTATED_ODDS = 0.5
+"""A stated noise is often an instrument's data sheet, which knows nothing of how the sensors were mounted."""
+PROPORTIONAL_ODDS = 0.2
+"""Most instruments have a constant error."""
+PERIODIC_ODDS = 0.5
+"""Periodic grains leave a corrector and a boundary layer, and nothing else."""
+GRAIN_ODDS = 1.0
+"""Random grains are as likely as none."""
+GRAIN_ODDS_IF_DESCRIBED = 0.03
+"""They are far less likely if the user has said how the medium varies: by a constant, zones or a whole prior."""
+WRONG_BOUNDARY_ODDS = 0.002
+"""The problem is taken to be stated correctly, unless the readings leave no doubt."""
+LEAST_SPARE = 3
+"""With fewer sensors beyond the unknowns, the readings cannot tell one kind of error from another."""
+FEW_LOGS = 8
+"""With fewer logs, grains around a constant A cannot be told from each log's own drift, which allows for them."""
+DECISIVE_ODDS = 7.0
+"""The summary reports the simplest hypothesis that no other beats by these odds. The bands average over all of them."""
+
+# Outliers.
+
+EXPECTED_OUTLIERS = 0.01
+"""The prior number of outliers in a whole problem. It is low because each outlier raises a warning."""
+OUTLIER_SCALE = 0.3
+"""The scale of the Cauchy distribution of their errors. A failed sensor is off by a good part of the variation."""
+MOST_OUTLIERS = 0.15
+"""Their greatest share of the sensors. More are a sign of a wrong model, and are left in."""
+LEAST_OUTLIER = 0.005
+"""What the model leaves over at a kink or a corner can be this large, and is no sensor's fault."""
+MEDIUM_FREEDOM = 5.0
+"""Real grains, edges and drifts have longer tails than a Gaussian process. They get Student's, with this freedom."""
+
+# Tolerances of the search for the sizes.
+
+LONGEST_STEP = 1.5
+"""The most that a scoring step may change the logarithm of a size. The quadratic model does not hold much farther."""
+MOST_STEPS = 25
+"""So many scoring steps can cross the whole range of any size."""
+LEAST_GAIN = 0.02
+"""The search ends when a step promises less log evidence than this, which is a fifth of a standard deviation."""
+HOPELESS = 6.0
+"""A hypothesis that cannot come within this log evidence of the best has no weight, and is not followed."""
+WEAKEST_MODE = 0.005
+"""A mode whose variance at the sensors is a smaller share of the noise's is left to its prior."""
+DRAWS = {False: 64, True: 12}
+"""The draws of each hypothesis's sizes that the bands average over, by whether the problem is `LARGE`."""
+LARGE = 200
+"""From about so many parameters or sensors, each draw costs milliseconds, and the sizes are less uncertain."""
+
+# Tolerances of the fitting loop.
+
+CAUTION = 0.15
+"""A linearization is believed down to this share of the misfit, and of what the last round's was believed down to."""
+PASSES = 4
+"""The most times that the outliers and the drift are renewed in one round. The next round goes on from there."""
+LINEAR_RANGE = 0.15
+"""While log A has farther than this to go, a reading may be far off only because the model is not linear."""
+SAME_ERRORS = 0.15
+"""Two rounds agree if the errors' standard deviations differ by a smaller share, which hardly changes the estimate."""
+SAME_ESTIMATE = 0.3
+"""Their estimates must also differ by fewer standard deviations. Gauss-Newton's next step is then far smaller."""

@@ -1,0 +1,65 @@
+"""What the user states of the prior of log A. The evidence sets the rest."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jhomog.errors import InputError, one_of
+from jhomog.numerics.arrays import finite_number, real_array
+
+_KEYS = ("mean", "spread", "length", "smoothness")
+_WIDEST = 10.0
+"""The greatest `spread`. Such a prior already lets A range over 17 decades."""
+
+
+class StatedPrior(NamedTuple):
+    """log A is a Matern process about log(`mean`), or has the `covariance`, a function of two points (d,)."""
+
+    mean: float | None = None
+    spread: float | None = None
+    length: float | None = None
+    smoothness: float | None = None
+    covariance: Callable[[np.ndarray, np.ndarray], Any] | None = None
+
+    def modes(self, points: np.ndarray) -> np.ndarray:
+        """Rows M over the points, such that M'M is the stated covariance between them."""
+        assert self.covariance is not None
+        matrix = np.zeros((len(points), len(points)))
+        for k, x in enumerate(points):
+            matrix[k, : k + 1] = _covariances(self.covariance, x, points[: k + 1])
+        variances, vectors = np.linalg.eigh(matrix, "L")
+        if not variances[-1] > 0 or variances[0] < -1e-5 * variances[-1]:
+            raise InputError(
+                "prior: this function is no covariance, because it gives some sums of log A a variance below zero, or "
+                "all of them none. Use a positive definite kernel, such as exp(-sum((x - y)**2))."
+            )
+        kept = variances > 1e-11 * variances[-1]
+        return (vectors[:, kept] * np.sqrt(variances[kept])).T
+
+
+def _covariances(function: Callable[..., Any], x: np.ndarray, others: np.ndarray) -> np.ndarray:
+    try:
+        values = real_array("prior: the covariance", [function(x, y) for y in others])
+    except (TypeError, IndexError) as error:
+        raise InputError(f"prior: the covariance must be a function of two points, each of shape {x.shape}.") from error
+    if values.size != len(others) or not np.isfinite(values).all():
+        raise InputError("prior: the covariance must give one finite number for two points.")
+    return values.ravel()
+
+
+def parse_prior(given: Any) -> StatedPrior:
+    """From a mapping with any of the four keys, from a covariance function, or from None."""
+    if callable(given):
+        return StatedPrior(covariance=given)
+    if not isinstance(given, Mapping | None):
+        raise InputError("give any of mean, spread, length and smoothness, as in { spread = 0.5, length = 30 }.")
+    numbers: dict[str, Any] = {}
+    for key, value in (given or {}).items():
+        is_infinite = one_of("key", key, _KEYS) == "smoothness" and value in (np.inf, "inf")
+        numbers[key] = np.inf if is_infinite else finite_number(key, value)
+        if numbers[key] <= 0:
+            raise InputError(f"{key} must be greater than 0, not {value}.")
+    if numbers.get("spread", 0) > _WIDEST:
+        raise InputError(f"spread is the standard deviation of log A, not of A, and may be at most {_WIDEST:g}.")
+    return StatedPrior(**numbers)

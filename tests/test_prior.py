@@ -1,0 +1,120 @@
+"""The Matern prior, and what the user may state of it."""
+
+import numpy as np
+import pytest
+from conftest import rod
+from scipy.spatial.distance import cdist
+
+import jhomog
+from benchmarks import matern, trials
+from jhomog.inference.matern import MaternModes
+from jhomog.numerics.arrays import tensor_points
+from jhomog.problem.problem import restated
+
+X = np.linspace(0.02, 0.98, 25)
+
+
+@pytest.mark.parametrize(("nodes", "dimension"), [(49, 1), (21, 2), (10, 3)])
+@pytest.mark.parametrize(("length", "smoothness"), [(0.2, 1.5), (0.5, 0.5), (0.7, 2.5), (0.3, np.inf)])
+def test_the_modes_give_the_bessel_form_of_the_covariance(nodes, dimension, length, smoothness):
+    axes = [np.linspace(0, 1, nodes)] * dimension
+    modes, points = MaternModes(axes, 0.5), tensor_points(axes)
+    found = modes.values.T * modes.variances(2.0, length, smoothness) @ modes.values
+    exact = matern.Process(0, 2.0, length, smoothness).covariance(cdist(points, points))
+    assert np.sqrt(np.mean((found - exact) ** 2)) < 0.05 * 2.0**2
+    rows = np.random.default_rng(0).normal(size=(3, len(points)))
+    np.testing.assert_allclose(modes.times(rows), rows @ modes.values.T, atol=1e-10)
+
+
+def test_nodes_far_apart_keep_their_variance():
+    nodes = np.append(np.linspace(0, 1, 20), np.geomspace(1.1, 1e4, 20))
+    modes = MaternModes([nodes], 0.5)
+    np.testing.assert_allclose(modes.variances(1.0, 0.3, 2.5) @ modes.values**2, 1, rtol=0.2)
+
+
+@pytest.mark.parametrize("method", ["auto", "fem"])
+@pytest.mark.parametrize("draw", [0, 1, 2])
+def test_told_the_process_and_the_noise_a_fit_is_the_oracles(method, draw):
+    drawn = matern.medium(1, draw)
+    fit = jhomog.fit(drawn.told, method=method)
+    low, high = np.log(fit.coefficient_band(drawn.nodes))
+    gaps = (np.log(fit.coefficient(drawn.nodes)) - drawn.estimate) / drawn.deviation
+    assert np.sqrt(np.mean(gaps**2)) < 0.4
+    assert np.median((high - low) / 2 / 1.96 / drawn.deviation) == pytest.approx(1, abs=0.15)
+
+
+def test_a_covariance_function_is_the_same_prior():
+    numbers = restated(rod(), prior={"spread": 0.3, "length": 0.4, "smoothness": np.inf})
+    function = restated(rod(), prior=lambda x, y: 0.09 * np.exp(-np.sum((x - y) ** 2) / (2 * 0.4**2)))
+    one, other = (jhomog.fit(each, method="fem") for each in (numbers, function))
+    half = np.ptp(one.coefficient_band(X), axis=0) / 2
+    np.testing.assert_allclose(other.coefficient_band(X) / half, one.coefficient_band(X) / half, atol=0.1)
+    assert (one.summary["prior"]["length"], other.summary["prior"]["kernel"]) == (0.4, "stated")
+
+
+@pytest.mark.filterwarnings("ignore::jhomog.JhomogWarning")
+def test_far_from_the_sensors_a_is_its_stated_prior():
+    """Under a known flux, readings in the last fifth of the rod say nothing of A before it. The length is in metres."""
+    x = np.linspace(80, 99, 12)
+    test = jhomog.Experiment(x, (100 - x) / 2.5, noise=0.01, boundary={"x_min": {"flux": 1}, "x_max": 0})
+    fit = jhomog.fit(
+        jhomog.Problem((0, 100), test, prior={"mean": 2.0, "spread": 0.5, "length": 10, "smoothness": 2.5})
+    )
+    assert fit.coefficient([10, 90]) == pytest.approx([2.0, 2.5], rel=0.01)
+    assert np.log(np.ravel(fit.coefficient_band(10)) / 2) == pytest.approx([-0.98, 0.98], rel=0.1)
+
+
+def test_a_stated_mean_and_spread_weigh_against_the_readings_of_a_constant():
+    problem = trials.few_sensors(2).problem
+    problem = restated(problem, [jhomog.Experiment(**vars(problem.experiments[0]) | {"noise": 0.1})])
+    free = jhomog.fit(problem, method="fem")
+    value, spread = float(free.coefficient(0.5)), float(np.ptp(np.log(free.coefficient_band(0.5)))) / 2 / 1.96
+    held = jhomog.fit(restated(problem, prior={"mean": value * 1.02, "spread": spread}), method="fem")
+    assert held.coefficient(0.5) / value == pytest.approx(1.01, abs=0.001)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("{ lenght = 3 }", "length"),
+        ("{ mean = -1 }", "mean must be greater than 0"),
+        ("{ spread = 50 }", "of log A, not of A"),
+        ("{ length = inf }", "length"),
+        ('{ smoothness = "very" }', "smoothness"),
+        ("3", "prior"),
+        ("{ length = 3 }\nvaries_with = []", "give only its mean"),
+    ],
+)
+def test_a_bad_prior_in_a_file(rod_file, text, message):
+    rod_file.write_text(rod_file.read_text() + f"[coefficient]\nprior = {text}\n")
+    with pytest.raises(jhomog.InputError, match=message):
+        jhomog.read_problem(rod_file)
+
+
+def test_a_prior_in_a_file(rod_file):
+    rod_file.write_text(rod_file.read_text() + "[coefficient]\nprior = { spread = 0.5, smoothness = inf }\n")
+    found = jhomog.fit(jhomog.read_problem(rod_file), method="fem").summary["prior"]
+    assert (found["amplitude"], found["smoothness"]) == (0.5, None)
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [(lambda x, y: np.abs(x - y), "no covariance"), (lambda x, y: [1, 2], "one finite"), (lambda x: 1, "two points")],
+)
+def test_a_function_that_is_no_covariance(function, message):
+    with pytest.raises(jhomog.InputError, match=message):
+        jhomog.fit(restated(rod(), prior=function), method="fem")
+
+
+def test_a_fit_under_a_covariance_function_is_checkpointed_and_stored(tmp_path):
+    problem = restated(rod(), prior=lambda x, y: 0.25 * np.exp(-np.sum((x - y) ** 2)))
+    fit = jhomog.fit(problem, checkpoint=tmp_path / "work")
+    fit.save(tmp_path / "fit")
+    assert fit.method == "pinn" and fit.coefficient(X) == pytest.approx(1 + X, rel=0.03)
+    np.testing.assert_array_equal(jhomog.load(tmp_path / "fit").coefficient_band(X), fit.coefficient_band(X))
+
+
+@pytest.mark.filterwarnings("ignore::jhomog.JhomogWarning")
+@pytest.mark.parametrize("length", [1e-9, 1e9])
+def test_extreme_lengths_give_finite_bands(length):
+    assert np.isfinite(jhomog.fit(restated(rod(), prior={"length": length})).coefficient_band(X)).all()
