@@ -99,7 +99,13 @@ def test_a_prior_in_a_file(rod_file):
 
 @pytest.mark.parametrize(
     ("function", "message"),
-    [(lambda x, y: np.abs(x - y), "no covariance"), (lambda x, y: [1, 2], "one finite"), (lambda x: 1, "two points")],
+    [
+        (lambda x, y: np.abs(x - y), "no covariance"),
+        (lambda x, y: np.exp(y - x), "same value"),
+        (lambda x, y: 1e6, "not of A"),
+        (lambda x, y: [1, 2], "one finite"),
+        (lambda x: 1, "two points"),
+    ],
 )
 def test_a_function_that_is_no_covariance(function, message):
     with pytest.raises(jhomog.InputError, match=message):
@@ -118,3 +124,24 @@ def test_a_fit_under_a_covariance_function_is_checkpointed_and_stored(tmp_path):
 @pytest.mark.parametrize("length", [1e-9, 1e9])
 def test_extreme_lengths_give_finite_bands(length):
     assert np.isfinite(jhomog.fit(restated(rod(), prior={"length": length})).coefficient_band(X)).all()
+
+
+@pytest.mark.parametrize(
+    "prior", [{"mean": 10, "spread": 0.2}, {"mean": 15, "spread": 0.1}, {"length": 30, "spread": 1}]
+)
+def test_a_prior_that_the_readings_contradict(prior):
+    with pytest.warns(jhomog.JhomogWarning):
+        fit = jhomog.fit(restated(rod(), prior=prior), method="fem")
+    assert any("contradict the stated prior" in warning.message for warning in fit.warnings)
+
+
+def test_a_prior_that_is_far_too_wide_raises_no_warning():
+    assert jhomog.fit(restated(rod(), prior={"spread": 3, "length": 0.1}), method="fem").warnings == []
+
+
+@pytest.mark.filterwarnings("ignore::jhomog.JhomogWarning")
+def test_an_entry_of_a_tensor_that_no_reading_sees_keeps_the_stated_prior():
+    along_x = trials.driven(2).experiments[0]
+    forward = jhomog.Problem([(0, 1)] * 2, along_x, kind="diagonal", varies_with=[], prior={"mean": 2, "spread": 0.1})
+    fit = jhomog.fit(jhomog.synthesize(forward, 2.1, sensors=30, noise=0.01), method="fem")
+    assert np.log(np.array(fit.coefficient_band([0.5, 0.5]))[:, 1] / 2) == pytest.approx([-0.196, 0.196], abs=0.01)

@@ -65,9 +65,9 @@ def test_poor_fit(changes, words):
     assert (fit.method, fit.summary["reason"]) == ("fem", "the PINN fitted the readings poorly")
 
 
-@pytest.mark.parametrize("method", ["pinn", "fem"])
-def test_understated_noise_does_not_pass_for_grains(method):
-    fit = warned(rod(stated=1e-4), "poor_fit", "times the stated noise", method=method)
+@pytest.mark.parametrize(("method", "errors"), [("pinn", "auto"), ("fem", "auto"), ("fem", "independent")])
+def test_understated_noise_passes_neither_for_grains_nor_for_a(method, errors):
+    fit = warned(rod(stated=1e-4, errors=errors), "poor_fit", "times the stated noise", method=method)
     assert (fit.summary["evidence"]["reported"], fit.summary["grains"]["tau"]) == ("understated noise", 0)
 
 

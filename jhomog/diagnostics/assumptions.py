@@ -84,7 +84,7 @@ def _estimate(errors: FittedErrors, rows: np.ndarray, weights: np.ndarray) -> tu
 
 
 def conflicts(fitted: FittedModel) -> list[JhomogWarning]:
-    """Warn if the readings contradict the bounds, a measured value of A, or a parameter's stated prior."""
+    """Warn if the readings contradict the bounds, a measured value of A, or a stated prior."""
     layout, found = fitted.layout, []
     problem = layout.problem
     if fitted.bounds_distance > _TOO_FAR:
@@ -92,6 +92,8 @@ def conflicts(fitted: FittedModel) -> list[JhomogWarning]:
         found.append(
             f"The readings put A outside its bounds, {least:g} to {most:g}, and it is held there. Check the bounds"
         )
+    if fitted.contradicts_prior:
+        found.append("The readings contradict the stated prior of A, which pulls the fit away from them. Check `prior`")
     misfits = layout.measured_misfits(fitted.parameters)
     if len(misfits) and np.abs(misfits).max() > _TOO_FAR:
         k = np.argmax(np.abs(misfits))

@@ -43,6 +43,7 @@ class FittedModel:
         parameters: Those that the fit reports.
         target: Those that it would report if it had converged: the posterior's mean, moved within the bounds of A.
         bounds_distance: How many standard deviations the bounds have moved the target.
+        contradicts_prior: Whether the readings speak against the prior that the user has stated.
         prior_root: A square root of the prior's covariance.
         information: A matrix G such that G'G is what the readings and the measured values of A add to the precision.
         residuals: Each experiment's readings less the whole model, with its offset and its boundary layer.
@@ -54,6 +55,7 @@ class FittedModel:
     parameters: np.ndarray
     target: np.ndarray
     bounds_distance: float
+    contradicts_prior: bool
     prior_root: np.ndarray
     information: np.ndarray
     residuals: list[np.ndarray]

@@ -18,6 +18,7 @@ from jhomog.fitting.estimate import Estimate
 from jhomog.fitting.fit import Fit
 from jhomog.fitting.summary import summarize
 from jhomog.fitting.uncertainty import uncertainty
+from jhomog.inference.weighing import contradicts_stated_prior
 from jhomog.problem.boundary import traces
 from jhomog.problem.setup import ExperimentSetup
 from jhomog.results.result import FittedReadings
@@ -64,6 +65,7 @@ def _fitted_model(estimate: Estimate, residuals: list[np.ndarray]) -> FittedMode
         parameters=estimate.parameters,
         target=choice.mean,
         bounds_distance=float(np.linalg.norm(choice.shift_into_bounds)),
+        contradicts_prior=contradicts_stated_prior(choice),
         prior_root=choice.seen_root,
         information=errors.rows(choice.model)[0],
         residuals=residuals,

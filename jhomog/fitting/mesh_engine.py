@@ -51,7 +51,7 @@ def first_look(problem: Problem) -> Choice:
 
 
 def _with_counted_layers(problem: Problem, count: int, progress: Reporter) -> Estimate:
-    """The interfaces start from a free fit, in which the sensors of a thin layer may have passed for strays."""
+    """The interfaces start from a free fit, in which the sensors of a thin layer may have passed for outliers."""
     free = fit_on_mesh(with_setups(restated(problem, layers=None), problem.setups), progress)
     (model, at), errors = _on_cells(free), free.choice.errors
     linear = _linearized(model, at)
@@ -77,7 +77,7 @@ def _on_cells(estimate: Estimate) -> tuple[MeshModel, np.ndarray]:
 
 
 def _linearized(model: MeshModel, at: np.ndarray) -> Linearization:
-    """Without the response to grains, for errors that are known already."""
+    """The linearization without its response to grains, which is not needed if the errors are known already."""
     nothing = np.zeros(model.layout.station_counts.sum())
     return Linearization(model.layout, at, model.solve(at).linearize(), nothing[:, None], nothing)
 

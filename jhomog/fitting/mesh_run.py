@@ -52,7 +52,7 @@ class MeshRun:
         return replace(self, choice=choice, finished=choice.confirms(self.choice))
 
     def improved(self) -> "MeshRun":
-        """After Gauss-Newton steps with a line search, in the coordinates in which the prior is standard normal."""
+        """Take Gauss-Newton steps with a line search, in the coordinates in which the prior is standard normal."""
         assert self.choice is not None
         run, layout, errors = self, self.prior.layout, self.choice.errors
         model, centre = self.state.model, layout.centre

@@ -65,7 +65,7 @@ class Choice:
 
     @functools.cached_property
     def leader(self) -> str:
-        """The simplest hypothesis that no later one beats decisively. The engines fit under it."""
+        """The engines fit under this hypothesis. A later one takes the lead only if it is decisively more probable."""
         leader = NAMES[0]
         for name, (_, mass) in self.peaks.items():
             if mass > self.peaks[leader].mass + np.log(defaults.DECISIVE_ODDS):
@@ -152,7 +152,7 @@ class Choice:
 
     @functools.cached_property
     def shift_into_bounds(self) -> np.ndarray:
-        """From `_centre` to `mean`, in standard deviations along `_posterior_root`."""
+        """How far the bounds move the estimate, in standard deviations along the columns of `_posterior_root`."""
         layout = self.prior.layout
         if not layout.problem.structure.is_bounded:
             return np.zeros(0)
@@ -170,7 +170,7 @@ class Choice:
 
     @functools.cached_property
     def _centre(self) -> np.ndarray:
-        """The posterior's mean, unless that leans on errors which the leader lacks, and so leaves a pattern."""
+        """The posterior's mean, unless it fits the readings badly under the leader's errors. Then it is the `mode`."""
         residuals = [self.model.residual_at(each) for each in (self.posterior.mean, self.mode)]
         average, own = (each @ self.errors.gaussian.solve(each) for each in residuals)
         return self.posterior.mean if average < own + self.slack else self.mode

@@ -21,7 +21,7 @@ SPREAD = LogNormal(0.25, 1.3)
 FIRST_SPREAD = 0.7
 """The standard deviation of the process that the networks start under. It is wide, so that the readings lead."""
 LEAST_WITHIN = 0.01
-"""However long the process is, this share of its variance counts as lying within the specimen. It bounds the rest."""
+"""This share of a process's variance always counts as variation within the specimen, so a long one stays finite."""
 LENGTH = LogNormal(0.6, 1.1)
 """Its correlation length. A G-limit varies on the scale of the specimen, and seldom on a tenth of it."""
 SURELY_A_FEATURE = 0.1
@@ -36,8 +36,10 @@ SMOOTHNESS_WITH_FEATURE = 2.5
 """The least smoothness with a positive `smallest_feature`. A rougher process has features of every size."""
 SCALE_SPREAD = 5.0
 """The standard deviation of the common level of log A about the first guess. It is wide enough to have no effect."""
+SPREAD_ABOUT_MEAN = 2.0
+"""The same for a constant or a zone about a stated mean with no stated spread. It allows a factor of 50."""
 ANISOTROPY_SPREAD = 1.5
-"""The same for each entry of a tensor beside that level. Anisotropies of 100 are within two standard deviations."""
+"""The same for each entry of a tensor about the common level. It allows anisotropies of 100."""
 FREE_SPREAD = 100.0
 """The same for an unknown offset or boundary value, in variations. It is wide enough to have no effect."""
 
@@ -110,6 +112,8 @@ FEW_LOGS = 8
 """With fewer logs, grains around a constant A cannot be told from each log's own drift, which allows for them."""
 DECISIVE_ODDS = 7.0
 """The summary reports the simplest hypothesis that no other beats by these odds. The bands average over all of them."""
+PRIOR_CONFLICT = 5.0
+"""A stated prior is in conflict with the readings if it lowers their log evidence by so much, or odds of 150 to 1."""
 
 # Outliers.
 
@@ -136,6 +140,8 @@ HOPELESS = 6.0
 """A hypothesis that cannot come within this log evidence of the best has no weight, and is not followed."""
 WEAKEST_MODE = 0.005
 """A mode whose variance at the sensors is a smaller share of the noise's is left to its prior."""
+LEAST_CHANCE = 0.01
+"""A less probable hypothesis is left out of the average, because it cannot move a 95% interval much."""
 DRAWS = {False: 64, True: 12}
 """The draws of each hypothesis's sizes that the bands average over, by whether the problem is `LARGE`."""
 LARGE = 200
@@ -144,7 +150,7 @@ LARGE = 200
 # Tolerances of the fitting loop.
 
 CAUTION = 0.15
-"""A linearization is believed down to this share of the misfit, and of what the last round's was believed down to."""
+"""The noise is taken to be at least this share of the misfit, or of the last round's floor if that is less."""
 PASSES = 4
 """The most times that the outliers and the drift are renewed in one round. The next round goes on from there."""
 LINEAR_RANGE = 0.15

@@ -52,9 +52,9 @@ def sensor_error(model: Linearization) -> list[Component]:
 
 
 def understated_noise(model: Linearization) -> list[Component]:
-    """The same error, in the steady experiments whose noise was stated."""
+    """A further error of each sensor, in the steady experiments whose noise was stated."""
     layout = model.layout
-    shape = model.each(~layout.estimated) * layout.own_variances * ~layout.independent
+    shape = model.each(~layout.estimated) * layout.own_variances
     if layout.problem.is_transient or not shape.any():
         return []
     return [Component(lambda sizes: sizes["further noise"] ** 2 * shape, {"further noise": defaults.NOISE})]

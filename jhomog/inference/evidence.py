@@ -52,7 +52,7 @@ class Point:
     """The model at one choice of the sizes.
 
     Attributes:
-        variances: Each component's.
+        variances: The variances of each component.
         seen: For each component that has modes, the indices of those that the readings can see.
         gaussian: The distribution of the readings. Its modes are those that are seen, times their standard deviations.
         value: The objective.
@@ -82,7 +82,7 @@ class Point:
         )
 
     def scaled(self, component: Component, rows: Array) -> Array:
-        """Of a row for each of a component's modes, those that are seen, times the modes' standard deviations."""
+        """Take the rows that belong to a component's seen modes, and multiply them by their standard deviations."""
         seen = self.seen[component]
         return rows[seen] * self._xp.sqrt(self.variances[component][seen] + 1e-300)[:, None]
 
@@ -130,6 +130,11 @@ class Point:
     def mass(self) -> Array:
         """The log evidence with the sizes integrated out, by Laplace's approximation around this point."""
         return self.value - self._xp.linalg.slogdet(self.derivatives[1])[1] / 2 - np.log(self.evidence.spread).sum()
+
+    @property
+    def is_stretched(self) -> bool:
+        """Whether the readings ask more of the modes than their variances lead one to expect."""
+        return bool(self._weights @ self._weights > self.gaussian.shares[0].sum())
 
     def weights(self, component: Component) -> Array:
         """The posterior mean of the amount of each of a component's modes, whether it is seen or not."""

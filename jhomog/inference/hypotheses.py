@@ -23,7 +23,7 @@ class Hypothesis(NamedTuple):
 
 
 def hypotheses(model: Linearization, prior: Prior, layer: bool) -> dict[str, Hypothesis]:
-    """Those that the problem allows. `layer` says whether the fit may shift the boundary values."""
+    """The hypotheses that the problem allows. `layer` says whether the fit may shift the boundary values."""
     layout = model.layout
     found = {"noise": Hypothesis(1.0, [])}
     if layout.spare < defaults.LEAST_SPARE:

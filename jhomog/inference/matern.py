@@ -46,7 +46,7 @@ class MaternModes:
         self._powers, self._scatters = np.mean(self.values**2, axis=1), np.var(self.values, axis=1)
 
     def variances(self, spread: Array, length: Array, smoothness: Array) -> Array:
-        """Of the modes, such that the process has the variance spread^2 on average over the nodes."""
+        """The modes' variances, such that the process has the variance spread^2 on average over the nodes."""
         xp, scaled = namespace(spread, length, smoothness), self._squares * length**2 / 2
         if isinstance(smoothness, float) and np.isinf(smoothness):
             spectrum = xp.exp(-scaled)

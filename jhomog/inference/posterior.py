@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg, special
 
 from jhomog.inference.component import Component
+from jhomog.inference.defaults import LEAST_CHANCE
 from jhomog.inference.evidence import Point
 from jhomog.numerics.arrays import Array, namespace
 
@@ -87,7 +88,7 @@ def averaged(centre: np.ndarray, peaks: Sequence[Point], chances: np.ndarray, co
     """Average over `count` draws around the peak of each hypothesis, which has the weight of its chance."""
     draws, weights = [], []
     for peak, chance in zip(peaks, chances, strict=True):
-        if chance * count > 0.5:
+        if chance > LEAST_CHANCE:
             logs, density = importance_sample(peak, count)
             values = np.array([peak.evidence.at(each).value for each in logs])
             draws += [(peak.evidence, each) for each in logs]

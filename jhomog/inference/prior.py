@@ -43,7 +43,7 @@ class Prior:
 
     Attributes:
         extent: The share of the box that is observed. Lengths are judged against it, so a wider box changes nothing.
-        volume: The observed region's.
+        volume: The volume of the observed region.
         log_odds: The log of this prior's odds against other priors.
         interfaces: The runs of cells at whose start A may jump.
     """
@@ -66,10 +66,10 @@ class Prior:
     def _matern(self) -> MaternModes:
         assert isinstance(self.layout.grid, Grid)
         axes = [axis / width for axis, width in zip(self.layout.grid.axes, self._widths, strict=True)]
-        return MaternModes(axes, min(self.process_at({}).length, 1.0))
+        return MaternModes(axes, min(self.process_at({}).length, 3.0))  # Longer ones would need too many modes.
 
     def _priors(self, smooth: bool) -> dict[str, LogNormal]:
-        """Those of the process's sizes that the user has not stated. A `smooth` process is so to every order."""
+        """The priors of the sizes that the user has not stated. A `smooth` process has an infinite smoothness."""
         priors = {"spread": defaults.SPREAD, "length": defaults.LENGTH, "smoothness": defaults.SMOOTHNESS}
         if self.layout.problem.smallest_feature == 0:
             priors["smoothness"] = defaults.SMOOTHNESS_WITHOUT_GRAINS
@@ -114,19 +114,19 @@ class Prior:
         kernel = "rough" if smoothness < 1.5 else "matern" if smoothness < 5 else "smooth"
         if self.stated.covariance is not None:
             return {"kernel": "stated", "length": None, "amplitude": None, "smoothness": None}
+        amplitude = spread if self.varies or self.stated.spread else 0.0
         finite = smoothness if np.isfinite(smoothness) else None
-        return {"kernel": kernel, "length": length, "amplitude": spread * self.varies, "smoothness": finite}
+        return {"kernel": kernel, "length": length, "amplitude": amplitude, "smoothness": finite}
 
     @functools.cached_property
     def broad_root(self) -> np.ndarray:
         """A root (parameter, mode) for all that no size governs: A's constants or zones, and the other unknowns."""
         layout, structure = self.layout, self.layout.problem.structure
-        level = defaults.SCALE_SPREAD
-        if self.stated.mean is not None:
-            level = 0.0 if self.varies else self.stated.spread or defaults.SPREAD.median
-        constants = level * structure.isotropic(1.0)[:, None]
+        constants = defaults.SCALE_SPREAD * structure.isotropic(1.0)[:, None]
         if structure.size > 1:
             constants = np.hstack([constants, defaults.ANISOTROPY_SPREAD * np.eye(structure.size)])
+        if self.stated.mean is not None:  # Where A varies, the process is then all that is uncertain.
+            constants = (self.stated.spread or defaults.SPREAD_ABOUT_MEAN) * (not self.varies) * np.eye(structure.size)
         pieces = np.ones((layout.grid.size, 1)) if isinstance(layout.grid, Grid) else np.eye(layout.grid.size)
         field = np.kron(constants, pieces) * ~layout.is_stated[:, None]
         spreads = defaults.FREE_SPREAD * ~layout.in_layer

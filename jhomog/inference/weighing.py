@@ -1,5 +1,6 @@
 """One round of inference: the sizes of every hypothesis by their evidence, and the outliers under the leading one."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,8 @@ from jhomog.inference.linearization import Linearization
 from jhomog.inference.outliers import outlier_variances
 from jhomog.inference.prior import Prior
 from jhomog.numerics.arrays import Array, namespace, rms
+from jhomog.problem.parameters import ParameterLayout
+from jhomog.problem.stated_prior import StatedPrior
 
 
 def weigh(model: Linearization, prior: Prior, memory: Memory, layer: bool = True) -> Choice:
@@ -42,6 +45,18 @@ def weigh(model: Linearization, prior: Prior, memory: Memory, layer: bool = True
         if choice is before:
             break
     return choice
+
+
+def contradicts_stated_prior(choice: Choice) -> bool:
+    """Whether the readings are far more probable without the stated prior. One that is only too wide does no harm."""
+    layout = choice.model.layout
+    if not any(layout.problem.prior) or not choice.peaks["noise"].point.is_stretched:
+        return False
+    problem = copy.copy(layout.problem)
+    problem.prior = StatedPrior()
+    free = ParameterLayout(problem, layout.grid, layout.guess)
+    other = weigh(replace(choice.model, layout=free), Prior(free), Memory.first(free)._replace(floor=0.0))
+    return other.log_evidence > choice.log_evidence + defaults.PRIOR_CONFLICT
 
 
 def _misfit(model: Linearization, memory: Memory) -> np.ndarray:

@@ -28,6 +28,10 @@ class StatedPrior(NamedTuple):
         matrix = np.zeros((len(points), len(points)))
         for k, x in enumerate(points):
             matrix[k, : k + 1] = _covariances(self.covariance, x, points[: k + 1])
+        if not np.allclose(_covariances(self.covariance, points[0], points), matrix[:, 0], atol=1e-9 * matrix[0, 0]):
+            raise InputError("prior: a covariance must give the same value for (x, y) as for (y, x).")
+        if matrix.max() > _WIDEST**2:
+            raise InputError(f"prior: this is the covariance of log A, not of A, and may be at most {_WIDEST**2:g}.")
         variances, vectors = np.linalg.eigh(matrix, "L")
         if not variances[-1] > 0 or variances[0] < -1e-5 * variances[-1]:
             raise InputError(
@@ -50,13 +54,17 @@ def _covariances(function: Callable[..., Any], x: np.ndarray, others: np.ndarray
 
 def parse_prior(given: Any) -> StatedPrior:
     """From a mapping with any of the four keys, from a covariance function, or from None."""
+    if isinstance(given, StatedPrior):
+        return given
     if callable(given):
         return StatedPrior(covariance=given)
     if not isinstance(given, Mapping | None):
         raise InputError("give any of mean, spread, length and smoothness, as in { spread = 0.5, length = 30 }.")
     numbers: dict[str, Any] = {}
     for key, value in (given or {}).items():
-        is_infinite = one_of("key", key, _KEYS) == "smoothness" and value in (np.inf, "inf")
+        is_infinite = (
+            one_of("key", key, _KEYS) == "smoothness" and isinstance(value, float | str) and value in (np.inf, "inf")
+        )
         numbers[key] = np.inf if is_infinite else finite_number(key, value)
         if numbers[key] <= 0:
             raise InputError(f"{key} must be greater than 0, not {value}.")
