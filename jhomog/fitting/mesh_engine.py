@@ -97,10 +97,10 @@ def _layered(smooth: Estimate, progress: Reporter) -> Iterator[Estimate]:
         tried.add(jumps)
         prior = LayeredPrior(layout, jumps)
         estimate = _fit(model, probe, prior, start, progress)
-        if prior.thinnest >= (layout.problem.smallest_feature or 0):
-            yield estimate
         if estimate.choice.tau > choice.tau / 2 > 0:  # The jumps have not explained the grains away.
             return
+        if prior.thinnest >= (layout.problem.smallest_feature or 0):
+            yield estimate
         at, choice = estimate.parameters, estimate.choice
 
 

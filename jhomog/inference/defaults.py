@@ -117,8 +117,10 @@ PRIOR_CONFLICT = 5.0
 
 # Outliers.
 
-EXPECTED_OUTLIERS = 0.01
-"""The prior number of outliers in a whole problem. It is low because each outlier raises a warning."""
+FIRST_OUTLIER = 0.01
+"""The prior odds that a problem has an outlier. They are low because each outlier raises a warning."""
+FURTHER_OUTLIER = 0.05
+"""The prior odds of each further outlier. Where one sensor has failed, another is more likely to have failed too."""
 OUTLIER_SCALE = 0.3
 """The scale of the Cauchy distribution of their errors. A failed sensor is off by a good part of the variation."""
 MOST_OUTLIERS = 0.15

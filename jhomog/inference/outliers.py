@@ -14,15 +14,17 @@ def _log_student(error: Array, variance: float, freedom: float) -> Array:
     return -special.betaln(freedom / 2, 0.5) - np.log(freedom * variance) / 2 - tail
 
 
-def _log_failure(error: Array, count: int) -> Array:
-    """The log density of an outlier's error, times the prior odds that one of `count` sensor groups is an outlier."""
-    return _log_student(error, defaults.OUTLIER_SCALE**2, 1) + np.log(defaults.EXPECTED_OUTLIERS / count)
+def _log_failure(error: Array, number: Array, count: int) -> Array:
+    """The log density of an outlier's error, plus the log odds that one of `count` groups is outlier `number`."""
+    odds = np.where(number > 1, defaults.FURTHER_OUTLIER, defaults.FIRST_OUTLIER) * number / count
+    return _log_student(error, defaults.OUTLIER_SCALE**2, 1) + np.log(odds)
 
 
 def outlier_odds(variances: np.ndarray) -> float:
     """What to add to a log evidence in which each outlier was normal, with the square of its error for a variance."""
     squares = variances[variances > 0]
-    return float(np.sum(_log_failure(np.sqrt(squares), len(variances)) + (np.log(2 * np.pi * squares) + 1) / 2))
+    failures = _log_failure(np.sqrt(squares), 1 + np.arange(len(squares)), len(variances))
+    return float(np.sum(failures + (np.log(2 * np.pi * squares) + 1) / 2))
 
 
 def outlier_variances(point: Point, may_fail: np.ndarray, least: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -64,7 +66,7 @@ def outlier_variances(point: Point, may_fail: np.ndarray, least: np.ndarray, noi
             freedom = count + 30
         freedom = 1 / (1 / freedom + (1 - noise[worst] / variance) ** 2 / defaults.MEDIUM_FREEDOM)  # Satterthwaite's.
         sound = _log_student(error, max(scale, floor) * variance, freedom)
-        odds.append(odds[-1] + (_log_failure(error, count) - sound) * (abs(error) > defaults.LEAST_OUTLIER))
+        odds.append(odds[-1] + (_log_failure(error, len(taken), count) - sound) * (abs(error) > defaults.LEAST_OUTLIER))
     found, errors = taken[: int(np.argmax(odds)) % most], np.zeros(count)
     if found:
         errors[found] = np.linalg.solve(np.array(precisions)[: len(found), found], point.pull[found])
