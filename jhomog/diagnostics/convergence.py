@@ -1,7 +1,5 @@
 """The warning `not_converged`."""
 
-import numpy as np
-
 from jhomog.diagnostics.fitted import FittedModel
 from jhomog.errors import JhomogWarning
 from jhomog.numerics.arrays import rms
@@ -16,7 +14,7 @@ def not_converged(fitted: FittedModel, cause: str, has_networks: bool) -> list[J
     """`cause` is the engine's own reason to doubt that it converged, and is empty if it has none."""
     size = fitted.layout.field_size
     miss = rms((fitted.parameters - fitted.target)[:size])
-    deviation = np.sqrt(np.diag(fitted.posterior.covariance)[:size].mean())
+    deviation = fitted.posterior.typical_deviation(size)
     if not cause and miss > max(_NEGLIGIBLE, _DEVIATIONS * deviation):
         cause = f"A is still about {miss:.0%} from where the readings put it"
     if not cause:

@@ -47,7 +47,7 @@ def mesh_reason(
 def _misses(parameters: np.ndarray, choice: Choice) -> bool:
     """Whether the network for A could not follow the posterior mean."""
     size = choice.model.layout.field_size
-    deviation = np.sqrt(np.diag(choice.posterior.covariance)[:size].mean())
+    deviation = choice.posterior.typical_deviation(size)
     return rms((parameters - choice.mean)[:size]) > max(SAME_ESTIMATE * deviation, _NEGLIGIBLE)
 
 

@@ -19,24 +19,27 @@ from jhomog.problem.parameters import ParameterLayout
 
 
 class Log(NamedTuple):
-    """One log's `rows` among all sensor groups. For a drift of 1 their covariance is `slow` plus diag(`fast`)."""
+    """One log's `rows` among all sensor groups. For a drift of 1 their covariance is `slow` plus diag(`fast`).
+
+    `strengths` and the rows of `modes` are the eigenvalues and the eigenvectors of `slow`.
+    """
 
     rows: slice
     slow: np.ndarray
     fast: np.ndarray
+    strengths: np.ndarray
+    modes: np.ndarray
 
 
 def drift(layout: ParameterLayout, size: float) -> list[Component]:
     """The slow and the fast part of the drift of all logs, at a given size."""
     if not size:
         return []
-    count = layout.station_counts.sum()
-    fast, strengths, modes = np.zeros(count), [], []
-    for log in logs_of(layout):
-        fast[log.rows], (own, vectors) = log.fast, np.linalg.eigh(log.slow)
-        strengths.append(own)
-        modes.append(np.pad(vectors.T, [(0, 0), (log.rows.start, count - log.rows.stop)]))
-    slow = np.concatenate(strengths)
+    logs, count = logs_of(layout), layout.station_counts.sum()
+    fast, slow = np.zeros(count), np.concatenate([log.strengths for log in logs])
+    for log in logs:
+        fast[log.rows] = log.fast
+    modes = [np.pad(log.modes, [(0, 0), (log.rows.start, count - log.rows.stop)]) for log in logs]
     return [Component(lambda _: size**2 * fast), Component(lambda _: size**2 * slow, {}, np.vstack(modes))]
 
 
@@ -67,5 +70,6 @@ def _logs(layout: ParameterLayout) -> list[Log]:
                 slow = (1 - defaults.FAST_SHARE) * kernel * (1 + defaults.DRIFT_WITH_SIGNAL * (np.outer(own, own) - 1))
                 counts = 1 / setup.stations.own[first:end]
                 fast = defaults.FAST_SHARE * defaults.FAST_SPAN * counts.sum() / counts
-                found.append(Log(slice(start + first, start + end), slow, fast))
+                strengths, vectors = np.linalg.eigh(slow)
+                found.append(Log(slice(start + first, start + end), slow, fast, strengths, vectors.T))
     return found

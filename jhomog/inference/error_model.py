@@ -36,13 +36,12 @@ def _sensor_variances(model: Linearization, sizes: Sizes) -> Array:
     return model.each(levels**2) * layout.own_variances
 
 
-def known_noise(model: Linearization, floor: float) -> list[Component]:
-    """The stated noise, the scatter of repeats and the rounding. None of it is taken to be less than the `floor`."""
+def known_variances(model: Linearization, floor: float) -> np.ndarray:
+    """The variances from the stated noise, the scatter of repeats and the rounding, raised to the noise `floor`."""
     layout = model.layout
     least = np.maximum(floor, defaults.UNSEEN_NOISE * (layout.estimated & ~_is_estimated(layout)))
     lacking = np.maximum(least**2 - layout.known_noise**2, 0)
-    variances = layout.known_variances + model.each(lacking) * layout.own_variances
-    return [Component(lambda _: variances)]
+    return layout.known_variances + model.each(lacking) * layout.own_variances
 
 
 def sensor_error(model: Linearization) -> list[Component]:

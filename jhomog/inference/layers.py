@@ -9,13 +9,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from jhomog.inference import defaults
 from jhomog.inference.component import Sizes
 from jhomog.inference.defaults import LogNormal
 from jhomog.inference.error_model import ErrorModel
-from jhomog.inference.gaussian import condition, precision_factor
+from jhomog.inference.gaussian import condition, left_divided, precision_factor
 from jhomog.inference.linearization import Linearization
 from jhomog.inference.prior import Prior, Process
 from jhomog.numerics.grid import Grid
@@ -103,7 +102,7 @@ def _steps(model: Linearization, errors: ErrorModel, amplitudes: Sequence[float]
         root = prior.root(Process(amplitude, 0.5, np.inf))
         others = jacobian @ root[:, prior.stated.mean is None :]  # The first step is the level of A.
         factor = precision_factor(others.T)
-        yield linalg.solve_triangular(factor, columns, trans="T"), float(np.log(np.abs(np.diag(factor))).sum())
+        yield left_divided(factor, columns), float(np.log(np.abs(np.diag(factor))).sum())
 
 
 def likeliest_interfaces(model: Linearization, errors: ErrorModel, count: int) -> np.ndarray:

@@ -18,7 +18,11 @@ class Posterior:
 
     mean: np.ndarray
     covariance: np.ndarray
-    effective_draws: float = 1.0
+    effective_draws: float
+
+    def typical_deviation(self, count: int) -> float:
+        """The root mean square of the standard deviations of the first `count` parameters."""
+        return float(np.sqrt(np.diag(self.covariance)[:count].mean()))
 
     def error_root(self, estimate: np.ndarray) -> np.ndarray:
         """F with F F' the expected square of (truth - estimate). An estimate off the mean gets wider bands."""

@@ -75,7 +75,7 @@ class _Search:
         self.measured = len(model.layout.measured_rows)
         rows = np.vstack([model.rows, model.layout.measured_rows])
         self.data, self.of_prior = rows[:, -1], prior.components(rows[:, :-1])
-        self.known = self._padded(error_model.known_noise(model, floor)[0].variances({}), 1.0)
+        self.known = self._padded(error_model.known_variances(model, floor), 1.0)
         self.common = self._extended([each for make in hypotheses.ALWAYS for each in make(model)])
         self.hypotheses = {name: each._replace(errors=self._extended(each.errors)) for name, each in found.items()}
 

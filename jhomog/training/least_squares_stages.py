@@ -63,15 +63,14 @@ class GaussNewtonStage(_LeastSquaresStage):
 
     def plan(self, setup: TrainingSetup, readings: Any, run: Run | None) -> Plan:
         layout = setup.layout
-        root, noise = setup.prior.first_root, np.maximum(layout.known_noise, _FIRST_NOISE)
         if run and run.evidence:
             root, noise = run.evidence.choice.root, run.evidence.choice.scatter
+        else:
+            root, noise = setup.prior.first_root, np.maximum(layout.known_noise, _FIRST_NOISE)
         field, unit = root[layout.shared], np.eye(len(layout.shared))
         pull = 1 / np.maximum(np.linalg.norm(root, axis=1), 1e-3 * noise.min())
-        centre = layout.centre.copy()
-        centre[: layout.field_size] -= layout.start[
-            : layout.field_size
-        ]  # The networks give A in units of the first guess.
+        centre = layout.centre.copy()  # The networks give A in units of the first guess.
+        centre[: layout.field_size] -= layout.start[: layout.field_size]
         whitening = linalg.solve_triangular(np.linalg.cholesky(field @ field.T + _JITTER**2 * unit), unit, lower=True)
         if len(measured := layout.measured_rows):  # The prior, given the measured values of A.
             basis, whitening = np.linalg.qr(np.vstack([measured[:, layout.shared], whitening]))
