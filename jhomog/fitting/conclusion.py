@@ -42,7 +42,8 @@ def conclude(estimate: Estimate, method: str, reason: str, settings: dict[str, A
         *estimate.warnings,
     ]
     outliers = [fitted.outliers(k) for k in range(len(records))]
-    summary = {"method": method, "reason": reason} | summarize(estimate, root, records, outliers, found)
+    summary: dict[str, Any] = {"method": method, "reason": reason}
+    summary |= summarize(estimate, root, records, outliers, found, fitted.errors.has_grains)
     summary["settings"] = settings | estimate.settings
     return Fit(tuple(estimate.restarts), estimate.best, uncertainty(estimate, root, narrowed), tuple(records), summary)
 

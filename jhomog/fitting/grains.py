@@ -43,5 +43,4 @@ def summary(estimate: Estimate) -> dict[str, Any]:
         "tau": float(choice.tau),
         "strength": float(choice.grain_strength),
         "corrector_length": corrector_length(estimate),
-        "borne_out": borne_out(choice),
     }

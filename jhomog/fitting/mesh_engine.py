@@ -14,7 +14,8 @@ from jhomog.fem.model import MeshModel
 from jhomog.fem.skin import layout_skin
 from jhomog.fitting.estimate import Estimate
 from jhomog.fitting.layer_count import as_zones
-from jhomog.fitting.mesh_run import MAX_ROUNDS, WIDEST, attempt, converged, misfit
+from jhomog.fitting.mesh_run import attempt, converged, misfit
+from jhomog.inference import defaults
 from jhomog.inference.choice import Choice, Memory
 from jhomog.inference.layers import LayeredPrior, find_layers, layer_grid, likeliest_interfaces
 from jhomog.inference.linearization import Linearization
@@ -25,9 +26,6 @@ from jhomog.problem.parameters import ParameterLayout
 from jhomog.problem.problem import Problem, restated, with_setups
 from jhomog.results.restart import Restart
 from jhomog.runtime.progress import Reporter
-
-_LAYER_TRIES = 4
-"""The most sets of interfaces that are fitted."""
 
 
 def fit_on_mesh(problem: Problem, progress: Reporter) -> Estimate:
@@ -71,7 +69,7 @@ def _on_cells(estimate: Estimate) -> tuple[MeshModel, np.ndarray]:
     assert isinstance(mesh, Mesh)
     mesh = replace(mesh, edges=tuple(map(with_breaks, mesh.edges, grid.axes)))
     field = estimate.restarts[0].components(grid.points).ravel()
-    field = np.clip(field, *(known.log_scale + np.array([-WIDEST, WIDEST]) / 2))
+    field = np.clip(field, *(known.log_scale + np.array([-defaults.WIDEST, defaults.WIDEST]) / 2))
     at = np.concatenate([field, estimate.parameters[known.field_size :]])
     return MeshModel(ParameterLayout(problem, grid, known.guess), mesh), at
 
@@ -87,7 +85,7 @@ def _layered(smooth: Estimate, progress: Reporter) -> Iterator[Estimate]:
     (model, at), choice = _on_cells(smooth), smooth.choice
     layout, probe = model.layout, GrainProbe(model.layout)
     tried: set[tuple[int, ...]] = {()}
-    for _ in range(_LAYER_TRIES):
+    for _ in range(defaults.LAYER_TRIES):
         linear, errors = _linearized(model, at), choice.errors
         jumps, start = find_layers(linear, errors)
         if jumps in tried and errors.outliers.any():  # A sensor beside an interface may have passed for an outlier.
@@ -97,7 +95,7 @@ def _layered(smooth: Estimate, progress: Reporter) -> Iterator[Estimate]:
         tried.add(jumps)
         prior = LayeredPrior(layout, jumps)
         estimate = _fit(model, probe, prior, start, progress)
-        if estimate.choice.tau > choice.tau / 2 > 0:  # The jumps have not explained the grains away.
+        if estimate.choice.tau > defaults.GRAINS_LEFT * choice.tau > 0:
             return
         if prior.thinnest >= (layout.problem.smallest_feature or 0):
             yield estimate
@@ -132,7 +130,7 @@ def _fit(model: MeshModel, probe: GrainProbe, prior: Prior, first: np.ndarray, p
     restart = Restart(status, objective, np.array(history), *fields)
     cells = [len(edges) - 1 for edges in mesh.edges] if isinstance(mesh, Mesh) else [len(mesh.weights)]
     settings = {"cells": cells, "coefficient_nodes": list(layout.grid.shape)}
-    doubt = "" if finished else f"A was still changing after {MAX_ROUNDS} rounds of Gauss-Newton"
+    doubt = "" if finished else f"A was still changing after {defaults.MOST_ROUNDS} rounds of Gauss-Newton"
     layer = state.parameters * layout.in_layer
     rough_response = None
     if problem.domain.dimension > 1 and problem.is_transient:  # The bands take a solve for each shift and each mode.

@@ -7,6 +7,7 @@ from scipy import linalg
 
 from jhomog.fem.grains import GrainProbe
 from jhomog.fem.model import MeshModel, MeshState
+from jhomog.inference import defaults
 from jhomog.inference.bounds import into_bounds
 from jhomog.inference.choice import Choice, Memory
 from jhomog.inference.error_model import ErrorModel
@@ -16,17 +17,6 @@ from jhomog.inference.loop import next_choice, repeat
 from jhomog.inference.prior import Prior
 from jhomog.problem.parameters import ParameterLayout
 from jhomog.runtime.progress import Reporter
-
-MAX_ROUNDS = 14
-"""A fit takes three to six. Many more are a sign of a wrong problem."""
-WIDEST = 25.0
-"""How far log A may go from the first guess. The solver loses its digits beyond that."""
-_STEPS = 6
-"""The most Gauss-Newton steps in a round, after which the prior and the errors are out of date."""
-_LONGEST_STEP = 2.0
-"""The most that a step may change log A anywhere. The readings are far from linear over more."""
-_LEAST_GAIN = 0.05
-"""A fall of the objective, which counts squared standard deviations, that is too small to go on for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +55,7 @@ class MeshRun:
 
         # The state may lie outside what this prior allows, so the search starts from its projection.
         white = most_probable(1e3 * root, 1e3 * (self.state.parameters - centre))
-        for count in range(_STEPS):
+        for count in range(defaults.MESH_STEPS):
             jacobian, data = errors.rows(replace(self.choice.model, at=run.state.parameters, blocks=run.blocks))
             design = jacobian @ root
             if not count:
@@ -73,9 +63,9 @@ class MeshRun:
                 objective = tried(white)[1]
             step = most_probable(design, data) - white
             step += _bounded(layout, root, white + step, design)
-            if count and step @ (design.T @ (data - design @ white) - white) < _LEAST_GAIN:
+            if count and step @ (design.T @ (data - design @ white) - white) < defaults.LEAST_MESH_GAIN:
                 break
-            size = _LONGEST_STEP / max(np.abs(root @ step)[logarithms].max(), _LONGEST_STEP)
+            size = defaults.LONGEST_MESH_STEP / max(np.abs(root @ step)[logarithms].max(), defaults.LONGEST_MESH_STEP)
             for moved in white + np.outer(size / 2.5 ** np.arange(8), step):
                 state, value = tried(moved)
                 if state and value < objective + 1e-6:
@@ -91,7 +81,7 @@ def converged(model: MeshModel, probe: GrainProbe, prior: Prior, first: np.ndarr
     """Run the fitting loop from the parameters `first`."""
     state = model.solve(first)
     steps = [lambda runs: [run.weighed() for run in runs], lambda runs: [run.improved() for run in runs]]
-    return repeat(steps, [MeshRun(state, state.linearize(), probe, prior, progress)], MAX_ROUNDS)[0]
+    return repeat(steps, [MeshRun(state, state.linearize(), probe, prior, progress)], defaults.MOST_ROUNDS)[0]
 
 
 def misfit(state: MeshState, errors: ErrorModel) -> float:
@@ -103,7 +93,7 @@ def misfit(state: MeshState, errors: ErrorModel) -> float:
 
 def attempt(model: MeshModel, parameters: np.ndarray) -> MeshState | None:
     """The solved state, or None if the parameters are too extreme for the solver."""
-    too_far = np.abs(parameters - model.layout.start)[: model.layout.field_size].max() > WIDEST
+    too_far = np.abs(parameters - model.layout.start)[: model.layout.field_size].max() > defaults.WIDEST
     return None if too_far else model.attempt(parameters)
 
 

@@ -6,19 +6,14 @@ import numpy as np
 
 from jhomog.errors import JhomogWarning
 from jhomog.geometry.box import Face
+from jhomog.inference import defaults
 from jhomog.inference.choice import Choice
-from jhomog.inference.defaults import SAME_ESTIMATE
 from jhomog.numerics.arrays import rms
 from jhomog.problem.boundary import edges_disagree
 from jhomog.problem.problem import Problem, observed_box
 from jhomog.problem.setup import ExperimentSetup
 from jhomog.problem.smoothness import is_smooth, polynomial_gap
 from jhomog.problem.suitability import beyond_networks
-
-SHORTEST_LENGTH = (0.1, 0.15, 0.3)
-"""The shortest correlation length, as a share of the box, that the networks follow in 1, 2 and 3 coordinates."""
-_NEGLIGIBLE = 0.005
-"""A smaller error of the network in log A is not worth a second fit, however narrow the band is."""
 
 
 def mesh_reason(
@@ -37,7 +32,8 @@ def mesh_reason(
         return "the PINN fitted the readings poorly"
     if "not_converged" in codes:
         return "the PINN did not converge"
-    if varying and (choice.process.feature_size < SHORTEST_LENGTH[varying - 1] or (fit and _misses(fit[0], choice))):
+    is_short = varying and choice.process.feature_size < defaults.SHORTEST_FOR_NETWORKS[varying]
+    if is_short or (varying and fit and _misses(fit[0], choice)):
         return "the readings show features of A that are too sharp for the networks"
     if varying and choice.tau:
         return "the readings show grains, which only the mesh can tell from fine features of A"
@@ -48,7 +44,7 @@ def _misses(parameters: np.ndarray, choice: Choice) -> bool:
     """Whether the network for A could not follow the posterior mean."""
     size = choice.model.layout.field_size
     deviation = choice.posterior.typical_deviation(size)
-    return rms((parameters - choice.mean)[:size]) > max(SAME_ESTIMATE * deviation, _NEGLIGIBLE)
+    return rms((parameters - choice.mean)[:size]) > max(defaults.SAME_ESTIMATE * deviation, defaults.NEGLIGIBLE)
 
 
 def needs_mesh(problem: Problem) -> str:
@@ -65,7 +61,7 @@ def needs_mesh(problem: Problem) -> str:
         if not all(is_smooth(part, setup.domain) for each in setup.exchanges for part in (each.transfer, each.ambient)):
             return "the exchange jumps or is sharply peaked, which a smooth network cannot follow"
     lower, upper = observed_box(problem)
-    if np.all(upper - lower < 0.2 * problem.domain.widths):
+    if np.all(upper - lower < defaults.SMALL_PART * problem.domain.widths):
         return "the sensors cover a small part of the box, where the mesh can be refined"
     return ""
 
@@ -76,7 +72,7 @@ def _boundary_jumps(setup: ExperimentSetup) -> bool:
     for each in setup.faces:
         side = each.face if isinstance(each.face, Face) else None
         if side and each.kind == "value":
-            if polynomial_gap(each.data, domain, side)[0] > 0.005 * setup.variation:
+            if polynomial_gap(each.data, domain, side)[0] > defaults.NEGLIGIBLE * setup.variation:
                 return True
         elif not (is_smooth(each.data, domain, side) and is_smooth(each.transfer, domain, side)):
             return True

@@ -8,6 +8,7 @@ import numpy as np
 
 from jhomog.fitting.estimate import Estimate
 from jhomog.geometry.series import Series
+from jhomog.inference.defaults import NEGLIGIBLE, SAME_ESTIMATE
 from jhomog.numerics.arrays import rms
 from jhomog.pinn.architectures import UserModule
 from jhomog.pinn.state import Status, TrainingState
@@ -118,6 +119,6 @@ def _mesh_check(run: Run, restart: Restart, parameters: np.ndarray, noise: np.nd
     for k, setup in enumerate(layout.problem.setups):
         gap = setup.stations.mean(restart.solution(setup.points, k, setup.times)) - setup.level - state.at_stations(k)
         error = rms(gap - setup.floating * gap.mean()) / setup.variation
-        if not error < max(0.3 * noise[k], 0.005):
+        if not error < max(SAME_ESTIMATE * noise[k], NEGLIGIBLE):
             return f"u0 misses the solution for the learned A by {error:.1%} of the readings' variation"
     return ""

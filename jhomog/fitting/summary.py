@@ -27,6 +27,7 @@ def summarize(
     records: list[FittedReadings],
     outliers: list[np.ndarray],
     found: list[JhomogWarning],
+    has_grains: bool,
 ) -> dict[str, Any]:
     """`root` is a square root of the parameters' covariance. `outliers` has the indices of each experiment's."""
     problem = estimate.layout.problem
@@ -41,7 +42,7 @@ def summarize(
         "seconds": 0.0,
         "noise": noise,
         "parameters": constants.summary(estimate, root),
-        "grains": grains.summary(estimate),
+        "grains": grains.summary(estimate) | {"borne_out": has_grains},
         "warnings": [{"code": warning.code, "message": warning.message} for warning in found],
         "notes": [*problem.notes, *merged_notes("experiments", sensor_notes), *estimate.notes],
         "domain": {name: list(pair) for name, pair in zip(problem.domain.names, problem.domain.bounds, strict=True)},

@@ -177,8 +177,8 @@ class Choice:
 
     @property
     def slack(self) -> float:
-        """A rise of the misfit that chance could explain, which is four of its standard deviations."""
-        return 4 * float(np.sqrt(2 * len(self.errors.variances)))
+        """A rise of the misfit that chance could explain."""
+        return defaults.BY_CHANCE * float(np.sqrt(2 * len(self.errors.variances)))
 
     @functools.cached_property
     def scatter(self) -> np.ndarray:

@@ -57,6 +57,10 @@ SEARCH_GRADINGS = (0.01, 0.3)
 """Jumps are looked for under these two sizes of that variation, which stand for even and for graded layers."""
 MOST_JUMPS = 40
 """The search stops there, because a medium with more interfaces is better described as grains."""
+LAYER_TRIES = 4
+"""The most sets of interfaces that are fitted. The search nearly always repeats itself before that."""
+GRAINS_LEFT = 0.5
+"""Jumps that leave this share of the grains' strength unexplained are taken for grains themselves."""
 LAYER_CELLS = {1: 320, 2: 48, 3: 12}
 """The most cells between which A may jump, by the dimension. The mesh must follow them all."""
 
@@ -66,6 +70,8 @@ NOISE = LogNormal(0.005, 2.3)
 """The noise that is not stated. The range runs from the solvers' own error to half of the variation."""
 NOISE_RATIO = LogNormal(1.0, 0.7)
 """One experiment's noise over the common level. Experiments mostly share their instruments, within a factor of two."""
+LEAST_SIGNAL = 0.1
+"""An experiment's share of the common noise follows its signal, down to this size. A flat one still has noise."""
 NOISE_FLOOR = 1e-4
 """The least noise. Neither engine solves the equation much more closely."""
 UNSEEN_NOISE = 0.05
@@ -127,6 +133,10 @@ MOST_OUTLIERS = 0.15
 """Their greatest share of the sensors. More are a sign of a wrong model, and are left in."""
 LEAST_OUTLIER = 0.005
 """What the model leaves over at a kink or a corner can be this large, and is no sensor's fault."""
+LOOKAHEAD, MOST_TRIED = 10, 100
+"""The search goes so far beyond its best set, since outliers hide one another. Each try costs a linear solve."""
+BORNE_OUT = 1.5
+"""A known noise is believed if the other readings scatter with less than so many times its variance."""
 MEDIUM_FREEDOM = 5.0
 """Real grains, edges and drifts have longer tails than a Gaussian process. They get Student's, with this freedom."""
 
@@ -138,6 +148,8 @@ MOST_STEPS = 25
 """So many scoring steps can cross the whole range of any size."""
 LEAST_GAIN = 0.02
 """The search ends when a step promises less log evidence than this, which is a fifth of a standard deviation."""
+SAME_MAXIMUM = 1.0
+"""A second start has found another maximum only if it gains this much. Less is the first one, reached more closely."""
 HOPELESS = 6.0
 """A hypothesis that cannot come within this log evidence of the best has no weight, and is not followed."""
 WEAKEST_MODE = 0.005
@@ -159,5 +171,35 @@ LINEAR_RANGE = 0.15
 """While log A has farther than this to go, a reading may be far off only because the model is not linear."""
 SAME_ERRORS = 0.15
 """Two rounds agree if the errors' standard deviations differ by a smaller share, which hardly changes the estimate."""
+SAME_DRIFT = 0.1
+"""The drift is renewed while its size changes by a larger share."""
 SAME_ESTIMATE = 0.3
 """Their estimates must also differ by fewer standard deviations. Gauss-Newton's next step is then far smaller."""
+BY_CHANCE = 4.0
+"""A rise of the misfit by fewer standard deviations may be chance, and does not rule out the posterior mean."""
+
+# Tolerances of the engines' steps. Their objective counts squared standard deviations.
+
+MOST_ROUNDS = 14
+"""A fit on the mesh takes three to six rounds. Many more are a sign of a wrong problem."""
+MESH_STEPS = 6
+"""The most Gauss-Newton steps in such a round, after which the prior and the errors are out of date."""
+LONGEST_MESH_STEP = 2.0
+"""The most that one of them may change log A anywhere. The readings are far from linear over more."""
+WIDEST = 25.0
+"""How far log A may go from the first guess. The solver loses its digits beyond that."""
+LEAST_MESH_GAIN, LEAST_NETWORK_GAIN = 0.05, 0.3
+"""A smaller fall of the objective is not worth a further step. The networks creep on for long without changing A."""
+FIRST_NOISE = 0.1
+"""The networks start under this noise. It is large, so that an untrained u cannot pull A far."""
+JITTER = 1e-3
+"""How far their log A may stray from what the prior allows. A network is never exactly a draw of the process."""
+
+# When the method `auto` leaves the networks for the mesh.
+
+SHORTEST_FOR_NETWORKS = {1: 0.1, 2: 0.15, 3: 0.3}
+"""The shortest correlation length that the default network for A follows, by the number of its coordinates."""
+NEGLIGIBLE = 0.005
+"""A smaller error of the networks, in log A or in u, is not worth a second fit, however narrow the band is."""
+SMALL_PART = 0.2
+"""If the sensors span a smaller share of every axis, too few of the networks' residual points lie among them."""

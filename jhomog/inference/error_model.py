@@ -32,7 +32,7 @@ def _sensor_variances(model: Linearization, sizes: Sizes) -> Array:
     """What a homogenized model leaves over grows with the drive, so the common level is a share of each signal."""
     layout, noise = model.layout, sizes["noise"]
     ratios = namespace(noise).asarray([sizes.get(f"noise {k}", 1.0) for k in range(len(layout.estimated))])
-    levels = noise * ratios * np.maximum(layout.signals, 0.1) * _is_estimated(layout)
+    levels = noise * ratios * np.maximum(layout.signals, defaults.LEAST_SIGNAL) * _is_estimated(layout)
     return model.each(levels**2) * layout.own_variances
 
 

@@ -42,7 +42,7 @@ def outlier_variances(point: Point, may_fail: np.ndarray, least: np.ndarray, noi
     """
     gaussian, count = point.gaussian, len(point.pull)
     pull, diagonal, kept = point.pull, gaussian.shares[1] / gaussian.variances, np.ones(count, bool)
-    most = min(int(np.ceil(defaults.MOST_OUTLIERS * count)), 100) + 1
+    most = min(int(np.ceil(defaults.MOST_OUTLIERS * count)), defaults.MOST_TRIED) + 1
     taken, precisions, columns, odds = list[int](), list[np.ndarray](), np.zeros((0, count)), [0.0]
 
     def squares() -> tuple[np.ndarray, np.ndarray]:
@@ -50,7 +50,9 @@ def outlier_variances(point: Point, may_fail: np.ndarray, least: np.ndarray, noi
         testable = kept & (diagonal * gaussian.variances > 1e-6)
         return testable * pull**2 / np.where(testable, diagonal, 1), testable
 
-    while len(taken) < min(most, int(np.argmax(odds)) + 10) and (scores := squares()[0] * may_fail).max() > 1:
+    while len(taken) < min(most, int(np.argmax(odds)) + defaults.LOOKAHEAD):
+        if (scores := squares()[0] * may_fail).max() <= 1:
+            break
         worst = int(np.argmax(scores))
         error, variance = pull[worst] / diagonal[worst], 1 / diagonal[worst]
         precisions.append(gaussian.solve(np.eye(1, count, worst)[0]))
@@ -62,7 +64,7 @@ def outlier_variances(point: Point, may_fail: np.ndarray, least: np.ndarray, noi
         if freedom < 1:
             break
         scale, floor = scores[testable].mean(), np.mean((least / gaussian.variances)[testable])
-        if floor > 0.99 and scale < 1.5:  # The noise is known, and the readings bear it out.
+        if floor > 0.99 and scale < defaults.BORNE_OUT:  # The noise is known, and the readings bear it out.
             freedom = count + 30
         freedom = 1 / (1 / freedom + (1 - noise[worst] / variance) ** 2 / defaults.MEDIUM_FREEDOM)  # Satterthwaite's.
         sound = _log_student(error, max(scale, floor) * variance, freedom)

@@ -35,7 +35,7 @@ def weigh(model: Linearization, prior: Prior, memory: Memory, layer: bool = True
     choice = search.choice(memory)
     for _ in range(defaults.PASSES):
         before = choice
-        if choice.drift and abs((size := drift_size(choice)) - choice.drift) > 0.1 * size:
+        if choice.drift and abs((size := drift_size(choice)) - choice.drift) > defaults.SAME_DRIFT * size:
             choice = search.choice(choice.memory._replace(drift=size))
         if rms((choice.mode - model.at)[: model.layout.field_size]) < defaults.LINEAR_RANGE:
             outliers = search.outliers(choice)
@@ -105,7 +105,7 @@ class _Search:
             odds = np.log(self.hypotheses[name].odds)
             best = max((each.mass for each in peaks.values()), default=-np.inf)
             point = evidence.maximum(start, best - odds)
-            if name not in peaks or point.value > peaks[name].point.value + 1:  # Less is the same maximum.
+            if name not in peaks or point.value > peaks[name].point.value + defaults.SAME_MAXIMUM:
                 peaks[name] = Peak(point, float(point.mass + odds))
 
         for name in sorted(self.hypotheses, key=lambda name: name != hypotheses.NAMES[int(memory.leader)]):

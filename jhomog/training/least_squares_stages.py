@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from jhomog.inference.defaults import NOISE_FLOOR
+from jhomog.inference import defaults
 from jhomog.numerics.arrays import tamed
 from jhomog.pinn.optimizers import Plan
 from jhomog.pinn.optimizers.gauss_newton import GaussNewton, Objective
@@ -14,13 +14,6 @@ from jhomog.pinn.state import Status
 from jhomog.training.run import Run
 from jhomog.training.setup import TrainingSetup
 from jhomog.training.stages import DeviceStage, Stage
-
-_FIRST_NOISE = 0.1
-"""In variations of the readings, until the evidence has been weighed."""
-_JITTER = 1e-3
-"""How far log A may stray from what the prior allows. A network is never exactly a draw of the process."""
-_TOLERANCE = 0.3
-"""A change of the objective, which counts squared standard deviations, that is too small to go on for."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +34,7 @@ class _LeastSquaresStage(DeviceStage):
             nuisance_shift=training.scaled.padded(shift),
             nuisance_keep=training.scaled.padded(keep),
             steps=np.int32(self.steps),
-            tolerance=_TOLERANCE,
+            tolerance=defaults.LEAST_NETWORK_GAIN,
             **weights,
         )
         return Plan(GaussNewton(training.model), objective)
@@ -66,12 +59,14 @@ class GaussNewtonStage(_LeastSquaresStage):
         if run and run.evidence:
             root, noise = run.evidence.choice.root, run.evidence.choice.scatter
         else:
-            root, noise = setup.prior.first_root, np.maximum(layout.known_noise, _FIRST_NOISE)
+            root, noise = setup.prior.first_root, np.maximum(layout.known_noise, defaults.FIRST_NOISE)
         field, unit = root[layout.shared], np.eye(len(layout.shared))
         pull = 1 / np.maximum(np.linalg.norm(root, axis=1), 1e-3 * noise.min())
         centre = layout.centre.copy()  # The networks give A in units of the first guess.
         centre[: layout.field_size] -= layout.start[: layout.field_size]
-        whitening = linalg.solve_triangular(np.linalg.cholesky(field @ field.T + _JITTER**2 * unit), unit, lower=True)
+        whitening = linalg.solve_triangular(
+            np.linalg.cholesky(field @ field.T + defaults.JITTER**2 * unit), unit, lower=True
+        )
         if len(measured := layout.measured_rows):  # The prior, given the measured values of A.
             basis, whitening = np.linalg.qr(np.vstack([measured[:, layout.shared], whitening]))
             centre[layout.shared] += linalg.solve_triangular(whitening, measured[:, -1] @ basis[: len(measured)])
@@ -133,7 +128,7 @@ class Settle(_LeastSquaresStage):
         layout, noise = setup.layout, run.evidence.choice.scatter
         change = run.evidence.choice.mean - run.evidence.choice.model.at
         # The objective counts errors, in u and in log A, of a tenth of what the noise leaves in the readings' mean.
-        weight = 1 / max(NOISE_FLOOR, 0.1 * float(np.min(noise / np.sqrt(layout.station_counts))))
+        weight = 1 / max(defaults.NOISE_FLOOR, 0.1 * float(np.min(noise / np.sqrt(layout.station_counts))))
         # With fluxes alone only the readings fix the level of u, so they keep a slight pull.
         floating = np.array([each.floating for each in setup.problem.setups])
         return self._plan(

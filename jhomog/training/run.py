@@ -15,7 +15,7 @@ from jhomog.pinn.training import Loss, total
 from jhomog.runtime.devices import cast, spread, take
 from jhomog.runtime.progress import Reporter
 from jhomog.training.checkpoint import Checkpoint, Position
-from jhomog.training.evidence import Evidence, EvidenceInputs
+from jhomog.training.linearized import LinearizedRestart, RoundInputs
 from jhomog.training.setup import TrainingSetup
 
 
@@ -35,7 +35,7 @@ class Run:
     state: TrainingState
     report: Reporter
     checkpoint: Checkpoint
-    evidence: Evidence | None = None
+    evidence: LinearizedRestart | None = None
     finished: bool = False
     position: Position = field(default_factory=Position)
     skip: tuple[bool, ...] = ()
@@ -79,14 +79,14 @@ class Run:
         if self.evidence and self.state.inferred.all():
             return self
         memory = self.evidence.choice.memory if self.evidence else Memory.first(self.setup.layout)
-        inputs = EvidenceInputs(
+        inputs = RoundInputs(
             self.restart(self.best), memory if cautious else memory._replace(floor=0.0), np.array(layer)
         )
         return self._with_evidence(inputs)
 
-    def _with_evidence(self, inputs: EvidenceInputs) -> "Run":
+    def _with_evidence(self, inputs: RoundInputs) -> "Run":
         setup = self.setup.around(inputs.state)
-        return replace(self, setup=setup, evidence=Evidence(setup, inputs))
+        return replace(self, setup=setup, evidence=LinearizedRestart(setup, inputs))
 
     def reached(self, **changes: Any) -> "Run":
         """A copy with these changes, which the checkpoint takes note of."""
@@ -98,7 +98,7 @@ class Run:
         """The run as its checkpoint has it, or else as it is."""
         if not self.checkpoint.exists:
             return self
-        template = EvidenceInputs(self.restart(0), Memory.first(self.setup.layout), np.ones(1))
+        template = RoundInputs(self.restart(0), Memory.first(self.setup.layout), np.ones(1))
         state, inputs, position = self.checkpoint.read(self.state, template)
         return replace(
             self._with_evidence(inputs) if inputs else self, state=state, position=position, skip=position.done

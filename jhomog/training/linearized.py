@@ -11,7 +11,7 @@ from jhomog.pinn.state import TrainingState
 from jhomog.training.setup import TrainingSetup
 
 
-class EvidenceInputs(NamedTuple):
+class RoundInputs(NamedTuple):
     """All that the evidence depends on, so that a checkpoint need hold no more."""
 
     state: TrainingState
@@ -19,10 +19,10 @@ class EvidenceInputs(NamedTuple):
     layer: np.ndarray
 
 
-class Evidence:
+class LinearizedRestart:
     """One restart as an engine of the fitting loop, with the `choice` that the evidence makes around it."""
 
-    def __init__(self, setup: TrainingSetup, inputs: EvidenceInputs) -> None:
+    def __init__(self, setup: TrainingSetup, inputs: RoundInputs) -> None:
         self._setup, self.inputs, self.prior = setup, inputs, setup.prior
         self.sensitivity = setup.sensitivity(inputs.state)
         self.choice = next_choice(self, inputs.memory, bool(inputs.layer))
