@@ -7,6 +7,7 @@ import numpy as np
 from tqdm import tqdm
 
 import jhomog
+from benchmarks import hard_to_mesh
 from benchmarks.media import EXAMPLES
 from benchmarks.trials import FAMILIES, Trial
 from benchmarks.workspace import Row, Workspace, band_scores
@@ -21,16 +22,19 @@ def _example(name: str, draw: int) -> Trial:
     return Trial(example.problem, example.limit)
 
 
-_ALL = {
-    each.section: (functools.partial(_example, name), 6 if "2d" in name else 30) for name, each in EXAMPLES.items()
-} | FAMILIES
+_ALL = (
+    {each.section: (functools.partial(_example, name), 6 if "2d" in name else 30) for name, each in EXAMPLES.items()}
+    | FAMILIES
+    | hard_to_mesh.FAMILIES
+)
 
 
 def _measure(family: str, draw: int) -> Row:
-    problem, limit, constants, stated = _ALL[family][0](draw)
+    problem, limit, constants, stated, exact = _ALL[family][0](draw)
     count, cells = _POINTS[problem.domain.dimension]
     grid = problem.domain.midpoints(count)
-    coefficient, solution = limit(*grid.T), jhomog.solve(stated or problem, limit, resolution=cells, degree=2)(grid)
+    coefficient = limit(*grid.T)
+    solution = exact(*grid.T) if exact else jhomog.solve(stated or problem, limit, resolution=cells, degree=2)(grid)
     # Grains send `auto` to the mesh. Faint ones do so only after a round of the networks, which is slow here.
     fit = jhomog.fit(problem, method="fem" if len(problem.experiments) > 1 else "auto")
     learned, (low, high), (bottom, top) = fit.coefficient(grid), fit.coefficient_band(grid), fit.solution_band(grid)

@@ -19,12 +19,14 @@ class Trial(NamedTuple):
     """A problem with readings, and its G-limit as a function of the coordinates.
 
     Where the problem has unknown constants, `constants` has their true values, and `stated` the problem with those.
+    `solution` is the true u0 of the first experiment, where it has a closed form.
     """
 
     problem: jhomog.Problem
     limit: Field
     constants: dict[str, float] | None = None
     stated: jhomog.Problem | None = None
+    solution: Field | None = None
 
 
 def smooth_medium(draw: int, dimension: int, unit: float = 1.0) -> Field:

@@ -4,7 +4,6 @@ import gc
 import inspect
 import io
 import json
-import math
 import os
 import re
 import sys
@@ -225,6 +224,7 @@ def solve(
             degree=degree,
             solver=solver,
             times=time if t is None else t,
+            progress=sys.stderr.isatty(),
         )
         estimated = medium.uncertainty.unknowns if isinstance(medium, Fit) else {}
         for each in stated.unknowns:
@@ -288,30 +288,38 @@ def _coefficient(word: str, axes: tuple[str, ...], layout: dict[str, Any]) -> An
 @click.option(
     "--axes", type=click.Choice(["x", "y", "z"]), multiple=True, help="Drive only these axes. Other entries are null."
 )
+@click.option("--bounds/--no-bounds", default=True, help="Give an upper bound too, which doubles the time.")
+@click.option("--refine", type=_COUNT, default=1, metavar="N", help="Cut each cell into N along every axis.")
+@click.option("--blocks", type=_COUNT, multiple=True, metavar="NX [NY [NZ]]", help="Give a tensor for each block.")
+@click.option("--out", type=_PATH, metavar="FILE.npy", help="Write the tensors too, for `solve --coefficient`.")
 @_SHAPE
 @_DTYPE
-def homogenize(
-    array: Path, spacing: tuple[float, ...], bc: str, phases: tuple[str, ...], axes: tuple[str, ...], **layout: Any
-) -> None:
+def homogenize(array: Path, phases: tuple[str, ...], out: Path | None, shape: Any, dtype: Any, **options: Any) -> None:
     """Print the effective tensor of an ARRAY of cells, with its bounds, as JSON.
 
     ARRAY is .npy, an image or a stack, a folder of slices, a grid in text, an ESRI or Eclipse grid, or a raw volume.
     """
+    import numpy as np
+
     from jhomog.homogenization import voxels
     from jhomog.homogenization.phases import parse_phases
     from jhomog.io.arrays import read_cells
 
     with located("--phases"):
         table = parse_phases(phases)
-    cells = read_cells(array, **layout)
+    cells = read_cells(array, shape=shape, dtype=dtype)
+    if out and (out.suffix != ".npy" or not out.absolute().parent.is_dir() or (out.exists() and out.samefile(array))):
+        raise InputError(f"--out {out}: name a .npy file in a folder that exists, and not the array itself.")
     with located(array):
-        result = voxels.homogenize(cells, spacing=spacing or None, bc=bc, phases=table, axes=axes)
+        result = voxels.homogenize(cells, phases=table, **{key: each for key, each in options.items() if each != ()})
     for note in result.notes:
         _say("note", note)
-    tensor = [[None if math.isnan(entry) else entry for entry in row] for row in result.tensor.tolist()]
-    bounds = {"reuss": result.reuss, "voigt": result.voigt}
-    given = {"bc": bc, "shape": cells.shape, "spacing": result.spacing, "shares": result.shares, "notes": result.notes}
-    click.echo(json.dumps({"tensor": tensor, **bounds, **given}))
+    tensors = {"tensor": result.tensor} | ({} if result.upper is None else {"upper": result.upper})
+    listed = {name: np.where(np.isnan(each), np.array(None), each).tolist() for name, each in tensors.items()}
+    given = {"bc": options["bc"], "shape": cells.shape, "spacing": result.spacing, "shares": result.shares}
+    click.echo(json.dumps({**listed, "reuss": result.reuss, "voigt": result.voigt, **given, "notes": result.notes}))
+    if out:
+        np.save(out, result.tensor)
 
 
 def _say(kind: str, message: object) -> None:

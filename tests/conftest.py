@@ -22,6 +22,8 @@ settings.load_profile("seeded")
 
 SMALL = {"depth": 2, "width": 10, "coefficient_depth": 1, "coefficient_width": 6, "points": 50}
 """Tests that train these networks on `rod()`, with 2 restarts and batches of 32, share their compiled programs."""
+COARSE = pytest.mark.filterwarnings("ignore:under_resolved")
+"""For tests that choose a coarse mesh or image on purpose."""
 ROOT = Path(__file__).parent.parent
 
 

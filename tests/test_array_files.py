@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from conftest import COARSE
 
 from jhomog import InputError, homogenize, read_cells
 from jhomog.io.arrays import read_array
@@ -106,6 +107,7 @@ def test_doubtful_grids_are_refused(tmp_path, content, words):
         read(tmp_path, content)
 
 
+@COARSE
 def test_esri_grid_has_x_east_and_y_north(tmp_path):
     header = "NCOLS 3\nNROWS 2\nXLLCORNER 0\nYLLCORNER 0\nDX 10\nDY 20\nNODATA_value -9999\n"
     cells = read(tmp_path, header + "2 3\n-9999 4 5 6\n")

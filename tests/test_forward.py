@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import skfem
-from conftest import error
+from conftest import COARSE, error
 from skfem.helpers import dot, grad, mul
 
 import jhomog
@@ -45,6 +45,7 @@ def manufactured(d, kind, tensor):
 @pytest.mark.parametrize("d", [1, 2, 3])
 @pytest.mark.parametrize("kind", ["value", "flux", "robin"])
 @pytest.mark.parametrize("degree", [1, 2])
+@COARSE
 def test_order_of_convergence(d, kind, degree):
     problem, points, exact = manufactured(d, kind, TENSOR)
     solutions = (
@@ -67,6 +68,7 @@ def test_multigrid_path():
     assert error(solve(problem, "1 + x")(points), exact) < 1e-4
 
 
+@COARSE
 def test_against_scikit_fem():
     basis = skfem.Basis(skfem.MeshQuad.init_tensor(np.linspace(0, 1, 7), np.linspace(0, 2, 5)), skfem.ElementQuad1())
     form = skfem.BilinearForm(lambda u, v, w: dot(mul(TENSOR[:2, :2, None, None] * (1 + w.x[1]), grad(u)), grad(v)))
@@ -165,6 +167,7 @@ def test_a_learned_limit_predicts_another_experiment():
         solve(Problem((0, 2), Experiment()), fit)
 
 
+@COARSE
 def test_a_small_heater_delivers_its_whole_power():
     """All of it leaves through x = 0, so the mean of u across the strip is known beyond the heater."""
     patch, line = (

@@ -4,6 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from conftest import COARSE
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
@@ -13,6 +14,7 @@ from jhomog import InputError, cell_tensor, ergodic_limit, homogenize
 from jhomog.homogenization import multigrid, voxels
 from jhomog.runtime import memory
 
+pytestmark = COARSE  # Most of these media have features of one cell.
 TAU = 2 * np.pi
 BOTH = pytest.mark.parametrize("bc", ["periodic", "permeameter"])
 
@@ -63,6 +65,8 @@ def test_bounds(bc, cells):
     result = homogenize(cells, bc=bc)
     np.testing.assert_array_equal(result.tensor, result.tensor.T)
     eigenvalues = np.linalg.eigvalsh(result.tensor)
+    assert np.linalg.eigvalsh(result.upper - result.tensor).min() >= -1e-9 * cells.max()
+    assert np.linalg.eigvalsh(result.upper).max() <= result.voigt * (1 + 1e-9)
     assert result.reuss * (1 - 1e-6) - 1e-10 <= eigenvalues.min() <= eigenvalues.max() <= result.voigt * (1 + 1e-9)
 
 
@@ -198,6 +202,10 @@ def test_limits_of_control_groups(tmp_path, groups, files):
     assert list(memory.group_limits(tmp_path)) == [4000]
 
 
+def both_bounds(result):
+    return np.stack([result.tensor, result.upper])
+
+
 def random_medium(kind, shape, seed):
     field = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), 1.0, mode="wrap")
     field /= field.std()
@@ -212,14 +220,14 @@ def random_medium(kind, shape, seed):
 def test_multigrid_agrees_with_a_factorization(bc, kind, shape, seed):
     """Also in the zeros, where the pores do not connect."""
     cells, options = random_medium(kind, shape, seed), {"bc": bc, "spacing": [1, 1, 1 + seed % 3 * 2][-len(shape) :]}
-    direct = homogenize(cells, **options).tensor
+    direct = both_bounds(homogenize(cells, **options))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(voxels, "_MOST_DIRECT", {1: 0, 2: 0, 3: 0})
         patch.setattr(multigrid, "_COARSEST", 20)
         patch.setattr(voxels, "least_energy", None)
-        found = homogenize(cells, **options).tensor
+        found = both_bounds(homogenize(cells, **options))
     np.testing.assert_allclose(found, direct, rtol=1e-6, atol=1e-8 * direct.max())
-    np.testing.assert_array_equal(np.diag(found) == 0, np.diag(direct) == 0)
+    np.testing.assert_array_equal(np.diagonal(found, 0, 1, 2) == 0, np.diagonal(direct, 0, 1, 2) == 0)
 
 
 def test_multigrid_takes_as_few_steps_on_a_larger_volume(monkeypatch):

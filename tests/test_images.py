@@ -4,6 +4,7 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
+from conftest import COARSE
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image, ImageOps
@@ -166,6 +167,7 @@ def test_channels_never_become_z(tmp_path, shape, options, words):
         {"ome": True, "metadata": {"axes": "ZYX", "PhysicalSizeX": 0.5, "PhysicalSizeY": 1, "PhysicalSizeZ": 2.5}},
     ],
 )
+@COARSE
 def test_the_stated_voxel_size_is_used(tmp_path, options):
     volume = np.random.default_rng(0).integers(1, 99, (5, 6, 7), np.uint8)
     tifffile.imwrite(tmp_path / "a.tif", volume, **options)

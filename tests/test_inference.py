@@ -58,7 +58,7 @@ def test_samples_fill_the_bands_and_solve_the_equation(rod_fit):
 def test_a_prediction_carries_the_band(rod_fit):
     np.testing.assert_allclose(jhomog.solve(rod(), rod_fit).band(X), rod_fit.solution_band(X), atol=5e-6)
     with pytest.raises(jhomog.InputError, match="only a solution for a Fit"):
-        jhomog.solve(rod(), 1.0, resolution=10).band(X)
+        jhomog.solve(rod(), 1.0, resolution=50).band(X)
 
 
 @pytest.mark.parametrize("noise", [0, 0.002])

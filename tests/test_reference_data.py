@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from conftest import error
+from conftest import COARSE, error
 
 import jhomog
 from benchmarks import public_data, public_logs
@@ -38,6 +38,7 @@ def test_solvers_reproduce_the_cases(shared, name):
     assert error(ours.readings, theirs.readings) < 1e-5
 
 
+@COARSE
 def test_aristoff_and_bangerth_forward(shared):
     folder = shared / "data" / "aristoff_bangerth"
     problem, sensors = public_data.aristoff_bangerth(shared / "data")[0], tensor_points([np.arange(1, 14) / 14] * 2)
@@ -62,6 +63,7 @@ def test_aristoff_and_bangerth_inverse(shared):
         ("spe10_model2/layer85_kx_mD.txt", (20, 10), (79.9992, 96.8244)),
     ],
 )
+@COARSE
 def test_spe10(shared, name, spacing, expected):
     found = jhomog.homogenize(read_array(shared / "data" / name).T, spacing=spacing, bc="permeameter")
     np.testing.assert_allclose(np.diag(found.tensor), expected, rtol=1e-4)

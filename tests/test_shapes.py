@@ -6,6 +6,7 @@ import meshio
 import numpy as np
 import pytest
 import skfem
+from conftest import COARSE
 from scipy import special
 
 import jhomog
@@ -92,6 +93,7 @@ def _wave(x, y):
 
 @pytest.mark.parametrize("domain", [DISC, {"polygon": [[0, 0], [2, 0], [2.5, 1], [1, 2], [-0.3, 1]]}])
 @pytest.mark.parametrize("degree", [1, 2])
+@COARSE
 def test_convergence_on_a_disc_and_a_polygon(domain, degree):
     problem = Problem(domain, Experiment(source="3 * sin(2*x) * exp(y)", boundary=_wave))
     assert _rate(problem, _wave, (12, 48), degree=degree) == pytest.approx(degree + 1, abs=0.3)
@@ -115,6 +117,7 @@ def _cube(count):
 
 
 @pytest.mark.parametrize("degree", [1, 2])
+@COARSE
 def test_convergence_on_tetrahedra(degree):
     experiment = Experiment(source="3 * sin(2*x) * exp(y) * z", boundary="sin(2*x) * exp(y) * z")
     points, errors = np.random.default_rng(0).uniform(size=(2000, 3)), []
@@ -180,6 +183,7 @@ def test_a_point_source_in_open_space(domain):
     assert u.flows == {"far": {"value": pytest.approx(-4 * np.pi)}}
 
 
+@COARSE
 def test_a_point_source_on_a_half_space():
     domain = {"x": [-1, 1], "y": [-1, 1], "z": [-1, 0], "open": True}
     experiment = Experiment(wells=[{"at": [0, 0, 0], "rate": 2 * np.pi}], boundary={"z_max": {"flux": 0}})
@@ -194,13 +198,14 @@ def test_the_mesh_resolves_a_short_decay_length(dimension):
     assert u.flows["x_min"]["value"] == pytest.approx(300, rel=0.003)
 
 
+@COARSE
 def test_triangles_resolve_it_or_warn():
     def inflow(decay):
         problem = Problem(DISC, Experiment(boundary=1, exchange={"h": decay**-2, "ambient": 0}))
         return jhomog.solve(problem, 1, resolution=24, degree=2).flows["outer"]["value"]
 
     assert inflow(0.02) == pytest.approx(100 * np.pi * special.i1e(50) / special.i0e(50), rel=0.005)
-    with pytest.warns(jhomog.JhomogWarning, match="under_resolved: u changes within about 0.001 of outer"):
+    with pytest.warns(jhomog.JhomogWarning, match="under_resolved: A second mesh shows"):
         inflow(0.001)
 
 
@@ -274,6 +279,7 @@ def test_a_gmsh_files_groups_are_faces_and_zones(tmp_path, binary):
         ),
     ],
 )
+@COARSE
 def test_an_outline_from_a_file(tmp_path, name, text):
     (tmp_path / name).write_text(text)
     (tmp_path / "problem.toml").write_text(f'domain.polygon = "{name}"\n[[experiment]]\nsource = 1')
@@ -289,6 +295,7 @@ def test_the_vtk_file_has_u_at_its_nodes(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@COARSE
 def test_any_star_shaped_polygon_conserves_what_is_put_in(seed):
     random = np.random.default_rng(seed)
     angles = 2 * np.pi * (np.arange(count := random.integers(5, 40)) + random.uniform(0, 0.9, count)) / count

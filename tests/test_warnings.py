@@ -82,7 +82,7 @@ def test_not_converged():
 def test_a_prediction_repeats_its_fits_warnings():
     fit = warned(Problem((0, 1), Experiment(X, X, boundary="x")), "not_identifiable", "scale", method="fem")
     with pytest.warns(jhomog.JhomogWarning, match="behind this prediction"):
-        jhomog.solve(rod(), fit, resolution=10)
+        jhomog.solve(rod(), fit, resolution=50)
 
 
 def test_a_failed_sensor_is_named():

@@ -1,7 +1,8 @@
-"""The warning `not_converged`."""
+"""The warnings `not_converged` and `under_resolved`."""
 
 from jhomog.diagnostics.fitted import FittedModel
 from jhomog.errors import JhomogWarning
+from jhomog.inference.defaults import WORTH_A_WARNING
 from jhomog.numerics.arrays import rms
 
 _NEGLIGIBLE = 0.02
@@ -25,3 +26,20 @@ def not_converged(fitted: FittedModel, cause: str, has_networks: bool) -> list[J
         else "Check the problem's statement, state the noise, or give A fewer unknowns with `kind` or `varies_with`."
     )
     return [JhomogWarning("not_converged", f"The fit did not converge: {cause}. {remedy}")]
+
+
+def under_resolved(fitted: FittedModel) -> list[JhomogWarning]:
+    """Where the error of the discretization exceeds both the noise and what is worth a warning."""
+    if (errors := fitted.discretization) is None:
+        message = "The mesh is too large to be compared with a finer one, so its own error is not in the bands."
+        return [JhomogWarning("under_resolved", f"{message} Compare this fit with one on a coarser mesh.")]
+    found = []
+    for k, (setup, own) in enumerate(zip(fitted.layout.problem.setups, errors, strict=True)):
+        noise = fitted.errors.apparent_noise[k] * setup.variation
+        if excess := own.beyond(noise / 2**0.5, WORTH_A_WARNING):  # That noise includes the error at the sensors.
+            found.append(f"{excess} in experiment {k}")
+    message = (
+        f"The equation could not be solved as closely as the readings deserve. The error is {', and '.join(found[:3])}."
+        " The bands allow for it. To narrow them, state a smaller domain or use a symmetry of the problem."
+    )
+    return [JhomogWarning("under_resolved", message)] if found else []

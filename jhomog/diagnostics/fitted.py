@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,29 @@ class FittedErrors:
     has_grains: bool
 
 
+class Discretization(NamedTuple):
+    """How far one experiment's u0 lies from the exact solution for the fit's A, in the units of u.
+
+    Attributes:
+        at_sensors, in_solution: The root mean square of that error over the sensors, and over the domain.
+        variations: The standard deviations of the readings and of u0, with which those two are compared.
+        spread: The error's size at the nodes at which the band of u0 is kept.
+    """
+
+    at_sensors: float
+    in_solution: float
+    variations: tuple[float, float]
+    spread: np.ndarray
+
+    def beyond(self, noise: float, share: float) -> str:
+        """Words for an error that exceeds both this noise and this share of the variation, or nothing if none does."""
+        errors = {"at the sensors": self.at_sensors, "over the domain": self.in_solution}
+        for (place, error), variation in zip(errors.items(), self.variations, strict=True):
+            if not error <= max(noise, share * variation):
+                return f"about {error:.2g} {place} ({error / variation:.1%} of the variation)"
+        return ""
+
+
 @dataclass(frozen=True, eq=False)
 class FittedModel:
     """The model linearized around a fit, and its Gaussian posterior. Parameters are ordered as in the `layout`.
@@ -47,6 +71,7 @@ class FittedModel:
         prior_root: A square root of the prior's covariance.
         information: A matrix G such that G'G is what the readings and the measured values of A add to the precision.
         residuals: Each experiment's readings less the whole model, with its offset and its boundary layer.
+        discretization: That of each experiment, or None if the mesh was too large to be checked.
     """
 
     linearization: Linearization
@@ -59,6 +84,7 @@ class FittedModel:
     prior_root: np.ndarray
     information: np.ndarray
     residuals: list[np.ndarray]
+    discretization: list[Discretization] | None
 
     @property
     def layout(self) -> ParameterLayout:

@@ -1,44 +1,43 @@
 """A forward solve with an assembled matrix, and the choice of its mesh."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import sparse
 
+from jhomog.fem.cut_cells import CutCells
 from jhomog.fem.elements import Elements
-from jhomog.fem.expansion import Expansion, Operators
-from jhomog.fem.grading import around_wells, with_breaks
-from jhomog.fem.linear import Operator, factorize, multigrid
+from jhomog.fem.expansion import Expansion, Operators, Solved
+from jhomog.fem.grading import COARSE_GROWTH, around_wells, with_breaks
+from jhomog.fem.inverses import inverter
+from jhomog.fem.linear import factorize
 from jhomog.fem.mesh import Mesh
-from jhomog.fem.meshing import is_plain, shaped_mesh, with_interfaces
-from jhomog.fem.separable import separable_inverse, suits
+from jhomog.fem.meshing import Role, is_plain, shaped_mesh, with_interfaces
+from jhomog.fem.refinement import WELL_RADIUS, Difference, Goal, can_check, refined, room
 from jhomog.fem.skin import Skin
 from jhomog.fem.system import with_contacts
-from jhomog.geometry.box import Box
 from jhomog.geometry.meshed import MeshedDomain
 from jhomog.numerics.arrays import in_blocks
-from jhomog.numerics.grid import History, NodalField
 from jhomog.problem.medium import Medium
 from jhomog.problem.problem import Problem
 from jhomog.problem.setup import ExperimentSetup
 from jhomog.runtime.memory import require_memory
+from jhomog.runtime.progress import Reporter
 
 DEFAULT_CELLS = (32_768, 96, 14)
 MOST_CELLS = (262_144, 384, 28)
-"""Along each axis in 1D, 2D and 3D. A coefficient that the default does not resolve is given more, up to the most."""
-_CELLS_IN_TIME = (2048, 48, 9)
-"""The default there, where some twenty complex systems are solved."""
-_DENSITY = 3.5
-"""Of the shifts in time."""
-WELL_CELLS = (0, 120, 12)
-"""The most that grading toward wells adds. In 1D a node at each well is enough."""
-_MOST_DIRECT = {1: np.inf, 2: 700_000, 3: 8_000}
-"""Unknowns up to which a factorization is faster than multigrid, by the dimension."""
+"""The cells along each axis in 1D, 2D and 3D. A coefficient that the default does not resolve gets up to the most."""
+_CELLS_IN_TIME = (2048, 48, 8)
+"""The default in time, where some twenty complex systems are solved."""
 _SIMPLICES = (0, 64, 14)
 """The default along each axis, where the cells are triangles or tetrahedra."""
+WELL_CELLS = (0, 120, 12)
+"""The most cells that grading toward wells adds. In 1D a node at each well is enough."""
+_DENSITY = 3.5
+"""The shifts of the Laplace transform in each decade."""
+_CHEAP = 12
+"""Halving a mesh takes a fraction of a second if the largest mesh that is allowed is so many times larger."""
 
 
 def uniform_mesh(setup: ExperimentSetup, cells: Sequence[int], degree: int) -> Mesh:
@@ -55,67 +54,127 @@ def _sizes(coefficient: np.ndarray) -> np.ndarray:
     )
 
 
-class SampledMedium:
-    """A medium at the quadrature points of a mesh."""
+class Forward:
+    """A problem with one experiment and a known medium, which can be solved on any mesh."""
 
-    def __init__(self, medium: Medium, mesh: Elements, means: Callable[[], np.ndarray] | None, skin: Skin) -> None:
-        self.mesh, self.values, self._means, self.skin = mesh, medium(mesh.points), means, skin
+    def __init__(self, problem: Problem, medium: Medium, report: Reporter) -> None:
+        self.problem, self.medium, self.report, (self.setup,) = problem, medium, report, problem.setups
+        self._skin = Skin.of(problem, medium)
+
+    def checked(self, cells: Sequence[int] | None, degree: int | None) -> tuple[Solved, Difference | None]:
+        """The solution on a mesh with the given cells, or else on a refined one, and its difference from a second."""
+        if cells:
+            return self._compared(self._uniform(cells, degree or 1), lambda: self._uniform(cells, degree or 1, 2))
+        if given := self.medium.cells:
+            if room(mesh := self._following_array(given, degree, 2), self.setup) >= 1:
+                return self._refined(mesh)
+            mesh = self._following_array(given, degree, 1)
+            if mesh.degree == 2:  # Linear elements on the same cells still follow the array.
+                return self._compared(mesh, lambda: self._following_array(given, 1, 1))
+            return self._compared(mesh, lambda: self._uniform(given, 1, 2))
+        domain, k = self.problem.domain, self.problem.domain.dimension - 1
+        count, simplices = (_CELLS_IN_TIME if self.setup.is_transient else DEFAULT_CELLS)[k], _SIMPLICES[k]
+        mesh = self._graded(count // 2, simplices, degree or 2)
+        if isinstance(domain, MeshedDomain) and room(mesh, self.setup) < 1:
+            return self._compared(mesh, lambda: mesh)
+        while count < MOST_CELLS[k] and not (self.medium.smooth or self.is_resolved(mesh.halved(), closely=k == 0)):
+            count, simplices = 2 * count, 2 * simplices
+            mesh = self._graded(count // 2, simplices, degree or 2)
+        return self._refined(mesh)
+
+    def _compared(self, mesh: Elements, coarser: Callable[[], Elements]) -> tuple[Solved, Difference | None]:
+        """The solution on a mesh that must stay as it is. A finer mesh judges it better, a coarser for less."""
+        (solved,), goal, growth = self.solve(mesh), Goal(self.setup), room(mesh, self.setup)
+        if growth < _CHEAP and (other := coarser()).grid.size < mesh.grid.size:
+            return solved, Difference(goal, self.solve(other)[0], solved)
+        return solved, Difference(goal, solved, self.solve(mesh.halved())[0]) if can_check(mesh, self.setup) else None
+
+    def _refined(self, mesh: Elements) -> tuple[Solved, Difference]:
+        (difference,) = refined(mesh, self.solve, [Goal(self.setup)])
+        return difference.fine, difference
+
+    def _shaped(self, plain: Mesh, count: int, role: Role) -> Elements:
+        problem, medium = self.problem, self.medium
+        regions = medium.regions if medium.smooth or not is_plain(problem) else ()
+        return with_interfaces(
+            shaped_mesh(problem, plain, count, well_clearance(self.setup), regions, self._skin, role), problem
+        )
+
+    def _uniform(self, cells: Sequence[int], degree: int, coarser: int = 1) -> Elements:
+        """The mesh for a stated resolution, or one that is `coarser` in its grading too."""
+        cells = [max(count // coarser, 1) for count in cells]
+        plain, extra = uniform_mesh(self.setup, cells, degree), WELL_CELLS[len(cells) - 1] // coarser
+        if self.problem.domain.open_faces:
+            plain = refined_at_wells(self.setup, plain, extra)
+        return self._shaped(plain, max(cells), "final" if coarser == 1 else "rough")
+
+    def _graded(self, count: int, simplices: int, degree: int) -> Elements:
+        """The first mesh of a refinement."""
+        setup, widths = self.setup, self.problem.domain.widths
+        if len(widths) < 3 or not len(setup.well_rates):
+            plain = uniform_mesh(setup, [count] * len(widths), degree)
+            return self._shaped(
+                refined_at_wells(setup, plain, WELL_CELLS[len(widths) - 1] // 2), simplices, "to be halved"
+            )
+        cubes = uniform_mesh(setup, np.ceil(count * widths / widths.max()).astype(int).tolist(), degree)
+        near = np.full(len(setup.well_rates), WELL_RADIUS * widths.max())
+        edges = around_wells(cubes.edges, setup.domain, setup.well_points, near, count + WELL_CELLS[2], COARSE_GROWTH)
+        return self._shaped(Mesh(edges, degree), simplices, "to be halved")
+
+    def _following_array(self, given: Sequence[int], degree: int | None, coarser: int) -> Elements:
+        """A mesh whose bricks each lie in one of the array's cells, so many times `coarser` than the default."""
+        setup, d = self.setup, len(given)
+        cells = [n * math.ceil(DEFAULT_CELLS[d - 1] / coarser / n) for n in given]
+        mesh = uniform_mesh(setup, cells, degree or (2 if math.prod(cells) <= MOST_CELLS[d - 1] ** d else 1))
+        if (graded := refined_at_wells(setup, mesh, WELL_CELLS[d - 1] // coarser)) is not mesh:
+            breaks = [np.linspace(*pair, n + 1) for pair, n in zip(setup.domain.bounds, given, strict=True)]
+            mesh = Mesh(tuple(map(with_breaks, graded.edges, breaks)), mesh.degree)
+        return self._shaped(
+            mesh, max(_SIMPLICES[d - 1], min(max(given), 200)), "to be halved" if coarser > 1 else "final"
+        )
+
+    def is_resolved(self, mesh: Elements, closely: bool = False) -> bool:
+        """Whether the mesh's quadrature points see the medium. Two meshes that both miss it could agree on a wrong u.
+
+        A must typically vary by less than 15% inside a cell, or 0.4% if `closely`. The means of A and of 1 / A must
+        also be those at many more points, because a thin layer shows in one of them.
+        """
+        domain, sizes = self.problem.domain, _sizes(self.medium(mesh.points))
+        variances = np.log(sizes).reshape(*mesh.weights.shape, -1).var(axis=1)
+        if np.sqrt(np.mean(np.minimum(variances, 0.25))) > (0.004 if closely else 0.15):
+            return False
+        if self.medium.smooth or domain.symmetry or domain.open_faces or isinstance(domain, MeshedDomain):
+            return True
+        shares = mesh.weights.ravel() / mesh.weights.sum()
+        return bool(np.abs(np.log(np.stack([shares @ sizes, shares @ (1 / sizes)]) / self._probed_means)).max() <= 0.03)
 
     @functools.cached_property
-    def _spread(self) -> float:
-        """The typical standard deviation of log A inside a cell."""
-        variances = np.log(_sizes(self.values)).reshape(*self.mesh.weights.shape, -1).var(axis=1)
-        return float(np.sqrt(np.mean(np.minimum(variances, 0.25))))
+    def _probed_means(self) -> np.ndarray:
+        probes = _sizes(in_blocks(self.medium, self.problem.domain.interior(400_000)))
+        return np.stack([probes.mean(axis=0), (1 / probes).mean(axis=0)])
 
-    def unresolved(self, share: float = 0.15) -> bool:
-        """Whether A typically varies by more than about this share inside a cell, or the mesh misses features."""
-        if self._spread > share:
-            return True
-        if self._means is None:
-            return False
-        shares, sizes = self.mesh.weights.ravel() / self.mesh.weights.sum(), _sizes(self.values)
-        return bool(np.abs(np.log(np.stack([shares @ sizes, shares @ (1 / sizes)]) / self._means())).max() > 0.03)
-
-
-def _probed_means(domain: Box, medium: Medium) -> np.ndarray:
-    """The means of A and 1 / A at many more points than a mesh has. A thin layer shows in one of them."""
-    probes = _sizes(in_blocks(medium, domain.interior(400_000)))
-    return np.stack([probes.mean(axis=0), (1 / probes).mean(axis=0)])
-
-
-def sample_medium(problem: Problem, medium: Medium, cells: Sequence[int] | None, degree: int | None) -> SampledMedium:
-    """The medium of a problem with one experiment, on a mesh with the given cells or else on the default mesh."""
-    (setup,), domain = problem.setups, problem.domain
-    probed = not (medium.smooth or domain.symmetry or domain.open_faces or isinstance(domain, MeshedDomain))
-    means = functools.cache(lambda: _probed_means(domain, medium)) if probed else None
-
-    skin = Skin.of(problem, medium, with_time=True)
-
-    def sampled(plain: Mesh, count: int) -> SampledMedium:
-        regions = medium.regions if medium.smooth or not is_plain(problem) else ()
-        mesh = shaped_mesh(problem, plain, count, well_clearance(setup), regions, skin)
-        return SampledMedium(medium, with_interfaces(mesh, problem), means, skin)
-
-    d = domain.dimension
-    if cells:
-        plain = uniform_mesh(setup, cells, degree or 1)
-        return sampled(refined_at_wells(setup, plain, WELL_CELLS[d - 1]) if domain.open_faces else plain, max(cells))
-    if medium.cells:
-        return sampled(
-            _following_cells(setup, medium.cells, degree), max(_SIMPLICES[d - 1], min(max(medium.cells), 200))
+    def solve(self, mesh: Elements) -> list[Solved]:
+        problem, setup, size = self.problem, self.setup, mesh.grid.size
+        self.report(f"{size:,} nodes", 0.0)
+        expansion = Expansion.of(mesh, setup, setup.timeline if setup.is_transient else None, _DENSITY)
+        system, storage = (
+            expansion.system,
+            problem.storage(mesh.points) if problem.storage and setup.is_transient else None,
         )
-    first = (_CELLS_IN_TIME if setup.is_transient else DEFAULT_CELLS)[d - 1]
-    for doublings in itertools.count():
-        plain = uniform_mesh(setup, [first << doublings] * d, degree or 2)
-        found = sampled(
-            plain if is_plain(problem) else refined_at_wells(setup, plain, WELL_CELLS[d - 1]),
-            _SIMPLICES[d - 1] << doublings,
-        )
-        if first << doublings >= MOST_CELLS[d - 1] or not found.unresolved(0.004 if d == 1 else 0.15):
-            break
-    if is_plain(problem) and len(setup.well_rates):
-        return sampled(refined_at_wells(setup, plain, WELL_CELLS[d - 1]), _SIMPLICES[d - 1] << doublings)
-    return found
+        invert = inverter(mesh, problem, system.free, once=True, is_rough=bool(self.medium.cells))
+        if storage is not None and invert is factorize:
+            needed = 100.0 * size ** (1.5 if mesh.dimension == 3 else 1.3) + 50.0 * size * expansion.weights[0].size
+            require_memory(needed, f"a solve in time with {size:,} nodes", "Lower the resolution.")
+        coefficient = self.medium(mesh.points)
+        if cut := CutCells.of(mesh, self.medium.regions):
+            coefficient = cut.laminated(coefficient, self.medium)
+        matrix = mesh.stiffness(with_contacts(mesh, coefficient, problem.contacts)) + system.exchange
+        mass = None if storage is None else mesh.mass(storage)
+        operators, terms = Operators(matrix, system.free, storage, mass, invert=invert, keep=False), []
+        for term in expansion.terms(operators, 0.0):
+            terms.append(term)
+            self.report(f"{size:,} nodes", len(terms) / len(expansion.shifts))
+        return [Solved(expansion, operators, np.stack(terms))]
 
 
 def well_clearance(setup: ExperimentSetup) -> np.ndarray:
@@ -124,48 +183,9 @@ def well_clearance(setup: ExperimentSetup) -> np.ndarray:
     return np.full(len(setup.well_rates), domain.widths.min() * (1e-2 if domain.dimension == 3 else 2e-4))
 
 
-def _following_cells(setup: ExperimentSetup, given: Sequence[int], degree: int | None) -> Mesh:
-    """The default mesh for an array: no element straddles two of its cells."""
-    d = setup.domain.dimension
-    cells = [n * math.ceil(DEFAULT_CELLS[d - 1] / n) for n in given]
-    mesh = uniform_mesh(setup, cells, degree or (2 if math.prod(cells) <= MOST_CELLS[d - 1] ** d else 1))
-    refined = refined_at_wells(setup, mesh, WELL_CELLS[d - 1])
-    if refined is mesh:
-        return mesh
-    breaks = [np.linspace(*pair, n + 1) for pair, n in zip(setup.domain.bounds, given, strict=True)]
-    return Mesh(tuple(map(with_breaks, refined.edges, breaks)), mesh.degree)
-
-
 def refined_at_wells(setup: ExperimentSetup, mesh: Mesh, extra: int) -> Mesh:
     """The mesh with up to `extra` more cells along each axis, graded toward the wells."""
     if not len(setup.well_rates):
         return mesh
     most = max(map(len, mesh.edges)) + extra
     return Mesh(around_wells(mesh.edges, setup.domain, setup.well_points, well_clearance(setup), most), mesh.degree)
-
-
-def solve_assembled(
-    problem: Problem, mesh: Elements, coefficient: np.ndarray
-) -> tuple[NodalField | History, dict[str, float]]:
-    """u and the flows, for A at the quadrature points. With fluxes alone, a steady solution has mean zero."""
-    (setup,), invert = problem.setups, factorize
-    expansion = Expansion.of(mesh, setup, setup.timeline if setup.is_transient else None, _DENSITY)
-    system, storage = expansion.system, problem.storage(mesh.points) if problem.storage and setup.is_transient else None
-    matrix = mesh.stiffness(with_contacts(mesh, coefficient, problem.contacts)) + system.exchange
-    if suits(mesh, problem):
-        invert = functools.partial(separable_inverse, mesh, system.free)
-    elif storage is not None:
-        size = mesh.grid.size
-        needed = 100.0 * size ** (1.5 if mesh.dimension == 3 else 1.3) + 50.0 * size * expansion.weights[0].size
-        require_memory(needed, f"a solve in time with {size:,} nodes", "Lower the resolution.")
-    elif system.free.sum() > _MOST_DIRECT[mesh.dimension]:
-        invert = _iterative
-    mass = None if storage is None else mesh.mass(storage)
-    solved = expansion.solve(Operators(matrix, system.free, storage, mass, invert=invert, keep=False))
-    level = -float(mesh.mean(solved.at())[0]) if setup.has_free_level else system.level
-    return solved.field(level), {name: float(flow) for name, flow in solved.flows().items()}
-
-
-def _iterative(matrix: sparse.csr_array) -> Operator:
-    inverse = multigrid(sparse.csr_array(matrix), classical=False)
-    return lambda column: inverse(column[:, 0])

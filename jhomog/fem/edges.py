@@ -34,6 +34,11 @@ def _edges(regions: Iterable[Any]) -> list[tuple[Formula, set[int]]]:
     return [(edge, {int(index) for name, index in edge.program if name == "axis"}) for edge in edges]
 
 
+def oblique_edges(regions: Iterable[Any]) -> list[Formula]:
+    """The edges that do not lie straight across an axis."""
+    return [edge for edge, axes in _edges(regions) if len(axes) > 1]
+
+
 def _probes(domain: Box, axis: int, count: int) -> np.ndarray:
     """Even within the bounds and a little beyond, and spreading out toward the open faces."""
     (lower, upper), (start, end), margin = domain.bounds[axis], domain.reach.bounds[axis], 0.01 * domain.widths[axis]

@@ -46,6 +46,11 @@ class Elements(abc.ABC):
     def weights(self) -> np.ndarray:
         """The quadrature weights (cell, point)."""
 
+    @property
+    @abc.abstractmethod
+    def cell_nodes(self) -> np.ndarray:
+        """The numbers (cell, node) of each cell's nodes."""
+
     @abc.abstractmethod
     def stiffness(self, coefficient: np.ndarray) -> sparse.csr_array:
         """The integrals of grad v . A grad u, for A at the quadrature points: (n,), (n, d) or (n, d, d)."""
@@ -60,6 +65,24 @@ class Elements(abc.ABC):
     @abc.abstractmethod
     def at_quadrature(self, derivative: int | None = None) -> sparse.csr_array:
         """The map from nodal values to values, or derivatives, at the quadrature points."""
+
+    @abc.abstractmethod
+    def split(self, pieces: np.ndarray | None) -> "Elements":
+        """The mesh with some pieces cut in two along each of their axes, or all. Every node stays a node.
+
+        A piece is what can be cut by itself: a simplex, or a slab of bricks across one axis.
+        """
+
+    @abc.abstractmethod
+    def causes(self, fine: "Elements", residual: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
+        """Each piece's part of residual' (adjoint - its interpolant on this mesh), for vectors on a finer mesh."""
+
+    def halved(self) -> "Elements":
+        return self.split(None)
+
+    def taken_from(self, other: "Elements", nodal: np.ndarray) -> np.ndarray:
+        """Values (node, ...) on another mesh, at this one's nodes."""
+        return other.grid.interpolate(nodal, self.grid.points)
 
     @property
     def dimension(self) -> int:
@@ -81,13 +104,23 @@ class Elements(abc.ABC):
         return self.domain.measure(points) if self.domain and self.domain.symmetry else 1.0
 
     @functools.cached_property
-    def shares(self) -> np.ndarray:
-        """Each node's share of the volume, which for an open domain is that within its bounds."""
-        inside = np.ones(self.weights.size, bool)
+    def _within_bounds(self) -> np.ndarray:
+        """1 at the quadrature points within the domain's bounds, and 0 at those beyond an open face."""
         if self.domain and self.domain.open_faces:
-            inside = Box(self.domain.bounds).holds(self.points)
-        volumes = self.load(1.0 * inside)
+            return 1.0 * Box(self.domain.bounds).holds(self.points)
+        return np.ones(self.weights.size)
+
+    @functools.cached_property
+    def shares(self) -> np.ndarray:
+        """Each node's weight in the mean over the domain, which for an open domain is that within its bounds."""
+        volumes = self.load(self._within_bounds)
         return volumes / volumes.sum()
+
+    @functools.cached_property
+    def volumes(self) -> np.ndarray:
+        """The same volume, with each cell's shared evenly among its nodes. Unlike the `shares`, none is negative."""
+        nodes, cells = self.cell_nodes, np.sum(self.weights * self._within_bounds.reshape(self.weights.shape), axis=1)
+        return np.bincount(nodes.ravel(), np.repeat(cells / nodes.shape[1], nodes.shape[1]), self.grid.size)
 
     def mean(self, nodal: np.ndarray) -> np.ndarray:
         """The mean over the domain of nodal values (node, ...)."""

@@ -7,7 +7,8 @@ Each system is the experiment as it stands at one time. A steady state has one t
 """
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -113,15 +114,27 @@ class Expansion:
         """For what all the systems share: their matrix, their free nodes and their level."""
         return self.systems[0]
 
-    def solve(self, operators: "Operators", boundary: Any = 0.0) -> "Solved":
-        """`boundary` is added to u on the value faces."""
-        loads = np.column_stack([each.load for each in self.systems])
+    def stored(self, operators: "Operators") -> np.ndarray:
+        """The mass matrix times (initial - level)."""
+        return self.mesh.load(operators.storage * self.initial[1]) if self.initial else np.zeros(self.mesh.grid.size)
+
+    def terms(self, operators: "Operators", boundary: Any) -> Iterator[np.ndarray]:
+        """U (node, system) for each shift in turn. `boundary` is added to u on the value faces."""
+        loads, stored = np.column_stack([each.load for each in self.systems]), self.stored(operators)[:, None]
         values = np.column_stack([each.values + boundary for each in self.systems])
-        stored = np.zeros((len(loads), 1))
-        if self.initial:
-            stored = self.mesh.load(operators.storage * self.initial[1])[:, None]
-        terms = np.stack([operators.solve(shift, loads + shift * stored, values) for shift in self.shifts])
-        return Solved(self, operators, terms, stored[:, 0])
+        return (operators.solve(shift, loads + shift * stored, values) for shift in self.shifts)
+
+    def solve(self, operators: "Operators", boundary: Any = 0.0) -> "Solved":
+        return Solved(self, operators, np.stack(list(self.terms(operators, boundary))))
+
+
+def solve_together(
+    expansions: Sequence[Expansion], operators: Sequence["Operators"], boundaries: Sequence[Any]
+) -> list["Solved"]:
+    """Several experiments, one shift at a time, so that they can share a factorization that is not kept."""
+    by_shift = list(itertools.zip_longest(*map(Expansion.terms, expansions, operators, boundaries)))
+    terms = (np.stack([each for each in own if each is not None]) for own in zip(*by_shift, strict=True))
+    return list(map(Solved, expansions, operators, terms))
 
 
 class Operators:
@@ -144,10 +157,8 @@ class Operators:
         self._near, self._invert, self._keep, self._inverses = near, invert, keep, dict[complex, Operator]()
 
     @functools.cached_property
-    def _inner(self) -> list[sparse.csc_array]:
-        return [
-            sparse.csc_array(each[self.free][:, self.free]) for each in (self.matrix, self.mass) if each is not None
-        ]
+    def _inner(self) -> list[sparse.csr_array]:
+        return [each[self.free][:, self.free] for each in (self.matrix, self.mass) if each is not None]
 
     def inverse(self, shift: complex) -> Operator:
         if self._near:
@@ -180,12 +191,11 @@ class Operators:
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """`terms` is U, (shift, node, system). `stored` is mass (initial - level)."""
+    """`terms` is U, (shift, node, system)."""
 
     expansion: Expansion
     operators: Operators
     terms: np.ndarray
-    stored: np.ndarray
 
     def _with_start(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Real modes (node, k) and amplitudes (row, k). At t = 0 the initial values stand in for the terms."""
@@ -221,10 +231,10 @@ class Solved:
 
     def flows(self) -> dict[str, np.ndarray]:
         """The total inflow of each face and exchange, at the last time."""
-        expansion, found = self.expansion, dict[str, np.ndarray]()
+        expansion, found, stored = self.expansion, dict[str, np.ndarray](), self.expansion.stored(self.operators)
         for shift, terms, weights in zip(expansion.shifts, self.terms, expansion.flow_weights, strict=True):
             for system, nodal, weight in zip(expansion.systems, terms.T, weights, strict=True):
-                imbalance = self.operators.apply(shift, nodal) - system.load - shift * self.stored
+                imbalance = self.operators.apply(shift, nodal) - system.load - shift * stored
                 for name, flow in system.flows(nodal, imbalance).items():
                     found[name] = found.get(name, 0.0) + np.real(weight * flow)
         return found

@@ -7,6 +7,9 @@ import numpy as np
 from jhomog.geometry.box import Box
 from jhomog.problem.problem import Problem, observed_box
 
+GROWTH, COARSE_GROWTH = 0.3, 0.6
+"""A cell's size over its distance from a well. Bricks in 3D are too costly for the first, until they are halved."""
+
 
 def graded(lower: float, upper: float, spacing: Callable[[np.ndarray], np.ndarray], most: int) -> np.ndarray:
     """Nodes from `lower` to `upper` that follow a wanted local spacing, stretched to at most `most` intervals."""
@@ -22,20 +25,29 @@ def graded(lower: float, upper: float, spacing: Callable[[np.ndarray], np.ndarra
     return np.interp(np.linspace(0, total[-1], count + 1), total, x)
 
 
-def focused_axes(problem: Problem, intervals: int) -> list[np.ndarray]:
-    """`intervals` along each axis: even across the observed region, and growing with the distance from it."""
-    axes = []
-    for (lower, upper), start, end in zip(problem.domain.bounds, *observed_box(problem), strict=True):
+def focused_axes(problem: Problem, intervals: int, cubic: bool = False) -> list[np.ndarray]:
+    """`intervals` along each axis: even across the observed region, and growing with the distance from it.
+
+    With `cubic` cells, only the region's longest axis has so many.
+    """
+    axes, (starts, ends) = [], observed_box(problem)
+    for (lower, upper), start, end in zip(problem.domain.bounds, starts, ends, strict=True):
 
         def spacing(x: np.ndarray, start: float = start, end: float = end) -> np.ndarray:
-            return (end - start + 12 * np.maximum(0, np.maximum(start - x, x - end))) / intervals
+            width = np.max(ends - starts) if cubic else end - start
+            return (width + 12 * np.maximum(0, np.maximum(start - x, x - end))) / intervals
 
         axes.append(graded(lower, upper, spacing, intervals))
     return axes
 
 
 def around_wells(
-    edges: Sequence[np.ndarray], domain: Box, wells: np.ndarray, clearance: np.ndarray, most: int
+    edges: Sequence[np.ndarray],
+    domain: Box,
+    wells: np.ndarray,
+    clearance: np.ndarray,
+    most: int,
+    growth: float = GROWTH,
 ) -> tuple[np.ndarray, ...]:
     """`edges` refined toward each well, to resolve u at its `clearance` from the well and beyond."""
     if not len(wells):
@@ -46,7 +58,7 @@ def around_wells(
     for axis, coarse in enumerate(edges):
 
         def spacing(x: np.ndarray, axis: int = axis, coarse: np.ndarray = coarse) -> np.ndarray:
-            near = 0.3 * (np.abs(x[:, None] - wells[None, :, axis]) + 0.5 * clearance[None, :])
+            near = growth * (np.abs(x[:, None] - wells[None, :, axis]) + 0.5 * clearance[None, :])
             return np.minimum(near.min(axis=1), np.interp(x, (coarse[1:] + coarse[:-1]) / 2, np.diff(coarse)))
 
         refined.append(graded(coarse[0], coarse[-1], spacing, most))

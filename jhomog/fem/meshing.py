@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from jhomog.fem.edges import axis_breaks
 from jhomog.fem.elements import Elements
-from jhomog.fem.grading import around_wells, focused_axes, graded, well_clearances, with_breaks
+from jhomog.fem.grading import COARSE_GROWTH, GROWTH, around_wells, focused_axes, graded, well_clearances, with_breaks
 from jhomog.fem.mesh import Mesh
 from jhomog.fem.skin import Skin
 from jhomog.geometry.box import Box
@@ -18,9 +18,13 @@ from jhomog.problem.problem import Problem
 CONTACT_WIDTH = 2e-7
 """Of the cell that stands for a contact, as a share of the domain."""
 _FAR_BRICKS = np.array([2.5e-4, 8e-4, 2.5e-3, 8e-3, 0.03, 0.15, 1.0])
-"""In 3D: the ends of the cells beyond an open face, as shares of the way out."""
+"""In 3D: the ends of the cells beyond an open face, as shares of the way out. Only a final mesh has them all."""
 _END_CELLS = {1: (6, 20), 2: (3, 12), 3: (1, 6)}
 """By the dimension: the fewest in time, when u moves only in a thin layer at first, and the most."""
+
+Role = Literal["final", "rough", "to be halved"]
+"""A final mesh gives an answer by itself. A rough one gives Jacobians and bands. The third starts a refinement, so its
+simplices are twice as large as their count suggests, while its circles keep all their sides."""
 
 
 class Fineness(NamedTuple):
@@ -35,16 +39,25 @@ class Fineness(NamedTuple):
 
 FITTING = Fineness((160, 32, 8), (0, 72, 13), (20, 8), 2)
 """Few enough to factorize at every step of a fit."""
+_MOST_FITTING_NODES = {1: 20_000, 2: 20_000, 3: 8_000}
+"""The same for a mesh that has been refined, by the dimension. In time it is a quarter of that."""
 
 
-def fitting_mesh(problem: Problem, fineness: Fineness = FITTING, skin: Skin | None = None) -> Elements:
+def suits_a_fit(mesh: Elements, problem: Problem) -> bool:
+    return mesh.grid.size * (4 if problem.is_transient else 1) <= _MOST_FITTING_NODES[mesh.dimension]
+
+
+def fitting_mesh(problem: Problem, fineness: Fineness = FITTING) -> Elements:
     """It resolves the observed region, and each well as far in as its nearest sensor."""
     domain, k = problem.domain, problem.domain.dimension - 1
     wells, clearances = well_clearances(problem)
-    edges = tuple(focused_axes(problem, fineness.bricks[k]))
+    # A well in a long and thin brick disturbs u far along that axis, so around wells the bricks are cubes.
+    edges = tuple(focused_axes(problem, fineness.bricks[k], cubic=k == 2 and len(wells) > 0))
     if k == 0 or fineness.with_wells[k]:
-        edges = around_wells(edges, domain, wells, clearances, fineness.with_wells[k])
-    return shaped_mesh(problem, Mesh(edges, fineness.degree), fineness.simplices[k - 1], clearances, skin=skin)
+        edges = around_wells(
+            edges, domain, wells, clearances, fineness.with_wells[k], COARSE_GROWTH if k == 2 else GROWTH
+        )
+    return shaped_mesh(problem, Mesh(edges, fineness.degree), fineness.simplices[k - 1], clearances)
 
 
 def is_plain(problem: Problem) -> bool:
@@ -64,12 +77,13 @@ def shaped_mesh(
     clearances: np.ndarray,
     regions: Sequence[Any] = (),
     skin: Skin | None = None,
+    role: Role = "rough",
 ) -> Elements:
     """`plain` if it will do, and otherwise a mesh of the same degree that follows the problem and these `regions`.
 
     It has about `count` simplices along each axis, if any. It resolves u from its clearance on around each well, and
-    the `skin` as far as it can. In 1D,
-    `with_interfaces` adds what may still move.
+    the `skin` as far as it can. In 1D, `with_interfaces` adds what may
+    still move.
     """
     domain, skin = problem.domain, skin or Skin()
     plain = _with_end_cells(plain, problem, skin)
@@ -82,13 +96,14 @@ def shaped_mesh(
     if domain.dimension == 2 or not domain.is_box:
         from jhomog.fem.unstructured import simplex_mesh  # Its libraries are slow to import.
 
-        return simplex_mesh(problem, count, plain.degree, clearances, regions, skin)
+        return simplex_mesh(problem, count, plain.degree, clearances, regions, skin, 2 if role == "to be halved" else 1)
     edges = plain.edges
     if domain.dimension == 1:
         wells = np.concatenate([setup.well_points for setup in problem.setups])
         edges = (_stretched(domain, edges[0], clearances[domain.measure(wells) == 0].min(initial=np.inf)),)
     elif domain.open_faces:
-        edges = tuple(map(_extended, edges, domain.reach.bounds))
+        far = _FAR_BRICKS[:: 1 if role == "final" else 2]
+        edges = tuple(_extended(own, ends, far) for own, ends in zip(edges, domain.reach.bounds, strict=True))
     regions += [each.where for setup in problem.setups for each in setup.faces if each.where]
     return _following(Mesh(edges, plain.degree, domain), domain, regions)
 
@@ -135,8 +150,8 @@ def _stretched(domain: Box, edges: np.ndarray, clearance: float) -> np.ndarray:
     return with_breaks(graded(*domain.reach.bounds[0], spacing, 10**6), edges)
 
 
-def _extended(edges: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
-    beyond = [edge + (end - edge) * _FAR_BRICKS for edge, end in zip(edges[[0, -1]], ends, strict=True)]
+def _extended(edges: np.ndarray, ends: tuple[float, float], shares: np.ndarray) -> np.ndarray:
+    beyond = [edge + (end - edge) * shares for edge, end in zip(edges[[0, -1]], ends, strict=True)]
     return np.unique(np.concatenate([edges, *beyond]))
 
 

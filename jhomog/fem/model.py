@@ -4,17 +4,18 @@ import copy
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from jhomog.errors import ConvergenceError, InputError
+from jhomog.fem.cut_cells import CutCells
 from jhomog.fem.elements import Elements
-from jhomog.fem.expansion import Expansion, Operators, Solved
-from jhomog.fem.linear import factorize
+from jhomog.fem.expansion import Expansion, Operators, Solved, solve_together
+from jhomog.fem.inverses import inverter
 from jhomog.fem.meshing import with_interfaces
 from jhomog.fem.sensitivity import Perturbation, Readout, Sensitivity, at_stations
-from jhomog.fem.separable import separable_inverse, suits
 from jhomog.fem.system import contact_points, with_contacts
 from jhomog.numerics.grid import History, NodalField
 from jhomog.problem.nuisance import layer_shapes
@@ -28,16 +29,34 @@ _DENSITY = {False: 2.5, True: 1.5}
 """Of the shifts in time, by whether the model is rough."""
 
 
+class Defect(NamedTuple):
+    """What a mesh lacks of one experiment's readings: `values` at the parameters `at`, and its `slopes` by them."""
+
+    values: np.ndarray
+    slopes: np.ndarray
+    at: np.ndarray
+
+    def __call__(self, parameters: np.ndarray) -> np.ndarray:
+        return self.values + self.slopes @ (parameters - self.at)
+
+
 class MeshModel:
     """A problem on a mesh, for one set of `values` of its unknowns. It serves any A and any nuisance parameters.
 
-    `unbroken` is the mesh before the interfaces of a 1D problem were added. A `rough` model is good to about 1%.
+    `unbroken` is the mesh before the interfaces of a 1D problem were added. A `rough` model is good to about 1%. One
+    that is solved only `once` keeps no factorizations. `defects` are added to each experiment's predicted readings.
     """
 
     def __init__(
-        self, layout: ParameterLayout, mesh: Elements, values: dict[str, float] | None = None, rough: bool = False
+        self,
+        layout: ParameterLayout,
+        mesh: Elements,
+        values: dict[str, float] | None = None,
+        rough: bool = False,
+        once: bool = False,
     ) -> None:
-        self.layout, self.unbroken, self.rough = layout, mesh, rough
+        self.layout, self.unbroken, self.rough, self.once = layout, mesh, rough, once
+        self.defects = list[Defect]()
         self.values = layout.values(layout.start) if values is None else values
         self.problem = problem = with_parameters(layout.problem, self.values)
         self.mesh = mesh = with_interfaces(mesh, problem)
@@ -46,6 +65,7 @@ class MeshModel:
         self.sensors = [_sensors(mesh, setup) for setup in layout.problem.setups]
         self.targets = [setup.stations.mean(setup.targets) for setup in layout.problem.setups]
         self.to_quadrature = self.grid.matrix(mesh.points)
+        self.cut = CutCells.of(mesh, problem.zones.regions) if problem.zones else None
         self.conducts = ~np.isin(np.arange(mesh.weights.size), contact_points(mesh, problem.contacts))
         """The quadrature points at which A holds, and not a contact's resistance."""
         layer = layer_shapes(layout.problem.domain.to_unit(mesh.grid.points))
@@ -84,44 +104,63 @@ class MeshModel:
     def readouts(self) -> list[Readout]:
         return [readout for _, readout in self._each]
 
+    def corrected(self, defects: list[Defect]) -> "MeshModel":
+        other = copy.copy(self)
+        other.defects = defects
+        return other
+
     def _at(self, values: dict[str, float]) -> "MeshModel":
         if values == self.values:
             return self
         if self.problem.zones and self.problem.zones.movers:
-            return MeshModel(self.layout, self.unbroken, values, self.rough)
+            return MeshModel(self.layout, self.unbroken, values, self.rough, self.once).corrected(self.defects)
         other = copy.copy(self)
         other.values, other.problem = values, with_parameters(self.layout.problem, values)
         del other._each
         return other
+
+    def coefficient(self, parameters: np.ndarray) -> np.ndarray:
+        """A at the quadrature points. The parameters may be complex, for a derivative."""
+        structure, nodal = self.problem.structure, self.layout.components(parameters)
+
+        def medium(components: np.ndarray) -> np.ndarray:
+            return structure.natural(structure.entries(components))
+
+        sampled = medium(self.to_quadrature @ nodal)
+        if self.cut is None:
+            return sampled
+        return self.cut.laminated(sampled, lambda points: medium(self.grid.interpolate(nodal, points)))
 
     def solve(self, parameters: np.ndarray, near: "MeshState | None" = None) -> "MeshState":
         """Solve every experiment. Those with the same kinds of face share their factorizations.
 
         A state that is `near`, with the same A, lends its own.
         """
-        layout, structure = self.layout, self.layout.problem.structure
+        layout = self.layout
         model = self._at(layout.values(parameters))
         mesh, problem, near = model.mesh, model.problem, near if near and near.model.mesh is model.mesh else None
-        components = model.to_quadrature @ layout.components(parameters)
         if near and not problem.contacts:
             stiffness = near.stiffness
         else:
-            stiffness = mesh.stiffness(
-                with_contacts(mesh, structure.natural(structure.entries(components)), problem.contacts)
-            )
+            stiffness = mesh.stiffness(with_contacts(mesh, model.coefficient(parameters), problem.contacts))
         storage = problem.storage(mesh.points) if problem.storage and problem.is_transient else None
         mass = None if storage is None else mesh.mass(storage)
-        systems, solved = [each.system for each in model.expansions], list[Solved]()
-        for k, (system, expansion) in enumerate(zip(systems, model.expansions, strict=True)):
-            twin = next((index for index in range(k) if systems[index].same_operator(system)), None)
-            if twin is None:
-                lender = near.solved[k].operators if near else None
-                invert = functools.partial(separable_inverse, mesh, system.free) if suits(mesh, problem) else factorize
-                operators = Operators(stiffness + system.exchange, system.free, storage, mass, lender, invert)
+        systems, operators = [each.system for each in model.expansions], list[Operators]()
+        for k, system in enumerate(systems):
+            if (twin := next((index for index in range(k) if systems[index].same_operator(system)), None)) is None:
+                lender, invert = (
+                    near.solved[k].operators if near else None,
+                    inverter(mesh, problem, system.free, self.once),
+                )
+                matrix = stiffness + system.exchange if system.exchange.nnz else stiffness
+                operators.append(Operators(matrix, system.free, storage, mass, lender, invert, keep=not self.once))
             else:
-                operators = solved[twin].operators
-            solved.append(expansion.solve(operators, model.boundary_shapes[k] @ parameters[layout.slices[k]]))
-        return MeshState(model, parameters, components, stiffness, solved)
+                operators.append(operators[twin])
+        boundaries = [
+            shapes @ parameters[part] for shapes, part in zip(model.boundary_shapes, layout.slices, strict=True)
+        ]
+        solved = solve_together(model.expansions, operators, boundaries)
+        return MeshState(model, parameters, stiffness, solved)
 
     def attempt(self, parameters: np.ndarray) -> "MeshState | None":
         """`solve`, or None where the parameters have gone so far that there is no solution."""
@@ -146,9 +185,13 @@ class MeshState:
 
     model: MeshModel
     parameters: np.ndarray
-    components: np.ndarray
     stiffness: sparse.csr_array
     solved: list[Solved]
+
+    @functools.cached_property
+    def components(self) -> np.ndarray:
+        """Those of A at the quadrature points."""
+        return self.model.to_quadrature @ self.model.layout.components(self.parameters)
 
     def without_layer(self) -> "MeshState":
         """With the stated boundary values. The factorizations stay."""
@@ -174,11 +217,15 @@ class MeshState:
         """u less the level."""
         return self.solved[k].read(*self.model.readouts[k])
 
+    def predicted(self, k: int) -> np.ndarray:
+        """The same, corrected for the mesh's error if that is known."""
+        return self.at_stations(k) + (self.model.defects[k](self.parameters) if self.model.defects else 0.0)
+
     def residuals(self, k: int) -> np.ndarray:
         """The stations' readings of experiment k less the model's."""
         model, layout = self.model, self.model.layout
         offset = layout.nuisances[k].offset(self.parameters[layout.slices[k]])
-        return model.targets[k] - layout.problem.setups[k].level - offset - self.at_stations(k)
+        return model.targets[k] - layout.problem.setups[k].level - offset - self.predicted(k)
 
     def perturbation(self, tensors: np.ndarray, spread: sparse.csr_array) -> Perturbation:
         """From tensors without the quadrature weights."""
@@ -186,7 +233,11 @@ class MeshState:
 
     @functools.cached_property
     def _by_field(self) -> Perturbation:
-        structure = self.model.layout.problem.structure
+        model, structure = self.model, self.model.layout.problem.structure
+        if model.cut:  # A cut brick mixes the zones, so each parameter changes A in a way of its own.
+            steps = 1e-30j * np.eye(model.layout.field_size, model.layout.size)
+            tensors = np.stack([model.coefficient(self.parameters + step).imag * 1e30 for step in steps])
+            return self.perturbation(tensors, sparse.csr_array(np.ones((tensors.shape[1], 1))))
         tensors = np.einsum("qec,eab->cqab", structure.entry_slopes(self.components), structure.layout)
         return self.perturbation(tensors, self.model.to_quadrature)
 
@@ -240,5 +291,8 @@ class MeshState:
             nuisance = model.layout.nuisances[k]
             rows[:, model.layout.field_size :] += nuisance.variation * nuisance.is_offset
             by_constants = self._by_constants(functools.partial(MeshState.at_stations, k=k), len(rows))
-            blocks.append(np.column_stack([rows, by_constants, self.residuals(k)]) / nuisance.variation)
+            jacobian = np.hstack([rows, by_constants])
+            if model.defects:
+                jacobian += model.defects[k].slopes[:, model.layout.columns(k)]
+            blocks.append(np.column_stack([jacobian, self.residuals(k)]) / nuisance.variation)
         return blocks

@@ -13,13 +13,8 @@ from jhomog.errors import ConvergenceError
 from jhomog.fem.elements import Elements
 from jhomog.fem.linear import COLUMNS, MAX_ITERATIONS, Operator
 from jhomog.fem.mesh import Mesh
-from jhomog.problem.problem import Problem
 
 _TOLERANCE = 1e-9
-
-
-def suits(mesh: Elements, problem: Problem) -> bool:
-    return isinstance(mesh, Mesh) and mesh.dimension == 3 and bool(problem.domain.open_faces or problem.is_transient)
 
 
 def separable_inverse(mesh: Elements, free: np.ndarray, matrix: sparse.csr_array) -> Operator:

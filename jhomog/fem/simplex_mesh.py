@@ -53,6 +53,21 @@ class SimplexMesh(Elements):
     def grid(self) -> SimplexGrid:
         return self._grid
 
+    @property
+    def cell_nodes(self) -> np.ndarray:
+        return self._grid.cells
+
+    def split(self, pieces: np.ndarray | None) -> "SimplexMesh":
+        cells = self._basis.mesh.refined(1 if pieces is None else pieces)
+        return SimplexMesh(self.domain, cells, self.degree, self._label)
+
+    def causes(self, fine: Elements, residual: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
+        cells = self.grid.locate(fine.grid.points)[0]
+        interpolant = self.grid.matrix_of(*self.grid.stencil_in(cells, fine.grid.points)) @ self.taken_from(
+            fine, adjoint
+        )
+        return np.bincount(cells, np.abs(residual * (adjoint - interpolant)), len(self.weights))
+
     @functools.cached_property
     def points(self) -> np.ndarray:
         return np.asarray(self._basis.global_coordinates()).reshape(self.domain.dimension, -1).T

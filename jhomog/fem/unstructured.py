@@ -31,9 +31,9 @@ _MOST_QUADRATIC = {2: 60, 3: 12}
 
 
 def simplex_mesh(
-    problem: Problem, count: int, degree: int, clearances: np.ndarray, regions: Sequence[Any], skin: Skin
+    problem: Problem, count: int, degree: int, clearances: np.ndarray, regions: Sequence[Any], skin: Skin, coarser: int
 ) -> SimplexMesh:
-    """As `shaped_mesh` describes it."""
+    """As `shaped_mesh` describes it. All the cells are so many times `coarser`."""
     domain, d = problem.domain, problem.domain.dimension
     require_memory(_CELL_BYTES[d] * count**d, f"a mesh with {count} cells along each axis", "Lower the resolution.")
     has_readings = any(len(setup.points) for setup in problem.setups)
@@ -45,10 +45,15 @@ def simplex_mesh(
         along = skin.points(domain, int(2 * domain.widths.max() / size))
         foci.append((along, np.full(len(along), size)))
     if isinstance(domain, MeshedDomain):
-        return _refined(domain, _spacing(problem, lower, upper, step, count, foci), count, degree)
+        return _refined(
+            domain,
+            _spacing(problem, lower, upper, step, count, foci, coarser),
+            count // coarser,
+            degree if len(domain.grid.cells) <= _MOST_QUADRATIC[d] * count**d else 1,
+        )
 
     sides = max(_LEAST_SIDES, 8 + 2 * count)
-    outline = rings(domain, problem.setups, sides, step if not domain.open_faces else np.inf)
+    outline = rings(domain, problem.setups, sides, coarser * step if not domain.open_faces else np.inf)
     singular = np.concatenate([ring.singular for ring in outline])
     # The finer the mesh, the deeper the grading that it takes to keep up. Many corners share the effort.
     halvings = np.clip(math.log2(count / 4) * 12 / max(len(singular), 8), 1, 8)
@@ -65,7 +70,7 @@ def simplex_mesh(
         for line in plane_edges(regions, domain, sides)
         if not any(np.abs(circle.depth(line)).max() < 0.01 * circle.radius for circle in circles)
     ]
-    spacing = _spacing(problem, lower, upper, step, count, foci)
+    spacing = _spacing(problem, lower, upper, step, count, foci, coarser)
     corners, cells = triangulate([ring.corners for ring in outline], lines, spacing, step)
 
     ends = np.concatenate([np.stack([each.corners, np.roll(each.corners, -1, axis=0)], axis=1) for each in outline])
@@ -79,7 +84,13 @@ def simplex_mesh(
 
 
 def _spacing(
-    problem: Problem, lower: np.ndarray, upper: np.ndarray, step: float, count: int, foci: list[tuple[Any, Any]]
+    problem: Problem,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    step: float,
+    count: int,
+    foci: list[tuple[Any, Any]],
+    coarser: int,
 ) -> Spacing:
     """`step` between the corners, growing with the distance from there and from each focus, with its own size.
 
@@ -99,7 +110,7 @@ def _spacing(
         wanted += [min(growth, 6 / count) * h.radius * np.sqrt(np.maximum(h.squares(points), 1)) for h in holes]
         if domain.symmetry and domain.lower[0] > 0:
             wanted.append(growth * np.maximum(points[:, 0], domain.lower[0]))
-        return np.min(wanted, axis=0)
+        return coarser * np.min(wanted, axis=0)
 
     return spacing
 
@@ -117,5 +128,4 @@ def _refined(domain: MeshedDomain, spacing: Spacing, count: int, degree: int) ->
             break
         mesh = mesh.refined(np.flatnonzero(large))
     require_memory(_CELL_BYTES[d] / 2 * mesh.nelements, f"a mesh of {mesh.nelements:,} cells", "Use a coarser one.")
-    degree = 1 if len(domain.grid.cells) > _MOST_QUADRATIC[d] * count**d else degree
     return SimplexMesh(domain, mesh, degree, lambda middles: (domain.face_numbers(middles), middles))

@@ -8,7 +8,7 @@ import numpy as np
 
 from jhomog.diagnostics.assumptions import assumed_boundary, conflicts
 from jhomog.diagnostics.confounding import confounded
-from jhomog.diagnostics.convergence import not_converged
+from jhomog.diagnostics.convergence import not_converged, under_resolved
 from jhomog.diagnostics.fitted import FittedErrors, FittedModel
 from jhomog.diagnostics.identifiability import narrowing, not_identifiable, unseen_noise
 from jhomog.diagnostics.misfit import poor_fit
@@ -39,7 +39,7 @@ def conclude(estimate: Estimate, method: str, reason: str, settings: dict[str, A
         *conflicts(fitted),
         *unseen_noise(fitted),
         *not_converged(fitted, estimate.unfinished, has_networks=method == "pinn"),
-        *estimate.warnings,
+        *under_resolved(fitted),
     ]
     outliers = [fitted.outliers(k) for k in range(len(records))]
     summary: dict[str, Any] = {"method": method, "reason": reason}
@@ -70,6 +70,7 @@ def _fitted_model(estimate: Estimate, residuals: list[np.ndarray]) -> FittedMode
         prior_root=choice.seen_root,
         information=errors.rows(choice.model)[0],
         residuals=residuals,
+        discretization=estimate.discretization,
     )
 
 

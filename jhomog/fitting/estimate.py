@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jhomog.errors import JhomogWarning
+from jhomog.diagnostics.fitted import Discretization
 from jhomog.inference.choice import Choice
 from jhomog.inference.linearization import Linearization
 from jhomog.numerics.grid import Interpolation
@@ -38,8 +38,8 @@ class Estimate:
     notes: tuple[str, ...] = ()
     robust: bool = True
     """Whether the fields were fitted under the error model, and not only their bands."""
-    warnings: tuple[JhomogWarning, ...] = ()
-    """The engine's own."""
+    discretization: list[Discretization] | None = None
+    """Each experiment's, or None if the mesh was too large to be compared with a finer one."""
     rough_response: Response | None = None
     """The same as `response`, at a small part of the cost, on any grid."""
 

@@ -6,6 +6,7 @@ Each of those loads its libraries when it is first used, so that evaluating a st
 import os
 from typing import Any
 
+from jhomog.errors import located
 from jhomog.io import store
 from jhomog.results.result import Result
 
@@ -30,11 +31,20 @@ class Fit(Result):
 
         save(self, folder)
 
-    def plot(self) -> Any:
-        """A Matplotlib figure of A* and u0, with their bands and the readings."""
+    def plot(self, truth: Any = None) -> Any:
+        """A Matplotlib figure of A* and u0, with their bands and the readings.
+
+        Args:
+            truth: A known A* to draw beside the fit's, in any form that `solve` takes as a coefficient.
+        """
         from jhomog.report.plots import overview
 
-        return overview(self)
+        if truth is None:
+            return overview(self)
+        from jhomog.prediction.learned import medium_of
+
+        with located("truth"):
+            return overview(self, medium_of(truth, self.chosen.domain))
 
     def __repr__(self) -> str:
         from jhomog.report.text import describe

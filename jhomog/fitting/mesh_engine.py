@@ -11,7 +11,6 @@ from jhomog.fem.grains import CELLS, GrainProbe
 from jhomog.fem.mesh import Mesh
 from jhomog.fem.meshing import fitting_mesh
 from jhomog.fem.model import MeshModel
-from jhomog.fem.skin import layout_skin
 from jhomog.fitting.estimate import Estimate
 from jhomog.fitting.layer_count import as_zones
 from jhomog.fitting.mesh_run import attempt, converged, misfit
@@ -33,7 +32,7 @@ def fit_on_mesh(problem: Problem, progress: Reporter) -> Estimate:
     if problem.layers:
         return _with_counted_layers(problem, problem.layers, progress)
     layout = ParameterLayout(problem, problem.zones or _coefficient_grid(problem), first_guess(problem))
-    model = MeshModel(layout, fitting_mesh(problem, skin=layout_skin(layout, layout.start)))
+    model = MeshModel(layout, fitting_mesh(problem))
     smooth = _fit(model, GrainProbe(layout), Prior(layout), layout.start, progress)
     along_one_axis = len(problem.structure.varying) == 1 == problem.structure.size and not problem.zones
     if not (along_one_axis and isinstance(model.mesh, Mesh)) or problem.is_transient or any(problem.prior):
@@ -65,7 +64,7 @@ def _log_evidence(estimate: Estimate) -> float:
 def _on_cells(estimate: Estimate) -> tuple[MeshModel, np.ndarray]:
     """A model whose A is constant between the sensors, and the estimate's parameters in it."""
     problem, known = estimate.layout.problem, estimate.layout
-    grid, mesh = layer_grid(problem), fitting_mesh(problem, skin=layout_skin(known, known.start))
+    grid, mesh = layer_grid(problem), fitting_mesh(problem)
     assert isinstance(mesh, Mesh)
     mesh = replace(mesh, edges=tuple(map(with_breaks, mesh.edges, grid.axes)))
     field = estimate.restarts[0].components(grid.points).ravel()
@@ -111,19 +110,22 @@ def _coefficient_grid(problem: Problem, unknowns: int = 1100) -> Grid:
 
 def _fit(model: MeshModel, probe: GrainProbe, prior: Prior, first: np.ndarray, progress: Reporter) -> Estimate:
     layout, problem = model.layout, model.layout.problem
-    run = converged(model, probe, prior, first, progress)
+    run, check = converged(model, probe, prior, first, progress)
     state, choice, history, finished = run.state, run.choice, run.history, run.finished
     assert choice is not None
     progress("bands", 1.0)
     # Report the mean over the hypotheses and their sizes, unless it lies beyond where the linearization holds.
-    averaged, reached = attempt(model, choice.mean), misfit(state, choice.errors)
+    averaged, reached = attempt(state.model, choice.mean), misfit(state, choice.errors)
     if averaged and misfit(averaged, choice.errors) < reached + choice.slack:
         state = averaged
-    final = state.without_layer() if layout.in_layer.any() else state
-    solutions, mesh = [], final.model.mesh
+    shown = final = state.without_layer() if layout.in_layer.any() else state
+    if is_fine := bool(check and (run.mesh_errors is not None or check.was_refined(run.state))):
+        assert check is not None
+        shown = check.fine.model.solve(final.parameters)
+    solutions, mesh = [], shown.model.mesh
     for k, setup in enumerate(problem.setups):
         level = setup.level + setup.has_free_level * layout.nuisances[k].offset(state.parameters[layout.slices[k]])
-        solutions.append(final.field(k, level))
+        solutions.append(shown.field(k, level))
     components = NodalField(final.model.grid, layout.components(state.parameters))
     status, objective = "converged" if finished else "step_limit", history[-1] if history else reached
     fields = problem.domain, problem.structure, components, tuple(solutions), tuple(s.duration for s in problem.setups)
@@ -137,7 +139,7 @@ def _fit(model: MeshModel, probe: GrainProbe, prior: Prior, first: np.ndarray, p
         final = probe.model.solve(final.parameters)
     elif problem.domain.dimension > 1 and prior.is_large:
         rough_response = probe.model.solve(final.parameters).response
-    coarse = layout_skin(layout, state.parameters).warnings(mesh, problem.domain, "State a smaller domain")
-    bands = final.model.mesh.grid, final.response
-    found = Estimate([restart], 0, state.parameters, layer, choice, *bands, doubt, settings, warnings=tuple(coarse))
-    return replace(found, rough_response=rough_response)
+    grid = final.model.mesh.grid
+    errors = check.of_own_solution(grid, is_fine) if check else None
+    found = Estimate([restart], 0, state.parameters, layer, choice, grid, final.response, doubt, settings)
+    return replace(found, rough_response=rough_response, discretization=errors)

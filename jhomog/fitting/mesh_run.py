@@ -6,7 +6,10 @@ import numpy as np
 from scipy import linalg
 
 from jhomog.fem.grains import GrainProbe
+from jhomog.fem.meshing import suits_a_fit
 from jhomog.fem.model import MeshModel, MeshState
+from jhomog.fem.refinement import can_check
+from jhomog.fitting.mesh_check import MeshCheck
 from jhomog.inference import defaults
 from jhomog.inference.bounds import into_bounds
 from jhomog.inference.choice import Choice, Memory
@@ -21,7 +24,10 @@ from jhomog.runtime.progress import Reporter
 
 @dataclass(frozen=True, eq=False)
 class MeshRun:
-    """The solved `state`, its Jacobian `blocks`, the latest `choice`, and the objective after each step so far."""
+    """The solved `state`, its Jacobian `blocks`, the latest `choice`, and the objective after each step so far.
+
+    `mesh_errors` is what may remain of the mesh's error, once the readings have been corrected for it.
+    """
 
     state: MeshState
     blocks: list[np.ndarray]
@@ -31,10 +37,11 @@ class MeshRun:
     choice: Choice | None = None
     history: tuple[float, ...] = ()
     finished: bool = False
+    mesh_errors: np.ndarray | None = None
 
     def linearize(self, tau: float) -> Linearization:
         at = self.state.parameters
-        return Linearization(self.prior.layout, at, self.blocks, *self.probe.at_stations(at, tau))
+        return Linearization(self.prior.layout, at, self.blocks, *self.probe.at_stations(at, tau), self.mesh_errors)
 
     def weighed(self) -> "MeshRun":
         self.report("mesh fit", 0.0)
@@ -76,12 +83,56 @@ class MeshRun:
             run = replace(run, state=state, blocks=state.linearize(), history=(*run.history, float(value)))
         return run
 
+    def is_moved_by(self, check: MeshCheck) -> bool:
+        """Whether a correction by this check could move any parameter by a share of its deviation that matters."""
+        assert self.choice is not None
+        before = 0.0 if self.mesh_errors is None else self.mesh_errors
+        both = np.column_stack(
+            [self._in_variations(check.gaps(self.state)), self._in_variations(check.remaining) - before]
+        )
+        return bool(np.sum(both * self.choice.errors.gaussian.solve(both)) > defaults.SAME_ESTIMATE**2)
 
-def converged(model: MeshModel, probe: GrainProbe, prior: Prior, first: np.ndarray, progress: Reporter) -> MeshRun:
-    """Run the fitting loop from the parameters `first`."""
-    state = model.solve(first)
-    steps = [lambda runs: [run.weighed() for run in runs], lambda runs: [run.improved() for run in runs]]
-    return repeat(steps, [MeshRun(state, state.linearize(), probe, prior, progress)], defaults.MOST_ROUNDS)[0]
+    def corrected(self, check: MeshCheck) -> "MeshRun":
+        """The run with the fine mesh's readings in place of its own. It moves to the refined mesh if that is cheap."""
+        state, model, mesh = self.state, self.state.model, check.coarse.model.mesh
+        is_cheap = mesh is model.mesh or suits_a_fit(mesh, model.problem)
+        if is_cheap and mesh is not model.mesh:
+            state = MeshModel(model.layout, mesh, model.values).solve(state.parameters)
+        state = replace(state, model=state.model.corrected(check.defects(state, with_slopes=not is_cheap)))
+        return replace(self, state=state, blocks=state.linearize(), mesh_errors=self._in_variations(check.remaining))
+
+    def _in_variations(self, values: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate(
+            [each / own.variation for each, own in zip(values, self.prior.layout.nuisances, strict=True)]
+        )
+
+
+def converged(
+    model: MeshModel, probe: GrainProbe, prior: Prior, first: np.ndarray, progress: Reporter
+) -> tuple[MeshRun, MeshCheck | None]:
+    """Run the fitting loop from the parameters `first`, and again whenever a finer mesh changes the readings.
+
+    The Jacobians stay those of the fit's own mesh, and only the readings come from the fine one (defect correction).
+    """
+    state, check = model.solve(first), None
+    run = _looped(MeshRun(state, state.linearize(), probe, prior, progress))
+    for _ in range(defaults.MOST_CHECKS if can_check(model.mesh, model.problem.setups[0]) else 0):
+        assert run.choice is not None
+        progress("mesh fit", 0.5)
+        noise = np.hypot(np.maximum(run.choice.noise, defaults.NOISE_FLOOR), run.choice.drift)
+        start, check = check and check.coarse.model.mesh, None  # Two checks would not fit in memory together.
+        check = MeshCheck.of(run.state, noise, start)
+        if not run.is_moved_by(check):
+            return run, check
+        corrected = run.corrected(check)
+        if (run := _looped(corrected)).history == corrected.history:  # The evidence saw no need for a further step.
+            return run, check
+    return replace(run, finished=run.finished and check is None), check
+
+
+def _looped(run: MeshRun) -> MeshRun:
+    steps = [lambda runs: [each.weighed() for each in runs], lambda runs: [each.improved() for each in runs]]
+    return repeat(steps, [run], defaults.MOST_ROUNDS)[0]
 
 
 def misfit(state: MeshState, errors: ErrorModel) -> float:

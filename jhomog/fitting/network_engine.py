@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jhomog.diagnostics.fitted import Discretization
 from jhomog.fitting.estimate import Estimate
+from jhomog.fitting.mesh_check import MeshCheck
 from jhomog.geometry.series import Series
 from jhomog.inference.defaults import NEGLIGIBLE, SAME_ESTIMATE
-from jhomog.numerics.arrays import rms
 from jhomog.pinn.architectures import UserModule
 from jhomog.pinn.state import Status, TrainingState
 from jhomog.problem.coefficient import LEAST_LINEAR
@@ -35,6 +36,8 @@ def estimate(run: Run) -> Estimate:
         *(restart_of(setup, run.restart(k), float(score)) for k, score in enumerate(run.scores)), strict=True
     )
     parameters = setup.parameters(run.restart(best))
+    state = setup.mesh_model.solve(np.where(setup.layout.in_layer, 0.0, parameters))
+    discretization = MeshCheck.of(state, evidence.choice.scatter).of_networks(evidence.sensitivity.grid, restarts[best])
     model = setup.training.model
     settings = {
         "recipe": setup.recipe.name,
@@ -60,11 +63,11 @@ def estimate(run: Run) -> Estimate:
         evidence.choice,
         evidence.sensitivity.grid,
         evidence.sensitivity.response,
-        _form_fault(run, parameters, errors[best])
-        or _mesh_check(run, restarts[best], parameters, evidence.choice.scatter),
+        _form_fault(run, parameters, errors[best]) or _solution_fault(run, discretization, evidence.choice.scatter),
         settings,
         tuple(notes),
         robust,
+        discretization,
     )
 
 
@@ -111,14 +114,9 @@ def _form_fault(run: Run, parameters: np.ndarray, errors: dict[str, float]) -> s
     return ""
 
 
-def _mesh_check(run: Run, restart: Restart, parameters: np.ndarray, noise: np.ndarray) -> str:
-    """Check the networks against a finite-element solve with their own A, at points that training never saw."""
-    layout = run.setup.layout
-    model = run.setup.mesh_model
-    state = model.solve(np.where(layout.in_layer, 0.0, parameters))
-    for k, setup in enumerate(layout.problem.setups):
-        gap = setup.stations.mean(restart.solution(setup.points, k, setup.times)) - setup.level - state.at_stations(k)
-        error = rms(gap - setup.floating * gap.mean()) / setup.variation
-        if not error < max(SAME_ESTIMATE * noise[k], NEGLIGIBLE):
-            return f"u0 misses the solution for the learned A by {error:.1%} of the readings' variation"
+def _solution_fault(run: Run, errors: list[Discretization], noise: np.ndarray) -> str:
+    """Where the networks miss a finite-element solve with their own A, at points that training never saw."""
+    for setup, own, level in zip(run.setup.problem.setups, errors, noise, strict=True):
+        if excess := own.beyond(SAME_ESTIMATE * level * setup.variation, NEGLIGIBLE):
+            return f"u0 misses the solution for the learned A by {excess}"
     return ""

@@ -61,6 +61,8 @@ def summarize(
             "chances": choice.chances,
             "effective_draws": choice.posterior.effective_draws,
         },
+        "discretization": estimate.discretization
+        and {key: [getattr(each, key) for each in estimate.discretization] for key in ("at_sensors", "in_solution")},
         "best_restart": estimate.best,
         "restarts": [
             {"status": each.status, "objective": each.objective if np.isfinite(each.objective) else None}

@@ -1,6 +1,7 @@
 """From the posterior over an engine's parameters to the uncertainty that a fit keeps."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 
@@ -49,9 +50,11 @@ def _solution_error(estimate: Estimate, root: np.ndarray, k: int) -> SolutionErr
         return response(k, moves) + offset if setup.has_free_level else response(k, moves)
 
     rough = estimate.rough_response and functools.partial(error, estimate.rough_response)
-    return SolutionError.of(
+    found = SolutionError.of(
         functools.partial(error, estimate.response), rough, own[: len(nuisance.values)], setup.band_times
     )
+    own_error = estimate.discretization[k].spread if estimate.discretization else 0.0
+    return replace(found, spread=np.hypot(found.spread, own_error * (found.spread > 0)))  # Stated values stay exact.
 
 
 def _interface_spread(estimate: Estimate) -> np.ndarray:

@@ -1,12 +1,13 @@
 """Periodic cell problems (section 2.2 of the paper), by Fourier collocation."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import fft
 
-from jhomog.errors import InputError, whole_number
+from jhomog.errors import InputError, JhomogWarning, whole_number
 from jhomog.fem.linear import conjugate_gradients
 from jhomog.numerics.arrays import in_blocks, real_array, tensor_points
 from jhomog.problem.medium import positive_definite, tensor_values
@@ -14,6 +15,8 @@ from jhomog.runtime.memory import require_memory
 
 _RESOLUTION = {1: 1024, 2: 128, 3: 32}
 """The default points along each axis of a cell, by the dimension."""
+_WORTH_A_WARNING = 0.01
+"""A tensor that changes by a larger share on halving the resolution raises `under_resolved`."""
 
 
 def cell_tensor(
@@ -37,6 +40,9 @@ def cell_tensor(
             convergence): d numbers, or a callable of the slow coordinates that gives them.
         resolution: Points along each axis of the cell. The default is 1024, 128 and 32 in 1D, 2D and 3D.
 
+    Warns:
+        JhomogWarning: `under_resolved`, if half the resolution gives a tensor that differs by more than 1%.
+
     >>> import numpy as np
     >>> float(cell_tensor(lambda y: 1 / (2 + np.sin(2 * np.pi * y)), 1).round(9)[0, 0])
     0.5
@@ -49,6 +55,19 @@ def cell_tensor(
     )
     slow = np.zeros((1, 0)) if at is None else np.atleast_1d(real_array("at", at))
     slow = slow.reshape(len(slow), -1)
+    tensors, coarse = (_at_points(medium, slow, stretch, dimension, each) for each in (count, max(count // 2, 1)))
+    sizes = np.sqrt(np.diagonal(tensors, axis1=1, axis2=2))
+    if (change := np.abs((tensors - coarse) / sizes[:, :, None] / sizes[:, None, :]).max()) > _WORTH_A_WARNING:
+        message = (
+            f"The tensor changes by {change:.1%} at half the resolution, and where A jumps its error can be several "
+            "times that. Raise the resolution, or sample the cell and call homogenize, which bounds its error."
+        )
+        warnings.warn(JhomogWarning("under_resolved", message), stacklevel=2)
+    return tensors[0] if at is None else tensors
+
+
+def _at_points(medium: Callable[..., Any], slow: np.ndarray, stretch: Any, dimension: int, count: int) -> np.ndarray:
+    """The tensor at each slow point, from `count` points along each axis of its cell."""
     cell = tensor_points([(np.arange(count) + 0.5) / count] * dimension)
 
     def batch(points: np.ndarray) -> np.ndarray:
@@ -63,8 +82,7 @@ def cell_tensor(
             raise InputError(f"the stretch must be {dimension} finite number(s) other than 0.")
         return _tensors(values.reshape(len(points), *[count] * dimension, *values.shape[1:]), factors)
 
-    tensors = in_blocks(batch, slow, max(1, 200_000 // len(cell)))
-    return tensors[0] if at is None else tensors
+    return in_blocks(batch, slow, max(1, 200_000 // len(cell)))
 
 
 def _tensors(values: np.ndarray, stretch: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Cells as a network: a node for each cell that conducts, and a link across each face between two.
 
+Each link has the harmonic mean of its two cells, which makes the network's conductivity a lower bound of the exact one.
 A link that closes a period has a jump of 1. A permeameter's inlet and outlet are the one node 0, with the jump on the
 way out.
 """
@@ -27,7 +28,7 @@ class Lattice:
     periodic: bool
 
     def network(self) -> Network:
-        conducts = np.logical_or.reduce([each > 0 for each in self.along])
+        conducts = self._at_nodes(np.logical_or.reduce([each > 0 for each in self.along]))
         nodes = np.cumsum(conducts, dtype=np.int32).reshape(conducts.shape)
         crossing, jumps = self._crossing(nodes)
         links = self._all(nodes, crossing)
@@ -62,12 +63,20 @@ class Lattice:
         total = sum(map(energy, self._inner(nodes)), energy(crossing, jumps.T))
         return (total + total.T) / 2
 
+    def _at_nodes(self, values: np.ndarray) -> np.ndarray:
+        """For each node, the largest of these values among the cells that it touches."""
+        return values
+
+    def _clusters(self) -> tuple[np.ndarray, int]:
+        """A label from 1 for each set of nodes that inner links join, or 0 where nothing conducts; and their count."""
+        return ndimage.label(self.along[0] > 0)
+
     def _flowing(self) -> tuple[np.ndarray, np.ndarray]:
         """A node for each cell that a drive reaches, or else 0; and the crossing links' jumps.
 
         The jumps are moved so that a cluster has none, unless the drive loops around it.
         """
-        clusters, count = ndimage.label(self.along[0] > 0)
+        clusters, count = self._clusters()
         (first, second, _), jumps = self._crossing(clusters)
         trees, roots, potential = spanning_forest(count + 1, first, second, jumps)
         jumps = jumps + potential[second] - potential[first]
@@ -80,7 +89,7 @@ class Lattice:
     def _strongest_cells(self, clusters: np.ndarray, count: int, chosen: np.ndarray) -> np.ndarray:
         """One of each chosen cluster, to be held at zero. Through a weak cell it would hardly be held."""
         cells = np.flatnonzero(np.isin(np.arange(count + 1), chosen)[clusters])
-        owners, values, most = clusters.flat[cells], self.along[0].flat[cells], np.zeros(count + 1)
+        owners, values, most = clusters.flat[cells], self._at_nodes(self.along[0]).flat[cells], np.zeros(count + 1)
         np.maximum.at(most, owners, values)
         best, found = values == most[owners], np.zeros(count + 1, int)
         found[owners[best]] = cells[best]
@@ -97,12 +106,11 @@ class Lattice:
 
     def _inner(self, nodes: np.ndarray) -> Iterator[Links]:
         """The links with no jump, a slab at a time."""
-        length, step = len(nodes), max(1, _SLAB_CELLS * len(nodes) // nodes.size)
-        for start in range(0, length, step):
-            stop = min(start + step, length - 1)
-            yield self._between(0, nodes, (slice(start, stop),), (slice(start + 1, stop + 1),))
+        for start, stop in slabs(nodes):
+            last = min(stop, len(nodes) - 1)
+            yield self._between(0, nodes, (slice(start, last),), (slice(start + 1, last + 1),))
             for axis in range(1, nodes.ndim):
-                slab = (slice(start, start + step), *[slice(None)] * (axis - 1))
+                slab = (slice(start, stop), *[slice(None)] * (axis - 1))
                 yield self._between(axis, nodes, (*slab, slice(-1)), (*slab, slice(1, None)))
 
     def _crossing(self, nodes: np.ndarray) -> tuple[Links, np.ndarray]:
@@ -112,11 +120,24 @@ class Lattice:
             turn = np.equal(self.driven, axis).astype(np.int32)
             start, end = ((*[slice(None)] * axis, part) for part in (slice(1), slice(-1, None)))
             if self.periodic:
-                parts.append((self._between(axis, nodes, end, start), turn))
+                parts.append((self._around(axis, nodes, start, end), turn))
             elif turn.any():
-                for face, jump in ((start, 0 * turn), (end, turn)):
-                    cells, _, conductance = self._between(axis, nodes, face, face)
-                    parts.append((Links(cells, np.zeros_like(cells), 2 * conductance), jump))
+                parts += [(self._to_face(axis, nodes, start), 0 * turn), (self._to_face(axis, nodes, end), turn)]
         links, jumps = zip(*parts, strict=True)
         counts = [len(each.first) for each in links]
         return Links.joined(links, sum(counts)), np.repeat(jumps, counts, axis=0)
+
+    def _around(self, axis: int, nodes: np.ndarray, start: tuple[slice, ...], end: tuple[slice, ...]) -> Links:
+        """The links that close the period, from the last layer of nodes to the first."""
+        return self._between(axis, nodes, end, start)
+
+    def _to_face(self, axis: int, nodes: np.ndarray, face: tuple[slice, ...]) -> Links:
+        """The links from the first or the last layer of nodes to node 0."""
+        cells, _, conductance = self._between(axis, nodes, face, face)
+        return Links(cells, np.zeros_like(cells), 2 * conductance)
+
+
+def slabs(nodes: np.ndarray) -> Iterator[tuple[int, int]]:
+    """The start and the stop of each slab along the first axis. A slab's temporaries stay in the cache."""
+    step = max(1, _SLAB_CELLS * len(nodes) // nodes.size)
+    return ((start, min(start + step, len(nodes))) for start in range(0, len(nodes), step))

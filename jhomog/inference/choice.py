@@ -189,10 +189,11 @@ class Choice:
 
     @property
     def noise(self) -> np.ndarray:
-        """The `scatter` without the corrector, which is the medium's error and not the sensors'."""
+        """The `scatter` without the corrector and the mesh's error, which are not the sensors' own."""
         model = self.model
-        ripple = model.sums(model.slopes * model.layout.station_weights**2) / model.layout.station_counts
-        return np.sqrt(np.maximum(self.scatter**2 - self.corrector**2 * ripple, 0))
+        others = self.corrector**2 * model.slopes + (0 if model.mesh_errors is None else model.mesh_errors**2)
+        typical = model.sums(others * model.layout.station_weights**2) / model.layout.station_counts
+        return np.sqrt(np.maximum(self.scatter**2 - typical, 0))
 
     @functools.cached_property
     def explained(self) -> np.ndarray:

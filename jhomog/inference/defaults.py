@@ -182,6 +182,10 @@ BY_CHANCE = 4.0
 
 MOST_ROUNDS = 14
 """A fit on the mesh takes three to six rounds. Many more are a sign of a wrong problem."""
+MOST_CHECKS = 8
+"""The most times that the readings are corrected for the mesh's error. Two or three are usually enough."""
+WORTH_A_WARNING = 0.01
+"""An error of the mesh raises a warning from this share of the variation of u. A smaller one only widens bands."""
 MESH_STEPS = 6
 """The most Gauss-Newton steps in such a round, after which the prior and the errors are out of date."""
 LONGEST_MESH_STEP = 2.0

@@ -73,6 +73,14 @@ def proportional_noise(model: Linearization) -> list[Component]:
     return [Component(variances, priors | {"proportional": defaults.PROPORTIONAL})] if is_possible else []
 
 
+def discretization(model: Linearization) -> list[Component]:
+    """What remains of the mesh's error. One part has the shape that a finer mesh has shown, and one is local."""
+    if (errors := model.mesh_errors) is None:
+        return []
+    modes = errors * model.each(np.eye(len(model.parts)))
+    return [Component(lambda _: errors**2), Component(lambda _: np.ones(len(modes)), {}, modes)]
+
+
 def grains(model: Linearization, volume: float) -> list[Component]:
     """The response of u to white noise in log A, which is what random grains are to first order."""
     modes = np.sqrt(volume) * model.grain_modes.T

@@ -10,7 +10,7 @@ from jhomog.inference.prior import Prior
 
 NAMES = ("noise", "understated noise", "proportional noise", "periodic grains", "random grains", "wrong boundary")
 """In the order of their simplicity. The first is always possible."""
-ALWAYS = [error_model.sensor_error, error_model.ripple_layer]
+ALWAYS = [error_model.sensor_error, error_model.ripple_layer, error_model.discretization]
 """The errors that every hypothesis has. A new kind of error is a function from the model to its components."""
 
 

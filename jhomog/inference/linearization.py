@@ -17,6 +17,7 @@ class Linearization:
         blocks: Each experiment's [jacobian, residual], over the parameters that it depends on.
         grain_modes: B, such that white noise of strength tau in log A gives the stations the covariance tau^2 B B'.
         slopes: |grad u0|^2 at the stations.
+        mesh_errors: A likely error of the engine's own solution at the stations, once that has been measured.
     """
 
     layout: ParameterLayout
@@ -24,6 +25,7 @@ class Linearization:
     blocks: list[np.ndarray]
     grain_modes: np.ndarray
     slopes: np.ndarray
+    mesh_errors: np.ndarray | None = None
 
     @functools.cached_property
     def parts(self) -> list[slice]:

@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,17 +12,21 @@ import numpy as np
 from jhomog.errors import InputError, JhomogWarning, located, one_of, whole_number
 from jhomog.fem import assembled, matrix_free
 from jhomog.fem.meshing import is_plain
+from jhomog.fem.refinement import REMAINING
 from jhomog.geometry.box import Box, NamedFace
 from jhomog.geometry.vtk import within_bounds, write_vtk
 from jhomog.inference.bands import Z95
-from jhomog.numerics.arrays import Array
+from jhomog.inference.defaults import WORTH_A_WARNING
+from jhomog.numerics.arrays import Array, rms
 from jhomog.numerics.grid import History, NodalField
-from jhomog.prediction.learned import PredictedSpread, forward_problem, learned_medium, with_times, zone_medium
+from jhomog.prediction.learned import PredictedSpread, forward_problem, medium_of, with_times, zone_medium
 from jhomog.problem.medium import Medium
 from jhomog.problem.problem import Problem, experiment_index
+from jhomog.problem.setup import ExperimentSetup
 from jhomog.results.fields import evaluate
-from jhomog.results.restart import Restart
 from jhomog.results.result import Result
+from jhomog.runtime.progress import Progress, Reporter, progress_callback
+from jhomog.runtime.threads import single_blas_thread
 
 _MATRIX_FREE_FROM = 500_000
 
@@ -38,6 +42,7 @@ class Solution:
     _field: NodalField | History
     _flows: dict[str, float] | None
     _spread: PredictedSpread | None
+    _flow_error: float = 0.0
 
     def __call__(self, points: Any, t: Any = None) -> Array:
         return evaluate(self._domain, self._field, points, t, self.duration)
@@ -63,6 +68,12 @@ class Solution:
         """
         if self._flows is None:
             raise InputError('the matrix-free solver gives no flows. Lower the resolution, or use solver="assembled".')
+        if self._flow_error > WORTH_A_WARNING:
+            message = (
+                f"The mesh leaves an error of about {self._flow_error:.1%} in the flows. Raise the resolution. "
+                "Where a stated value jumps along the boundary, the true flows beside the jump are infinite."
+            )
+            warnings.warn(JhomogWarning("under_resolved", message), stacklevel=2)
         domain, groups = self._domain, dict[str, list[str]]()
         for name in sorted(self._flows, key=lambda name: (*domain.face_names, name).index(name)):
             if not domain.is_axis(NamedFace(name)):
@@ -107,6 +118,7 @@ def solve(
     degree: int | None = None,
     solver: str = "auto",
     times: Any = None,
+    progress: bool | Callable[[Progress], Any] = False,
 ) -> Solution:
     """Solve one experiment of a problem by finite elements. Its readings, if it has any, are not used.
 
@@ -117,10 +129,14 @@ def solve(
             It may be left out if every zone has a value.
         experiment: Which experiment, from 0.
         resolution: The cells along each axis, of a uniform mesh, or about so many across a shape. The default mesh
-            follows the cells of an array, is graded toward wells, and grows if it does not resolve the coefficient.
+            follows the cells of an array, and is refined until halving its cells changes u by less than 0.1%.
         degree: Of the elements, 1 or 2. The default is 1 with a given resolution, and otherwise 2.
         solver: "assembled", "matrix_free", or "auto", which goes matrix-free from 500,000 cells where it can.
         times: With a storage: those at which u is wanted, from the start. The default is the readings'.
+        progress: True for a bar on standard error, or a function as in `fit`.
+
+    Warns:
+        JhomogWarning: `under_resolved`, if a second mesh shows that u is off by more than 1% of its variation.
 
     Raises:
         ConvergenceError: If an iterative solver does not converge.
@@ -135,14 +151,11 @@ def solve(
     if degree not in (None, 1, 2):
         raise InputError(f"the degree must be 1 or 2, not {degree!r}.")
     owner = getattr(coefficient, "__self__", coefficient)  # fit.coefficient stands for its fit.
-    fit, restart = (owner, owner.chosen) if isinstance(owner, Result) else (None, owner)
+    fit = owner if isinstance(owner, Result) else None
     with located(f"experiment {index}"):
         problem = with_times(problem, index, times)
         single = forward_problem(fit, problem, index)
-    if isinstance(restart, Restart):
-        medium = learned_medium(restart, domain)
-    else:
-        medium = zone_medium(single) if coefficient is None else Medium.of(coefficient, domain)
+    medium = zone_medium(single) if coefficient is None else medium_of(coefficient, domain)
     (setup,), spread = single.setups, PredictedSpread(fit, problem, index) if fit else None
     if fit and fit.facts["coefficient"].get("contacts") and not problem.contacts:
         message = "The fit has contact resistances, which are no part of A. State `contacts` in this problem too."
@@ -159,20 +172,54 @@ def solve(
         raise InputError(
             "the matrix-free solver is for a steady state in a plain box, with no zones, parts or exchange."
         )
-    if solver == "matrix_free" or (
-        solver == "auto" and large and plain and degree != 2 and matrix_free.applies(setup, medium)
-    ):
-        if cells is None or degree == 2:
-            raise InputError("the matrix-free solver needs a resolution, and has degree 1.")
-        return Solution(domain, matrix_free.solve_matrix_free(setup, medium, cells), None, spread)
+    is_free = solver == "auto" and large and plain and degree != 2 and matrix_free.applies(setup, medium)
+    with progress_callback(progress) as callback, single_blas_thread():
+        if solver == "matrix_free" or is_free:
+            if cells is None or degree == 2:
+                raise InputError("the matrix-free solver needs a resolution, and has degree 1.")
+            field, error = _without_matrix(setup, medium, cells, Reporter(callback))
+            solution, doubt = Solution(domain, field, None, spread), _doubt(error)
+        else:
+            solution, doubt = _assembled(assembled.Forward(single, medium, Reporter(callback)), cells, degree, spread)
+    if doubt:
+        warnings.warn(JhomogWarning("under_resolved", f"{doubt} Raise the resolution."), stacklevel=2)
+    return solution
 
-    sampled = assembled.sample_medium(single, medium, cells, degree)
-    if sampled.unresolved():
-        message = "The coefficient varies strongly inside the mesh's cells, so u may be far off. Raise the resolution."
-        warnings.warn(JhomogWarning("under_resolved", message), stacklevel=2)
-    for warning in sampled.skin.warnings(sampled.mesh, domain, "Raise the resolution, or state a smaller domain"):
-        warnings.warn(warning, stacklevel=2)
-    return Solution(domain, *assembled.solve_assembled(single, sampled.mesh, sampled.values), spread)
+
+def _doubt(error: float) -> str:
+    message = (
+        f"A second mesh shows that u is off by about {error:.1%} of its variation, or more if A has sharp corners."
+    )
+    return message if error > WORTH_A_WARNING else ""
+
+
+def _without_matrix(
+    setup: ExperimentSetup, medium: Medium, cells: Sequence[int], report: Reporter
+) -> tuple[NodalField, float]:
+    """u, and its error as a share of its variation, from a grid with half as many cells."""
+    points = setup.domain.interior(20_000)
+    report("solving", 0.0)
+    coarse = matrix_free.solve_matrix_free(setup, medium, [max(n // 2, min(n, 2)) for n in cells])(points)
+    report("solving", 0.5 ** len(cells))
+    field = matrix_free.solve_matrix_free(setup, medium, cells)
+    fine = field(points)
+    return field, REMAINING * rms(fine - coarse) / max(fine.std(), 1e-9 * rms(fine), 1e-300)
+
+
+def _assembled(
+    forward: assembled.Forward, cells: Sequence[int] | None, degree: int | None, spread: PredictedSpread | None
+) -> tuple[Solution, str]:
+    """The solution, and any reason to doubt it. With fluxes alone, a steady solution has mean zero."""
+    solved, difference = forward.checked(cells, degree)
+    mesh, flows, flow_error = solved.expansion.mesh, {name: float(each) for name, each in solved.flows().items()}, 0.0
+    doubt = "The mesh is too large to be compared with a finer one, so its error is not known."
+    if difference:
+        share = REMAINING if solved is difference.fine else 1.0
+        doubt, flow_error = _doubt(share * difference.size / difference.variation), share * difference.of_flows
+    if not doubt and not forward.is_resolved(mesh):
+        doubt = "The coefficient varies strongly inside the mesh's cells, so u may be far off."
+    level = -float(mesh.mean(solved.at())[0]) if forward.setup.has_free_level else solved.expansion.system.level
+    return Solution(forward.problem.domain, solved.field(level), flows, spread, flow_error), doubt
 
 
 def _cells(resolution: Any, dimension: int) -> list[int]:

@@ -9,10 +9,12 @@ import numpy as np
 from jhomog.errors import InputError
 from jhomog.fem import grains
 from jhomog.fem.assembled import refined_at_wells, well_clearance
+from jhomog.fem.elements import Elements
+from jhomog.fem.expansion import Solved
 from jhomog.fem.mesh import Mesh
 from jhomog.fem.meshing import Fineness, shaped_mesh
 from jhomog.fem.model import MeshModel, MeshState
-from jhomog.fem.skin import layout_skin
+from jhomog.fem.refinement import LOOSEST, Goal, refined, room
 from jhomog.geometry.box import SLACK, Box
 from jhomog.numerics.grid import NodalField, over_time
 from jhomog.problem.knowledge import parse_measured
@@ -27,9 +29,18 @@ from jhomog.results.result import Result
 
 _BAND = Fineness((256, 32, 7), (0, 40, 4), (20, 7), 2)
 """A band needs few digits, and takes a solve for each mode of the error in A. Wells add to the bricks here."""
+_BAND_SHARE = 0.2
+"""Its mesh may therefore grow only to this share of the usual limit."""
 
 
-def learned_medium(restart: Restart, domain: Box) -> Medium:
+def medium_of(coefficient: Any, domain: Box) -> Medium:
+    """A from a fit, from one of its restarts, or from anything that `Medium.of` takes."""
+    owner = getattr(coefficient, "__self__", coefficient)  # fit.coefficient stands for its fit.
+    restart = owner.chosen if isinstance(owner, Result) else owner
+    return _learned_medium(restart, domain) if isinstance(restart, Restart) else Medium.of(coefficient, domain)
+
+
+def _learned_medium(restart: Restart, domain: Box) -> Medium:
     """A* on a box that may differ from the fit's along the coordinates that A* does not vary with."""
     own, structure = restart.domain, restart.structure
     if own.dimension != domain.dimension:
@@ -143,10 +154,22 @@ def _solved(layout: ParameterLayout, parameters: np.ndarray, fineness: Fineness)
     (setup,), k = layout.problem.setups, layout.problem.domain.dimension - 1
     plain = Mesh(setup.domain.axes(fineness.bricks[k] + 1), fineness.degree)
     plain = refined_at_wells(setup, plain, _BAND.with_wells[k])
-    mesh = shaped_mesh(
-        layout.problem, plain, fineness.simplices[k - 1], well_clearance(setup), skin=layout_skin(layout, parameters)
-    )
+    mesh = shaped_mesh(layout.problem, plain, fineness.simplices[k - 1], well_clearance(setup))
     return MeshModel(layout, mesh).solve(parameters)
+
+
+def _resolved(state: MeshState) -> MeshState:
+    """The state on a mesh that is refined until u is good enough for a band, as far as that stays cheap."""
+    model, (setup,) = state.model, state.model.layout.problem.setups
+    if _BAND_SHARE * room(model.mesh, setup) < 1:
+        return state
+
+    def solve(mesh: Elements) -> list[Solved]:
+        return MeshModel(model.layout, mesh, model.values, once=True).solve(state.parameters).solved
+
+    (found,) = refined(model.mesh, solve, [Goal(setup, tolerance=LOOSEST)], state.solved, _BAND_SHARE)
+    mesh = found.coarse.expansion.mesh
+    return state if mesh is model.mesh else MeshModel(model.layout, mesh).solve(state.parameters)
 
 
 class PredictedSpread:
@@ -159,7 +182,7 @@ class PredictedSpread:
     def _linear(self) -> tuple[MeshState, np.ndarray]:
         layout, parameters, root = _linear_model(*self._arguments)
         costly = layout.problem.is_transient and layout.problem.domain.dimension > 1
-        return _solved(layout, parameters, grains.CELLS if costly else _BAND), root
+        return _resolved(_solved(layout, parameters, grains.CELLS if costly else _BAND)), root
 
     @functools.cached_property
     def solution(self) -> NodalField:

@@ -43,7 +43,8 @@ def synthesize(
         times: With a storage: when each sensor is read. The default is each experiment's own.
 
     Warns:
-        JhomogWarning: `under_resolved`, if fewer than 10 cells span eps.
+        JhomogWarning: `under_resolved`, if fewer than 10 cells span eps, or if a second mesh shows that the
+            readings are off by more than 1% of the variation of u.
 
     >>> import jhomog
     >>> rod = jhomog.Problem((0, 1), jhomog.Experiment(source=1))

@@ -61,6 +61,11 @@ class Medium:
         return positive_definite(self.function(points), lambda row: describe(points[row]))
 
 
+def as_tensors(values: np.ndarray, dimension: int) -> np.ndarray:
+    """A medium's values as (n, d, d)."""
+    return values if values.ndim == 3 else values.reshape(len(values), -1, 1) * np.eye(dimension)[None]
+
+
 def tensor_values(function: Callable[..., Any], arguments: np.ndarray, dimension: int) -> np.ndarray:
     """A callable's values for rows of arguments. It may give a number, a diagonal or a matrix, also as nested lists."""
     count, d = len(arguments), dimension

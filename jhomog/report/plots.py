@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from jhomog.inference.bands import LEFT_TO_PRIOR
+from jhomog.problem.medium import Medium, as_tensors
 from jhomog.report.curves import curves, residual_curves
 from jhomog.report.text import axis_label
 from jhomog.report.views import View, table_over, views, window
@@ -122,32 +123,48 @@ def _mark_strays(axes: Axes, view: View, points: np.ndarray, heights: np.ndarray
         axes.plot(points[:, view.axes[0]], second, "x", color=RED, markersize=9, markeredgewidth=2, label="stray")
 
 
-def _coefficient_panels(fit: Result) -> list[Panel]:
-    structure = fit.chosen.structure
-    seen = [(view, table_over(fit, view, anywhere=True)) for view in _views(fit, structure.varying)]
+def _known_entries(fit: Result, truth: Medium, view: View) -> dict[str, np.ndarray]:
+    """The entries of a known A at a view's points. Beside a scalar fit, a tensor shows as its geometric mean."""
+    domain, structure = fit.chosen.domain, fit.chosen.structure
+    inside = domain.holds(view.points) | (len(view.axes) == 1)
+    tensors, entries = (
+        as_tensors(truth(view.points[inside]), domain.dimension),
+        np.full((len(inside), structure.size), np.nan),
+    )
+    if structure.kind == "scalar":
+        entries[inside, 0] = np.exp(np.linalg.slogdet(tensors)[1] / domain.dimension)
+    else:
+        entries[inside] = np.einsum("nab,eab->ne", tensors, structure.layout) / structure.layout.sum(axis=(1, 2))
+    return {f"{name}_known": column for name, column in zip(structure.names, entries.T, strict=True)}
+
+
+def _coefficient_panels(fit: Result, truth: Medium | None) -> list[Panel]:
+    structure, views = fit.chosen.structure, _views(fit, fit.chosen.structure.varying)
+    tables = [table_over(fit, v, anywhere=True) | (_known_entries(fit, truth, v) if truth else {}) for v in views]
 
     def line(name: str, positive: bool, axes: Axes) -> None:
-        _band(axes, *seen[0], name, positive)
-        frame(fit, axes, seen[0][0], f"G-limit {name}", name)
+        _band(axes, views[0], tables[0], name, positive)
+        if truth:
+            axes.plot(views[0].ticks[0], tables[0][f"{name}_known"], "--", color=GREY, label="known")
+        frame(fit, axes, views[0], f"G-limit {name}", name)
         axes.legend(frameon=False)
 
-    def plane(view: View, values: np.ndarray, norm: Normalize, title: str, axes: Axes) -> None:
-        _image(axes, view, values, norm)
+    def plane(view: View, values: np.ndarray, norm: Normalize, title: str, colours: str, axes: Axes) -> None:
+        _image(axes, view, values, norm, colours)
         frame(fit, axes, view, title)
 
-    panels: list[Panel] = []
-    for k, name in enumerate(structure.names):
-        if len(structure.varying) < 2:
-            panels.append(functools.partial(line, name, k < structure.diagonals))
-            continue
-        columns = {
-            f"G-limit {name}": name,
-            f"{name}, lower end of band": f"{name}_lo",
-            f"{name}, upper end of band": f"{name}_hi",
-        }
-        norm = _norm(*(table[column] for _, table in seen for column in columns.values()))
-        for title, column in columns.items():
-            panels += [functools.partial(plane, view, table[column], norm, title) for view, table in seen]
+    def maps(title: str, each: list[np.ndarray], norm: Normalize, colours: str = "viridis") -> list[Panel]:
+        return [functools.partial(plane, *pair, norm, title, colours) for pair in zip(views, each, strict=True)]
+
+    if len(structure.varying) < 2:
+        return [functools.partial(line, name, k < structure.diagonals) for k, name in enumerate(structure.names)]
+    panels, names = list[Panel](), structure.names
+    for name, (i, j) in zip(names, [*((k, k) for k in range(structure.diagonals)), *structure.pairs], strict=True):
+        fitted, known = [t[name] for t in tables], [t[f"{name}_known"] for t in tables if truth]
+        widths = [100 * (t[f"{name}_hi"] - t[f"{name}_lo"]) / t[names[i]] ** 0.5 / t[names[j]] ** 0.5 for t in tables]
+        norm = _norm(*fitted, *known)
+        panels += maps(f"G-limit {name}", fitted, norm) + (maps(f"Known {name}", known, norm) if truth else [])
+        panels += maps(f"Band's width, % of {name if i == j else 'the diagonal'}", widths, _norm(*widths), "Oranges")
     return panels
 
 
@@ -186,14 +203,15 @@ def _experiments(fit: Result) -> range:
     return range(min(len(fit.records), _MOST_EXPERIMENTS))
 
 
-def overview(fit: Result) -> Figure:
-    """A* with its bands, and u0 over the readings."""
-    box = window(fit)
-    panels = _coefficient_panels(fit)
+def overview(fit: Result, truth: Medium | None = None) -> Figure:
+    """A* with its bands and beside any known A*, and u0 over the readings."""
+    box, structure = window(fit), fit.chosen.structure
+    panels = _coefficient_panels(fit, truth)
     for k in _experiments(fit):
         panels += [functools.partial(_solution_panel, fit, k, view) for view in _views(fit, range(len(box)))]
     panels += [functools.partial(curves, fit, k) for k in _experiments(fit) if fit.chosen.duration(k)]
-    return figure_of(panels, 2 if len(panels) in (2, 4) and len(fit.chosen.structure.varying) < 2 else 3)
+    has_pairs = len(structure.varying) == 2 and structure.size > 1 and not truth  # An entry and its band share a row.
+    return figure_of(panels, 2 if has_pairs or len(panels) in (2, 4) else 3)
 
 
 def residuals(fit: Result) -> Figure:
@@ -231,7 +249,7 @@ def residuals(fit: Result) -> Figure:
         x = np.linspace(-reach, reach, 200)
         axes.plot(x, np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi), color=GREY)
         axes.set_xlabel("residual / scatter")
-        axes.set_title("The sound residuals, and a normal law", fontsize=11, y=1.05)
+        axes.set_title("Residuals without outliers, and a normal distribution", fontsize=11, y=1.05)
 
     panels: list[Panel] = []
     for k in _experiments(fit):

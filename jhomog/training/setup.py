@@ -12,7 +12,6 @@ from jhomog.fem.first_guess import first_guess
 from jhomog.fem.grains import GrainProbe
 from jhomog.fem.meshing import fitting_mesh
 from jhomog.fem.model import MeshModel
-from jhomog.fem.skin import layout_skin
 from jhomog.geometry.box import Box
 from jhomog.inference.prior import Prior
 from jhomog.inference.ripple import without_ripples
@@ -108,7 +107,7 @@ class TrainingSetup:
 
     @functools.cached_property
     def mesh_model(self) -> MeshModel:
-        return MeshModel(self.layout, fitting_mesh(self.problem, skin=layout_skin(self.layout, self.layout.start)))
+        return MeshModel(self.layout, fitting_mesh(self.problem))
 
     @property
     def layout(self) -> ParameterLayout:

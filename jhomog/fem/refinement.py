@@ -1,0 +1,192 @@
+"""Check a solution against one on a mesh with every cell halved, and refine the mesh where the two differ.
+
+Let e be the fine solution less the coarse one, and let e' W e be its mean square where it matters. With K the fine
+matrix, the adjoint z solves K z = W e. The coarse solution's residual K e is orthogonal to the coarse elements, so
+
+    e' W e = (K e)' (z - I z),
+
+where I interpolates on the coarse mesh. Each cell's part of that sum is the error that it causes, wherever that error
+appears. The cells with the largest parts are split. This is the dual-weighted residual method of Becker and Rannacher.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jhomog.fem.elements import Elements
+from jhomog.fem.expansion import Solved
+from jhomog.problem.setup import ExperimentSetup
+
+REMAINING = 0.5
+"""The standard deviation of the fine solution's error, as a share of e. Two of them cover first-order convergence."""
+TOLERANCE = 1e-3
+"""An e is small below this share of the variation of u. The fine solution is then several times closer."""
+LOOSEST = 0.02
+"""Above this share it is never small. A mesh that fails altogether inflates the noise, which must not excuse it."""
+_MOST_NODES = {1: 600_000, 2: 250_000, 3: 450_000}
+"""The largest fine mesh, by the dimension. One steady solve on it takes several seconds and about 1.5 GB."""
+_COST_OF_TIME = 5
+"""A solve in time factorizes many matrices, so its mesh may have only this many times fewer nodes."""
+_OVERSIZE = 4
+"""A mesh that the user has chosen is still checked if its halved one exceeds these limits by this factor."""
+_MOST_LEVELS = 12
+"""The most times that a mesh is refined. That reaches a layer 4,000 times thinner than a first cell."""
+_BULK = 0.9
+"""The cells that cause this share of the error are split. Fewer would give a leaner mesh, but take more solves."""
+WELL_RADIUS = 0.05
+"""u is infinite at a well, so its error is not measured within this share of the domain's width from one."""
+
+Solver = Callable[[Elements], list[Solved]]
+"""From a mesh to the solution of each experiment on it."""
+
+
+class Goal(NamedTuple):
+    """How accurate one experiment's u should be. The sensors count only if there is a `noise`."""
+
+    setup: ExperimentSetup
+    noise: float = 0.0
+    tolerance: float = TOLERANCE
+
+
+@dataclass(frozen=True, eq=False)
+class Difference:
+    """One experiment's solutions on two meshes. Sizes are root mean squares, at the time at which they are largest."""
+
+    goal: Goal
+    coarse: Solved
+    fine: Solved
+
+    @property
+    def _mesh(self) -> Elements:
+        return self.fine.expansion.mesh
+
+    @functools.cached_property
+    def _rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of the times at which bands are kept, and whether each is long enough after a jump to count."""
+        if not (timeline := self.fine.expansion.timeline):
+            return np.zeros(1, int), np.ones(1, bool)
+        times = timeline.times[timeline.band_rows]
+        lags = times - timeline.jumps[np.searchsorted(timeline.jumps, times, side="right") - 1]
+        return timeline.band_rows, lags >= min(timeline.shortest, lags.max())
+
+    @functools.cached_property
+    def nodal(self) -> np.ndarray:
+        """e at the nodes of the fine mesh (node, time). Where nothing fixes the level of u, its mean is zero."""
+        rows = self._rows[0]
+        errors = self.fine.at(rows) - self._mesh.taken_from(self.coarse.expansion.mesh, self.coarse.at(rows))
+        return errors - self._weights @ errors if self.goal.setup.has_free_level else errors
+
+    @functools.cached_property
+    def _weights(self) -> np.ndarray:
+        return measuring_weights(self._mesh, self.goal.setup)
+
+    @functools.cached_property
+    def variation(self) -> float:
+        """The standard deviation of u over the domain and over time. Rounding alone does not count as a variation."""
+        values = self.fine.at(self._rows[0])
+        size = np.sqrt(np.mean(self._weights @ (values - np.mean(self._weights @ values)) ** 2))
+        return float(max(size, 1e-4 * np.abs(values).max(), 1e-12 * abs(self.goal.setup.level), 1e-150))
+
+    def size_of(self, errors: np.ndarray) -> float:
+        """The size over the domain of any errors at the fine nodes."""
+        return float(np.sqrt(self._weights @ errors[:, self._rows[1]] ** 2).max())
+
+    @property
+    def size(self) -> float:
+        return self.size_of(self.nodal)
+
+    @property
+    def of_flows(self) -> float:
+        """The largest difference of a flow, as a share of the largest flow. Rounding alone does not count as a flow."""
+        coarse, fine = (np.array(list(each.flows().values()), float) for each in (self.coarse, self.fine))
+        rounding = 1e-6 * self.variation * np.median(self.fine.operators.matrix.diagonal())
+        return float(np.abs(fine - coarse).max(initial=0) / np.abs(fine).max(initial=rounding))
+
+    @functools.cached_property
+    def _weighted(self) -> np.ndarray:
+        """W e for each time, where W is such that e' W e is 1 at the accuracy that is wanted."""
+        setup, noise, tolerance = self.goal
+        allowed = np.clip(noise, tolerance * self.variation, LOOSEST * self.variation)
+        weighted = self._weights[:, None] * self.nodal / allowed**2
+        if noise:
+            sensors = self._mesh.grid.matrix(
+                setup.stations.logs.places if setup.stations.logs else setup.stations.points
+            )
+            errors = sensors @ self.nodal
+            errors -= errors.mean(axis=0) * (setup.offset is None or setup.has_free_level)
+            weighted += sensors.T @ errors / (len(errors) * max(noise, tolerance * setup.variation) ** 2)
+        return weighted * self._rows[1]
+
+    @functools.cached_property
+    def _excesses(self) -> np.ndarray:
+        return np.sum(self.nodal * self._weighted, axis=0)
+
+    @property
+    def is_small(self) -> bool:
+        return bool(self._excesses.max() <= 1)
+
+    def causes(self) -> np.ndarray:
+        """How much of e' W e is due to each piece of the coarse mesh. In time, K is that of one implicit step."""
+        worst, operators, timeline = int(np.argmax(self._excesses)), self.fine.operators, self.fine.expansion.timeline
+        shift = 1 / timeline.times[self._rows[0][worst]] if timeline else 0.0
+        loads = self._weighted[:, [worst]]
+        adjoint = operators.solve(shift, loads, np.zeros_like(loads))[:, 0]
+        errors = self.nodal[:, worst] - self.nodal[~operators.free, worst].sum() * self.goal.setup.floating
+        return self.coarse.expansion.mesh.causes(self._mesh, operators.apply(shift, errors) * operators.free, adjoint)
+
+
+def measuring_weights(mesh: Elements, setup: ExperimentSetup) -> np.ndarray:
+    """Positive weights on the nodes for a mean over the domain, away from the wells."""
+    weights = mesh.volumes.copy()
+    for well in setup.well_points if mesh.dimension > 1 or setup.domain.symmetry else ():
+        distances = np.linalg.norm(mesh.grid.points - well, axis=1)
+        weights *= np.where(distances < WELL_RADIUS * setup.domain.widths.max(), 1e-12, 1)
+    return weights / weights.sum()
+
+
+def room(mesh: Elements, setup: ExperimentSetup) -> float:
+    """How many times the mesh could grow before its halved one would be the largest that is allowed."""
+    most = _MOST_NODES[mesh.dimension] / (_COST_OF_TIME if setup.is_transient else 1)
+    return most / (2**mesh.dimension * mesh.grid.size)
+
+
+def can_check(mesh: Elements, setup: ExperimentSetup) -> bool:
+    return _OVERSIZE * room(mesh, setup) >= 1
+
+
+def refined(
+    mesh: Elements, solve: Solver, goals: Sequence[Goal], coarse: list[Solved] | None = None, share: float = 1.0
+) -> list[Difference]:
+    """Each experiment's solutions on a mesh that is fine enough, or as fine as is allowed, and on its halved one.
+
+    Args:
+        coarse: The solutions on the given mesh, if they are at hand.
+        share: The mesh may grow only to this share of the usual limit.
+    """
+    for level in range(_MOST_LEVELS + 1):
+        coarse = coarse or solve(mesh)
+        mesh = coarse[0].expansion.mesh
+        found = list(map(Difference, goals, coarse, solve(mesh.halved())))
+        large = [each for each in found if not each.is_small]
+        growth = share * room(mesh, goals[0].setup)
+        if not large or level == _MOST_LEVELS or growth < 1.2:  # A smaller growth is not worth two more solves.
+            break
+        finer = _split_worst(mesh, np.sum([each.causes() for each in large], axis=0), growth * mesh.grid.size)
+        if finer is None:
+            break
+        mesh, coarse, found, large = finer, None, [], []
+    return found
+
+
+def _split_worst(mesh: Elements, causes: np.ndarray, most: float) -> Elements | None:
+    """Split the pieces that cause the bulk of the error, or as many of the worst as `most` nodes allow."""
+    order = np.argsort(-causes)
+    count = 1 + int(np.searchsorted(np.cumsum(causes[order]), _BULK * causes.sum()))
+    while count:
+        if (finer := mesh.split(order[:count])).grid.size <= most:
+            return finer
+        count = 3 * count // 4
+    return None

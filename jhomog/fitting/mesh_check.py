@@ -1,0 +1,118 @@
+"""Check a fit's mesh against a finer one, for the fit's own A and as closely as the noise calls for."""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jhomog.diagnostics.fitted import Discretization
+from jhomog.fem.elements import Elements
+from jhomog.fem.expansion import Solved
+from jhomog.fem.model import Defect, MeshModel, MeshState
+from jhomog.fem.refinement import REMAINING, Difference, Goal, refined, room
+from jhomog.numerics.arrays import in_blocks, rms
+from jhomog.numerics.grid import Interpolation, over_time
+from jhomog.results.restart import Restart
+
+_SLOPE_SOLVES = 2
+"""The slopes of a defect may cost as much as so many solves on the largest mesh that is allowed."""
+_STEP = 0.01
+"""The step in a parameter by which they are found. It is far above the tolerance of the iterative solvers."""
+
+
+@dataclass(frozen=True, eq=False)
+class MeshCheck:
+    """The states for the same parameters on a `coarse` mesh and on its halved one."""
+
+    coarse: MeshState
+    fine: MeshState
+    differences: list[Difference]
+
+    @classmethod
+    def of(cls, state: MeshState, noise: np.ndarray, start: Elements | None = None) -> "MeshCheck":
+        """`noise` is each experiment's, in variations. Refinement begins at `start`, or else at the state's mesh."""
+        model, states = state.model, [state]
+
+        def solve(mesh: Elements) -> list[Solved]:
+            states[:] = states[-1], MeshModel(model.layout, mesh, model.values, once=True).solve(state.parameters)
+            return states[-1].solved
+
+        setups = model.layout.problem.setups
+        goals = [Goal(setup, float(own * setup.variation)) for setup, own in zip(setups, noise, strict=True)]
+        is_own = start is None or start is model.mesh
+        differences = refined(start or model.mesh, solve, goals, state.solved if is_own else None)
+        return cls(states[0], states[1], differences)
+
+    def was_refined(self, state: MeshState) -> bool:
+        """Whether the state's own mesh was found too coarse."""
+        return self.coarse is not state or not all(each.is_small for each in self.differences)
+
+    def gaps(self, state: MeshState) -> list[np.ndarray]:
+        """The fine readings less a state's, at the sensor groups of each experiment. An offset takes up their mean."""
+        gaps = (self.fine.at_stations(k) - state.predicted(k) for k in range(len(self.differences)))
+        return [
+            each - each.mean() * own.has_offset for each, own in zip(gaps, state.model.layout.nuisances, strict=True)
+        ]
+
+    @functools.cached_property
+    def remaining(self) -> list[np.ndarray]:
+        """The error that the fine readings may still have."""
+        return [REMAINING * each for each in self.gaps(replace(self.coarse, model=self.coarse.model.corrected([])))]
+
+    def defects(self, state: MeshState, with_slopes: bool) -> list[Defect]:
+        """What a state's own readings lack, for each experiment."""
+        layout = state.model.layout
+        values = _readings(self.fine) - _readings(state)
+        slopes = self._slopes(state) if with_slopes else np.zeros((len(values), layout.size))
+        values_of, slopes_of = (np.split(each, np.cumsum(layout.station_counts)[:-1]) for each in (values, slopes))
+        return [Defect(*pair, state.parameters) for pair in zip(values_of, slopes_of, strict=True)]
+
+    def _slopes(self, state: MeshState) -> np.ndarray:
+        """What a state's Jacobian lacks. Each parameter takes a solve, on the finest mesh that can afford them."""
+        layout, setup = state.model.layout, state.model.problem.setups[0]
+        slopes = np.zeros((layout.station_counts.sum(), layout.size))
+        free = np.setdiff1d(layout.shared, np.flatnonzero(layout.is_stated))
+        for better in (self.fine, self.coarse):
+            if len(free) <= _SLOPE_SOLVES * 2**better.model.mesh.dimension * room(better.model.mesh, setup):
+                for index in free:
+                    moved = state.parameters + _STEP * np.eye(1, layout.size, index)[0]
+                    ours, theirs = (_readings(each.model.solve(moved)) - _readings(each) for each in (state, better))
+                    slopes[:, index] = (theirs - ours) / _STEP
+                break
+        return slopes
+
+    def of_own_solution(self, grid: Interpolation, is_fine: bool) -> list[Discretization]:
+        """The error of the fine solution, or else that of the coarse one. Its spread is kept on the given grid."""
+        share = REMAINING if is_fine else 1.0
+        return [
+            _described(difference, share / REMAINING * remaining, share * difference.nodal, grid)
+            for difference, remaining in zip(self.differences, self.remaining, strict=True)
+        ]
+
+    def of_networks(self, grid: Interpolation, restart: Restart) -> list[Discretization]:
+        """The error of a restart's networks, which is their distance from the fine solution."""
+        found = []
+        for k, difference in enumerate(self.differences):
+            setup, mesh = difference.goal.setup, self.fine.model.mesh
+            gaps = setup.stations.mean(restart.solution(setup.points, k, setup.times)) - self.fine.at_stations(k)
+            level = gaps.mean() if setup.floating else setup.level
+            nodal = difference.fine.at(setup.timeline.band_rows if setup.is_transient else 0)
+            own = in_blocks(restart.solutions[k], over_time(mesh.grid, setup.band_times).points).reshape(nodal.shape)
+            found.append(_described(difference, gaps - level, own - level - nodal, grid))
+        return found
+
+
+def _readings(state: MeshState) -> np.ndarray:
+    return np.concatenate([state.at_stations(k) for k in range(len(state.solved))])
+
+
+def _described(
+    difference: Difference, at_sensors: np.ndarray, nodal: np.ndarray, grid: Interpolation
+) -> Discretization:
+    """From errors at the sensors and at the fine nodes (node, time). Each node of the grid gets the largest near it."""
+    largest, points = np.zeros((grid.size, nodal.shape[1])), difference.fine.expansion.mesh.grid.points
+    for neighbours in in_blocks(lambda part: grid.within_range.stencil(part)[0], points, 100_000).T:
+        for column, errors in zip(largest.T, np.abs(nodal).T, strict=True):
+            np.maximum.at(column, neighbours, errors)
+    variations = difference.goal.setup.variation, difference.variation
+    return Discretization(rms(at_sensors), difference.size_of(nodal), variations, largest.ravel())
