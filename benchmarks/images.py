@@ -32,12 +32,12 @@ def _measure(space: Workspace, tool: str, size: int, porosity: float) -> Row:
         if tool == "TauFactor":
             script = Path(__file__).absolute().with_name("peers") / "taufactor_solve.py"
             done = timed([python_with(space, "taufactor", _TAUFACTOR), script, path], folder)
-            value = float(done.output.split()[-1])
+            value, upper = float(done.output.split()[-1]), ""
         else:
             options = ["--bc", "permeameter", "--axes", "x"]
             done = timed([sys.executable, "-m", "jhomog", "homogenize", path, *options], CHECKOUT)
-            value = json.loads(done.output)["tensor"][0][0]
-    return {"conductivity": f"{value:.7f}", "seconds": done.seconds, "peak GB": done.peak_bytes / 1e9}
+            value, upper = json.loads(done.output)["tensor"][0][0], f"{json.loads(done.output)['upper'][0][0]:.4f}"
+    return {"conductivity": f"{value:.7f}", "upper": upper, "seconds": done.seconds, "peak GB": done.peak_bytes / 1e9}
 
 
 def run(space: Workspace) -> None:

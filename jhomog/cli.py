@@ -216,16 +216,9 @@ def solve(
         raise InputError(f"{at} has times of its own. Drop --time.")
     with located(f"{problem} with --coefficient {coefficient[:80]}" if coefficient else problem):
         solver = "assembled" if flows else "auto"
-        solution = forward.solve(
-            stated,
-            medium,
-            experiment=experiment,
-            resolution=resolution or None,
-            degree=degree,
-            solver=solver,
-            times=time if t is None else t,
-            progress=sys.stderr.isatty(),
-        )
+        sensors = None if rows is None else stated.domain.rows(rows)[0]
+        options = resolution or None, degree, solver, time if t is None else t, sys.stderr.isatty()
+        solution = forward.solve_for(sensors, stated, medium, experiment, *options)
         estimated = medium.uncertainty.unknowns if isinstance(medium, Fit) else {}
         for each in stated.unknowns:
             if not each.kind and each.key not in estimated:

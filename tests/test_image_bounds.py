@@ -105,6 +105,7 @@ def test_blocks_give_the_local_limit():
     [
         ({"blocks": (1, 2, 3)}, "one for each of the 2 axes"),
         ({"blocks": (5, 1)}, "more blocks"),
+        ({"blocks": [[1], 2]}, "whole number"),
         ({"blocks": 0}, "at least 1"),
         ({"refine": 1.5}, "whole number"),
         ({"refine": 10**6}, "GB of memory"),

@@ -124,7 +124,7 @@ def test_infinite_flows_are_not_given_in_silence():
     events = []
     u = jhomog.solve(Problem([(0, 1)] * 2, Experiment(boundary={"x_min": 1, "default": 0})), 1, progress=events.append)
     assert u([0.5, 0.5]) == pytest.approx(0.25, abs=1e-4) and events[-1].share == 1
-    with pytest.warns(JhomogWarning, match="under_resolved: .* in the flows"):
+    with pytest.warns(JhomogWarning, match="under_resolved: .* the flows are off"):
         assert u.flows
 
 
@@ -132,3 +132,23 @@ def test_readings_of_a_checkerboard_of_pixels_come_with_a_warning():
     cells = np.where(np.random.default_rng(0).random((24, 24)) < 0.5, 100.0, 1.0)
     with pytest.warns(JhomogWarning, match="under_resolved"):
         jhomog.synthesize(Problem([(0, 1)] * 2, Experiment(source=1)), cells, sensors=3, resolution=48)
+
+
+def test_synthetic_readings_near_a_well_are_refined_for():
+    well = Experiment(wells=[{"at": [0, 0], "rate": 2 * np.pi}], boundary="-log(x^2 + y^2) / 2")
+    r = np.array([3e-5, 1e-3, 0.5])
+    made = jhomog.synthesize(Problem([(-1, 1)] * 2, well), 1, sensors=np.outer(r, [0.6, 0.8]))
+    np.testing.assert_allclose(made.setups[0].readings, -np.log(r), rtol=3e-3)
+
+
+def test_a_laminate_that_only_a_coarser_mesh_misses_raises_no_warning():
+    layers = np.tile([1.0, 100.0], 60)[:, None] * np.ones(120)
+    u = jhomog.solve(Problem([(0, 1)] * 2, Experiment(boundary=ALONG_X)), layers, resolution=120)
+    assert u([0, 0.5]) == pytest.approx(0.505) and u.flows["x_max"]["value"] == pytest.approx(-1)
+
+
+def test_a_high_contrast_in_3d():
+    u = jhomog.solve(
+        Problem([(0, 1)] * 3, Experiment(boundary=ALONG_X)), "exp(14 * x)", resolution=(48, 6, 6), degree=2
+    )
+    assert u([0, 0.5, 0.5]) == pytest.approx(1 / 14, rel=1e-3)

@@ -205,7 +205,7 @@ def test_triangles_resolve_it_or_warn():
         return jhomog.solve(problem, 1, resolution=24, degree=2).flows["outer"]["value"]
 
     assert inflow(0.02) == pytest.approx(100 * np.pi * special.i1e(50) / special.i0e(50), rel=0.005)
-    with pytest.warns(jhomog.JhomogWarning, match="under_resolved: A second mesh shows"):
+    with pytest.warns(jhomog.JhomogWarning, match="under_resolved: A second mesh suggests"):
         inflow(0.001)
 
 

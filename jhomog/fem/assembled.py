@@ -14,7 +14,7 @@ from jhomog.fem.inverses import inverter
 from jhomog.fem.linear import factorize
 from jhomog.fem.mesh import Mesh
 from jhomog.fem.meshing import Role, is_plain, shaped_mesh, with_interfaces
-from jhomog.fem.refinement import WELL_RADIUS, Difference, Goal, can_check, refined, room
+from jhomog.fem.refinement import LOOSEST, Difference, Goal, can_check, refined, room
 from jhomog.fem.skin import Skin
 from jhomog.fem.system import with_contacts
 from jhomog.geometry.meshed import MeshedDomain
@@ -36,6 +36,8 @@ WELL_CELLS = (0, 120, 12)
 """The most cells that grading toward wells adds. In 1D a node at each well is enough."""
 _DENSITY = 3.5
 """The shifts of the Laplace transform in each decade."""
+_TOLERANCE = 3e-3
+"""The default mesh is refined until halving it changes u by less than this share of its variation."""
 _CHEAP = 12
 """Halving a mesh takes a fraction of a second if the largest mesh that is allowed is so many times larger."""
 
@@ -57,9 +59,10 @@ def _sizes(coefficient: np.ndarray) -> np.ndarray:
 class Forward:
     """A problem with one experiment and a known medium, which can be solved on any mesh."""
 
-    def __init__(self, problem: Problem, medium: Medium, report: Reporter) -> None:
+    def __init__(self, problem: Problem, medium: Medium, report: Reporter, sensors: np.ndarray | None = None) -> None:
+        """`sensors` are the points at which u will be read, if they are known."""
         self.problem, self.medium, self.report, (self.setup,) = problem, medium, report, problem.setups
-        self._skin = Skin.of(problem, medium)
+        self._skin, self._goal = Skin.of(problem, medium), Goal(self.setup, _TOLERANCE, sensors)
 
     def checked(self, cells: Sequence[int] | None, degree: int | None) -> tuple[Solved, Difference | None]:
         """The solution on a mesh with the given cells, or else on a refined one, and its difference from a second."""
@@ -69,28 +72,33 @@ class Forward:
             if room(mesh := self._following_array(given, degree, 2), self.setup) >= 1:
                 return self._refined(mesh)
             mesh = self._following_array(given, degree, 1)
-            if mesh.degree == 2:  # Linear elements on the same cells still follow the array.
-                return self._compared(mesh, lambda: self._following_array(given, 1, 1))
-            return self._compared(mesh, lambda: self._uniform(given, 1, 2))
+            return self._compared(mesh, lambda: mesh.with_degree(1) if mesh.degree > 1 else self._uniform(given, 1, 2))
         domain, k = self.problem.domain, self.problem.domain.dimension - 1
         count, simplices = (_CELLS_IN_TIME if self.setup.is_transient else DEFAULT_CELLS)[k], _SIMPLICES[k]
         mesh = self._graded(count // 2, simplices, degree or 2)
-        if isinstance(domain, MeshedDomain) and room(mesh, self.setup) < 1:
-            return self._compared(mesh, lambda: mesh)
+        if isinstance(domain, MeshedDomain) and room(mesh, self.setup) < _CHEAP:
+            return self._compared(mesh, lambda: mesh.with_degree(1))
         while count < MOST_CELLS[k] and not (self.medium.smooth or self.is_resolved(mesh.halved(), closely=k == 0)):
             count, simplices = 2 * count, 2 * simplices
             mesh = self._graded(count // 2, simplices, degree or 2)
         return self._refined(mesh)
 
     def _compared(self, mesh: Elements, coarser: Callable[[], Elements]) -> tuple[Solved, Difference | None]:
-        """The solution on a mesh that must stay as it is. A finer mesh judges it better, a coarser for less."""
-        (solved,), goal, growth = self.solve(mesh), Goal(self.setup), room(mesh, self.setup)
-        if growth < _CHEAP and (other := coarser()).grid.size < mesh.grid.size:
-            return solved, Difference(goal, self.solve(other)[0], solved)
-        return solved, Difference(goal, solved, self.solve(mesh.halved())[0]) if can_check(mesh, self.setup) else None
+        """The solution on a mesh that must stay as it is.
+
+        A coarser mesh is the cheaper check. It overstates the error, so its doubts go before a finer one if possible.
+        """
+        (solved,), growth = self.solve(mesh), room(mesh, self.setup)
+        if growth < _CHEAP and 1.5 * (other := coarser()).grid.size <= mesh.grid.size:
+            difference = Difference(self._goal, self.solve(other)[0], solved)
+            if growth < 1 or max(difference.share, difference.of_flows) < LOOSEST:
+                return solved, difference
+        if not can_check(mesh, self.setup):
+            return solved, None
+        return solved, Difference(self._goal, solved, self.solve(mesh.halved())[0])
 
     def _refined(self, mesh: Elements) -> tuple[Solved, Difference]:
-        (difference,) = refined(mesh, self.solve, [Goal(self.setup)])
+        (difference,) = refined(mesh, self.solve, [self._goal])
         return difference.fine, difference
 
     def _shaped(self, plain: Mesh, count: int, role: Role) -> Elements:
@@ -117,8 +125,8 @@ class Forward:
                 refined_at_wells(setup, plain, WELL_CELLS[len(widths) - 1] // 2), simplices, "to be halved"
             )
         cubes = uniform_mesh(setup, np.ceil(count * widths / widths.max()).astype(int).tolist(), degree)
-        near = np.full(len(setup.well_rates), WELL_RADIUS * widths.max())
-        edges = around_wells(cubes.edges, setup.domain, setup.well_points, near, count + WELL_CELLS[2], COARSE_GROWTH)
+        near, most = well_clearance(setup) * widths.max() / widths.min(), count + WELL_CELLS[2]
+        edges = around_wells(cubes.edges, setup.domain, setup.well_points, near, most, COARSE_GROWTH)
         return self._shaped(Mesh(edges, degree), simplices, "to be halved")
 
     def _following_array(self, given: Sequence[int], degree: int | None, coarser: int) -> Elements:
@@ -157,17 +165,15 @@ class Forward:
         problem, setup, size = self.problem, self.setup, mesh.grid.size
         self.report(f"{size:,} nodes", 0.0)
         expansion = Expansion.of(mesh, setup, setup.timeline if setup.is_transient else None, _DENSITY)
-        system, storage = (
-            expansion.system,
-            problem.storage(mesh.points) if problem.storage and setup.is_transient else None,
-        )
-        invert = inverter(mesh, problem, system.free, once=True, is_rough=bool(self.medium.cells))
-        if storage is not None and invert is factorize:
-            needed = 100.0 * size ** (1.5 if mesh.dimension == 3 else 1.3) + 50.0 * size * expansion.weights[0].size
-            require_memory(needed, f"a solve in time with {size:,} nodes", "Lower the resolution.")
+        system = expansion.system
+        storage = problem.storage(mesh.points) if problem.storage and setup.is_transient else None
         coefficient = self.medium(mesh.points)
         if cut := CutCells.of(mesh, self.medium.regions):
             coefficient = cut.laminated(coefficient, self.medium)
+        invert = inverter(mesh, problem, system.free, True, coefficient)
+        if storage is not None and invert is factorize:
+            needed = 100.0 * size ** (1.5 if mesh.dimension == 3 else 1.3) + 50.0 * size * expansion.weights[0].size
+            require_memory(needed, f"a solve in time with {size:,} nodes", "Lower the resolution.")
         matrix = mesh.stiffness(with_contacts(mesh, coefficient, problem.contacts)) + system.exchange
         mass = None if storage is None else mesh.mass(storage)
         operators, terms = Operators(matrix, system.free, storage, mass, invert=invert, keep=False), []

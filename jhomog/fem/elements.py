@@ -80,9 +80,12 @@ class Elements(abc.ABC):
     def halved(self) -> "Elements":
         return self.split(None)
 
+    @abc.abstractmethod
+    def with_degree(self, degree: int) -> "Elements": ...
+
+    @abc.abstractmethod
     def taken_from(self, other: "Elements", nodal: np.ndarray) -> np.ndarray:
-        """Values (node, ...) on another mesh, at this one's nodes."""
-        return other.grid.interpolate(nodal, self.grid.points)
+        """Values (node, ...) on another mesh of the same kind, at this one's nodes."""
 
     @property
     def dimension(self) -> int:

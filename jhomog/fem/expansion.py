@@ -154,7 +154,7 @@ class Operators:
         keep: bool = True,
     ) -> None:
         self.matrix, self.free, self.storage, self.mass = matrix, free, storage, mass
-        self._near, self._invert, self._keep, self._inverses = near, invert, keep, dict[complex, Operator]()
+        self._near, self.invert, self._keep, self._inverses = near, invert, keep, dict[complex, Operator]()
 
     @functools.cached_property
     def _inner(self) -> list[sparse.csr_array]:
@@ -166,7 +166,7 @@ class Operators:
         if shift not in self._inverses:
             if not self._keep:
                 self._inverses.clear()
-            self._inverses[shift] = self._invert(self._inner[0] + shift * self._inner[1] if shift else self._inner[0])
+            self._inverses[shift] = self.invert(self._inner[0] + shift * self._inner[1] if shift else self._inner[0])
         inverse = self._inverses[shift]
         return inverse if shift else lambda right: inverse(right.real)
 

@@ -14,24 +14,35 @@ from jhomog.problem.problem import Problem
 
 _MOST_DIRECT = {1: np.inf, 2: 700_000, 3: 8_000}
 """Up to so many unknowns, by the dimension, a factorization is faster than iterations for one right-hand side."""
+_MOST_CONTRAST = 1000
+"""Up to this contrast the inverse for a constant A preconditions better than multigrid. Its steps grow as the root."""
+_MOST_SAFE = 30_000
+"""Multigrid may stall at a higher contrast, so up to so many unknowns are then factorized, in a few seconds."""
 
 
 def inverter(
-    mesh: Elements, problem: Problem, free: np.ndarray, once: bool, is_rough: bool = False
+    mesh: Elements, problem: Problem, free: np.ndarray, once: bool, coefficient: np.ndarray | None
 ) -> Callable[[sparse.csr_array], Operator]:
     """The function that inverts the matrix over the `free` nodes.
 
     Args:
         once: Whether each matrix serves only a few right-hand sides.
-        is_rough: Whether A may jump from cell to cell, so that the inverse for a constant A is no guide.
+        coefficient: A at the quadrature points, if it is at hand.
     """
-    is_large = once and free.sum() > _MOST_DIRECT[mesh.dimension]
-    has_bricks = isinstance(mesh, Mesh) and mesh.dimension == 3
-    if has_bricks and (problem.domain.open_faces or problem.is_transient or (is_large and not is_rough)):
+    has_bricks, count = isinstance(mesh, Mesh) and mesh.dimension == 3, free.sum()
+    is_large = once and count > _MOST_DIRECT[mesh.dimension]
+    is_even = is_large and (coefficient is None or _contrast(coefficient) < _MOST_CONTRAST)
+    if has_bricks and (is_even or problem.domain.open_faces or problem.is_transient):
         return functools.partial(separable_inverse, mesh, free)
-    return _by_multigrid if is_large and not problem.is_transient else factorize
+    iterates = is_large and not problem.is_transient and (is_even or count > _MOST_SAFE)
+    return by_multigrid if iterates else factorize
 
 
-def _by_multigrid(matrix: sparse.csr_array) -> Operator:
+def _contrast(coefficient: np.ndarray) -> float:
+    diagonals = np.diagonal(coefficient, axis1=1, axis2=2) if coefficient.ndim == 3 else coefficient
+    return float(diagonals.max() / diagonals.min())
+
+
+def by_multigrid(matrix: sparse.csr_array) -> Operator:
     inverse = multigrid(sparse.csr_array(matrix), classical=False)
     return lambda columns: np.column_stack([inverse(each) for each in columns.T])

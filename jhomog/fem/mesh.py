@@ -104,6 +104,9 @@ class Mesh(Elements):
             self, edges=tuple(np.union1d(e, _middles(e)[k]) for e, k in zip(self.edges, chosen, strict=True))
         )
 
+    def with_degree(self, degree: int) -> "Mesh":
+        return replace(self, degree=degree)
+
     def _maps_from(self, other: Elements) -> list[sparse.csr_array]:
         pairs = zip(other.grid.axes, self.grid.axes, strict=True)
         return [Grid((theirs,), other.degree, elements=True).matrix(own[:, None]) for theirs, own in pairs]

@@ -140,18 +140,17 @@ class MeshModel:
         model = self._at(layout.values(parameters))
         mesh, problem, near = model.mesh, model.problem, near if near and near.model.mesh is model.mesh else None
         if near and not problem.contacts:
-            stiffness = near.stiffness
+            stiffness, coefficient = near.stiffness, None
         else:
-            stiffness = mesh.stiffness(with_contacts(mesh, model.coefficient(parameters), problem.contacts))
+            coefficient = with_contacts(mesh, model.coefficient(parameters), problem.contacts)
+            stiffness = mesh.stiffness(coefficient)
         storage = problem.storage(mesh.points) if problem.storage and problem.is_transient else None
         mass = None if storage is None else mesh.mass(storage)
         systems, operators = [each.system for each in model.expansions], list[Operators]()
         for k, system in enumerate(systems):
             if (twin := next((index for index in range(k) if systems[index].same_operator(system)), None)) is None:
-                lender, invert = (
-                    near.solved[k].operators if near else None,
-                    inverter(mesh, problem, system.free, self.once),
-                )
+                lender = near.solved[k].operators if near else None
+                invert = inverter(mesh, problem, system.free, self.once, coefficient)
                 matrix = stiffness + system.exchange if system.exchange.nnz else stiffness
                 operators.append(Operators(matrix, system.free, storage, mass, lender, invert, keep=not self.once))
             else:

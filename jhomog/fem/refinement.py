@@ -12,24 +12,28 @@ appears. The cells with the largest parts are split. This is the dual-weighted r
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jhomog.errors import ConvergenceError
 from jhomog.fem.elements import Elements
 from jhomog.fem.expansion import Solved
+from jhomog.fem.inverses import by_multigrid
 from jhomog.problem.setup import ExperimentSetup
 
 REMAINING = 0.5
 """The standard deviation of the fine solution's error, as a share of e. Two of them cover first-order convergence."""
-TOLERANCE = 1e-3
-"""An e is small below this share of the variation of u. The fine solution is then several times closer."""
 LOOSEST = 0.02
-"""Above this share it is never small. A mesh that fails altogether inflates the noise, which must not excuse it."""
+"""An e above this share of the variation of u is never small. A mesh that fails would otherwise pass for noise."""
 _MOST_NODES = {1: 600_000, 2: 250_000, 3: 450_000}
 """The largest fine mesh, by the dimension. One steady solve on it takes several seconds and about 1.5 GB."""
 _COST_OF_TIME = 5
 """A solve in time factorizes many matrices, so its mesh may have only this many times fewer nodes."""
+_COST_OF_MULTIGRID = 5
+"""The same holds for a mesh that is solved by algebraic multigrid, which slows down on stretched cells."""
+_LEAST_GROWTH = 1.2
+"""A mesh that may grow by less than this factor is not worth two more solves."""
 _OVERSIZE = 4
 """A mesh that the user has chosen is still checked if its halved one exceeds these limits by this factor."""
 _MOST_LEVELS = 12
@@ -44,11 +48,18 @@ Solver = Callable[[Elements], list[Solved]]
 
 
 class Goal(NamedTuple):
-    """How accurate one experiment's u should be. The sensors count only if there is a `noise`."""
+    """How accurate one experiment's u should be.
+
+    Attributes:
+        tolerance: The e that is always small enough, as a share of the variation of u.
+        sensors: The points at which u counts most, if any are known.
+        noise: The standard deviation of their readings. A smaller e hardly matters.
+    """
 
     setup: ExperimentSetup
+    tolerance: float
+    sensors: np.ndarray | None = None
     noise: float = 0.0
-    tolerance: float = TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +76,14 @@ class Difference:
 
     @functools.cached_property
     def _rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of the times at which bands are kept, and whether each is long enough after a jump to count."""
+        """The rows of the times at which bands are kept, and whether u is wanted and resolved at each."""
         if not (timeline := self.fine.expansion.timeline):
             return np.zeros(1, int), np.ones(1, bool)
         times = timeline.times[timeline.band_rows]
         lags = times - timeline.jumps[np.searchsorted(timeline.jumps, times, side="right") - 1]
-        return timeline.band_rows, lags >= min(timeline.shortest, lags.max())
+        wanted = np.asarray(self.goal.setup.times)
+        counts = (lags >= timeline.shortest) & (times >= np.min(wanted, where=wanted > 0, initial=timeline.end))
+        return timeline.band_rows, counts if counts.any() else lags == lags.max()
 
     @functools.cached_property
     def nodal(self) -> np.ndarray:
@@ -106,19 +119,33 @@ class Difference:
         return float(np.abs(fine - coarse).max(initial=0) / np.abs(fine).max(initial=rounding))
 
     @functools.cached_property
+    def _at_sensors(self) -> tuple[Any, np.ndarray, float]:
+        """The map from the fine nodes to the sensors, e there, and the variation with which it is compared."""
+        setup, sensors = self.goal.setup, self._mesh.grid.matrix(self.goal.sensors)
+        errors = sensors @ self.nodal * self._rows[1]
+        errors -= errors.mean(axis=0) * (setup.offset is None or setup.has_free_level)
+        if self.goal.noise:
+            return sensors, errors, setup.variation
+        return sensors, errors, max(float(np.std(sensors @ self.fine.at(self._rows[0]))), self.variation)
+
+    @property
+    def share(self) -> float:
+        """e as a share of the variation, over the domain or at the sensors, wherever that is larger."""
+        if self.goal.sensors is None:
+            return self.size / self.variation
+        _, errors, variation = self._at_sensors
+        return max(self.size / self.variation, float(np.sqrt(np.mean(errors**2, axis=0).max())) / variation)
+
+    @functools.cached_property
     def _weighted(self) -> np.ndarray:
         """W e for each time, where W is such that e' W e is 1 at the accuracy that is wanted."""
-        setup, noise, tolerance = self.goal
+        noise, tolerance = self.goal.noise, self.goal.tolerance
         allowed = np.clip(noise, tolerance * self.variation, LOOSEST * self.variation)
-        weighted = self._weights[:, None] * self.nodal / allowed**2
-        if noise:
-            sensors = self._mesh.grid.matrix(
-                setup.stations.logs.places if setup.stations.logs else setup.stations.points
-            )
-            errors = sensors @ self.nodal
-            errors -= errors.mean(axis=0) * (setup.offset is None or setup.has_free_level)
-            weighted += sensors.T @ errors / (len(errors) * max(noise, tolerance * setup.variation) ** 2)
-        return weighted * self._rows[1]
+        weighted = self._weights[:, None] * self.nodal * self._rows[1] / allowed**2
+        if self.goal.sensors is None:
+            return weighted
+        sensors, errors, variation = self._at_sensors
+        return weighted + sensors.T @ errors / (len(errors) * max(noise, tolerance * variation) ** 2)
 
     @functools.cached_property
     def _excesses(self) -> np.ndarray:
@@ -166,18 +193,27 @@ def refined(
         coarse: The solutions on the given mesh, if they are at hand.
         share: The mesh may grow only to this share of the usual limit.
     """
-    for level in range(_MOST_LEVELS + 1):
-        coarse = coarse or solve(mesh)
-        mesh = coarse[0].expansion.mesh
-        found = list(map(Difference, goals, coarse, solve(mesh.halved())))
-        large = [each for each in found if not each.is_small]
-        growth = share * room(mesh, goals[0].setup)
-        if not large or level == _MOST_LEVELS or growth < 1.2:  # A smaller growth is not worth two more solves.
+
+    def compared(coarse: list[Solved]) -> list[Difference]:
+        return list(map(Difference, goals, coarse, solve(coarse[0].expansion.mesh.halved())))
+
+    found = compared(coarse or solve(mesh))
+    for _ in range(_MOST_LEVELS):
+        mesh, large = found[0].coarse.expansion.mesh, [each for each in found if not each.is_small]
+        growth = (
+            share
+            * room(mesh, goals[0].setup)
+            / (_COST_OF_MULTIGRID if found[0].fine.operators.invert is by_multigrid else 1)
+        )
+        if not large or growth < _LEAST_GROWTH:
             break
-        finer = _split_worst(mesh, np.sum([each.causes() for each in large], axis=0), growth * mesh.grid.size)
-        if finer is None:
+        try:
+            finer = _split_worst(mesh, np.sum([each.causes() for each in large], axis=0), growth * mesh.grid.size)
+            if finer is None:
+                break
+            found = compared(solve(finer))
+        except ConvergenceError:  # The iterative solvers have reached their limit before the mesh has.
             break
-        mesh, coarse, found, large = finer, None, [], []
     return found
 
 

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from jhomog.fem.elements import Elements, Facets
 from jhomog.geometry.box import AnyFace, Box
+from jhomog.geometry.meshed import MeshedDomain
 from jhomog.numerics.simplices import SimplexGrid
 
 _ELEMENTS = {2: (skfem.ElementTriP1, skfem.ElementTriP2), 3: (skfem.ElementTetP1, skfem.ElementTetP2)}
@@ -61,11 +62,30 @@ class SimplexMesh(Elements):
         cells = self._basis.mesh.refined(1 if pieces is None else pieces)
         return SimplexMesh(self.domain, cells, self.degree, self._label)
 
+    def halved(self) -> "SimplexMesh":
+        """A user's mesh with linear elements is large. Quadratic ones have the halved mesh's nodes at far less cost."""
+        return self.with_degree(2) if self.degree == 1 and isinstance(self.domain, MeshedDomain) else self.split(None)
+
+    def with_degree(self, degree: int) -> "SimplexMesh":
+        return SimplexMesh(self.domain, self._basis.mesh, degree, self._label)
+
+    def _on_nodes_of(self, other: Elements) -> tuple[np.ndarray, sparse.csr_array]:
+        """The cell of each node of another mesh, and the map from this one's nodal values to those nodes."""
+        points = other.grid.points
+        if isinstance(other, SimplexMesh) and other._basis.mesh is self._basis.mesh:  # No search is needed.
+            cells = np.zeros(len(points), int)
+            cells[other.cell_nodes] = np.arange(len(self.weights))[:, None]
+        else:
+            cells = self.grid.locate(points)[0]
+        return cells, self.grid.matrix_of(*self.grid.stencil_in(cells, points))
+
+    def taken_from(self, other: Elements, nodal: np.ndarray) -> np.ndarray:
+        assert isinstance(other, SimplexMesh)
+        return other._on_nodes_of(self)[1] @ nodal
+
     def causes(self, fine: Elements, residual: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
-        cells = self.grid.locate(fine.grid.points)[0]
-        interpolant = self.grid.matrix_of(*self.grid.stencil_in(cells, fine.grid.points)) @ self.taken_from(
-            fine, adjoint
-        )
+        cells, to_fine = self._on_nodes_of(fine)
+        interpolant = to_fine @ self.taken_from(fine, adjoint)
         return np.bincount(cells, np.abs(residual * (adjoint - interpolant)), len(self.weights))
 
     @functools.cached_property

@@ -1,7 +1,7 @@
 """Check a fit's mesh against a finer one, for the fit's own A and as closely as the noise calls for."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from jhomog.numerics.arrays import in_blocks, rms
 from jhomog.numerics.grid import Interpolation, over_time
 from jhomog.results.restart import Restart
 
+_TOLERANCE = 1e-3
+"""However exact the readings are, refinement ends when halving changes u by less than this share of its variation."""
 _SLOPE_SOLVES = 2
 """The slopes of a defect may cost as much as so many solves on the largest mesh that is allowed."""
 _STEP = 0.01
@@ -34,30 +36,35 @@ class MeshCheck:
         model, states = state.model, [state]
 
         def solve(mesh: Elements) -> list[Solved]:
-            states[:] = states[-1], MeshModel(model.layout, mesh, model.values, once=True).solve(state.parameters)
-            return states[-1].solved
+            found = MeshModel(model.layout, mesh, model.values, once=True).solve(state.parameters)
+            states[:] = *states[-2:], found  # A level that fails half-way leaves the pair before it as the result.
+            return found.solved
 
-        setups = model.layout.problem.setups
-        goals = [Goal(setup, float(own * setup.variation)) for setup, own in zip(setups, noise, strict=True)]
+        goals = []
+        for setup, own in zip(model.layout.problem.setups, noise, strict=True):
+            sensors = setup.stations.logs.places if setup.stations.logs else setup.stations.points
+            goals.append(Goal(setup, _TOLERANCE, sensors, float(own * setup.variation)))
         is_own = start is None or start is model.mesh
         differences = refined(start or model.mesh, solve, goals, state.solved if is_own else None)
-        return cls(states[0], states[1], differences)
+        coarse, fine = (each for each in states if each.solved[0] in (differences[0].coarse, differences[0].fine))
+        return cls(coarse, fine, differences)
 
     def was_refined(self, state: MeshState) -> bool:
         """Whether the state's own mesh was found too coarse."""
         return self.coarse is not state or not all(each.is_small for each in self.differences)
 
     def gaps(self, state: MeshState) -> list[np.ndarray]:
-        """The fine readings less a state's, at the sensor groups of each experiment. An offset takes up their mean."""
-        gaps = (self.fine.at_stations(k) - state.predicted(k) for k in range(len(self.differences)))
-        return [
-            each - each.mean() * own.has_offset for each, own in zip(gaps, state.model.layout.nuisances, strict=True)
-        ]
+        """The fine readings less those that a state predicts, at the sensor groups of each experiment."""
+        return [self.fine.at_stations(k) - state.predicted(k) for k in range(len(self.differences))]
 
     @functools.cached_property
     def remaining(self) -> list[np.ndarray]:
-        """The error that the fine readings may still have."""
-        return [REMAINING * each for each in self.gaps(replace(self.coarse, model=self.coarse.model.corrected([])))]
+        """The error that the fine readings may still have. An unknown offset takes up its mean."""
+        found = []
+        for k, nuisance in enumerate(self.fine.model.layout.nuisances):
+            change = self.fine.at_stations(k) - self.coarse.at_stations(k)
+            found.append(REMAINING * (change - change.mean() * nuisance.has_offset))
+        return found
 
     def defects(self, state: MeshState, with_slopes: bool) -> list[Defect]:
         """What a state's own readings lack, for each experiment."""

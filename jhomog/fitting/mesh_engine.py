@@ -119,10 +119,9 @@ def _fit(model: MeshModel, probe: GrainProbe, prior: Prior, first: np.ndarray, p
     if averaged and misfit(averaged, choice.errors) < reached + choice.slack:
         state = averaged
     shown = final = state.without_layer() if layout.in_layer.any() else state
-    if is_fine := bool(check and (run.mesh_errors is not None or check.was_refined(run.state))):
-        assert check is not None
+    if check and (run.mesh_errors is not None or check.was_refined(run.state)):
         shown = check.fine.model.solve(final.parameters)
-    solutions, mesh = [], shown.model.mesh
+    solutions, mesh, is_fine = [], shown.model.mesh, shown is not final
     for k, setup in enumerate(problem.setups):
         level = setup.level + setup.has_free_level * layout.nuisances[k].offset(state.parameters[layout.slices[k]])
         solutions.append(shown.field(k, level))
@@ -132,7 +131,7 @@ def _fit(model: MeshModel, probe: GrainProbe, prior: Prior, first: np.ndarray, p
     restart = Restart(status, objective, np.array(history), *fields)
     cells = [len(edges) - 1 for edges in mesh.edges] if isinstance(mesh, Mesh) else [len(mesh.weights)]
     settings = {"cells": cells, "coefficient_nodes": list(layout.grid.shape)}
-    doubt = "" if finished else f"A was still changing after {defaults.MOST_ROUNDS} rounds of Gauss-Newton"
+    doubt = "" if finished else "A was still changing at the limit on the rounds of Gauss-Newton"
     layer = state.parameters * layout.in_layer
     rough_response = None
     if problem.domain.dimension > 1 and problem.is_transient:  # The bands take a solve for each shift and each mode.

@@ -118,7 +118,7 @@ def homogenize(
 
 
 def _block_counts(blocks: Any, shape: tuple[int, ...]) -> list[int]:
-    given = [1] if blocks is None else list(blocks) if np.ndim(blocks) else [blocks]
+    given = [1] if blocks is None else list(blocks) if isinstance(blocks, Sequence | np.ndarray) else [blocks]
     if len(given) not in (1, len(shape)):
         raise InputError(f"blocks has {len(given)} numbers. Give one, or one for each of the {len(shape)} axes.")
     counts = [whole_number("a number of blocks", count) for count in given] * (len(shape) // len(given))

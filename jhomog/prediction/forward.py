@@ -29,6 +29,7 @@ from jhomog.runtime.progress import Progress, Reporter, progress_callback
 from jhomog.runtime.threads import single_blas_thread
 
 _MATRIX_FREE_FROM = 500_000
+_ROUGHLY = "or several times that if cells of high and low A meet at their corners"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,8 +71,8 @@ class Solution:
             raise InputError('the matrix-free solver gives no flows. Lower the resolution, or use solver="assembled".')
         if self._flow_error > WORTH_A_WARNING:
             message = (
-                f"The mesh leaves an error of about {self._flow_error:.1%} in the flows. Raise the resolution. "
-                "Where a stated value jumps along the boundary, the true flows beside the jump are infinite."
+                f"A second mesh suggests that the flows are off by about {min(self._flow_error, 1):.1%}, {_ROUGHLY}. "
+                "Raise the resolution. That cannot help if a stated value jumps, which makes the true flows infinite."
             )
             warnings.warn(JhomogWarning("under_resolved", message), stacklevel=2)
         domain, groups = self._domain, dict[str, list[str]]()
@@ -129,7 +130,7 @@ def solve(
             It may be left out if every zone has a value.
         experiment: Which experiment, from 0.
         resolution: The cells along each axis, of a uniform mesh, or about so many across a shape. The default mesh
-            follows the cells of an array, and is refined until halving its cells changes u by less than 0.1%.
+            follows the cells of an array, and is refined until halving its cells changes u by less than 0.3%.
         degree: Of the elements, 1 or 2. The default is 1 with a given resolution, and otherwise 2.
         solver: "assembled", "matrix_free", or "auto", which goes matrix-free from 500,000 cells where it can.
         times: With a storage: those at which u is wanted, from the start. The default is the readings'.
@@ -146,6 +147,21 @@ def solve(
     >>> round(float(u(0.5)), 6)
     0.5
     """
+    return solve_for(None, problem, coefficient, experiment, resolution, degree, solver, times, progress)
+
+
+def solve_for(
+    sensors: np.ndarray | None,
+    problem: Problem,
+    coefficient: Any,
+    experiment: int,
+    resolution: int | Sequence[int] | None,
+    degree: int | None,
+    solver: str = "auto",
+    times: Any = None,
+    progress: Any = False,
+) -> Solution:
+    """`solve`, with the mesh refined and checked at the points where u will be read, if they are known."""
     domain, index = problem.domain, experiment_index(experiment, len(problem.setups))
     one_of("solver", solver, ("auto", "assembled", "matrix_free"))
     if degree not in (None, 1, 2):
@@ -159,10 +175,10 @@ def solve(
     (setup,), spread = single.setups, PredictedSpread(fit, problem, index) if fit else None
     if fit and fit.facts["coefficient"].get("contacts") and not problem.contacts:
         message = "The fit has contact resistances, which are no part of A. State `contacts` in this problem too."
-        warnings.warn(JhomogWarning("contacts_left_out", message), stacklevel=2)
+        warnings.warn(JhomogWarning("contacts_left_out", message), stacklevel=3)
     for warning in fit.warnings if fit else []:
         warnings.warn(
-            JhomogWarning(warning.code, f"The fit behind this prediction warned: {warning.message}"), stacklevel=2
+            JhomogWarning(warning.code, f"The fit behind this prediction warned: {warning.message}"), stacklevel=3
         )
 
     cells = None if resolution is None else _cells(resolution, domain.dimension)
@@ -180,16 +196,15 @@ def solve(
             field, error = _without_matrix(setup, medium, cells, Reporter(callback))
             solution, doubt = Solution(domain, field, None, spread), _doubt(error)
         else:
-            solution, doubt = _assembled(assembled.Forward(single, medium, Reporter(callback)), cells, degree, spread)
+            forward = assembled.Forward(single, medium, Reporter(callback), sensors)
+            solution, doubt = _assembled(forward, cells, degree, spread)
     if doubt:
-        warnings.warn(JhomogWarning("under_resolved", f"{doubt} Raise the resolution."), stacklevel=2)
+        warnings.warn(JhomogWarning("under_resolved", f"{doubt} Raise the resolution."), stacklevel=3)
     return solution
 
 
 def _doubt(error: float) -> str:
-    message = (
-        f"A second mesh shows that u is off by about {error:.1%} of its variation, or more if A has sharp corners."
-    )
+    message = f"A second mesh suggests that u is off by about {error:.1%} of its variation, {_ROUGHLY}."
     return message if error > WORTH_A_WARNING else ""
 
 
@@ -215,7 +230,7 @@ def _assembled(
     doubt = "The mesh is too large to be compared with a finer one, so its error is not known."
     if difference:
         share = REMAINING if solved is difference.fine else 1.0
-        doubt, flow_error = _doubt(share * difference.size / difference.variation), share * difference.of_flows
+        doubt, flow_error = _doubt(share * difference.share), share * difference.of_flows
     if not doubt and not forward.is_resolved(mesh):
         doubt = "The coefficient varies strongly inside the mesh's cells, so u may be far off."
     level = -float(mesh.mean(solved.at())[0]) if forward.setup.has_free_level else solved.expansion.system.level

@@ -167,7 +167,7 @@ def _resolved(state: MeshState) -> MeshState:
     def solve(mesh: Elements) -> list[Solved]:
         return MeshModel(model.layout, mesh, model.values, once=True).solve(state.parameters).solved
 
-    (found,) = refined(model.mesh, solve, [Goal(setup, tolerance=LOOSEST)], state.solved, _BAND_SHARE)
+    (found,) = refined(model.mesh, solve, [Goal(setup, LOOSEST)], state.solved, _BAND_SHARE)
     mesh = found.coarse.expansion.mesh
     return state if mesh is model.mesh else MeshModel(model.layout, mesh).solve(state.parameters)
 

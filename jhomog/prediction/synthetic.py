@@ -10,7 +10,7 @@ import numpy as np
 
 from jhomog.errors import InputError, JhomogWarning, whole_number
 from jhomog.numerics.arrays import finite_number, generator, real_array, rms, tensor_points
-from jhomog.prediction.forward import solve
+from jhomog.prediction.forward import solve_for
 from jhomog.problem.problem import Problem, restated
 
 LEAST_CELLS_PER_PERIOD = 10
@@ -43,8 +43,8 @@ def synthesize(
         times: With a storage: when each sensor is read. The default is each experiment's own.
 
     Warns:
-        JhomogWarning: `under_resolved`, if fewer than 10 cells span eps, or if a second mesh shows that the
-            readings are off by more than 1% of the variation of u.
+        JhomogWarning: `under_resolved`, if fewer than 10 cells span eps, or if a second mesh suggests that
+            u or the readings are off by more than 1% of their variation.
 
     >>> import jhomog
     >>> rod = jhomog.Problem((0, 1), jhomog.Experiment(source=1))
@@ -65,7 +65,7 @@ def synthesize(
     for index, experiment in enumerate(problem.experiments):
         own = problem.setups[index].times if times is None else real_array("the times", times)
         own = None if own is None else np.unique(own)
-        u = solve(problem, medium, experiment=index, resolution=resolution, degree=degree, times=own)
+        u = solve_for(points, problem, medium, index, resolution, degree, times=own)
         places, t = (points, None) if own is None else (np.repeat(points, len(own), axis=0), np.tile(own, len(points)))
         readings = noisy(u(places, t), noise, random) + (problem.setups[index].offset or 0.0)
         experiments.append(replace(experiment, points=places, readings=readings, times=t, window=None))
