@@ -91,6 +91,9 @@ def test_a_batch_of_readings(fourier):
     np.testing.assert_array_equal(trainer.finish(lane(states, 1)).coefficient_band(X), fits[1].coefficient_band(X))
     with pytest.raises(jhomog.InputError, match="finish_many"):
         trainer.finish(states)
+    sweep = lane(states, np.array([[0, 0], [1, 1], [0, 0]]))  # Three data sets, of which two are equal.
+    assert [fit.noise for fit in trainer.finish_many(sweep)] == [fits[k].noise for k in (0, 1, 0)]
+    assert len(trainer.finish_many(lane(states, np.array([[0, 1]] * 3)))) == 2  # Here the restarts come first.
 
 
 def two_experiments():

@@ -123,8 +123,14 @@ class Trainer(TrainingView):
         return deliver([self._fit(groups[0])], self._started)[0]
 
     def finish_many(self, states: TrainingState | Sequence[TrainingState]) -> list[Fit]:
-        """A Fit for each set of readings, in the batch's order. States with the same readings are its restarts."""
-        return deliver([self._fit(group) for group in self._by_readings(states)], self._started)
+        """A Fit for each set of readings, in the batch's order.
+
+        A batch of shape (data sets, restarts) gives one for each data set, even if some of them are equal. In any other
+        batch or list, the states with the same readings are the restarts of one fit.
+        """
+        refuse_tracers("the state", states)
+        sets = [take(states, index) for index in np.ndindex(shape)] if (shape := _data_sets(states)) else [states]
+        return deliver([self._fit(group) for each in sets for group in self._by_readings(each)], self._started)
 
     def _train_traced(self, state: TrainingState, report: Reporter) -> TrainingState:
         stages = self.setup.recipe.stages
@@ -262,6 +268,14 @@ def _flattened(state: TrainingState) -> TrainingState:
     return jax.tree.map(
         lambda leaf: np.reshape(np.asarray(leaf), (np.size(state.status), *np.shape(leaf)[rank:])), state
     )
+
+
+def _data_sets(states: Any) -> tuple[int, ...]:
+    """The leading axes of a batch whose last axis has restarts on the same readings, or () for any other."""
+    if not isinstance(states, TrainingState) or np.ndim(states.status) < 2 or not states.readings:
+        return ()
+    are_restarts = all(np.all(each == each[..., :1, :]) for each in map(np.asarray, states.readings))
+    return np.shape(states.status)[:-1] if are_restarts else ()
 
 
 def _groups(batch: TrainingState) -> list[np.ndarray]:

@@ -73,16 +73,7 @@ class DeviceStage(Stage):
         return {}
 
     def traced(self, setup: TrainingSetup, state: TrainingState, report: Reporter) -> TrainingState:
-        optimizer, data, pieces = self.plan(setup, state.readings, None)
-        data = cast(data, state.damping.dtype, jnp)
-
-        def piece(index: Array, carry: tuple[TrainingState, Any]) -> tuple[TrainingState, Any]:
-            carry = _advance(optimizer, (data, index), carry)
-            report(self.label, (index + 1) / pieces, carry[0])
-            return carry
-
-        first = optimizer.begin(data, state) if optimizer.begin else (state, None)
-        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(pieces), piece, first)[0]
+        return _traced_plan(self.label, self.plan(setup, state.readings, None), state, report)
 
     def advance(self, runs: list[Run]) -> list[Run]:
         if not runs:
@@ -102,6 +93,18 @@ class DeviceStage(Stage):
                     runs[i], carries[i] = runs[i].reached(state=state, position=position), (state, memory)
                     runs[i].report(self.label, position.piece / plans[i].pieces, state)
         return runs
+
+
+def _traced_plan(label: str, plan: Plan, state: TrainingState, report: Reporter) -> TrainingState:
+    optimizer, data, pieces = plan.optimizer, cast(plan.data, state.damping.dtype, jnp), plan.pieces
+
+    def piece(index: Array, carry: tuple[TrainingState, Any]) -> tuple[TrainingState, Any]:
+        carry = _advance(optimizer, (data, index), carry)
+        report(label, (index + 1) / pieces, carry[0])
+        return carry
+
+    first = optimizer.begin(data, state) if optimizer.begin else (state, None)
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(pieces), piece, first)[0]
 
 
 def _first_carries(plans: list[Plan], runs: list[Run]) -> list[tuple[TrainingState, Any]]:
@@ -150,9 +153,30 @@ def needs_host(stage: Any) -> bool:
 
 
 def traced_in_turn(stages: Sequence[Stage], setup: TrainingSetup, state: TrainingState, report: Reporter) -> Any:
-    for position, stage in enumerate(stages):
-        state = stage.traced(setup, state, report.part(position, len(stages)))
-    return state
+    """Stages that differ only in their numbers, as the turns of the recipe `paper` do, share one compiled branch."""
+    plans = [each.plan(setup, state.readings, None) if isinstance(each, DeviceStage) else None for each in stages]
+    kinds = [(plan.optimizer, str(jax.tree.map(np.shape, plan.data))) if plan else k for k, plan in enumerate(plans)]
+    members = {kinds.index(kind): [k for k, each in enumerate(kinds) if each == kind] for kind in kinds}
+    if len(members) == len(stages):
+        for position, stage in enumerate(stages):
+            state = stage.traced(setup, state, report.part(position, len(stages)))
+        return state
+
+    def branch(first: int, position: Array, state: TrainingState) -> TrainingState:
+        part, alike = report.part(position, len(stages)), [plan for k in members[first] if (plan := plans[k])]
+        if not alike:
+            return stages[first].traced(setup, state, part)
+        own = jnp.searchsorted(jnp.array(members[first]), position)
+        numbers = jax.tree.map(lambda *leaves: _chosen(leaves, own), *(plan[1:] for plan in alike))
+        return _traced_plan(stages[first].label, Plan(alike[0].optimizer, *numbers), state, part)
+
+    branches = [functools.partial(branch, first) for first in members]
+    order = jnp.array([list(members).index(kinds.index(kind)) for kind in kinds])
+    return jax.lax.fori_loop(0, len(stages), lambda k, state: jax.lax.switch(order[k], branches, k, state), state)
+
+
+def _chosen(leaves: Sequence[Array], index: Array) -> Array:
+    return leaves[0] if all(each is leaves[0] for each in leaves) else jnp.stack(leaves)[index]
 
 
 def in_turn(stages: Sequence[Any], runs: list[Run]) -> list[Run]:

@@ -53,8 +53,10 @@ class LBFGS:
         )
 
     def begin(self, search: Search, state: TrainingState) -> tuple[TrainingState, Memory]:
-        flat, first = ravel_pytree(state.params)[0], self.loss(state, search.points)
-        iterate = jaxopt.OptStep(flat, self._solver(search, state, first).init_state(flat))
+        flat = ravel_pytree(state.params)[0]
+        start = self._solver(search, state, jnp.ones((), flat.dtype)).init_state(flat)
+        first = start.value  # A separate evaluation of the loss would have to be compiled too.
+        iterate = jaxopt.OptStep(flat, start._replace(value=start.value / first, grad=start.grad / first))
         return restarted(state), Memory(iterate, first, first, jnp.int32(0), jnp.int32(0))
 
     def advance(
