@@ -8,6 +8,7 @@ import click
 import jhomog
 from benchmarks import (
     calibration,
+    design,
     images,
     logs,
     matern,
@@ -34,6 +35,7 @@ _OTHERS = {
     "solvers": solvers.run,
     "images": images.run,
     "logs": logs.run,
+    "design": design.run,
 }
 _WITH_DATA = {"public_data": public_data.run, "public_logs": public_logs.run}
 

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jhomog import examples, recipes
     from jhomog.errors import ConvergenceError, InputError, JhomogWarning
     from jhomog.fitting.api import fit, fit_many
+    from jhomog.fitting.design import design
     from jhomog.fitting.fit import Fit, load
     from jhomog.fitting.trainer import trainer
     from jhomog.homogenization.cell_problem import cell_tensor
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "errors": ["ConvergenceError", "InputError", "JhomogWarning"],
+    "fitting.design": ["design"],
     "fitting.trainer": ["trainer"],
     "fitting.api": ["fit", "fit_many"],
     "prediction.forward": ["Solution", "solve"],
@@ -52,9 +54,9 @@ _HOMES = {
 
 __all__ = [
     "ConvergenceError", "Experiment", "Fit", "InputError", "JhomogWarning", "Network", "Problem", "Solution",
-    "__version__", "cell_tensor", "ergodic_limit", "examples", "fit", "fit_many", "hard_constraint", "homogenize",
-    "load", "loss", "ntk_weights", "read_cells", "read_problem", "recipes", "residual", "solve", "synthesize",
-    "trainer",
+    "__version__", "cell_tensor", "design", "ergodic_limit", "examples", "fit", "fit_many", "hard_constraint",
+    "homogenize", "load", "loss", "ntk_weights", "read_cells", "read_problem", "recipes", "residual", "solve",
+    "synthesize", "trainer",
 ]  # fmt: skip
 
 

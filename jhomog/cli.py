@@ -241,6 +241,38 @@ def solve(
             write_csv(columns, sys.stdout)
 
 
+@commands.command(cls=_Command)
+@click.argument("problem", type=_PATH)
+@click.option("--coefficient", metavar="C", help="A fit's folder, or a guess: a formula or an array file.")
+@click.option("--add", type=_COUNT, required=True, metavar="N", help="How many sensors to choose.")
+@click.option("--candidates", type=_PATH, metavar="POINTS", help="Choose among the points of this table.")
+@click.option("--target", metavar="NAME", help="A parameter, a zone, or a face for its flow. Default: log A.")
+@click.option("--experiment", type=click.IntRange(min=0), metavar="K", help="Add sensors to this one alone, from 0.")
+@_SHAPE
+@_DTYPE
+def design(
+    problem: Path, coefficient: str | None, candidates: Path | None, shape: Any, dtype: Any, **wanted: Any
+) -> None:
+    """Choose the next sensors for a PROBLEM, and print them with the band that they will give."""
+    from jhomog.fitting import design
+    from jhomog.fitting.fit import Fit
+    from jhomog.io.problem_file import read_problem
+
+    stated = read_problem(problem, readings=None)
+    known = _coefficient(coefficient, stated.domain.names, {"shape": shape, "dtype": dtype}) if coefficient else None
+    unit = known.facts["length_unit"] if isinstance(known, Fit) else stated.unit
+    points = _points(candidates, stated.domain, unit, False, "")[0] if candidates else None
+    with located(problem):
+        columns = design.design(stated, known, candidates=points, **wanted)
+    click.echo(",".join(columns))
+    for row in zip(*columns.values(), strict=True):
+        click.echo(",".join(f"{value:.15g}" for value in row))
+    for warning in known.warnings if isinstance(known, Fit) else []:
+        _say("warning", warning)
+    if not (isinstance(known, Fit) or any(stated.prior) or stated.zones) and stated.structure.varying:
+        _say("note", "the bands assume a smooth A that varies by about 25%. State a `prior` if you expect another")
+
+
 def _coefficient(word: str, axes: tuple[str, ...], layout: dict[str, Any]) -> Any:
     from jhomog.fitting.fit import load
     from jhomog.io.arrays import read_cells

@@ -11,7 +11,7 @@ from hypothesis.extra import numpy as arrays
 from scipy import ndimage
 
 from jhomog import InputError, cell_tensor, ergodic_limit, homogenize
-from jhomog.homogenization import multigrid, voxels
+from jhomog.homogenization import lattice, limits, multigrid
 from jhomog.runtime import memory
 
 pytestmark = COARSE  # Most of these media have features of one cell.
@@ -222,9 +222,9 @@ def test_multigrid_agrees_with_a_factorization(bc, kind, shape, seed):
     cells, options = random_medium(kind, shape, seed), {"bc": bc, "spacing": [1, 1, 1 + seed % 3 * 2][-len(shape) :]}
     direct = both_bounds(homogenize(cells, **options))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(voxels, "_MOST_DIRECT", {1: 0, 2: 0, 3: 0})
+        patch.setattr(limits, "_MOST_DIRECT", {1: 0, 2: 0, 3: 0})
         patch.setattr(multigrid, "_COARSEST", 20)
-        patch.setattr(voxels, "least_energy", None)
+        patch.setattr(lattice, "least_drops", None)
         found = both_bounds(homogenize(cells, **options))
     np.testing.assert_allclose(found, direct, rtol=1e-6, atol=1e-8 * direct.max())
     np.testing.assert_array_equal(np.diagonal(found, 0, 1, 2) == 0, np.diagonal(direct, 0, 1, 2) == 0)

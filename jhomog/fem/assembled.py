@@ -62,7 +62,19 @@ class Forward:
     def __init__(self, problem: Problem, medium: Medium, report: Reporter, sensors: np.ndarray | None = None) -> None:
         """`sensors` are the points at which u will be read, if they are known."""
         self.problem, self.medium, self.report, (self.setup,) = problem, medium, report, problem.setups
-        self._skin, self._goal = Skin.of(problem, medium), Goal(self.setup, _TOLERANCE, sensors)
+        self._skin, self._goal = (
+            Skin() if medium.traced else Skin.of(problem, medium),
+            Goal(self.setup, _TOLERANCE, sensors),
+        )
+
+    def fixed_mesh(self, cells: Sequence[int] | None, degree: int | None) -> Elements:
+        """The mesh with the given cells, or else the default one before any refinement, for a steady state."""
+        if cells:
+            return self._uniform(cells, degree or 1)
+        if self.medium.cells:
+            return self._following_array(self.medium.cells, degree, 1)
+        k = self.problem.domain.dimension - 1
+        return self._graded(DEFAULT_CELLS[k] // 2, _SIMPLICES[k], degree or 2).halved()
 
     def checked(self, cells: Sequence[int] | None, degree: int | None) -> tuple[Solved, Difference | None]:
         """The solution on a mesh with the given cells, or else on a refined one, and its difference from a second."""

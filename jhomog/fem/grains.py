@@ -19,7 +19,7 @@ from scipy import linalg, sparse, special
 from jhomog.fem.mesh import Mesh
 from jhomog.fem.meshing import CONTACT_WIDTH, Fineness, fitting_mesh
 from jhomog.fem.model import MeshModel, MeshState
-from jhomog.fem.sensitivity import Perturbation, Sensitivity, at_stations
+from jhomog.fem.sensitivity import Perturbation, Readout, Sensitivity, at_stations
 from jhomog.problem.parameters import ParameterLayout
 
 CELLS = Fineness((96, 20, 9), (0, 44, 13), (14, 5), 1)
@@ -62,6 +62,18 @@ def specimen_variance(state: MeshState, tau: float, corrector: float) -> np.ndar
             change -= mesh.mean(change[:, 0])
         variance = variance + tau**2 * np.sum(change**2, axis=2)
     return variance.ravel()
+
+
+def at_points(state: MeshState, tau: float, corrector: float, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For a steady first experiment: the modes (point, mode) of the grains, and the corrector's variance."""
+    variances, modes = (
+        corrector**2 * _slope_squares(state, state.solved[0].at(), points)[:, 0],
+        np.zeros((len(points), 0)),
+    )
+    if tau:
+        readout = Readout(state.model.mesh.grid.matrix(points), np.arange(len(points)), np.ones((len(points), 1, 1)))
+        modes = tau * at_stations(state.solved, [readout], _white_noise(state, directional=True))[0]
+    return modes, variances
 
 
 def _slope_squares(state: MeshState, nodal: np.ndarray, points: np.ndarray) -> np.ndarray:

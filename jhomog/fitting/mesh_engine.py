@@ -31,7 +31,7 @@ def fit_on_mesh(problem: Problem, progress: Reporter) -> Estimate:
     """If a scalar A varies along one coordinate under no stated prior, sharp layers are weighed against the process."""
     if problem.layers:
         return _with_counted_layers(problem, problem.layers, progress)
-    layout = ParameterLayout(problem, problem.zones or _coefficient_grid(problem), first_guess(problem))
+    layout = ParameterLayout(problem, problem.zones or coefficient_grid(problem), first_guess(problem))
     model = MeshModel(layout, fitting_mesh(problem))
     smooth = _fit(model, GrainProbe(layout), Prior(layout), layout.start, progress)
     along_one_axis = len(problem.structure.varying) == 1 == problem.structure.size and not problem.zones
@@ -42,7 +42,7 @@ def fit_on_mesh(problem: Problem, progress: Reporter) -> Estimate:
 
 def first_look(problem: Problem) -> Choice:
     """What the readings show of A around the first guess: on rough meshes, without grains or a boundary layer."""
-    layout = ParameterLayout(problem, _coefficient_grid(problem, 400), first_guess(problem))
+    layout = ParameterLayout(problem, coefficient_grid(problem, 400), first_guess(problem))
     linear = _linearized(MeshModel(layout, fitting_mesh(problem, CELLS), rough=True), layout.start)
     return weigh(linear, Prior(layout), Memory.first(layout), layer=False)
 
@@ -101,7 +101,7 @@ def _layered(smooth: Estimate, progress: Reporter) -> Iterator[Estimate]:
         at, choice = estimate.parameters, estimate.choice
 
 
-def _coefficient_grid(problem: Problem, unknowns: int = 1100) -> Grid:
+def coefficient_grid(problem: Problem, unknowns: int = 1100) -> Grid:
     """About so many unknowns at most, so that the evidence stays cheap."""
     varying, size = problem.structure.varying, problem.structure.size
     axes = focused_axes(problem, min(48, round((unknowns / size) ** (1 / max(len(varying), 1))) - 1))

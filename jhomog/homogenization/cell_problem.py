@@ -9,8 +9,8 @@ from scipy import fft
 
 from jhomog.errors import InputError, JhomogWarning, whole_number
 from jhomog.fem.linear import conjugate_gradients
-from jhomog.numerics.arrays import in_blocks, real_array, tensor_points
-from jhomog.problem.medium import positive_definite, tensor_values
+from jhomog.numerics.arrays import Array, in_blocks, is_traced, namespace, real_array, tensor_points
+from jhomog.problem.medium import gives_tracers, positive_definite, tensor_values
 from jhomog.runtime.memory import require_memory
 
 _RESOLUTION = {1: 1024, 2: 128, 3: 32}
@@ -34,6 +34,8 @@ def cell_tensor(
     Args:
         medium: A as a callable of the cell's coordinates, with period 1: `lambda y1, y2: ...`. It may give a number,
             a diagonal or a matrix. With `at`, the slow coordinates come first: `lambda x1, x2, y1, y2: ...`.
+            If it closes over values that JAX is tracing, the tensor can be differentiated by them, and the resolution
+            is not checked.
         dimension: Of the cell: 1, 2 or 3.
         at: Slow points (n, k), or (n,), for a locally periodic medium. The result is then (n, d, d), not (d, d).
         stretch: A factor on each derivative of the cell problem, for cells that are not square (lambda-scale
@@ -55,7 +57,10 @@ def cell_tensor(
     )
     slow = np.zeros((1, 0)) if at is None else np.atleast_1d(real_array("at", at))
     slow = slow.reshape(len(slow), -1)
-    tensors, coarse = (_at_points(medium, slow, stretch, dimension, each) for each in (count, max(count // 2, 1)))
+    tensors = _at_points(medium, slow, stretch, dimension, count)
+    if is_traced(tensors):
+        return tensors[0] if at is None else tensors
+    coarse = _at_points(medium, slow, stretch, dimension, max(count // 2, 1))
     sizes = np.sqrt(np.diagonal(tensors, axis1=1, axis2=2))
     if (change := np.abs((tensors - coarse) / sizes[:, :, None] / sizes[:, None, :]).max()) > _WORTH_A_WARNING:
         message = (
@@ -70,9 +75,11 @@ def _at_points(medium: Callable[..., Any], slow: np.ndarray, stretch: Any, dimen
     """The tensor at each slow point, from `count` points along each axis of its cell."""
     cell = tensor_points([(np.arange(count) + 0.5) / count] * dimension)
 
-    def batch(points: np.ndarray) -> np.ndarray:
+    traced = gives_tracers(medium, np.hstack([np.repeat(slow[:1], 2, axis=0), cell[[0, -1]]]))
+
+    def batch(points: np.ndarray) -> Array:
         rows = np.hstack([np.repeat(points, len(cell), axis=0), np.tile(cell, (len(points), 1))])
-        values = positive_definite(tensor_values(medium, rows, dimension), lambda row: str(rows[row].tolist()))
+        values = tensor_values(medium, rows, dimension, traced)
         given = [
             stretch(*point) if callable(stretch) else [1] * dimension if stretch is None else stretch
             for point in points
@@ -80,13 +87,36 @@ def _at_points(medium: Callable[..., Any], slow: np.ndarray, stretch: Any, dimen
         factors = real_array("the stretch", given).reshape(len(points), -1)
         if factors.shape[1] != dimension or not np.all(np.isfinite(factors) & (factors != 0)):
             raise InputError(f"the stretch must be {dimension} finite number(s) other than 0.")
-        return _tensors(values.reshape(len(points), *[count] * dimension, *values.shape[1:]), factors)
+
+        def solved(values: np.ndarray, with_slopes: bool) -> list[np.ndarray]:
+            values = positive_definite(values, lambda row: str(rows[row].tolist()))
+            on_grid = values.reshape(len(points), *[count] * dimension, *values.shape[1:])
+            return _tensors(on_grid, factors)[: 1 + with_slopes]
+
+        if not traced:
+            return solved(values, False)[0]
+        from jhomog.runtime.callbacks import least_energy_call
+
+        shapes = [(len(points), dimension, dimension), (dimension, dimension, len(points), len(cell))]
+        return least_energy_call(solved, shapes, _energies, values)
 
     return in_blocks(batch, slow, max(1, 200_000 // len(cell)))
 
 
-def _tensors(values: np.ndarray, stretch: np.ndarray) -> np.ndarray:
-    """For A (batch, *grid) with up to two more axes, and stretch (batch, d). The batch is solved as one system."""
+def _energies(slopes: Array, coefficient: Array) -> Array:
+    """The mean of slope_i . A slope_j, for slopes (i, axis, batch, point) and A (batch * point, ...)."""
+    xp, (d, _, batch, count) = namespace(slopes, coefficient), slopes.shape
+    if coefficient.ndim == 3:
+        return xp.einsum("iabp,bpac,jcbp->bij", slopes, coefficient.reshape(batch, count, d, d), slopes) / count
+    diagonals = xp.broadcast_to(coefficient.reshape(batch, count, -1), (batch, count, d))
+    return xp.einsum("iabp,bpa,jabp->bij", slopes, diagonals, slopes) / count
+
+
+def _tensors(values: np.ndarray, stretch: np.ndarray) -> list[np.ndarray]:
+    """The tensors, and the slopes e_i + grad chi_i, for A (batch, *grid, ...) and stretch (batch, d).
+
+    The batch is solved as one system.
+    """
     batch, d = stretch.shape
     count, grid_axes = values.shape[1], tuple(range(-d, 0))
     shape = values.shape[: d + 1]
@@ -126,5 +156,5 @@ def _tensors(values: np.ndarray, stretch: np.ndarray) -> np.ndarray:
             )
             slope = slope + gradient(corrector)
         slopes.append(slope)
-    flat, fluxes = (np.stack(each).reshape(d, d, batch, -1) for each in (slopes, list(map(flux, slopes))))
-    return scales[:, None, None] * np.einsum("iabp,jabp->bij", flat, fluxes) / flat.shape[-1]
+    flat = np.stack(slopes).reshape(d, d, batch, -1)
+    return [scales[:, None, None] * _energies(flat, values.reshape(-1, *values.shape[d + 1 :])), flat]

@@ -6,14 +6,14 @@ way out.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
 from jhomog.homogenization.multigrid import Links, Multigrid, Sites
-from jhomog.homogenization.network import TOLERANCE, Network, spanning_forest
+from jhomog.homogenization.network import TOLERANCE, Network, least_drops, spanning_forest
 
 _SLAB_CELLS = 2**18
 
@@ -27,18 +27,50 @@ class Lattice:
     driven: list[int]
     periodic: bool
 
-    def network(self) -> Network:
+    def least_energy(self, most_direct: int | None, slopes: np.ndarray | None = None) -> np.ndarray:
+        """The sums over the links of conductance times drop times drop, for each pair of drives.
+
+        Args:
+            most_direct: As in `least_drops`. None chooses the solver that needs little memory, which is for a moderate
+                contrast and the same zeros along all axes.
+            slopes: An array (drive, drive, cell), to which the derivatives by each cell's log A are added.
+        """
+        parts: Iterable[tuple[np.ndarray, np.ndarray]] = self._lean_drops()
+        if most_direct is not None:
+            network = self._network()
+            parts = [(network.conductance, least_drops(network, most_direct))]
+        total, owners = np.zeros((len(self.driven),) * 2), self._owners(joined=most_direct is not None)
+        for conductance, drops in parts:
+            total += (drops * conductance) @ drops.T
+            for cells, shares in next(owners) if slopes is not None else ():
+                assert slopes is not None
+                for i, j in np.ndindex(total.shape):
+                    np.add.at(slopes[i, j], cells, shares * conductance * drops[i] * drops[j])
+        return (total + total.T) / 2
+
+    def _owners(self, joined: bool) -> Iterator[list[tuple[np.ndarray, np.ndarray]]]:
+        """For each part of the links: the cells at their two ends, each with its share of the link's resistance."""
+        values = self.along[0].ravel()
+        cells = np.arange(1, values.size + 1, dtype=np.int32).reshape(self.along[0].shape)
+        crossing = self._crossing(cells)[0]
+        for first, second, _ in (
+            [self._all(cells, crossing)] if joined else itertools.chain(self._inner(cells), [crossing])
+        ):
+            shares = np.where(second > 0, 1 / (1 + values[first - 1] / np.where(second > 0, values[second - 1], 1)), 1)
+            yield [(first - 1, shares), (second - 1, 1 - shares)]
+
+    def _network(self) -> Network:
         conducts = self._at_nodes(np.logical_or.reduce([each > 0 for each in self.along]))
         nodes = np.cumsum(conducts, dtype=np.int32).reshape(conducts.shape)
         crossing, jumps = self._crossing(nodes)
         links = self._all(nodes, crossing)
         return Network(int(nodes.max()) + 1, *links, np.pad(jumps, [(len(links.first) - len(jumps), 0), (0, 0)]))
 
-    def least_energy(self) -> np.ndarray:
-        """As `network.least_energy` in little memory, for a moderate contrast and the same zeros along all axes."""
+    def _lean_drops(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The conductances and the drops of each slab of inner links, and then of the crossing ones."""
         nodes, jumps = self._flowing()
         if not jumps.any():
-            return np.zeros((len(self.driven),) * 2)
+            return
         places, crossing = np.append(0, np.flatnonzero(nodes)).astype(np.int32), self._crossing(nodes)[0]
         count, strengths = len(places), np.array([each.mean() for each in self.along]) / self.units
         solver = Multigrid(
@@ -56,12 +88,11 @@ class Lattice:
         ]
         del solver
 
-        def energy(links: Links, jumps: np.ndarray | float = 0.0) -> np.ndarray:
-            drops = np.stack([each.take(links.second) - each.take(links.first) for each in potentials]) + jumps
-            return (drops * links.conductance) @ drops.T
+        def drops(links: Links) -> np.ndarray:
+            return np.stack([each.take(links.second) - each.take(links.first) for each in potentials])
 
-        total = sum(map(energy, self._inner(nodes)), energy(crossing, jumps.T))
-        return (total + total.T) / 2
+        yield from ((links.conductance, drops(links)) for links in self._inner(nodes))
+        yield crossing.conductance, drops(crossing) + jumps.T
 
     def _at_nodes(self, values: np.ndarray) -> np.ndarray:
         """For each node, the largest of these values among the cells that it touches."""

@@ -36,14 +36,14 @@ class Network(NamedTuple):
     jumps: np.ndarray
 
 
-def least_energy(network: Network, most_direct: int) -> np.ndarray:
-    """The sums over the links of conductance times drop times drop, for each pair of drives.
+def least_drops(network: Network, most_direct: int) -> np.ndarray:
+    """The drop (drive, link) along each link, at the potentials that give the least energy.
 
     A band with more unknowns than `most_direct` is solved by multigrid.
     """
-    conductance, drives = network.conductance, network.jumps.shape[1]
+    conductance = network.conductance
     if not network.jumps.any():
-        return np.zeros((drives, drives))
+        return np.zeros(network.jumps.shape[::-1])
     bases, jumps = _unknowns(network)
     incidence = _differences(network) @ sparse.hstack(bases, format="csr")
     drops = np.array(jumps.T, dtype=float, order="C")
@@ -52,8 +52,7 @@ def least_energy(network: Network, most_direct: int) -> np.ndarray:
         precondition = _by_bands(matrix, [basis.shape[1] for basis in bases], most_direct)
         for drop in drops:
             _relax(drop, conductance, incidence, matrix, precondition)
-    energy = (drops * conductance) @ drops.T
-    return (energy + energy.T) / 2
+    return drops
 
 
 def _relax(

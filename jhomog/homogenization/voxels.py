@@ -1,8 +1,9 @@
 """The effective tensor of an image or a reservoir grid, between a lower and an upper bound of the exact one."""
 
 import functools
+import sys
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,19 +14,11 @@ from jhomog.geometry.box import AXES
 from jhomog.homogenization.cells import Cells
 from jhomog.homogenization.corners import CornerLattice
 from jhomog.homogenization.lattice import Lattice
-from jhomog.homogenization.network import least_energy
+from jhomog.homogenization.limits import CELL_BYTES, check_cells, limit, require_memory_for, traced_limit
 from jhomog.homogenization.phases import Assignment, assign_phases
-from jhomog.numerics.arrays import real_array
+from jhomog.numerics.arrays import Array, is_traced, namespace, real_array
 from jhomog.runtime.memory import require_memory
 
-_CELL_BYTES = 24
-_LEAN_BYTES = 100
-_NETWORK_BYTES = {1: 600, 2: 600, 3: 950}
-"""The peak memory for each cell, and for each that conducts by the solver and the axes, as measured on random media."""
-_MODERATE_CONTRAST = 1e7
-"""Of the links. Beyond it rounding would hide the weak ones, and the network's bands are needed."""
-_MOST_DIRECT = {1: 10**9, 2: 300_000, 3: 10_000}
-"""Unknowns up to which a factorization is faster than multigrid, by the number of axes."""
 _WIDEST_BOUNDS = 1.2
 """An upper bound of more than so many times the lower one raises `under_resolved`."""
 
@@ -67,7 +60,8 @@ def homogenize(
 
     Args:
         cells: The conductivity of each cell, where 0 insulates. With `phases`, labels or grey values. Or what
-            `read_cells` returns.
+            `read_cells` returns. JAX may be tracing the conductivities. The tensor can then be differentiated by them,
+            and there is no `upper`.
         spacing: The cells' size along each axis. The default is what their file states, or else cubic cells.
         bc: "periodic" gives the full tensor. "permeameter" puts a drop in u across one axis with the other faces
             sealed, and gives the diagonal.
@@ -87,9 +81,15 @@ def homogenize(
     1.5
     """
     one_of("boundary condition", bc, ("periodic", "permeameter"))
-    if not isinstance(cells, Cells):
+    if traced := is_traced(cells):
+        if phases:
+            raise InputError("JAX is tracing the cells, so they must be conductivities. Drop the phases.")
+        cells = Cells(sys.modules["jax"].numpy.asarray(cells) * 1.0)
+    elif not isinstance(cells, Cells):
         cells = Cells(cells if isinstance(cells, np.ndarray) else real_array("the cells", cells))
-    values, shares, notes = _conductivities(cells, phases)
+    if not 1 <= len(cells.shape) <= 3 or not cells.values.size:
+        raise InputError(f"the array has shape {cells.shape}. Give cells along one, two or three axes.")
+    values, shares, notes = Assignment(cells.values, {}) if traced else _conductivities(cells, phases)
     d = len(cells.shape)
     steps, origin = _spacing(cells, spacing)
     driven = sorted({AXES.index(one_of("axis", name, AXES[:d])) for name in axes or AXES[:d]})
@@ -98,23 +98,26 @@ def homogenize(
     if any(size % count for size, count in zip(cells.shape, counts, strict=True)):
         notes = (*notes, "the blocks do not divide the cells evenly, so their sizes differ by one cell")
 
-    both = np.full((1 + bool(bounds), *counts, d, d), np.nan)
-    for index in np.ndindex(*counts):
-        block = tuple(slice(k * n // m, (k + 1) * n // m) for k, n, m in zip(index, cells.shape, counts, strict=True))
-        own = [_refined(each[block], refine) for each in along]
-        for tensors, scheme in zip(both, (Lattice, CornerLattice), strict=False):
-            solved, tensor = functools.partial(_tensor, scheme, own, steps), tensors[index]
-            if bc == "periodic":
-                tensor[np.ix_(driven, driven)] = solved(driven, periodic=True)
-            else:
-                tensor[np.ix_(driven, driven)] = np.diag([solved([axis], periodic=False).item() for axis in driven])
-    both = both.reshape(-1, d, d) if blocks is None else both
-    if bounds and (doubt := _wide_bounds(both[0], both[1], refine)):
-        warnings.warn(JhomogWarning("under_resolved", doubt), stacklevel=2)
-    reuss = min(float(each.min() / np.mean(each.min() / each)) if each.all() else 0.0 for each in along)
-    voigt = max(float(each.mean()) for each in along)
+    def limits(solve: Callable[..., Array]) -> Array:
+        found = []
+        for index in np.ndindex(*counts):
+            ends = zip(index, cells.shape, counts, strict=True)
+            block = tuple(slice(k * n // m, (k + 1) * n // m) for k, n, m in ends)
+            found.append(solve([_refined(each[block], refine) for each in along], steps, driven, bc == "periodic"))
+        return namespace(*found).stack(found).reshape(*(() if blocks is None else counts), d, d)
+
+    tensor, upper = limits(traced_limit if traced else functools.partial(limit, Lattice)), None
+    if bounds and not traced:
+        upper = limits(functools.partial(limit, CornerLattice))
+        if doubt := _wide_bounds(tensor, upper, refine):
+            warnings.warn(JhomogWarning("under_resolved", doubt), stacklevel=2)
+    if traced:
+        reuss, voigt = 1 / (1 / values).mean(), values.mean()
+    else:
+        reuss = min(float(each.min() / np.mean(each.min() / each)) if each.all() else 0.0 for each in along)
+        voigt = max(float(each.mean()) for each in along)
     notes = (*cells.notes, *origin, *notes)
-    return Homogenized(both[0], reuss, voigt, tuple(steps.tolist()), shares, notes, both[1] if bounds else None)
+    return Homogenized(tensor, reuss, voigt, tuple(steps.tolist()), shares, notes, upper)
 
 
 def _block_counts(blocks: Any, shape: tuple[int, ...]) -> list[int]:
@@ -129,10 +132,10 @@ def _block_counts(blocks: Any, shape: tuple[int, ...]) -> list[int]:
 
 def _refined(values: np.ndarray, times: int) -> np.ndarray:
     require_memory(
-        _CELL_BYTES * values.size * times**values.ndim, f"{values.size:,} cells with refine = {times}", "Lower it."
+        CELL_BYTES * values.size * times**values.ndim, f"{values.size:,} cells with refine = {times}", "Lower it."
     )
     for axis in range(values.ndim if times > 1 else 0):
-        values = np.repeat(values, times, axis)
+        values = namespace(values).repeat(values, times, axis)
     return values
 
 
@@ -152,30 +155,14 @@ def _wide_bounds(lower: np.ndarray, upper: np.ndarray, refine: int) -> str:
 
 
 def _conductivities(cells: Cells, phases: Mapping[Any, float] | None) -> Assignment:
-    shape = cells.shape
-    if not 1 <= len(shape) <= 3 or not cells.values.size:
-        raise InputError(f"the array has shape {shape}. Give cells along one, two or three axes.")
-    _require_memory(shape, _CELL_BYTES * cells.values.size)
+    require_memory_for(cells.shape, CELL_BYTES * cells.values.size)
     if phases:
         found = assign_phases(cells, phases)
     else:
         notes = ("without phases, the grey values themselves are the conductivities",) if cells.is_grey else ()
         found = Assignment(real_array("the cells", cells.numbers()), {}, notes)
-    values = found.conductivities
-    bad = ~(np.isfinite(values) & (values >= 0))
-    if bad.any():
-        index = tuple(map(int, np.unravel_index(np.argmax(bad), values.shape)))
-        fault = "negative" if values[index] < 0 else "not finite"
-        raise InputError(f"cell {index} is {fault} ({values[index]:g}). A conductivity must be finite, and 0 or more.")
+    check_cells(found.conductivities)
     return found
-
-
-def _require_memory(shape: tuple[int, ...], needed: float) -> None:
-    require_memory(needed, f"an array of shape {shape}", "Crop it or coarsen it.")
-
-
-def _extended(shape: tuple[int, ...]) -> int:
-    return max(1, sum(count > 1 for count in shape))
 
 
 def _spacing(cells: Cells, given: Sequence[float] | None) -> tuple[np.ndarray, list[str]]:
@@ -192,26 +179,3 @@ def _spacing(cells: Cells, given: Sequence[float] | None) -> tuple[np.ndarray, l
         return steps, []
     size = " x ".join(f"{step:g}" for step in stated)
     return steps, [f"the file's cells are {size}" + ("" if given is None else ", but the given spacing is used")]
-
-
-def _tensor(
-    scheme: type[Lattice], along: list[np.ndarray], steps: np.ndarray, driven: list[int], periodic: bool
-) -> np.ndarray:
-    """`along` has the conductivities along each axis, or one array for all."""
-    shape, steps = along[0].shape, steps / steps.min()
-    if not any(each.any() for each in along):
-        return np.zeros((len(driven),) * 2)
-    least = min(np.min(each, where=each > 0, initial=np.inf) for each in along)
-    most, conducting = max(each.max() for each in along), int(max(map(np.count_nonzero, along)))
-    unit = np.sqrt(least) * np.sqrt(most)  # So that neither end overflows.
-    if not periodic and shape[driven[0]] == 1:  # No corner lies between inlet and outlet, and the cells are exact.
-        scheme = Lattice
-    lattice, d = scheme(along, unit * steps**2, driven, periodic), _extended(shape)
-    moderate = most / _MODERATE_CONTRAST * steps.max() ** 2 <= least
-    lean = conducting > _MOST_DIRECT[d] and moderate and all(np.array_equal(a > 0, along[0] > 0) for a in along[1:])
-    _require_memory(shape, _CELL_BYTES * along[0].size + (_LEAN_BYTES if lean else _NETWORK_BYTES[d]) * conducting)
-    energy = lattice.least_energy() if lean else least_energy(lattice.network(), _MOST_DIRECT[d])
-    lengths = (shape * steps)[driven]
-    roots = np.sqrt(np.abs(np.diag(energy)))
-    energy[np.abs(energy) < 1e-16 * np.outer(roots, roots)] = 0.0  # Rounding alone.
-    return energy / along[0].size * np.outer(lengths, lengths) * unit

@@ -180,6 +180,13 @@ class Prior:
             return self._fixed_effects.T
         return self.root(self.process_at({})._replace(spread=self.stated.spread or defaults.FIRST_SPREAD))
 
+    @property
+    def typical_root(self) -> np.ndarray:
+        """A root of the covariance with what the user has stated, and with every other size at its median."""
+        if self.stated.covariance is not None:
+            return self._fixed_effects.T
+        return self.root(self.process_at({name: each.median for name, each in self._priors(smooth=False).items()}))
+
     def root(self, process: Process) -> np.ndarray:
         """A root (parameter, mode) of the covariance under a given process, less the modes lost in rounding."""
         if not self.varies:

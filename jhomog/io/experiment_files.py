@@ -60,9 +60,12 @@ class ExperimentFiles:
     `tables` has the tables of readings by their files' names. Without `readings`, only a log's times are kept.
     """
 
-    def __init__(self, entry: Entry, files: NamedFiles, domain: Box, has_time: bool, readings: bool) -> None:
+    def __init__(self, entry: Entry, files: NamedFiles, domain: Box, has_time: bool, readings: bool | None) -> None:
         self._entry, self._files, self._domain, self._has_time = entry, files, domain, has_time
-        self._readings, names = readings or is_first_row(entry.initial), self._data()
+        names = self._data()
+        if readings is None:
+            readings = bool(names) and all(files.path(name).is_file() for name, _ in names)
+        self._readings = readings or is_first_row(entry.initial)
         if self._readings and not names:
             raise InputError('the key `data` is missing. Name the table of readings, as in data = "readings.csv".')
         with located("columns"):

@@ -41,10 +41,11 @@ class _File(Section):
     experiment: list[Entry] = pydantic.Field(min_length=1)
 
 
-def read_problem(path: str | os.PathLike[str], *, readings: bool = True) -> Problem:
+def read_problem(path: str | os.PathLike[str], *, readings: bool | None = True) -> Problem:
     """The problem that a file states.
 
     With `readings=False`, as suits a forward solve, its tables need not exist, and only a log's times are taken.
+    With None, as suits a design, each experiment has its readings if its tables exist.
     """
     path = Path(path)
     with located(path):
@@ -68,7 +69,7 @@ def read_problem(path: str | os.PathLike[str], *, readings: bool = True) -> Prob
         form = stated.coefficient.model_dump()
         form["zones"] = form["zones"] and files.inline(form["zones"], "polygon")
         with located("known"):
-            form["known"] = files.known(form["known"], domain) if form["known"] and readings else None
+            form["known"] = files.known(form["known"], domain) if form["known"] and readings is not False else None
         unit = one_unit("coordinates", files.length_units)
         notes += merged_notes("files", list(files.notes.items()))
         return Problem(domain, experiments, **form, parameters=stated.parameters, unit=unit, notes=notes)

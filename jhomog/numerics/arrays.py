@@ -66,7 +66,8 @@ def in_blocks(function: Callable[[Array], Array], points: Array, size: int = 20_
     """`function` over the rows of `points`, a block at a time, to bound the memory in between."""
     if namespace(points) is not np or len(points) <= size:
         return function(points)
-    return np.concatenate([function(points[start : start + size]) for start in range(0, len(points), size)])
+    parts = [function(points[start : start + size]) for start in range(0, len(points), size)]
+    return namespace(*parts).concatenate(parts)
 
 
 def rms(values: Array) -> float:

@@ -41,7 +41,7 @@ class Interpolation(abc.ABC):
 
     def interpolate(self, values: np.ndarray, points: Array) -> Array:
         """Nodal `values` (size, ...) at `points` (n, d)."""
-        xp = namespace(points)
+        xp = namespace(points, values)
 
         def block(part: Array) -> Array:
             index, weight = self.stencil(part)

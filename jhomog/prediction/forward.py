@@ -127,7 +127,8 @@ def solve(
         problem: The domain, with the experiment's source, boundary and wells.
         coefficient: A Fit; a number; a formula; a callable of the coordinates that gives a number, a diagonal or a
             matrix; or an array of cell values over the box, with axis 0 along x and then (d,) or (d, d) for a tensor.
-            It may be left out if every zone has a value.
+            It may be left out if every zone has a value. JAX may be tracing the numbers, or those that a callable
+            closes over. A steady solution can then be differentiated by them, and its mesh is not checked.
         experiment: Which experiment, from 0.
         resolution: The cells along each axis, of a uniform mesh, or about so many across a shape. The default mesh
             follows the cells of an array, and is refined until halving its cells changes u by less than 0.3%.
@@ -182,6 +183,14 @@ def solve_for(
         )
 
     cells = None if resolution is None else _cells(resolution, domain.dimension)
+    if medium.traced:
+        if solver == "matrix_free":
+            raise InputError("JAX is tracing the coefficient, which the matrix-free solver does not allow.")
+        from jhomog.fem.traced import solve_traced
+
+        mesh = assembled.Forward(single, medium, Reporter()).fixed_mesh(cells, degree)
+        nodal, flows = solve_traced(single, mesh, medium(mesh.points))
+        return Solution(domain, NodalField(mesh.grid, nodal), flows, None)
     large = cells is not None and domain.dimension > 1 and math.prod(cells) >= _MATRIX_FREE_FROM and not medium.cells
     plain = is_plain(single) and not (setup.exchanges or setup.is_transient)
     if solver == "matrix_free" and not plain:

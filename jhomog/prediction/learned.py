@@ -158,6 +158,13 @@ def _solved(layout: ParameterLayout, parameters: np.ndarray, fineness: Fineness)
     return MeshModel(layout, mesh).solve(parameters)
 
 
+def _shared_cells(problem: Problem) -> Elements:
+    """A mesh of cells for the grains that suits all the experiments."""
+    k, clearances = problem.domain.dimension - 1, np.concatenate(list(map(well_clearance, problem.setups)))
+    plain = Mesh(problem.domain.axes(grains.CELLS.bricks[k] + 1), grains.CELLS.degree)
+    return shaped_mesh(problem, plain, grains.CELLS.simplices[k - 1], clearances)
+
+
 def _resolved(state: MeshState) -> MeshState:
     """The state on a mesh that is refined until u is good enough for a band, as far as that stays cheap."""
     model, (setup,) = state.model, state.model.layout.problem.setups
@@ -198,6 +205,22 @@ class PredictedSpread:
         """For these it is the row of a root, so that faces can be added up."""
         state, root = self._linear
         return state.flow_response(0, root)
+
+    def at_sensors(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """How steady readings at these points would respond to each source of uncertainty.
+
+        It returns their rows over the fit's root, over unit shifts of the boundary layer and over the grains, and the
+        variance that the corrector gives each. The grains' cells are the same in every experiment.
+        """
+        (state, root), problem = self._linear, self._arguments[1]
+        layout = state.model.layout
+        directions = np.hstack([root, np.eye(layout.size)[:, layout.in_layer]])
+        rows = state.model.mesh.grid.matrix(points) @ state.response(0, directions)
+        of_grains, ripple = np.zeros((len(points), 0)), np.zeros(len(points))
+        if any(self._grains):
+            cells = MeshModel(layout, _shared_cells(problem)).solve(state.parameters)
+            of_grains, ripple = grains.at_points(cells, *self._grains, points)
+        return rows[:, : root.shape[1]], rows[:, root.shape[1] :], of_grains, ripple
 
     @functools.cached_property
     def specimen(self) -> NodalField:

@@ -60,6 +60,14 @@ class CoefficientForm:
         """The components of exp(log_value) times the identity."""
         return np.where(np.arange(self.size) < self.diagonals, log_value, 0.0)
 
+    def components_of(self, tensors: np.ndarray) -> np.ndarray:
+        """The components (n, size) of tensors (n, d, d). What this form of A cannot express is left out."""
+        logarithms = np.log(np.diagonal(tensors, axis1=1, axis2=2))
+        if self.kind == "scalar":
+            return logarithms.mean(axis=1, keepdims=True)
+        lower = np.linalg.cholesky(tensors)
+        return np.column_stack([logarithms, *(lower[:, j, i] / lower[:, j, j] for i, j in self.pairs)])
+
     def entries(self, components: Array) -> Array:
         """The entries (..., size) that `names` lists, from components (..., size)."""
         xp = namespace(components)

@@ -1,5 +1,7 @@
 """A known coefficient, as the forward solvers take it: a number, a formula, a callable or an array of cells."""
 
+import contextlib
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +10,7 @@ import numpy as np
 
 from jhomog.errors import InputError
 from jhomog.geometry.box import Box, describe
-from jhomog.numerics.arrays import in_blocks, real_array
+from jhomog.numerics.arrays import Array, in_blocks, is_traced, namespace, real_array
 from jhomog.problem.coefficient import CoefficientForm
 from jhomog.problem.functions import PythonFunction, as_function
 from jhomog.problem.zones import Region, Zones
@@ -24,16 +26,22 @@ class Medium:
     """Whether A is known to hide nothing between the points of a mesh."""
     regions: tuple[Region, ...] = ()
     """At whose edges A may jump."""
+    traced: bool = False
+    """Whether JAX is tracing the values, so that they cannot be looked at."""
 
     @classmethod
     def of(cls, given: Any, domain: Box) -> "Medium":
         d = domain.dimension
-        if isinstance(given, str) or (not callable(given) and real_array("the coefficient", given).ndim == 0):
+        if callable(given):
+            traced = gives_tracers(given, domain.midpoints(2))
+            return cls(lambda points: tensor_values(given, points, d, traced), traced=traced)
+        if traced := is_traced(given):
+            values = sys.modules["jax"].numpy.asarray(given) * 1.0
+            if not values.ndim:
+                return cls(lambda points: values * np.ones(len(points), values.dtype), traced=True)
+        elif isinstance(given, str) or not (values := real_array("the coefficient", given)).ndim:
             function = as_function(given, domain.names)
             return cls(function, smooth=function.is_constant, regions=() if function.is_constant else (function,))
-        if callable(given):
-            return cls(lambda points: tensor_values(given, points, d))
-        values = real_array("the coefficient", given)
         if values.ndim < d or values.shape[d:] not in ((), (d,), (d, d)) or not values.size:
             raise InputError(
                 f"the array has shape {values.shape}, but the domain is {d}D. Give one axis for each coordinate, "
@@ -45,7 +53,7 @@ class Medium:
             index = np.clip(((points - domain.lower) / domain.widths * cells).astype(int), 0, cells - 1)
             return values[tuple(index.T)]
 
-        return cls(lookup, values.shape[:d])
+        return cls(lookup, values.shape[:d], traced=traced)
 
     @classmethod
     def of_field(cls, structure: CoefficientForm, components: Callable[[np.ndarray], np.ndarray]) -> "Medium":
@@ -58,7 +66,15 @@ class Medium:
         return cls(function, smooth=True, regions=grid.regions if isinstance(grid, Zones) else ())
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        return positive_definite(self.function(points), lambda row: describe(points[row]))
+        values = self.function(points)
+        return values if self.traced else positive_definite(values, lambda row: describe(points[row]))
+
+
+def gives_tracers(function: Callable[..., Any], arguments: np.ndarray) -> bool:
+    """Whether a callable closes over values that JAX is tracing. One that fails on arrays is left to the host."""
+    with contextlib.suppress(TypeError, ValueError), np.errstate(all="ignore"):
+        return "jax" in sys.modules and is_traced(function(*arguments.T))
+    return False
 
 
 def as_tensors(values: np.ndarray, dimension: int) -> np.ndarray:
@@ -66,24 +82,30 @@ def as_tensors(values: np.ndarray, dimension: int) -> np.ndarray:
     return values if values.ndim == 3 else values.reshape(len(values), -1, 1) * np.eye(dimension)[None]
 
 
-def tensor_values(function: Callable[..., Any], arguments: np.ndarray, dimension: int) -> np.ndarray:
+def tensor_values(function: Callable[..., Any], arguments: np.ndarray, dimension: int, traced: bool = False) -> Array:
     """A callable's values for rows of arguments. It may give a number, a diagonal or a matrix, also as nested lists."""
     count, d = len(arguments), dimension
 
     def stacked(value: Any) -> Any:
         if not isinstance(value, list | tuple):
             return value
-        parts = [np.asarray(stacked(part)) for part in value]
-        return np.stack([np.broadcast_to(p, count) if p.ndim == 0 else p for p in parts], axis=1)
+        parts = [stacked(part) for part in value]
+        xp = namespace(*parts)
+        return xp.stack(
+            [xp.broadcast_to(p, (count,)) if xp.ndim(p) == 0 else p for p in map(xp.asarray, parts)], axis=1
+        )
 
-    values = PythonFunction(lambda *x: stacked(function(*x)) if np.ndim(x[0]) else function(*x)).raw(arguments)
+    if traced:
+        values = stacked(function(*arguments.T)) * 1.0
+    else:
+        values = PythonFunction(lambda *x: stacked(function(*x)) if np.ndim(x[0]) else function(*x)).raw(arguments)
     if values.shape == (count, 1):
         return values[:, 0]
     for shape in ((), (d,), (d, d)):
         if values.shape in (shape, (count, *shape)):
-            return np.broadcast_to(values, (count, *shape))
+            return namespace(values).broadcast_to(values, (count, *shape))
         if values.shape == (*shape, count):
-            return np.moveaxis(values, -1, 0)
+            return namespace(values).moveaxis(values, -1, 0)
     raise InputError(
         f"the coefficient has shape {values.shape} at {count} points. Give (n,), (n, {d}) or (n, {d}, {d})."
     )
