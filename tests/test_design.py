@@ -31,7 +31,7 @@ def test_the_choice_against_dense_algebra_before_and_after_a_fit(seed):
     target, is_old = random.normal(size=(6, 4)), np.arange(11) < 3
     chosen, deviations = best_readings(target, readings.part(is_old), False, readings.part(~is_old), 3)
     taken = [3 + each for each in chosen]
-    assert deviations == pytest.approx([dense_deviation(target, readings, old + taken[:k])[0] for k in (1, 2, 3)])
+    assert deviations == pytest.approx([dense_deviation(target, readings, old + taken[:k])[0] for k in range(4)])
     best = min(dense_deviation(target, readings, old + list(c))[0] for c in itertools.combinations(range(3, 11), 3))
     assert deviations[-1] < 1.03 * best
 
@@ -100,6 +100,12 @@ def test_a_second_experiment_fills_the_flat_spot(rod_fit):
         (rod(stated=1e-3), {"candidates": [0.5]}, "only 1 candidates"),
         (rod(stated=1e-3), {"candidates": [0.5, 2]}, "outside"),
         (rod(stated=1e-3), {"target": "x_mn"}, "Did you mean 'x_min'"),
+        (rod(stated=1e-3, boundary="unknown"), {}, "one of the .parameters."),
+        (
+            Problem([(0, 1)] * 2, Experiment(wells=[{"at": [0.5, 0.5], "rate": 1}])),
+            {"candidates": [[0.5, 0.5]]},
+            "in a well",
+        ),
         (rod(stated=1e-3), {"experiment": 1}, "no experiment 1"),
         (Problem((0, 1), Experiment(source=1, times=[1]), storage=1), {}, "steady"),
     ],
@@ -107,6 +113,18 @@ def test_a_second_experiment_fills_the_flat_spot(rod_fit):
 def test_refusals(problem, options, words):
     with pytest.raises(InputError, match=words):
         jhomog.design(problem, 1.0, add=2, **options)
+
+
+def test_a_design_that_means_nothing_warns():
+    with pytest.warns(jhomog.JhomogWarning, match="not_identifiable: No candidate"):
+        jhomog.design(Problem((0, 1), Experiment(boundary="x", noise=0.01), varies_with=[]), 1.0, add=2)
+    with pytest.warns(jhomog.JhomogWarning, match="under_resolved: The guess has finer features"):
+        jhomog.design(rod(stated=1e-3), np.tile([1.0, 100.0], 48), add=2)
+
+
+def test_better_sensors_than_the_fits_narrow_the_band_more(rod_fit):
+    same, better = (jhomog.design(rod(stated=noise), rod_fit.coefficient, add=5)["band"][-1] for noise in (None, 1e-5))
+    assert better < same / 2
 
 
 def test_the_command_counts_the_sensors_that_are_there(command, rod_file):

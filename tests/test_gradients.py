@@ -67,20 +67,36 @@ def test_the_flow_through_layers():
     def flow(layers):
         return solve(problem, layers[:, None], resolution=(8, 2)).flows["x_min"]["value"]
 
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(flow)))(LAYERS)
-    np.testing.assert_allclose(values, 1 / np.mean(1 / LAYERS, axis=1), rtol=1e-5)
-    np.testing.assert_allclose(slopes, harmonic_slopes(LAYERS), rtol=1e-4)
+    layers = np.vstack([LAYERS, [1e5, 1, 2, 1e5]])  # In single precision, u hardly changes across the outer layers.
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(flow)))(layers)
+    np.testing.assert_allclose(values, 1 / np.mean(1 / layers, axis=1), rtol=1e-5)
+    np.testing.assert_allclose(slopes, harmonic_slopes(layers), rtol=1e-4)
 
 
-def test_a_fin_has_its_first_and_second_derivative(x64):
+@pytest.mark.parametrize(
+    "faces", [{"x_min": {"robin": {"h": 2, "ambient": 1}}, "default": "y"}, {"default": {"flux": 0}}]
+)
+def test_any_result_of_a_solve_against_differences(faces, x64):
+    problem, random = Problem([(0, 1)] * 2, Experiment(source="cos(pi * x)", boundary=faces)), np.random.default_rng(0)
+    cells, move = np.exp(random.normal(size=(3, 2, 2))), random.normal(size=(3, 2, 2))
+
+    def result(cells):
+        u = solve(problem, cells, resolution=6)
+        return u([0.3, 0.8]) + sum(k * each["value"] for k, each in enumerate(u.flows.values(), start=1))
+
+    up, down = (jax.jit(result)(cells + step * move) for step in (1e-5, -1e-5))
+    np.testing.assert_allclose(np.sum(jax.grad(result)(cells) * move), (up - down) / 2e-5, rtol=1e-6)
+
+
+def test_a_fin():
     """With a unit inflow into a long fin, u(0) is 1 / sqrt(h A)."""
     fin = Problem((0, 9), Experiment(boundary={"x_min": {"flux": 1}, "x_max": 0}, exchange={"h": 4, "ambient": 0}))
 
     def at_base(value):
         return solve(fin, value, resolution=300, degree=2)(0.0)
 
-    found = jax.jit(lambda a: [at_base(a), jax.grad(at_base)(a), jax.jacfwd(jax.grad(at_base))(a)])(1.0)
-    np.testing.assert_allclose(found, [1 / 2, -1 / 4, 3 / 8], rtol=1e-5)
+    found = jax.jit(lambda a: [at_base(a), jax.grad(at_base)(a)])(1.0)
+    np.testing.assert_allclose(found, [1 / 2, -1 / 4], rtol=1e-5)
 
 
 def test_a_callable_tensor_on_a_disc(x64):

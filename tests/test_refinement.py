@@ -152,3 +152,9 @@ def test_a_high_contrast_in_3d():
         Problem([(0, 1)] * 3, Experiment(boundary=ALONG_X)), "exp(14 * x)", resolution=(48, 6, 6), degree=2
     )
     assert u([0, 0.5, 0.5]) == pytest.approx(1 / 14, rel=1e-3)
+
+
+def test_a_thin_metal_wall_keeps_its_digits():
+    faces = {"x_min": {"robin": {"h": 8, "ambient": 21}}, "x_max": {"robin": {"h": 25, "ambient": -10}}}
+    u = jhomog.solve(Problem((0, 0.002), Experiment(boundary=faces)), 300.0)
+    assert u.flows["x_min"]["value"] == pytest.approx(31 / (1 / 8 + 1 / 25 + 0.002 / 300), rel=1e-6)

@@ -28,6 +28,8 @@ from jhomog.runtime.progress import Reporter
 DEFAULT_CELLS = (32_768, 96, 14)
 MOST_CELLS = (262_144, 384, 28)
 """The cells along each axis in 1D, 2D and 3D. A coefficient that the default does not resolve gets up to the most."""
+_FOLLOWED_CELLS = 1024
+"""The default in 1D for an A that hides nothing inside a cell. More would lose digits under a weak exchange."""
 _CELLS_IN_TIME = (2048, 48, 8)
 """The default in time, where some twenty complex systems are solved."""
 _SIMPLICES = (0, 64, 14)
@@ -67,6 +69,13 @@ class Forward:
             Goal(self.setup, _TOLERANCE, sensors),
         )
 
+    @property
+    def _default_cells(self) -> int:
+        k = self.problem.domain.dimension - 1
+        if self.setup.is_transient and not self.medium.cells:
+            return _CELLS_IN_TIME[k]
+        return _FOLLOWED_CELLS if k == 0 and (self.medium.smooth or self.medium.cells) else DEFAULT_CELLS[k]
+
     def fixed_mesh(self, cells: Sequence[int] | None, degree: int | None) -> Elements:
         """The mesh with the given cells, or else the default one before any refinement, for a steady state."""
         if cells:
@@ -74,7 +83,7 @@ class Forward:
         if self.medium.cells:
             return self._following_array(self.medium.cells, degree, 1)
         k = self.problem.domain.dimension - 1
-        return self._graded(DEFAULT_CELLS[k] // 2, _SIMPLICES[k], degree or 2).halved()
+        return self._graded(self._default_cells // 2, _SIMPLICES[k], degree or 2).halved()
 
     def checked(self, cells: Sequence[int] | None, degree: int | None) -> tuple[Solved, Difference | None]:
         """The solution on a mesh with the given cells, or else on a refined one, and its difference from a second."""
@@ -86,7 +95,7 @@ class Forward:
             mesh = self._following_array(given, degree, 1)
             return self._compared(mesh, lambda: mesh.with_degree(1) if mesh.degree > 1 else self._uniform(given, 1, 2))
         domain, k = self.problem.domain, self.problem.domain.dimension - 1
-        count, simplices = (_CELLS_IN_TIME if self.setup.is_transient else DEFAULT_CELLS)[k], _SIMPLICES[k]
+        count, simplices = self._default_cells, _SIMPLICES[k]
         mesh = self._graded(count // 2, simplices, degree or 2)
         if isinstance(domain, MeshedDomain) and room(mesh, self.setup) < _CHEAP:
             return self._compared(mesh, lambda: mesh.with_degree(1))
@@ -144,7 +153,7 @@ class Forward:
     def _following_array(self, given: Sequence[int], degree: int | None, coarser: int) -> Elements:
         """A mesh whose bricks each lie in one of the array's cells, so many times `coarser` than the default."""
         setup, d = self.setup, len(given)
-        cells = [n * math.ceil(DEFAULT_CELLS[d - 1] / coarser / n) for n in given]
+        cells = [n * math.ceil(self._default_cells / coarser / n) for n in given]
         mesh = uniform_mesh(setup, cells, degree or (2 if math.prod(cells) <= MOST_CELLS[d - 1] ** d else 1))
         if (graded := refined_at_wells(setup, mesh, WELL_CELLS[d - 1] // coarser)) is not mesh:
             breaks = [np.linspace(*pair, n + 1) for pair, n in zip(setup.domain.bounds, given, strict=True)]

@@ -122,7 +122,15 @@ class Expansion:
         """U (node, system) for each shift in turn. `boundary` is added to u on the value faces."""
         loads, stored = np.column_stack([each.load for each in self.systems]), self.stored(operators)[:, None]
         values = np.column_stack([each.values + boundary for each in self.systems])
-        return (operators.solve(shift, loads + shift * stored, values) for shift in self.shifts)
+        for shift in self.shifts:
+            nodal = operators.solve(shift, loads + shift * stored, values)
+            # Without a value face, only a weak exchange may fix the level of u, which rounding in the stiffness then
+            # shifts. The stiffness plays no part in the total balance, so that balance restores the level.
+            if self.system.free.all():
+                sinks = self.system.exchange.sum(axis=0)
+                sinks = sinks if operators.mass is None else sinks + shift * operators.mass.sum(axis=0)
+                nodal += (np.sum(loads + shift * stored, axis=0) - sinks @ nodal) / (sinks.sum() or np.inf)
+            yield nodal
 
     def solve(self, operators: "Operators", boundary: Any = 0.0) -> "Solved":
         return Solved(self, operators, np.stack(list(self.terms(operators, boundary))))

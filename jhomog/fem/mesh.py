@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,9 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from jhomog.fem.elements import Elements, Facets
+from jhomog.fem.line import Line, along_axes, cut_points, gauss_rule, shapes
 from jhomog.geometry.box import AnyFace, Box, Face
 from jhomog.numerics.arrays import tensor_points
-from jhomog.numerics.grid import Grid, lagrange
+from jhomog.numerics.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,26 +47,25 @@ class Mesh(Elements):
     @functools.cached_property
     def points(self) -> np.ndarray:
         corners = tensor_points([edges[:-1] for edges in self.edges])
-        inside = tensor_points([_rule(self.degree)[0]] * self.dimension)
+        inside = tensor_points([gauss_rule(self.degree)[0]] * self.dimension)
         return (corners[:, None, :] + self._sizes[:, None, :] * inside[None]).reshape(-1, self.dimension)
 
     @functools.cached_property
     def weights(self) -> np.ndarray:
-        weights = np.outer(
-            self._sizes.prod(axis=1), tensor_points([_rule(self.degree)[1]] * self.dimension).prod(axis=1)
-        )
+        within = tensor_points([gauss_rule(self.degree)[1]] * self.dimension).prod(axis=1)
+        weights = np.outer(self._sizes.prod(axis=1), within)
         return (weights.ravel() * self.measure(self.points)).reshape(weights.shape)
 
     def quadrature_boxes(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The middles and the sizes of boxes that fill these cells, one for each quadrature point, of its weight."""
-        shares, sizes = _rule(self.degree)[1], self._sizes[cells, None]
+        shares, sizes = gauss_rule(self.degree)[1], self._sizes[cells, None]
         middles, widths = (tensor_points([each] * self.dimension) for each in (np.cumsum(shares) - shares / 2, shares))
         middles = self.grid.points[self.cell_nodes[cells, :1]] + sizes * middles[None]
         return middles.reshape(-1, self.dimension), (sizes * widths[None]).reshape(-1, self.dimension)
 
     @functools.cached_property
-    def _lines(self) -> list["_Line"]:
-        return [_Line(edges, self.degree) for edges in self.edges]
+    def _lines(self) -> list[Line]:
+        return [Line(edges, self.degree) for edges in self.edges]
 
     def stiffness(self, coefficient: np.ndarray) -> sparse.csr_array:
         """Each integral is a product of one along each axis, so the sums are taken one axis at a time."""
@@ -76,9 +75,9 @@ class Mesh(Elements):
             if a == b or (coefficient.ndim == 3 and coefficient[:, a, b].any()):
                 values = self._by_axis(coefficient[(slice(None), a, b)[: coefficient.ndim]] * self.weights.ravel())
                 products = [line.products(axis == a, axis == b) for axis, line in enumerate(others, start=1)]
-                partial[a == 0, b == 0] = partial.get((a == 0, b == 0), 0.0) + _along_axes([None, *products], values)
+                partial[a == 0, b == 0] = partial.get((a == 0, b == 0), 0.0) + along_axes([None, *products], values)
         products_along_x = sparse.hstack([first.products(*key) for key in partial], format="csr")
-        entries = _along_axes([products_along_x], np.concatenate(list(partial.values())))
+        entries = along_axes([products_along_x], np.concatenate(list(partial.values())))
         strides = [np.int32(math.prod(self.grid.shape[axis + 1 :])) for axis in range(self.dimension)]
         rows, columns = (
             functools.reduce(np.add.outer, [line.pairs[k] * n for line, n in zip(self._lines, strides, strict=True)])
@@ -90,19 +89,15 @@ class Mesh(Elements):
         """Values at the quadrature points, as an array with one axis for each coordinate."""
         d, cells = self.dimension, [len(edges) - 1 for edges in self.edges]
         order = np.arange(2 * d).reshape(2, d).T.ravel()
-        return (
-            values.reshape(*cells, *[self.degree + 1] * d).transpose(order).reshape(np.multiply(cells, self.degree + 1))
-        )
+        by_cell = values.reshape(*cells, *[self.degree + 1] * d)
+        return by_cell.transpose(order).reshape(np.multiply(cells, self.degree + 1))
 
     def split(self, pieces: np.ndarray | None) -> "Mesh":
         """The pieces are the intervals of all the axes in turn."""
         ends = np.cumsum([len(edges) - 1 for edges in self.edges])
-        chosen = np.split(
-            np.ones(ends[-1], bool) if pieces is None else np.isin(np.arange(ends[-1]), pieces), ends[:-1]
-        )
-        return replace(
-            self, edges=tuple(np.union1d(e, _middles(e)[k]) for e, k in zip(self.edges, chosen, strict=True))
-        )
+        is_chosen = np.ones(ends[-1], bool) if pieces is None else np.isin(np.arange(ends[-1]), pieces)
+        pairs = zip(self.edges, np.split(is_chosen, ends[:-1]), strict=True)
+        return replace(self, edges=tuple(np.union1d(edges, cut_points(edges)[own]) for edges, own in pairs))
 
     def with_degree(self, degree: int) -> "Mesh":
         return replace(self, degree=degree)
@@ -113,7 +108,7 @@ class Mesh(Elements):
 
     def taken_from(self, other: Elements, nodal: np.ndarray) -> np.ndarray:
         values = nodal.reshape(*other.grid.shape, *nodal.shape[1:])
-        return _along_axes(self._maps_from(other), values).reshape(-1, *nodal.shape[1:])
+        return along_axes(self._maps_from(other), values).reshape(-1, *nodal.shape[1:])
 
     def causes(self, fine: Elements, residual: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
         """An interval is judged on the mesh that is fine along its axis alone, so that each axis gets its own blame."""
@@ -123,15 +118,14 @@ class Mesh(Elements):
         for axis, (edges, nodes) in enumerate(zip(self.edges, fine.grid.axes, strict=True)):
             restrictions, samplings = list[Any](each.T for each in ups), list[Any](downs)
             restrictions[axis], samplings[axis] = None, sparse.eye_array(len(nodes)) - ups[axis] @ downs[axis]
-            parts = np.moveaxis(_along_axes(restrictions, residual) * _along_axes(samplings, adjoint), axis, 0)
+            parts = np.moveaxis(along_axes(restrictions, residual) * along_axes(samplings, adjoint), axis, 0)
             intervals = Grid((edges[:-1],), 0).matrix(nodes[:, None])
             found.append(np.abs(intervals.T @ parts.reshape(len(nodes), -1)).sum(axis=1))
         return np.concatenate(found)
 
     def load(self, source: np.ndarray) -> np.ndarray:
-        local = (source.reshape(self.weights.shape) * self.weights) @ functools.reduce(
-            np.kron, [_shapes(self.degree, False)] * self.dimension
-        )
+        values = functools.reduce(np.kron, [shapes(self.degree, False)] * self.dimension)
+        local = (source.reshape(self.weights.shape) * self.weights) @ values
         return np.bincount(self.cell_nodes.ravel(), local.ravel(), self.grid.size)
 
     def at_quadrature(self, derivative: int | None = None) -> sparse.csr_array:
@@ -148,53 +142,3 @@ class Mesh(Elements):
         weights = (weights.ravel() * self.measure(points)).reshape(weights.shape)
         points = points.reshape(*weights.shape, -1)
         return Facets(nodes, points, weights, points.mean(axis=1))
-
-
-@functools.cache
-def _rule(degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """The Gauss points and weights of the unit interval."""
-    points, weights = np.polynomial.legendre.leggauss(degree + 1)
-    return (points + 1) / 2, weights / 2
-
-
-@functools.cache
-def _shapes(degree: int, slope: bool) -> np.ndarray:
-    """The shape functions (point, node) of the unit interval, or their derivatives."""
-    return lagrange(np.tile(np.linspace(0, 1, degree + 1), (degree + 1, 1)), _rule(degree)[0], slope)
-
-
-class _Line:
-    """The elements along one axis. `pairs` has the first and the second node of each pair that shares a cell."""
-
-    def __init__(self, edges: np.ndarray, degree: int) -> None:
-        self._sizes, self._degree = np.diff(edges), degree
-        within = tensor_points([np.arange(degree + 1)] * 2).T[:, :-1]  # A cell's last pair is the next one's first.
-        pairs = (degree * np.arange(len(self._sizes))[None, :, None] + within[:, None, :]).reshape(2, -1)
-        self.pairs = np.column_stack([pairs, [degree * len(self._sizes)] * 2]).astype(np.int32)
-        self.products = functools.cache(self._products)
-
-    def _products(self, first_slope: bool, second_slope: bool) -> sparse.csc_array:
-        """(pair, quadrature point): the product of the pair's two shape functions, or of their derivatives."""
-        width, count = self._degree + 1, len(self._sizes)
-        local = _shapes(self._degree, first_slope)[:, :, None] * _shapes(self._degree, second_slope)[:, None, :]
-        values = np.outer(self._sizes ** -float(first_slope + second_slope), local)
-        pairs = np.repeat((width**2 - 1) * np.arange(count), width)[:, None] + np.arange(width**2)
-        return sparse.csc_array((values.ravel(), pairs.ravel(), width**2 * np.arange(count * width + 1)))
-
-
-def _along_axes(matrices: Sequence[Any], values: np.ndarray) -> np.ndarray:
-    """Apply one matrix along each of the first axes of an array. None leaves its axis as it is."""
-    for axis, matrix in reversed(list(enumerate(matrices))):
-        if matrix is None:
-            continue
-        turned = np.moveaxis(values, axis, 0)
-        values = np.moveaxis((matrix @ turned.reshape(len(turned), -1)).reshape(-1, *turned.shape[1:]), 0, axis)
-    return values
-
-
-def _middles(edges: np.ndarray) -> np.ndarray:
-    """Where to cut each interval. Where they grow steadily, so do the halves, or the first would gain little."""
-    sizes = np.diff(edges)
-    rates = np.pad(np.diff(np.log(sizes)), 1, "edge") if len(sizes) > 1 else np.zeros(2)
-    steady = np.median([rates[:-1], rates[1:], np.zeros(len(sizes))], axis=0)
-    return edges[:-1] + sizes * np.clip(1 / (1 + np.exp(steady / 2)), 0.25, 0.75)

@@ -82,8 +82,7 @@ def shaped_mesh(
     """`plain` if it will do, and otherwise a mesh of the same degree that follows the problem and these `regions`.
 
     It has about `count` simplices along each axis, if any. It resolves u from its clearance on around each well, and
-    the `skin` as far as it can. In 1D, `with_interfaces` adds what may
-    still move.
+    the `skin` as far as it can. In 1D, `with_interfaces` adds what may still move.
     """
     domain, skin = problem.domain, skin or Skin()
     plain = _with_end_cells(plain, problem, skin)

@@ -1,18 +1,18 @@
-"""A steady forward solve for a coefficient that JAX is tracing.
+"""A steady forward solve for a coefficient that JAX is tracing. The host does the work, in float64, behind callbacks.
 
-The product with the matrix is written in JAX, and its inverse is the host's solver behind a callback. JAX then
-differentiates the equation K(A) u = f itself, so a gradient costs one adjoint solve.
+Let a result L depend on u and on the flows. The flow through a value face is s' (K u - f), where s is that face's share
+of each node. With the adjoint z that solves K z = dL/du on the free nodes, the gradient by A at a quadrature point is
+
+    dL/dA = weight grad(s - z) grad(u)'.
 """
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
 
 from jhomog.errors import InputError
 from jhomog.fem.elements import Elements
+from jhomog.fem.expansion import Expansion, Operators, Solved
 from jhomog.fem.inverses import inverter
-from jhomog.fem.system import System
 from jhomog.geometry.box import describe
 from jhomog.numerics.arrays import Array
 from jhomog.problem.medium import positive_definite
@@ -26,34 +26,38 @@ def solve_traced(problem: Problem, mesh: Elements, coefficient: Array) -> tuple[
     if setup.is_transient or problem.contacts:
         what = "a storage" if setup.is_transient else "contacts"
         raise InputError(f"JAX is tracing the coefficient, and a problem with {what} can only be solved on the host.")
-    system, weights = System.of(mesh, setup), mesh.weights.reshape(-1, 1).astype(coefficient.dtype)
-    gradients, free = [each.tocoo() for each in mesh.gradients], np.flatnonzero(system.free)
+    expansion = Expansion.of(mesh, setup, None, 0.0)
+    system, names = expansion.system, list({**expansion.system.inflows, **expansion.system.held})
 
-    def apply(nodal: Array) -> Array:
-        slopes = jnp.stack([_times(each, nodal) for each in gradients], axis=1)
-        if coefficient.ndim == 3:
-            fluxes = weights * jnp.sum(coefficient * slopes[:, None, :], axis=2)
-        else:
-            fluxes = weights * coefficient.reshape(len(slopes), -1) * slopes
-        divergence = sum(_times(each.T, flux) for each, flux in zip(gradients, fluxes.T, strict=True))
-        return divergence + _times(system.exchange.tocoo(), nodal)
-
-    def inverse(values: np.ndarray, right: np.ndarray) -> list[np.ndarray]:
+    def solved(values: np.ndarray) -> Solved:
         matrix = mesh.stiffness(positive_definite(values, lambda row: describe(mesh.points[row]))) + system.exchange
-        return [inverter(mesh, problem, system.free, True, values)(matrix[free][:, free])(right[:, None]).ravel()]
+        invert = inverter(mesh, problem, system.free, True, values)
+        return expansion.solve(Operators(matrix, system.free, invert=invert))
 
-    given = jnp.asarray(system.values, coefficient.dtype)
-    inner = jax.lax.custom_linear_solve(
-        lambda values: apply(jnp.zeros_like(given).at[free].set(values))[free],
-        (system.load.astype(given.dtype) - apply(given))[free],
-        lambda _, right: host_call(inverse, [right.shape], coefficient, right)[0],
-        symmetric=True,
+    def forward(values: np.ndarray) -> list[np.ndarray]:
+        found = solved(values)
+        nodal, flows = found.at()[:, 0], found.flows()
+        return [nodal + (-mesh.mean(nodal) if setup.has_free_level else system.level), np.array([*flows.values()])]
+
+    def backward(values: np.ndarray, by_nodes: np.ndarray, by_flows: np.ndarray) -> list[np.ndarray]:
+        found, amounts = solved(values), dict(zip(names, by_flows, strict=True))
+        shares = sum((amounts[name] * each for name, each in system.held.items()), np.zeros(len(by_nodes)))
+        loads = by_nodes - setup.has_free_level * mesh.shares * by_nodes.sum()
+        loads -= sum(amounts[name] * each.matrix.sum(axis=0) for name, each in system.inflows.items())
+        lifted = found.operators.solve(0.0, -loads[:, None], shares[:, None])  # This is s - z.
+        first, second = (np.hstack([each @ nodal for each in mesh.gradients]) for nodal in (lifted, found.at()))
+        products = mesh.weights.reshape(-1, 1, 1) * first[:, :, None] * second[:, None, :]
+        if values.ndim == 3:
+            return [(products + products.swapaxes(1, 2)) / 2]
+        return [np.einsum("qaa->qa" if values.ndim == 2 else "qaa->q", products)]
+
+    @jax.custom_vjp
+    def solution(values: Array) -> list[Array]:
+        return host_call(forward, [(mesh.grid.size,), (len(names),)], values)
+
+    solution.defvjp(
+        lambda values: (solution(values), values),
+        lambda values, slopes: tuple(host_call(backward, [values.shape], values, *slopes)),
     )
-    nodal: Array = given.at[free].set(inner)
-    with jax.default_matmul_precision("highest"):
-        level = -mesh.mean(nodal) if setup.has_free_level else system.level
-        return nodal + level, system.flows(nodal, apply(nodal) - system.load)
-
-
-def _times(matrix: sparse.coo_array, vector: Array) -> Array:
-    return jax.ops.segment_sum(matrix.data.astype(vector.dtype) * vector[matrix.col], matrix.row, matrix.shape[0])
+    nodal, flows = solution(coefficient)
+    return nodal, dict(zip(names, flows, strict=True))

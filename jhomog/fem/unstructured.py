@@ -45,12 +45,8 @@ def simplex_mesh(
         along = skin.points(domain, int(2 * domain.widths.max() / size))
         foci.append((along, np.full(len(along), size)))
     if isinstance(domain, MeshedDomain):
-        return _refined(
-            domain,
-            _spacing(problem, lower, upper, step, count, foci, coarser),
-            count // coarser,
-            degree if len(domain.grid.cells) <= _MOST_QUADRATIC[d] * count**d else 1,
-        )
+        degree = degree if len(domain.grid.cells) <= _MOST_QUADRATIC[d] * count**d else 1
+        return _refined(domain, _spacing(problem, lower, upper, step, count, foci, coarser), count // coarser, degree)
 
     sides = max(_LEAST_SIDES, 8 + 2 * count)
     outline = rings(domain, problem.setups, sides, coarser * step if not domain.open_faces else np.inf)

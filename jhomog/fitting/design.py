@@ -1,12 +1,14 @@
 """Where to put the next sensors: from a fit or a guess to the linear model that the choice is made in."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from jhomog.errors import InputError, located, one_of, whole_number
+from jhomog.errors import InputError, JhomogWarning, located, one_of, whole_number
+from jhomog.fem.assembled import well_clearance
 from jhomog.fem.refinement import WELL_RADIUS
 from jhomog.fitting.mesh_engine import coefficient_grid
 from jhomog.inference import defaults
@@ -14,9 +16,9 @@ from jhomog.inference.bands import Z95, Uncertainty
 from jhomog.inference.design import Readings, best_readings
 from jhomog.inference.gaussian import condition
 from jhomog.inference.prior import Prior
-from jhomog.numerics.arrays import distinct_rows, tensor_points
+from jhomog.numerics.arrays import distinct_rows, rms, tensor_points
 from jhomog.numerics.grid import NodalField
-from jhomog.prediction.learned import PredictedSpread, forward_problem, medium_of, zone_medium
+from jhomog.prediction.learned import PredictedSpread, fit_of, forward_problem, medium_of, zone_medium
 from jhomog.problem.medium import as_tensors
 from jhomog.problem.parameters import ParameterLayout
 from jhomog.problem.problem import Problem, experiment_index, restated
@@ -29,6 +31,10 @@ _POINTS = {1: 201, 2: 21, 3: 9}
 """The default candidates, and the points over which log A is averaged, along each axis by the dimension."""
 _MOST_EARLIER = 2000
 """An experiment with more sensors is thinned to about so many, each of which then counts for several."""
+_LEAST_GAIN = 0.01
+"""Sensors that narrow the band by a smaller share raise a warning, because their places then mean nothing."""
+_WORST_GUESS = 0.15
+"""A guess raises a warning if its log A differs by more from what the problem's form of A can hold."""
 
 
 def design(
@@ -66,7 +72,7 @@ def design(
     if problem.is_transient:
         raise InputError("design is for steady problems. For a log, make readings with synthesize and fit them.")
     allowed = range(count) if experiment is None else [experiment_index(experiment, count)]
-    points = _default_candidates(problem) if candidates is None else domain.rows(candidates, "candidate")[0]
+    points, coefficient = _candidates(problem, candidates), fit_of(coefficient) or coefficient
     if whole_number("add", add) > len(points) * len(allowed):
         raise InputError(f"there are only {len(points) * len(allowed)} candidates for {add} sensors. Give more.")
     require_memory(2e5 * len(points) * count, f"a design among {len(points):,} candidates", "Give fewer.")
@@ -80,23 +86,32 @@ def design(
             with located(f"experiment {k}"):
                 old, repeats = _earlier_sensors(fit if is_fit else None, problem, k)
                 new = points[: len(points) * (k in allowed)]
-                parts.append(
-                    _readings(fit, problem, k, spread, np.vstack([old, new]), np.append(repeats, np.ones(len(new))))
-                )
+                parts.append(_readings(fit, problem, k, spread, old, repeats, new))
             owners, is_new = owners + [k] * len(new), is_new + [False] * len(old) + [True] * len(new)
         each, fresh = _joined(parts), np.array(is_new)
         chosen, deviations = best_readings(wanted, each.part(~fresh), is_fit, each.part(fresh), add)
+    if not deviations[-1] < (1 - _LEAST_GAIN) * deviations[0]:
+        cause = "No candidate tells anything new of the target" if deviations[0] else "The target is known exactly"
+        message = f"{cause}, so these places are arbitrary. Choose another target, or add another experiment."
+        warnings.warn(JhomogWarning("not_identifiable", message), stacklevel=2)
     columns = dict(zip(domain.names, points[np.array(chosen) % len(points)].T, strict=True))
-    return columns | {"experiment": np.array(owners)[chosen], "band": Z95 * np.array(deviations)}
+    return columns | {"experiment": np.array(owners)[chosen], "band": Z95 * np.array(deviations[1:])}
 
 
-def _default_candidates(problem: Problem) -> np.ndarray:
+def _candidates(problem: Problem, given: Any) -> np.ndarray:
     """u is infinite at a well, so a sensor beside one would always win."""
     domain = problem.domain
-    points = tensor_points(domain.axes(_POINTS[domain.dimension]))
+    points = (
+        tensor_points(domain.axes(_POINTS[domain.dimension])) if given is None else domain.rows(given, "candidate")[0]
+    )
     wells = np.concatenate([setup.well_points for setup in problem.setups])
+    wells = wells if domain.dimension > 1 or domain.symmetry else wells[:0]
     gaps = np.linalg.norm(points[:, None] - wells[None], axis=2).min(axis=1, initial=np.inf)
-    return points[domain.holds(points) & (gaps > WELL_RADIUS * domain.widths.max())]
+    if given is None:
+        return points[domain.holds(points) & (gaps > WELL_RADIUS * domain.widths.max())]
+    if gaps.min(initial=np.inf) < max(well_clearance(setup).max(initial=0) for setup in problem.setups):
+        raise InputError(f"the candidate at {domain.describe(points[np.argmin(gaps)])} lies in a well. Leave it out.")
+    return points
 
 
 def _before_readings(problem: Problem, guess: Any, points: np.ndarray) -> Result:
@@ -104,6 +119,9 @@ def _before_readings(problem: Problem, guess: Any, points: np.ndarray) -> Result
     domain, structure = problem.domain, problem.structure
     if problem.layers:
         raise InputError("a guess does not say where the layers meet. State them as zones, or give a fit.")
+    names = [each.name for each in problem.unknowns if each.kind and each.kind != "storage"]
+    if names := names + [name for setup in problem.setups for name in setup.unknown_values]:
+        raise InputError(f'{names[0]} is "unknown", and a design needs a guess of it. Make it one of the [parameters].')
     single = forward_problem(None, problem, 0)
     medium = zone_medium(single) if guess is None else medium_of(guess, domain)
     readings: Any = {"points": points, "readings": np.arange(len(points)), "noise": None}
@@ -114,6 +132,14 @@ def _before_readings(problem: Problem, guess: Any, points: np.ndarray) -> Result
         root = condition(measured[:, :-1], measured[:, -1], root)[1]
     root = root[:, root[layout.shared].any(axis=0)]
     nodal = structure.components_of(as_tensors(medium(layout.grid.points), domain.dimension))
+    probes = domain.interior(2000)
+    given, held = as_tensors(medium(probes), domain.dimension), structure.tensor(layout.grid.interpolate(nodal, probes))
+    if rms(np.log(np.einsum("naa->na", given) / np.einsum("naa->na", held))) > _WORST_GUESS:
+        message = (
+            "The guess has finer features or more freedom than the problem's A, so the design may not suit it. "
+            "Guess the G-limit, in the problem's own `kind`, `varies_with` and `zones`."
+        )
+        warnings.warn(JhomogWarning("under_resolved", message), stacklevel=3)
     field = root[: layout.field_size].reshape(structure.size, layout.grid.size, -1).swapaxes(0, 1)
     pairs = zip(layout.unknowns, root[layout.constants], strict=True)
     unknowns = {each.key: (each.guess, (each.unit or each.guess) * row) for each, row in pairs if not each.kind}
@@ -154,20 +180,28 @@ def _earlier_sensors(fit: Result | None, problem: Problem, k: int) -> tuple[np.n
 
 
 def _readings(
-    fit: Result, problem: Problem, k: int, spread: PredictedSpread, points: np.ndarray, repeats: np.ndarray
+    fit: Result,
+    problem: Problem,
+    k: int,
+    spread: PredictedSpread,
+    old: np.ndarray,
+    repeats: np.ndarray,
+    new: np.ndarray,
 ) -> tuple[Readings, np.ndarray]:
     """One experiment's readings with its own errors, and their response to the grains, which all experiments share."""
-    setup, stated = problem.setups[k], problem.experiments[k].noise
-    if stated is None and k >= len(fit.noise) and len(points):
+    setup, stated, points = problem.setups[k], problem.experiments[k].noise, np.vstack([old, new])
+    noises = [*fit.noise[k : k + 1], *([] if stated is None else [float(np.median(stated))])]
+    if not noises and len(points):
         raise InputError("the forecast needs the standard deviation of a reading. State `noise`.")
-    noise = fit.noise[k] if k < len(fit.noise) else 0.0
-    noise = max(noise, 0.0 if stated is None else float(np.median(stated)))
+    earlier, noise = (noises[0], noises[-1]) if noises else (0.0, 0.0)  # New sensors may be better than the fit's.
     of_parameters, of_boundary, of_grains, ripple = spread.at_sensors(points)
     variation = float(np.std(fit.records[k].readings)) if k < len(fit.records) else 0.0
     errors = [of_boundary * variation * fit.facts["prior"].get("boundary_layer", 0.0)]
     if setup.offset is None or setup.has_free_level:
         errors.append(np.full((len(points), 1), defaults.FREE_SPREAD * max(variation, 100 * noise)))
-    return Readings(of_parameters, np.hstack(errors), noise**2 / repeats + ripple), of_grains
+    return Readings(
+        of_parameters, np.hstack(errors), np.append(earlier**2 / repeats, np.full(len(new), noise**2)) + ripple
+    ), of_grains
 
 
 def _joined(parts: list[tuple[Readings, np.ndarray]]) -> Readings:

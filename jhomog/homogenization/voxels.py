@@ -112,7 +112,8 @@ def homogenize(
         if doubt := _wide_bounds(tensor, upper, refine):
             warnings.warn(JhomogWarning("under_resolved", doubt), stacklevel=2)
     if traced:
-        reuss, voigt = 1 / (1 / values).mean(), values.mean()
+        unit = sys.modules["jax"].lax.stop_gradient(values.max())  # Single precision cannot square 1e-20.
+        reuss, voigt = unit / (1 / (values / unit)).mean(), values.mean()
     else:
         reuss = min(float(each.min() / np.mean(each.min() / each)) if each.all() else 0.0 for each in along)
         voigt = max(float(each.mean()) for each in along)

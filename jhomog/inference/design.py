@@ -38,7 +38,7 @@ class Readings(NamedTuple):
 def best_readings(
     target: np.ndarray, earlier: Readings, are_fitted: bool, candidates: Readings, count: int
 ) -> tuple[list[int], list[float]]:
-    """The best candidates in turn, and the root of the target's total variance after each.
+    """The best candidates in turn, and the root of the target's total variance before them and after each.
 
     Args:
         target: Rows over the parameters.
@@ -65,7 +65,7 @@ def best_readings(
     ordered = list[int]()
     for _ in range(count):
         ordered.append(chosen[int(np.argmax(model.given(ordered)[1][chosen]))])
-    return ordered, [model.given(ordered[: k + 1])[0] ** 0.5 for k in range(count)]
+    return ordered, [model.given(ordered[:k])[0] ** 0.5 for k in range(count + 1)]
 
 
 class _Model:

@@ -19,12 +19,11 @@ from jhomog.inference.bands import Z95
 from jhomog.inference.defaults import WORTH_A_WARNING
 from jhomog.numerics.arrays import Array, rms
 from jhomog.numerics.grid import History, NodalField
-from jhomog.prediction.learned import PredictedSpread, forward_problem, medium_of, with_times, zone_medium
+from jhomog.prediction.learned import PredictedSpread, fit_of, forward_problem, medium_of, with_times, zone_medium
 from jhomog.problem.medium import Medium
 from jhomog.problem.problem import Problem, experiment_index
 from jhomog.problem.setup import ExperimentSetup
 from jhomog.results.fields import evaluate
-from jhomog.results.result import Result
 from jhomog.runtime.progress import Progress, Reporter, progress_callback
 from jhomog.runtime.threads import single_blas_thread
 
@@ -167,8 +166,7 @@ def solve_for(
     one_of("solver", solver, ("auto", "assembled", "matrix_free"))
     if degree not in (None, 1, 2):
         raise InputError(f"the degree must be 1 or 2, not {degree!r}.")
-    owner = getattr(coefficient, "__self__", coefficient)  # fit.coefficient stands for its fit.
-    fit = owner if isinstance(owner, Result) else None
+    fit = fit_of(coefficient)
     with located(f"experiment {index}"):
         problem = with_times(problem, index, times)
         single = forward_problem(fit, problem, index)

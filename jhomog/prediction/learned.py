@@ -33,10 +33,15 @@ _BAND_SHARE = 0.2
 """Its mesh may therefore grow only to this share of the usual limit."""
 
 
+def fit_of(coefficient: Any) -> Result | None:
+    """The fit, if the coefficient is one or is `fit.coefficient`."""
+    owner = getattr(coefficient, "__self__", coefficient)
+    return owner if isinstance(owner, Result) else None
+
+
 def medium_of(coefficient: Any, domain: Box) -> Medium:
     """A from a fit, from one of its restarts, or from anything that `Medium.of` takes."""
-    owner = getattr(coefficient, "__self__", coefficient)  # fit.coefficient stands for its fit.
-    restart = owner.chosen if isinstance(owner, Result) else owner
+    restart = fit.chosen if (fit := fit_of(coefficient)) else getattr(coefficient, "__self__", coefficient)
     return _learned_medium(restart, domain) if isinstance(restart, Restart) else Medium.of(coefficient, domain)
 
 

@@ -38,7 +38,7 @@ class Medium:
         if traced := is_traced(given):
             values = sys.modules["jax"].numpy.asarray(given) * 1.0
             if not values.ndim:
-                return cls(lambda points: values * np.ones(len(points), values.dtype), traced=True)
+                return cls(lambda points: values * np.ones(len(points), values.dtype), smooth=True, traced=True)
         elif isinstance(given, str) or not (values := real_array("the coefficient", given)).ndim:
             function = as_function(given, domain.names)
             return cls(function, smooth=function.is_constant, regions=() if function.is_constant else (function,))
