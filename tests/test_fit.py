@@ -61,8 +61,8 @@ def test_fields_are_jax_functions(rod_fit):
         lambda x: Problem((0, 1), Experiment(source=x)),
         lambda x: Problem((0, 1), Experiment(X, X, noise=x)),
         lambda x: Problem((0, 1), Experiment(source=lambda y: x * y)),
-        lambda x: jhomog.solve(rod(), x),
-        lambda x: jhomog.homogenize(x * np.ones((2, 2))),
+        lambda x: jhomog.solve(rod(), x, solver="matrix_free"),
+        lambda x: jhomog.homogenize(np.ones((2, 2)), phases={1: x}),
         lambda x: jhomog.fit(rod(), seed=x.astype(int)),
     ],
 )

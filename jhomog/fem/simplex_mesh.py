@@ -44,7 +44,7 @@ class SimplexMesh(Elements):
     domain: Box
 
     def __init__(self, domain: Box, cells: skfem.Mesh, degree: int, label: Labeller) -> None:
-        self.domain, self.degree, self._label = domain, degree, label
+        self.domain, self.simplices, self.degree, self._label = domain, cells, degree, label
         element = _ELEMENTS[domain.dimension][degree - 1]()
         rule = _tetrahedron_rule() if (domain.dimension, degree) == (3, 2) else None
         self._basis = skfem.Basis(cells, element, intorder=2 * degree, quadrature=rule)
@@ -59,7 +59,7 @@ class SimplexMesh(Elements):
         return self._grid.cells
 
     def split(self, pieces: np.ndarray | None) -> "SimplexMesh":
-        cells = self._basis.mesh.refined(1 if pieces is None else pieces)
+        cells = self.simplices.refined(1 if pieces is None else pieces)
         return SimplexMesh(self.domain, cells, self.degree, self._label)
 
     def halved(self) -> "SimplexMesh":
@@ -67,12 +67,12 @@ class SimplexMesh(Elements):
         return self.with_degree(2) if self.degree == 1 and isinstance(self.domain, MeshedDomain) else self.split(None)
 
     def with_degree(self, degree: int) -> "SimplexMesh":
-        return SimplexMesh(self.domain, self._basis.mesh, degree, self._label)
+        return SimplexMesh(self.domain, self.simplices, degree, self._label)
 
     def _on_nodes_of(self, other: Elements) -> tuple[np.ndarray, sparse.csr_array]:
         """The cell of each node of another mesh, and the map from this one's nodal values to those nodes."""
         points = other.grid.points
-        if isinstance(other, SimplexMesh) and other._basis.mesh is self._basis.mesh:  # No search is needed.
+        if isinstance(other, SimplexMesh) and other.simplices is self.simplices:  # No search is needed.
             cells = np.zeros(len(points), int)
             cells[other.cell_nodes] = np.arange(len(self.weights))[:, None]
         else:
