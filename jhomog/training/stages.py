@@ -72,9 +72,6 @@ class DeviceStage(Stage):
         """Options for `spread`."""
         return {}
 
-    def traced(self, setup: TrainingSetup, state: TrainingState, report: Reporter) -> TrainingState:
-        return _traced_plan(self.label, self.plan(setup, state.readings, None), state, report)
-
     def advance(self, runs: list[Run]) -> list[Run]:
         if not runs:
             return []
@@ -153,26 +150,23 @@ def needs_host(stage: Any) -> bool:
 
 
 def traced_in_turn(stages: Sequence[Stage], setup: TrainingSetup, state: TrainingState, report: Reporter) -> Any:
-    """Stages that differ only in their numbers, as the turns of the recipe `paper` do, share one compiled branch."""
+    """Turns of stages that differ only in their numbers, as those of the recipe `paper` do, compile once."""
     plans = [each.plan(setup, state.readings, None) if isinstance(each, DeviceStage) else None for each in stages]
     kinds = [(plan.optimizer, str(jax.tree.map(np.shape, plan.data))) if plan else k for k, plan in enumerate(plans)]
-    members = {kinds.index(kind): [k for k, each in enumerate(kinds) if each == kind] for kind in kinds}
-    if len(members) == len(stages):
-        for position, stage in enumerate(stages):
-            state = stage.traced(setup, state, report.part(position, len(stages)))
+    count = len(stages)
+    period = next((k for k in range(1, count) if kinds == kinds[:k] * (count // k)), count)
+
+    def turn(index: Array, state: TrainingState) -> TrainingState:
+        for k, stage in enumerate(stages[:period]):
+            part, alike = report.part(index * period + k, count), [plan for plan in plans[k::period] if plan]
+            if alike:
+                numbers = jax.tree.map(lambda *leaves: _chosen(leaves, index), *(plan[1:] for plan in alike))
+                state = _traced_plan(stage.label, Plan(alike[0].optimizer, *numbers), state, part)
+            else:
+                state = stage.traced(setup, state, part)
         return state
 
-    def branch(first: int, position: Array, state: TrainingState) -> TrainingState:
-        part, alike = report.part(position, len(stages)), [plan for k in members[first] if (plan := plans[k])]
-        if not alike:
-            return stages[first].traced(setup, state, part)
-        own = jnp.searchsorted(jnp.array(members[first]), position)
-        numbers = jax.tree.map(lambda *leaves: _chosen(leaves, own), *(plan[1:] for plan in alike))
-        return _traced_plan(stages[first].label, Plan(alike[0].optimizer, *numbers), state, part)
-
-    branches = [functools.partial(branch, first) for first in members]
-    order = jnp.array([list(members).index(kinds.index(kind)) for kind in kinds])
-    return jax.lax.fori_loop(0, len(stages), lambda k, state: jax.lax.switch(order[k], branches, k, state), state)
+    return turn(0, state) if period == count else jax.lax.fori_loop(0, count // period, turn, state)
 
 
 def _chosen(leaves: Sequence[Array], index: Array) -> Array:
