@@ -19,7 +19,7 @@ from jhomog.fem.skin import Skin
 from jhomog.fem.system import with_contacts
 from jhomog.geometry.meshed import MeshedDomain
 from jhomog.numerics.arrays import in_blocks
-from jhomog.problem.medium import Medium
+from jhomog.problem.medium import Medium, diagonals_of
 from jhomog.problem.problem import Problem
 from jhomog.problem.setup import ExperimentSetup
 from jhomog.runtime.memory import require_memory
@@ -48,14 +48,6 @@ def uniform_mesh(setup: ExperimentSetup, cells: Sequence[int], degree: int) -> M
     needed = 45.0 * math.prod(cells) * (degree + 1) ** (2 * len(cells))
     require_memory(needed, f"a mesh of {' x '.join(map(str, cells))} cells", "Lower the resolution or the degree.")
     return Mesh(tuple(np.linspace(*pair, n + 1) for pair, n in zip(setup.domain.bounds, cells, strict=True)), degree)
-
-
-def _sizes(coefficient: np.ndarray) -> np.ndarray:
-    return (
-        np.diagonal(coefficient, axis1=1, axis2=2)
-        if coefficient.ndim == 3
-        else coefficient.reshape(len(coefficient), -1)
-    )
 
 
 class Forward:
@@ -168,7 +160,7 @@ class Forward:
         A must typically vary by less than 15% inside a cell, or 0.4% if `closely`. The means of A and of 1 / A must
         also be those at many more points, because a thin layer shows in one of them.
         """
-        domain, sizes = self.problem.domain, _sizes(self.medium(mesh.points))
+        domain, sizes = self.problem.domain, diagonals_of(self.medium(mesh.points))
         variances = np.log(sizes).reshape(*mesh.weights.shape, -1).var(axis=1)
         if np.sqrt(np.mean(np.minimum(variances, 0.25))) > (0.004 if closely else 0.15):
             return False
@@ -179,7 +171,7 @@ class Forward:
 
     @functools.cached_property
     def _probed_means(self) -> np.ndarray:
-        probes = _sizes(in_blocks(self.medium, self.problem.domain.interior(400_000)))
+        probes = diagonals_of(in_blocks(self.medium, self.problem.domain.interior(400_000)))
         return np.stack([probes.mean(axis=0), (1 / probes).mean(axis=0)])
 
     def solve(self, mesh: Elements) -> list[Solved]:

@@ -122,14 +122,16 @@ class Expansion:
         """U (node, system) for each shift in turn. `boundary` is added to u on the value faces."""
         loads, stored = np.column_stack([each.load for each in self.systems]), self.stored(operators)[:, None]
         values = np.column_stack([each.values + boundary for each in self.systems])
+        # Without a value face, only a weak exchange may fix the level of u, which rounding in the stiffness then
+        # shifts. The stiffness plays no part in the total balance, so that balance restores the level.
+        if is_loose := self.system.free.all():
+            losses = self.system.exchange.sum(axis=0)
+            capacities = 0.0 if operators.mass is None else operators.mass.sum(axis=0)
         for shift in self.shifts:
-            nodal = operators.solve(shift, loads + shift * stored, values)
-            # Without a value face, only a weak exchange may fix the level of u, which rounding in the stiffness then
-            # shifts. The stiffness plays no part in the total balance, so that balance restores the level.
-            if self.system.free.all():
-                sinks = self.system.exchange.sum(axis=0)
-                sinks = sinks if operators.mass is None else sinks + shift * operators.mass.sum(axis=0)
-                nodal += (np.sum(loads + shift * stored, axis=0) - sinks @ nodal) / (sinks.sum() or np.inf)
+            nodal = operators.solve(shift, sources := loads + shift * stored, values)
+            if is_loose:
+                sinks = losses + shift * capacities
+                nodal += (sources.sum(axis=0) - sinks @ nodal) / (sinks.sum() or np.inf)
             yield nodal
 
     def solve(self, operators: "Operators", boundary: Any = 0.0) -> "Solved":

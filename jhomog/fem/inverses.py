@@ -10,6 +10,7 @@ from jhomog.fem.elements import Elements
 from jhomog.fem.linear import Operator, factorize, multigrid
 from jhomog.fem.mesh import Mesh
 from jhomog.fem.separable import separable_inverse
+from jhomog.problem.medium import diagonals_of
 from jhomog.problem.problem import Problem
 
 _MOST_DIRECT = {1: np.inf, 2: 700_000, 3: 8_000}
@@ -39,7 +40,7 @@ def inverter(
 
 
 def _contrast(coefficient: np.ndarray) -> float:
-    diagonals = np.diagonal(coefficient, axis1=1, axis2=2) if coefficient.ndim == 3 else coefficient
+    diagonals = diagonals_of(coefficient)
     return float(diagonals.max() / diagonals.min())
 
 

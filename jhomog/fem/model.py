@@ -192,6 +192,10 @@ class MeshState:
         """Those of A at the quadrature points."""
         return self.model.to_quadrature @ self.model.layout.components(self.parameters)
 
+    def on(self, mesh: Elements, once: bool = False) -> "MeshState":
+        """The state for the same parameters on another mesh, without any correction."""
+        return MeshModel(self.model.layout, mesh, self.model.values, once=once).solve(self.parameters)
+
     def without_layer(self) -> "MeshState":
         """With the stated boundary values. The factorizations stay."""
         model, layout = self.model, self.model.layout

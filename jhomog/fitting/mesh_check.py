@@ -8,7 +8,7 @@ import numpy as np
 from jhomog.diagnostics.fitted import Discretization
 from jhomog.fem.elements import Elements
 from jhomog.fem.expansion import Solved
-from jhomog.fem.model import Defect, MeshModel, MeshState
+from jhomog.fem.model import Defect, MeshState
 from jhomog.fem.refinement import REMAINING, Difference, Goal, refined, room
 from jhomog.numerics.arrays import in_blocks, rms
 from jhomog.numerics.grid import Interpolation, over_time
@@ -36,7 +36,7 @@ class MeshCheck:
         model, states = state.model, [state]
 
         def solve(mesh: Elements) -> list[Solved]:
-            found = MeshModel(model.layout, mesh, model.values, once=True).solve(state.parameters)
+            found = state.on(mesh, once=True)
             states[:] = *states[-2:], found  # A level that fails half-way leaves the pair before it as the result.
             return found.solved
 

@@ -97,7 +97,7 @@ class MeshRun:
         state, model, mesh = self.state, self.state.model, check.coarse.model.mesh
         is_cheap = mesh is model.mesh or suits_a_fit(mesh, model.problem)
         if is_cheap and mesh is not model.mesh:
-            state = MeshModel(model.layout, mesh, model.values).solve(state.parameters)
+            state = state.on(mesh)
         state = replace(state, model=state.model.corrected(check.defects(state, with_slopes=not is_cheap)))
         return replace(self, state=state, blocks=state.linearize(), mesh_errors=self._in_variations(check.remaining))
 

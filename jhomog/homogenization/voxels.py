@@ -16,7 +16,7 @@ from jhomog.homogenization.corners import CornerLattice
 from jhomog.homogenization.lattice import Lattice
 from jhomog.homogenization.limits import CELL_BYTES, check_cells, limit, require_memory_for, traced_limit
 from jhomog.homogenization.phases import Assignment, assign_phases
-from jhomog.numerics.arrays import Array, is_traced, namespace, real_array
+from jhomog.numerics.arrays import Array, counts_along_axes, is_traced, namespace, real_array
 from jhomog.runtime.memory import require_memory
 
 _WIDEST_BOUNDS = 1.2
@@ -122,10 +122,7 @@ def homogenize(
 
 
 def _block_counts(blocks: Any, shape: tuple[int, ...]) -> list[int]:
-    given = [1] if blocks is None else list(blocks) if isinstance(blocks, Sequence | np.ndarray) else [blocks]
-    if len(given) not in (1, len(shape)):
-        raise InputError(f"blocks has {len(given)} numbers. Give one, or one for each of the {len(shape)} axes.")
-    counts = [whole_number("a number of blocks", count) for count in given] * (len(shape) // len(given))
+    counts = counts_along_axes("blocks", 1 if blocks is None else blocks, len(shape))
     if any(count > size for count, size in zip(counts, shape, strict=True)):
         raise InputError(f"there are more blocks {tuple(counts)} than cells {shape} along an axis. Use fewer.")
     return counts

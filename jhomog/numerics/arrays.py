@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jhomog.errors import InputError
+from jhomog.errors import InputError, whole_number
 
 Array = Any
 """A NumPy or a JAX array."""
@@ -53,6 +53,14 @@ def finite_number(what: str, value: Any) -> float:
         pass
     refuse_tracers(what, value)
     raise InputError(f"{what} must be a finite number, not {str(value)[:60]!r}.")
+
+
+def counts_along_axes(what: str, given: Any, dimension: int) -> list[int]:
+    """A whole number for each axis, from one for all or from one for each."""
+    counts = list(given) if isinstance(given, list | tuple) or np.ndim(given) else [given]
+    if len(counts) not in (1, dimension):
+        raise InputError(f"{what} has {len(counts)} numbers. Give one, or one for each of the {dimension} axes.")
+    return [whole_number(what, count) for count in counts] * (dimension // len(counts))
 
 
 def tensor_points(axes: Sequence[np.ndarray]) -> np.ndarray:

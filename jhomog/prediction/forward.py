@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jhomog.errors import InputError, JhomogWarning, located, one_of, whole_number
+from jhomog.errors import InputError, JhomogWarning, located, one_of
 from jhomog.fem import assembled, matrix_free
 from jhomog.fem.meshing import is_plain
 from jhomog.fem.refinement import REMAINING
@@ -17,7 +17,7 @@ from jhomog.geometry.box import Box, NamedFace
 from jhomog.geometry.vtk import within_bounds, write_vtk
 from jhomog.inference.bands import Z95
 from jhomog.inference.defaults import WORTH_A_WARNING
-from jhomog.numerics.arrays import Array, rms
+from jhomog.numerics.arrays import Array, counts_along_axes, rms
 from jhomog.numerics.grid import History, NodalField
 from jhomog.prediction.learned import PredictedSpread, fit_of, forward_problem, medium_of, with_times, zone_medium
 from jhomog.problem.medium import Medium
@@ -180,7 +180,7 @@ def solve_for(
             JhomogWarning(warning.code, f"The fit behind this prediction warned: {warning.message}"), stacklevel=3
         )
 
-    cells = None if resolution is None else _cells(resolution, domain.dimension)
+    cells = None if resolution is None else counts_along_axes("the resolution", resolution, domain.dimension)
     if medium.traced:
         if solver == "matrix_free":
             raise InputError("JAX is tracing the coefficient, which the matrix-free solver does not allow.")
@@ -242,12 +242,3 @@ def _assembled(
         doubt = "The coefficient varies strongly inside the mesh's cells, so u may be far off."
     level = -float(mesh.mean(solved.at())[0]) if forward.setup.has_free_level else solved.expansion.system.level
     return Solution(forward.problem.domain, solved.field(level), flows, spread, flow_error), doubt
-
-
-def _cells(resolution: Any, dimension: int) -> list[int]:
-    counts = list(resolution) if np.ndim(resolution) else [resolution]
-    if len(counts) not in (1, dimension):
-        raise InputError(
-            f"the resolution has {len(counts)} numbers. Give one, or one for each of the {dimension} axes."
-        )
-    return [whole_number("the resolution", count) for count in counts] * (dimension // len(counts))

@@ -10,7 +10,6 @@ from jhomog.errors import InputError
 from jhomog.fem import grains
 from jhomog.fem.assembled import refined_at_wells, well_clearance
 from jhomog.fem.elements import Elements
-from jhomog.fem.expansion import Solved
 from jhomog.fem.mesh import Mesh
 from jhomog.fem.meshing import Fineness, shaped_mesh
 from jhomog.fem.model import MeshModel, MeshState
@@ -175,13 +174,10 @@ def _resolved(state: MeshState) -> MeshState:
     model, (setup,) = state.model, state.model.layout.problem.setups
     if _BAND_SHARE * room(model.mesh, setup) < 1:
         return state
-
-    def solve(mesh: Elements) -> list[Solved]:
-        return MeshModel(model.layout, mesh, model.values, once=True).solve(state.parameters).solved
-
-    (found,) = refined(model.mesh, solve, [Goal(setup, LOOSEST)], state.solved, _BAND_SHARE)
+    goals = [Goal(setup, LOOSEST)]
+    (found,) = refined(model.mesh, lambda mesh: state.on(mesh, once=True).solved, goals, state.solved, _BAND_SHARE)
     mesh = found.coarse.expansion.mesh
-    return state if mesh is model.mesh else MeshModel(model.layout, mesh).solve(state.parameters)
+    return state if mesh is model.mesh else state.on(mesh)
 
 
 class PredictedSpread:

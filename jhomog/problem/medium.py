@@ -77,6 +77,11 @@ def gives_tracers(function: Callable[..., Any], arguments: np.ndarray) -> bool:
     return False
 
 
+def diagonals_of(values: np.ndarray) -> np.ndarray:
+    """The diagonal entries of a medium's values, as (n, d), or as (n, 1) for a scalar."""
+    return np.diagonal(values, axis1=1, axis2=2) if values.ndim == 3 else values.reshape(len(values), -1)
+
+
 def as_tensors(values: np.ndarray, dimension: int) -> np.ndarray:
     """A medium's values as (n, d, d)."""
     return values if values.ndim == 3 else values.reshape(len(values), -1, 1) * np.eye(dimension)[None]
