@@ -10,13 +10,26 @@ from jhomog.inference import defaults
 from jhomog.inference.component import Component
 from jhomog.inference.defaults import LogNormal
 from jhomog.inference.error_model import ErrorModel
-from jhomog.inference.evidence import Evidence
-from jhomog.inference.gaussian import Gaussian, condition, marginals, most_probable
+from jhomog.inference.evidence import Evidence, Peak, Point
+from jhomog.inference.gaussian import Gaussian, condition, most_probable
 from jhomog.inference.outliers import outlier_variances
-from jhomog.inference.posterior import averaged, mixture
+from jhomog.inference.posterior import Posterior
 from jhomog.runtime.devices import enable_x64
 
 SHAPES = pytest.mark.parametrize(("readings", "modes"), [(30, 6), (8, 20)])
+
+
+def point(evidence, logs):
+    return Point(evidence, logs, np.ones(len(logs), bool), 0.0)
+
+
+def maximum(evidence, start):
+    return evidence.maximum(start, np.ones(len(start), bool), 0.0)
+
+
+def averaged(evidence, peak):
+    peaks, centre = Peak(*(evidence.xp.asarray(each)[None] for each in peak)), np.zeros(evidence.effects.shape[1])
+    return Posterior(evidence, centre, peaks, np.ones((1, len(peak.logs)), bool), np.ones(1), 0.0, 128)
 
 
 class Case:
@@ -72,17 +85,18 @@ def test_conditioning_is_the_kalman_update(readings, modes):
     covariance, (mean, factor) = (root - gain @ jacobian @ root) @ root.T, condition(jacobian, data, root)
     np.testing.assert_allclose([mean, root @ most_probable(jacobian @ root, data)], [gain @ data] * 2)
     np.testing.assert_allclose(factor @ factor.T, covariance, atol=1e-10)
-    np.testing.assert_allclose(marginals(jacobian, data, root), [gain @ data, np.diag(covariance)], atol=1e-10)
+    variances = Gaussian(np.ones(readings), (jacobian @ root).T).variances_of(root.T)
+    np.testing.assert_allclose(variances, np.diag(covariance), atol=1e-10)
 
 
 @SHAPES
 def test_the_objective_is_the_normal_density_and_has_its_slope(readings, modes):
     case, logs = Case(readings, modes), np.log([0.7, 1.2, 0.3, 0.4])
-    point, (value, mean, _) = case.evidence.at(logs), case.dense(logs)
-    assert point.value == pytest.approx(value)
-    np.testing.assert_allclose(point.shift, mean)
+    found, (value, mean, _) = point(case.evidence, logs), case.dense(logs)
+    assert found.value == pytest.approx(value)
+    np.testing.assert_allclose(found.shift(), mean)
     slope = optimize.approx_fprime(logs, lambda each: case.dense(each)[0])
-    np.testing.assert_allclose(point.derivatives[0], slope, atol=1e-4)
+    np.testing.assert_allclose(found.derivatives()[0], slope, atol=1e-4)
 
 
 @SHAPES
@@ -90,7 +104,7 @@ def test_the_objective_is_the_normal_density_and_has_its_slope(readings, modes):
 def test_scoring_finds_the_maximum_from_afar(readings, modes, offset):
     case = Case(readings, modes)
     best = optimize.minimize(lambda logs: -case.dense(logs)[0], case.evidence.centre)
-    peak = case.evidence.maximum(case.evidence.centre + offset * np.array([1, 0, -1, -1]))
+    peak = maximum(case.evidence, case.evidence.centre + offset * np.array([1, 0, -1, -1]))
     assert peak.value == pytest.approx(-best.fun, abs=3 * defaults.LEAST_GAIN)
 
 
@@ -102,8 +116,8 @@ def test_the_average_over_the_sizes_is_that_of_plain_monte_carlo(readings, modes
     weights = np.exp(values) / np.exp(values).sum()
     mean = weights @ means
     deviations = np.sqrt(weights @ (np.einsum("dkk->dk", covariances) + (means - mean) ** 2))
-    peak = case.evidence.maximum(case.evidence.centre)
-    found = averaged(np.zeros(modes), [peak], np.ones(1), 128)
+    peak = maximum(case.evidence, case.evidence.centre)
+    found = averaged(case.evidence, peak)
     np.testing.assert_allclose(found.mean / deviations, mean / deviations, atol=0.1)
     np.testing.assert_allclose(np.sqrt(np.diag(found.covariance)), deviations, rtol=0.1)
     assert peak.mass == pytest.approx(
@@ -119,30 +133,27 @@ def test_one_size_gives_students_t():
     data = np.random.default_rng(0).normal(size=9)
     level = Component(lambda _: np.full(1, 1e6), {}, np.ones((1, 9)), np.ones((1, 1)))
     noise = Component(lambda s: s["noise"] ** 2 * np.ones(9), {"noise": LogNormal(1, 100)})
-    found = averaged(np.zeros(1), [Evidence([level, noise], data).maximum(np.zeros(1))], np.ones(1), 128)
+    evidence = Evidence([level, noise], data)
+    found = averaged(evidence, maximum(evidence, np.zeros(1)))
     assert found.mean == pytest.approx(data.mean(), rel=1e-4)
     assert found.covariance == pytest.approx(data.var(ddof=1) / 9 * 8 / 6, rel=0.05)
 
 
 @SHAPES
 def test_the_same_text_runs_under_a_trace(readings, modes):
-    """Scoring steps and the posterior go under jit and grad, and give what NumPy gives."""
+    """The search for the sizes and the average over them go under jit, and give what NumPy gives."""
     case = Case(readings, modes)
 
-    def posterior(data):
+    def moments(data):
         evidence = Evidence(case.components, data)
-        point = evidence.at(evidence.centre)
-        for _ in range(2):
-            point = evidence.at(point.logs + point.step[0])
-        mean, covariance = mixture(0.0, 1 + 0 * data[:1], [point])
-        return mean[0] + covariance[0, 0]
+        found = averaged(evidence, maximum(evidence, evidence.centre))
+        root = found.error_root(found.mean)
+        return found.mean, root @ root.T
 
     with enable_x64():
-        value, slope = jax.jit(jax.value_and_grad(posterior))(jnp.asarray(case.data))
-    assert float(value) == pytest.approx(posterior(case.data), rel=1e-5)
-    steps = 1e-3 * np.eye(readings)
-    differences = [(posterior(case.data + each) - posterior(case.data - each)) / 2e-3 for each in steps]
-    np.testing.assert_allclose(slope, differences, atol=1e-4)
+        traced = jax.jit(moments)(jnp.asarray(case.data))
+    for found, expected in zip(traced, moments(case.data), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("failed", [[], [4], [1, 4, 5, 17]])
@@ -150,7 +161,8 @@ def test_outliers_are_their_errors_given_the_rest(failed):
     """Several of them do not hide one another, although they have inflated the noise."""
     case = Case(40, 6)
     data = case.data + 30 * np.isin(np.arange(40), failed)
-    peak = Evidence(case.components, data).maximum(case.evidence.centre)
+    evidence = Evidence(case.components, data)
+    peak = point(evidence, maximum(evidence, evidence.centre).logs)
     found = outlier_variances(peak, np.ones(40, bool), np.zeros(40), peak.gaussian.variances)
     assert np.flatnonzero(found).tolist() == failed
     covariance, rest = np.linalg.inv(peak.gaussian.solve(np.eye(40))), found == 0

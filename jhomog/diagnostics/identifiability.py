@@ -7,7 +7,7 @@ from jhomog.diagnostics.fitted import FittedModel
 from jhomog.errors import JhomogWarning
 from jhomog.inference.bands import LEFT_TO_PRIOR
 from jhomog.inference.defaults import UNSEEN_NOISE
-from jhomog.inference.gaussian import marginals
+from jhomog.inference.gaussian import Gaussian
 from jhomog.inference.prior import Prior, Process
 from jhomog.problem.problem import Problem
 
@@ -33,7 +33,7 @@ def narrowing(fitted: FittedModel) -> np.ndarray:
     """
     prior, rows = Prior(fitted.layout), fitted.information
     root = prior.root(Process(_REFERENCE_AMPLITUDE, _REFERENCE_LENGTH * prior.extent, 2.5))
-    _, variances = marginals(rows, np.zeros(len(rows)), root)
+    variances = Gaussian(np.ones(len(rows)), (rows @ root).T).variances_of(root.T)
     return np.clip(1 - fitted.layout.components(np.sqrt(variances)) / _REFERENCE_AMPLITUDE, 0, 1)
 
 

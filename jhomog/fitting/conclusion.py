@@ -65,7 +65,7 @@ def _fitted_model(estimate: Estimate, residuals: list[np.ndarray]) -> FittedMode
         ),
         parameters=estimate.parameters,
         target=choice.mean,
-        bounds_distance=float(np.linalg.norm(choice.shift_into_bounds)),
+        bounds_distance=choice.bounds_distance,
         contradicts_prior=contradicts_stated_prior(choice),
         prior_root=choice.seen_root,
         information=errors.rows(choice.model)[0],

@@ -75,8 +75,7 @@ def _on_cells(estimate: Estimate) -> tuple[MeshModel, np.ndarray]:
 
 def _linearized(model: MeshModel, at: np.ndarray) -> Linearization:
     """The linearization without its response to grains, which is not needed if the errors are known already."""
-    nothing = np.zeros(model.layout.station_counts.sum())
-    return Linearization(model.layout, at, model.solve(at).linearize(), nothing[:, None], nothing)
+    return Linearization(model.layout, at, model.solve(at).linearize(), model.layout.station_readings())
 
 
 def _layered(smooth: Estimate, progress: Reporter) -> Iterator[Estimate]:

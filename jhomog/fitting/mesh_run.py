@@ -40,13 +40,15 @@ class MeshRun:
     mesh_errors: np.ndarray | None = None
 
     def linearize(self, tau: float) -> Linearization:
-        at = self.state.parameters
-        return Linearization(self.prior.layout, at, self.blocks, *self.probe.at_stations(at, tau), self.mesh_errors)
+        at, layout = self.state.parameters, self.prior.layout
+        grains = self.probe.at_stations(at, tau)
+        return Linearization(layout, at, self.blocks, layout.station_readings(), *grains, self.mesh_errors)
 
     def weighed(self) -> "MeshRun":
         self.report("mesh fit", 0.0)
-        choice = next_choice(self, self.choice.memory if self.choice else Memory.first(self.prior.layout))
-        return replace(self, choice=choice, finished=choice.confirms(self.choice))
+        memory = self.choice.memory if self.choice else Memory.first(self.prior.layout)
+        choice = next_choice(self, memory)
+        return replace(self, choice=choice, finished=bool(choice.confirms(memory)))
 
     def improved(self) -> "MeshRun":
         """Take Gauss-Newton steps with a line search, in the coordinates in which the prior is standard normal."""

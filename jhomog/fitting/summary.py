@@ -13,6 +13,7 @@ from jhomog.fitting import constants, grains
 from jhomog.fitting.estimate import Estimate
 from jhomog.geometry.box import Box
 from jhomog.inference.bands import Z95
+from jhomog.inference.hypotheses import NAMES
 from jhomog.numerics.arrays import rms
 from jhomog.problem.boundary import Condition
 from jhomog.problem.functions import number_of, varies_in_time
@@ -55,11 +56,11 @@ def summarize(
             "contacts": [each.at for each in problem.contacts],
         },
         "experiments": [_describe(estimate, k, root, records[k], outliers[k], scatter[k]) for k in range(len(records))],
-        "prior": choice.prior.describe(choice.peak.sizes) | {"boundary_layer": choice.boundary_layer},
+        "prior": choice.prior.describe(choice.sizes) | {"boundary_layer": choice.boundary_layer},
         "evidence": {
-            "reported": choice.leader,
-            "chances": choice.chances,
-            "effective_draws": choice.posterior.effective_draws,
+            "reported": NAMES[choice.leader],
+            "chances": {NAMES[k]: float(choice.chances[k]) for k in choice.hypotheses.possible},
+            "effective_draws": float(choice.posterior.effective_draws),
         },
         "discretization": estimate.discretization
         and {key: [getattr(each, key) for each in estimate.discretization] for key in ("at_sensors", "in_solution")},

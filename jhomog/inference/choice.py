@@ -5,109 +5,117 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from jhomog.inference import defaults
 from jhomog.inference.bounds import into_bounds
+from jhomog.inference.component import Sizes
 from jhomog.inference.error_model import ErrorModel
-from jhomog.inference.evidence import Point
-from jhomog.inference.gaussian import marginals, most_probable
-from jhomog.inference.hypotheses import NAMES
-from jhomog.inference.linearization import Linearization
+from jhomog.inference.evidence import Peak, Point
+from jhomog.inference.hypotheses import Hypotheses
 from jhomog.inference.outliers import outlier_odds
-from jhomog.inference.posterior import Posterior, averaged
-from jhomog.inference.prior import Prior, Process
-from jhomog.numerics.arrays import rms, tamed
+from jhomog.inference.posterior import Posterior
+from jhomog.inference.prior import Process
+from jhomog.numerics.arrays import Array, namespace, positive, rms, scipy_for, tamed
+from jhomog.numerics.control import worth_keeping
 from jhomog.problem.parameters import ParameterLayout
 
 
 class Memory(NamedTuple):
-    """All that one round passes to the next, as plain arrays that a checkpoint can hold.
+    """All that one round passes to the next, as plain arrays that a checkpoint or a traced loop can hold.
 
     Attributes:
-        logs: The logarithms of the sizes of each hypothesis in `NAMES`. They are empty until it has been tried.
-        leader: The index of the hypothesis that was reported.
         outliers: The variance that each sensor group has for being an outlier.
+        mode, log_det: The estimate of the parameters, and the log of the determinant of the errors' covariance.
+        logs: A row for each hypothesis, with the logarithms of its sizes. They are NaN until it has been tried.
+        leader: The index of the hypothesis that was reported.
         floor: The least noise that was believed.
         tau, drift: The strength of the grains, and the size of the logs' drift.
     """
 
-    logs: tuple[np.ndarray, ...]
-    leader: int
-    outliers: np.ndarray
-    floor: float = np.inf
-    tau: float = 0.0
-    drift: float = 0.0
+    outliers: Array
+    mode: Array
+    log_det: Array = np.inf
+    logs: Array = np.zeros((0, 0))
+    leader: Array = 0
+    floor: Array = np.inf
+    tau: Array = 0.0
+    drift: Array = 0.0
 
     @classmethod
-    def first(cls, layout: ParameterLayout) -> "Memory":
-        """Groups far outside the range of the rest count as outliers, until they can be judged."""
-        means = [setup.stations.mean(setup.targets) / setup.variation for setup in layout.problem.setups]
-        outliers = np.concatenate([(each != tamed(each)) * (each - np.median(each)) ** 2 for each in means])
-        return cls((np.zeros(0),) * len(NAMES), 0, outliers * ~layout.independent)
+    def first(cls, layout: ParameterLayout, targets: list[Array] | None = None) -> "Memory":
+        """Groups far outside the range of the rest count as outliers, until they can be judged.
+
+        `targets` has each experiment's groups in variations, if they are not the problem's own.
+        """
+        means = targets or [setup.stations.mean(setup.targets) / setup.variation for setup in layout.problem.setups]
+        xp = namespace(*means)
+        outliers = xp.concatenate([(each != tamed(each)) * (each - xp.median(each)) ** 2 for each in means])
+        return cls(outliers * ~layout.independent, layout.start)
 
 
-class Peak(NamedTuple):
-    """A hypothesis at its most probable sizes. `mass` is the log of its evidence times its prior odds."""
-
-    point: Point
-    mass: float
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Choice:
-    """The `peaks` of the hypotheses around one linearized `model`, for the outliers and the drift that were `given`."""
+    """The `peaks` of the `hypotheses`, with a row for each, under the outliers that were `given`."""
 
-    model: Linearization
-    prior: Prior
-    peaks: dict[str, Peak]
+    hypotheses: Hypotheses
+    peaks: Peak
     given: Memory
 
+    def __post_init__(self) -> None:
+        hypotheses = self.hypotheses
+        self.model, self.prior, self.drift = hypotheses.model, hypotheses.prior, hypotheses.size_of_drift
+        self._xp, self._masses = hypotheses.evidence.xp, self.peaks.mass + hypotheses.log_odds
+
     @functools.cached_property
-    def leader(self) -> str:
-        """The engines fit under this hypothesis. A later one takes the lead only if it is decisively more probable."""
-        leader = NAMES[0]
-        for name, (_, mass) in self.peaks.items():
-            if mass > self.peaks[leader].mass + np.log(defaults.DECISIVE_ODDS):
-                leader = name
+    def leader(self) -> Array:
+        """The engines fit under the hypothesis with this index. A later one leads only if it is decisively likelier."""
+        leader, masses = 0, self._masses
+        for k in range(1, len(masses)):
+            leader = self._xp.where(masses[k] > masses[leader] + np.log(defaults.DECISIVE_ODDS), k, leader)
         return leader
 
     @property
-    def chances(self) -> dict[str, float]:
+    def chances(self) -> Array:
         """The posterior probability of each hypothesis."""
-        return dict(zip(self.peaks, special.softmax([mass for _, mass in self.peaks.values()]).tolist(), strict=True))
+        return scipy_for(self._xp).special.softmax(self._masses)
 
     @property
-    def log_evidence(self) -> float:
+    def log_evidence(self) -> Array:
         """The log evidence of all the hypotheses together, with the odds of the prior and of the outliers."""
         odds = self.prior.log_odds + outlier_odds(self.given.outliers)
-        return float(special.logsumexp([each.mass for each in self.peaks.values()]) + odds)
+        return scipy_for(self._xp).special.logsumexp(self._masses) + odds
 
-    @property
+    @functools.cached_property
     def peak(self) -> Point:
-        return self.peaks[self.leader].point
+        """The model under the leading hypothesis, at its most probable sizes."""
+        return self.hypotheses.point(self.leader, self.peaks.logs[self.leader], self.given.outliers)
+
+    @functools.cached_property
+    def sizes(self) -> Sizes:
+        return self.hypotheses.evidence.sizes(self.peak.logs, self.peak.present)
 
     @property
     def process(self) -> Process:
-        return self.prior.process_at(self.peak.sizes)
+        return self.prior.process_at(self.sizes)
 
     @property
-    def grain_strength(self) -> float:
+    def grain_strength(self) -> Array:
         """The standard deviation that the grains give to the mean of log A over the observed region."""
-        return float(self.peak.sizes.get("grains", 0.0))
+        return self.sizes.get("grains", 0.0)
 
     @property
-    def tau(self) -> float:
+    def tau(self) -> Array:
         """The strength of the white noise that stands for the grains."""
         return self.grain_strength * self.prior.volume**0.5
 
     @property
-    def corrector(self) -> float:
-        return float(self.peak.sizes.get("corrector", 0.0))
+    def corrector(self) -> Array:
+        """The corrector, as a length."""
+        return self.sizes.get("corrector", 0.0)
 
     @property
-    def drift(self) -> float:
-        return float(self.given.drift)
+    def corrector_variances(self) -> Array:
+        return self.corrector**2 * self.model.slopes if "corrector" in self.sizes else 0 * self.given.outliers
 
     @property
     def boundary_layer(self) -> float:
@@ -115,104 +123,99 @@ class Choice:
         return float(np.linalg.norm(self.root[self.model.layout.in_layer], axis=1).max(initial=0))
 
     @functools.cached_property
+    def _is_error(self) -> np.ndarray:
+        """Whether each of the peak's modes belongs to an error."""
+        return self.hypotheses.evidence.is_error[self.peak.seen]
+
+    @functools.cached_property
     def errors(self) -> ErrorModel:
         peak, count = self.peak, len(self.given.outliers)
-        modes = [peak.scaled(each, each.modes)[:, :count] for each in peak.seen if each.effects is None]
-        stacked = np.vstack([np.zeros((0, count)), *modes])
-        return ErrorModel(peak.gaussian.variances[:count], stacked, self.given.outliers)
+        return ErrorModel(peak.gaussian.variances[:count], peak.modes[self._is_error, :count], self.given.outliers)
 
     @functools.cached_property
-    def root(self) -> np.ndarray:
+    def root(self) -> Array:
         """A root (parameter, mode) of the prior's covariance, without the modes that are lost in rounding."""
-        parts = [(each.effects, self.peak.variances[each]) for each in self.peak.seen if each.effects is not None]
-        kept = [variances > 1e-11 * variances.max(initial=0) for _, variances in parts]
-        return np.vstack([rows[k] * np.sqrt(own[k])[:, None] for (rows, own), k in zip(parts, kept, strict=True)]).T
+        evidence = self.hypotheses.evidence
+        effects, variances = evidence.effects[~evidence.is_error], self.peak.variances[~evidence.is_error]
+        kept = worth_keeping(variances > defaults.LEAST_VARIANCE)
+        return effects[kept].T * self._xp.sqrt(positive(variances[kept]))[None]
 
     @functools.cached_property
-    def seen_root(self) -> np.ndarray:
+    def seen_root(self) -> Array:
         """The columns of that root which the readings can see."""
-        peak = self.peak
-        return np.vstack([peak.scaled(each, each.effects) for each in peak.seen if each.effects is not None]).T
+        return self.peak.scaled(self.hypotheses.evidence.effects)[~self._is_error].T
 
-    @property
-    def mode(self) -> np.ndarray:
+    @functools.cached_property
+    def mode(self) -> Array:
         """The posterior mean of the parameters under the leading hypothesis, at its most probable sizes."""
-        return self.model.layout.centre + self.peak.shift
+        return self.model.layout.centre + self.peak.shift()
 
     @functools.cached_property
     def memory(self) -> Memory:
-        logs = tuple(self.peaks[name].point.logs if name in self.peaks else np.zeros(0) for name in NAMES)
-        return self.given._replace(logs=logs, leader=NAMES.index(self.leader), tau=self.tau)
+        logs = self._xp.where(np.isfinite(self.hypotheses.log_odds)[:, None], self.peaks.logs, np.nan)
+        found = self.mode, self.errors.gaussian.log_det, logs, self.leader, self.given.floor, self.tau, self.drift
+        return Memory(self.given.outliers, *found)
 
     @functools.cached_property
     def posterior(self) -> Posterior:
-        peaks, chances = [peak for peak, _ in self.peaks.values()], np.array(list(self.chances.values()))
-        is_large = max(self.model.rows.shape) > defaults.LARGE
-        return averaged(self.model.layout.centre, peaks, chances, defaults.DRAWS[is_large])
+        hypotheses, count = self.hypotheses, defaults.DRAWS[max(self.model.rows.shape) > defaults.LARGE]
+        each, outliers = (self.peaks, hypotheses.present, self.chances), hypotheses.padded(self.given.outliers)
+        return Posterior(hypotheses.evidence, self.model.layout.centre, *each, outliers, count)
 
     @functools.cached_property
-    def shift_into_bounds(self) -> np.ndarray:
-        """How far the bounds move the estimate, in standard deviations along the columns of `_posterior_root`."""
-        layout = self.prior.layout
+    def _into_bounds(self) -> tuple[Array, float]:
+        layout, (mean, mode) = self.model.layout, (self.posterior.mean, self.mode)
+        average, own = (each @ self.errors.gaussian.solve(each) for each in map(self.model.residual_at, (mean, mode)))
+        centre = self._xp.where(average < own + self.slack, mean, mode)
         if not layout.problem.structure.is_bounded:
-            return np.zeros(0)
-        return into_bounds(layout, self._centre, self._posterior_root)
-
-    @functools.cached_property
-    def _posterior_root(self) -> np.ndarray:
-        return self.posterior.error_root(self.posterior.mean)
+            return centre, 0.0
+        root = self.posterior.error_root(mean)
+        shift = into_bounds(layout, centre, root)
+        return centre + root @ shift, float(np.linalg.norm(shift))
 
     @property
-    def mean(self) -> np.ndarray:
-        """The parameters to report: `_centre`, or the nearest that keep A within its bounds."""
-        shift = self.shift_into_bounds
-        return self._centre + self._posterior_root @ shift if shift.any() else self._centre
+    def mean(self) -> Array:
+        """The parameters to report, moved as little as will keep A within its bounds.
 
-    @functools.cached_property
-    def _centre(self) -> np.ndarray:
-        """The posterior's mean, unless it fits the readings badly under the leader's errors. Then it is the `mode`."""
-        residuals = [self.model.residual_at(each) for each in (self.posterior.mean, self.mode)]
-        average, own = (each @ self.errors.gaussian.solve(each) for each in residuals)
-        return self.posterior.mean if average < own + self.slack else self.mode
+        They are the posterior's mean, unless that fits the readings badly under the leader's errors. Then they are the
+        `mode`.
+        """
+        return self._into_bounds[0]
+
+    @property
+    def bounds_distance(self) -> float:
+        """How many standard deviations the bounds have moved the `mean`."""
+        return self._into_bounds[1]
 
     @property
     def slack(self) -> float:
         """A rise of the misfit that chance could explain."""
-        return defaults.BY_CHANCE * float(np.sqrt(2 * len(self.errors.variances)))
+        return defaults.BY_CHANCE * float(np.sqrt(2 * len(self.given.outliers)))
 
     @functools.cached_property
-    def scatter(self) -> np.ndarray:
+    def scatter(self) -> Array:
         """Each experiment's independent error at a typical sensor group that is no outlier."""
-        layout = self.model.layout
-        variances = (self.errors.variances - self.errors.outliers) * layout.station_weights**2
-        return np.sqrt(np.maximum(self.model.sums(variances) / layout.station_counts, defaults.NOISE_FLOOR**2))
+        variances = self.peak.independent[: len(self.given.outliers)] * self.model.layout.station_weights**2
+        return self._xp.sqrt(self._xp.maximum(self.model.means(variances), defaults.NOISE_FLOOR**2))
 
     @property
     def noise(self) -> np.ndarray:
         """The `scatter` without the corrector and the mesh's error, which are not the sensors' own."""
         model = self.model
-        others = self.corrector**2 * model.slopes + (0 if model.mesh_errors is None else model.mesh_errors**2)
-        typical = model.sums(others * model.layout.station_weights**2) / model.layout.station_counts
-        return np.sqrt(np.maximum(self.scatter**2 - typical, 0))
+        others = self.corrector_variances + (0 if model.mesh_errors is None else model.mesh_errors**2)
+        return np.sqrt(np.maximum(self.scatter**2 - model.means(others * model.layout.station_weights**2), 0))
 
-    @functools.cached_property
-    def explained(self) -> np.ndarray:
+    @property
+    def explained(self) -> Array:
         """What to take off the groups' readings, so that independent errors of size `scatter` give the same fit."""
-        plain = (self.model.each(self.scatter) / self.model.layout.station_weights) ** 2
-        if not len(self.errors.modes) and np.allclose(plain, self.errors.variances, rtol=1e-9, atol=0):
-            return np.zeros(len(plain))
-        return self.model.residual_at(self.mode) - plain * self.peak.pull[: len(plain)]
+        plain, errors = (self.model.each(self.scatter) / self.model.layout.station_weights) ** 2, self.errors
+        correlated = self.peak.weights[self._is_error] @ errors.modes
+        return correlated + (errors.variances - plain) * self.peak.pull[: len(plain)]
 
-    def confirms(self, earlier: "Choice | None") -> bool:
-        """Whether two rounds found nearly the same errors and, under one prior, nearly the same A."""
-        if earlier is None:
-            return False
-        change = (self.errors.gaussian.log_det - earlier.errors.gaussian.log_det) / (2 * len(self.errors.variances))
-        if abs(change) > defaults.SAME_ERRORS:
-            return False
-        shared, root = self.model.layout.shared, self.root
-        jacobian, data = self.errors.rows(earlier.model)
-        before = root @ most_probable(jacobian @ root, data)
-        after, variances = marginals(*self.errors.rows(self.model), root)
-        allowed = max(defaults.SAME_ESTIMATE * np.mean(variances[shared]) ** 0.5, 2 * defaults.NOISE_FLOOR)
-        return bool(rms((after - before)[shared]) < allowed)
+    def confirms(self, earlier: Memory) -> Array:
+        """Whether this round has found nearly the same errors and nearly the same A as an earlier one."""
+        shared, peak = self.model.layout.shared, self.peak
+        change = (self.memory.log_det - earlier.log_det) / (2 * len(earlier.outliers))
+        deviation = peak.gaussian.variances_of(peak.scaled(self.hypotheses.evidence.effects)[:, shared]).mean() ** 0.5
+        allowed = self._xp.maximum(defaults.SAME_ESTIMATE * deviation, 2 * defaults.NOISE_FLOOR)
+        return (abs(change) < defaults.SAME_ERRORS) & (rms((self.mode - earlier.mode)[shared]) < allowed)

@@ -1,18 +1,16 @@
 """The one kind of object that the statistical model is made of."""
 
-import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from jhomog.inference.defaults import LogNormal
 from jhomog.numerics.arrays import Array
 
 Sizes = Mapping[str, Array]
-"""The hyperparameters by name. Each is a positive number."""
+"""The hyperparameters by name. Each is a positive number, or zero under a hypothesis that does without it."""
 
 
-@dataclass(frozen=True, eq=False)
-class Component:
+class Component(NamedTuple):
     """One independent random term in the readings, with the priors of the sizes that its covariance depends on.
 
     The covariance is modes' diag(variances) modes. The modes are fixed, so only their variances change in a search.
@@ -27,12 +25,6 @@ class Component:
     """
 
     variances: Callable[[Sizes], Array]
-    priors: Mapping[str, LogNormal] = field(default_factory=dict)
+    priors: Mapping[str, LogNormal] = {}
     modes: Array | None = None
     effects: Array | None = None
-
-    @functools.cached_property
-    def powers(self) -> Array:
-        """Each mode's sum of squares."""
-        assert self.modes is not None
-        return (self.modes**2).sum(axis=1)

@@ -26,11 +26,11 @@ LENGTH = LogNormal(0.6, 1.1)
 """Its correlation length. A G-limit varies on the scale of the specimen, and seldom on a tenth of it."""
 SURELY_A_FEATURE = 0.1
 """A process that is shorter than the sensors' spacing cannot be told from grain, unless it is at least this long."""
-SMOOTHNESS = LogNormal(10.0, 1.7)
-"""Its smoothness beyond the least that is allowed. The range runs from continuous to practically analytic fields."""
-LEAST_SMOOTHNESS = 0.5
-"""This is the exponential kernel, whose draws are continuous and have no slope."""
-SMOOTHNESS_WITHOUT_GRAINS = LogNormal(0.2, 1.5)
+ROUGHNESS = LogNormal(0.1, 1.7)
+"""One over its smoothness beyond the least. The range runs from continuous to practically analytic fields."""
+LEAST_SMOOTHNESS, MOST_SMOOTHNESS = 0.5, 1e6
+"""The first gives the exponential kernel, whose draws have no slope. The second stands for an infinite smoothness."""
+ROUGHNESS_WITHOUT_GRAINS = LogNormal(5.0, 1.5)
 """With `smallest_feature = 0` the medium itself is mapped. Too few sensors would otherwise make it seem smooth."""
 SMOOTHNESS_WITH_FEATURE = 2.5
 """The least smoothness with a positive `smallest_feature`. A rougher process has features of every size."""
@@ -144,8 +144,10 @@ MEDIUM_FREEDOM = 5.0
 
 LONGEST_STEP = 1.5
 """The most that a scoring step may change the logarithm of a size. The quadratic model does not hold much farther."""
-MOST_STEPS = 25
+MOST_STEPS = 30
 """So many scoring steps can cross the whole range of any size."""
+LEAST_SHARE_OF_STEP = 0.1
+"""A step that lowers the objective is cut to a third. Below this share of its length, the search is at its end."""
 LEAST_GAIN = 0.02
 """The search ends when a step promises less log evidence than this, which is a fifth of a standard deviation."""
 SAME_MAXIMUM = 1.0
@@ -154,6 +156,8 @@ HOPELESS = 6.0
 """A hypothesis that cannot come within this log evidence of the best has no weight, and is not followed."""
 WEAKEST_MODE = 0.005
 """A mode whose variance at the sensors is a smaller share of the noise's is left to its prior."""
+LEAST_VARIANCE = 1e-12
+"""A mode of the prior with a smaller variance is lost in rounding, and the engines leave it out."""
 LEAST_CHANCE = 0.01
 """A less probable hypothesis is left out of the average, because it cannot move a 95% interval much."""
 DRAWS = {False: 64, True: 12}

@@ -6,6 +6,7 @@ from scipy import sparse
 from jhomog.inference.choice import Choice
 from jhomog.inference.defaults import LEAST_DRIFT, NOISE_FLOOR
 from jhomog.inference.drift import Log, logs_of
+from jhomog.numerics.arrays import positive
 
 
 def drift_size(choice: Choice) -> float:
@@ -20,8 +21,8 @@ def drift_size(choice: Choice) -> float:
         shares, sound = layout.own_variances[rows], errors.outliers[rows] == 0
         counted[rows][1:] = sound[1:] & sound[:-1]
         squares[rows][1:] = np.diff(residuals[rows]) ** 2 / (shares[1:] + shares[:-1])
-    counts = model.sums(counted)
-    noise = np.where(counts > 0, np.sqrt(model.sums(squares * counted) / np.maximum(counts, 1)), choice.scatter)
+    share = model.means(counted)
+    noise = np.where(share > 0, np.sqrt(model.means(squares * counted) / positive(share)), choice.scatter)
     noise = np.maximum(noise * layout.estimated, np.maximum(layout.known_noise, NOISE_FLOOR))
     variances = layout.known_variances + model.each(noise**2 - layout.known_noise**2) * layout.own_variances
 

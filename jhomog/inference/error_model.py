@@ -13,7 +13,7 @@ from jhomog.inference.component import Component, Sizes
 from jhomog.inference.defaults import LogNormal
 from jhomog.inference.gaussian import Gaussian
 from jhomog.inference.linearization import Linearization
-from jhomog.numerics.arrays import Array, namespace
+from jhomog.numerics.arrays import Array, namespace, positive
 from jhomog.numerics.least_squares import compress
 from jhomog.problem.parameters import ParameterLayout
 
@@ -36,12 +36,11 @@ def _sensor_variances(model: Linearization, sizes: Sizes) -> Array:
     return model.each(levels**2) * layout.own_variances
 
 
-def known_variances(model: Linearization, floor: float) -> np.ndarray:
+def known_variances(model: Linearization, floor: Array) -> Array:
     """The variances from the stated noise, the scatter of repeats and the rounding, raised to the noise `floor`."""
-    layout = model.layout
-    least = np.maximum(floor, defaults.UNSEEN_NOISE * (layout.estimated & ~_is_estimated(layout)))
-    lacking = np.maximum(least**2 - layout.known_noise**2, 0)
-    return layout.known_variances + model.each(lacking) * layout.own_variances
+    xp, layout = namespace(floor), model.layout
+    least = xp.maximum(floor, defaults.UNSEEN_NOISE * (layout.estimated & ~_is_estimated(layout)))
+    return layout.known_variances + model.each(xp.maximum(least**2 - layout.known_noise**2, 0)) * layout.own_variances
 
 
 def sensor_error(model: Linearization) -> list[Component]:
@@ -62,9 +61,8 @@ def understated_noise(model: Linearization) -> list[Component]:
 def proportional_noise(model: Linearization) -> list[Component]:
     """Noise whose standard deviation is in proportion to the reading."""
     layout, priors = model.layout, _noise_priors(model.layout)
-    readings = np.concatenate([each.stations.mean(each.readings) / each.variation for each in layout.problem.setups])
-    squares = (readings - model.residual) ** 2 * ~layout.independent  # The noise itself must not set the weights.
-    shape = squares / model.each(model.sums(squares) / layout.station_counts + 1e-300)
+    squares = (model.readings - model.residual) ** 2 * ~layout.independent  # The noise must not set its own weights.
+    shape = squares / model.each(positive(model.means(squares)))
 
     def variances(sizes: Sizes) -> Array:
         return sizes["proportional"] ** 2 * shape * _sensor_variances(model, sizes)
@@ -84,8 +82,8 @@ def discretization(model: Linearization) -> list[Component]:
 def grains(model: Linearization, volume: float) -> list[Component]:
     """The response of u to white noise in log A, which is what random grains are to first order."""
     modes = np.sqrt(volume) * model.grain_modes.T
-    priors = {"grains": defaults.GRAINS}
-    return [Component(lambda sizes: sizes["grains"] ** 2 * np.ones(len(modes)), priors, modes)] if modes.any() else []
+    component = Component(lambda sizes: sizes["grains"] ** 2 * np.ones(len(modes)), {"grains": defaults.GRAINS}, modes)
+    return [] if model.layout.independent.all() else [component]
 
 
 def corrector(model: Linearization, width: float) -> list[Component]:
@@ -93,26 +91,24 @@ def corrector(model: Linearization, width: float) -> list[Component]:
 
     It does not vanish on the boundary, so it brings a boundary layer of its own size.
     """
-    if not model.slopes.any():
+    if not model.layout.has_corrector.any():
         return []
     prior = LogNormal(defaults.CORRECTOR.median * width, defaults.CORRECTOR.spread)
     at_sensors = Component(lambda sizes: sizes["corrector"] ** 2 * model.slopes, {"corrector": prior})
-    return [at_sensors, *_boundary_shift(model, "corrector", prior, model.slopes.mean())]
-
-
-def boundary_layer(model: Linearization, prior: LogNormal) -> list[Component]:
-    """A shift of the stated boundary values. It is fitted, and then taken out of u0."""
-    return _boundary_shift(model, "boundary layer", prior, 1.0)
+    return [at_sensors, *boundary_shift(model, "corrector", prior, model.slopes.mean())]
 
 
 def ripple_layer(model: Linearization) -> list[Component]:
     """The boundary layer of a ripple that was taken off the readings before the fit."""
     variance = float(np.mean([setup.ripple_size**2 for setup in model.layout.problem.setups]))
-    return _boundary_shift(model, "", None, variance) if variance else []
+    return boundary_shift(model, "", None, variance) if variance else []
 
 
-def _boundary_shift(model: Linearization, name: str, prior: LogNormal | None, factor: float) -> list[Component]:
-    """Independent shifts of the boundary values, whose variance is `factor` times the square of the size `name`."""
+def boundary_shift(model: Linearization, name: str, prior: LogNormal | None, factor: Array = 1.0) -> list[Component]:
+    """Independent shifts of the stated boundary values, which are fitted and then taken out of u0.
+
+    Their variance is `factor` times the square of the size `name`, or `factor` alone if that size has no prior.
+    """
     layout = model.layout
     effects = (np.flatnonzero(layout.in_layer)[:, None] == np.arange(layout.size)) * 1.0
 
@@ -130,9 +126,9 @@ class ErrorModel:
     `outliers` is the part of each variance that is there because the group is an outlier.
     """
 
-    variances: np.ndarray
-    modes: np.ndarray
-    outliers: np.ndarray
+    variances: Array
+    modes: Array
+    outliers: Array
 
     @functools.cached_property
     def gaussian(self) -> Gaussian:

@@ -1,47 +1,109 @@
-"""The separate explanations of the readings that the evidence weighs against each other."""
+"""The separate explanations of the readings that the evidence weighs against each other.
+
+All of them share one list of components. A hypothesis says which sizes it has, and its other sizes are zero.
+"""
 
 from typing import NamedTuple
 
+import numpy as np
+
 from jhomog.inference import defaults, error_model
 from jhomog.inference.component import Component
-from jhomog.inference.drift import logs_of
+from jhomog.inference.drift import drift, logs_of
+from jhomog.inference.evidence import Evidence, Point
 from jhomog.inference.linearization import Linearization
 from jhomog.inference.prior import Prior
+from jhomog.numerics.arrays import Array, namespace
 
-NAMES = ("noise", "understated noise", "proportional noise", "periodic grains", "random grains", "wrong boundary")
-"""In the order of their simplicity. The first is always possible."""
+
+class Hypothesis(NamedTuple):
+    """The prior odds against plain noise, and the sizes that it adds. It is possible if the model has the first."""
+
+    name: str
+    odds: float
+    adds: tuple[str, ...] = ()
+    drops: tuple[str, ...] = ()
+
+
+HYPOTHESES = (
+    Hypothesis("noise", 1.0),
+    Hypothesis("understated noise", defaults.UNDERSTATED_ODDS, ("further noise",)),
+    Hypothesis("proportional noise", defaults.PROPORTIONAL_ODDS, ("proportional",)),
+    Hypothesis("periodic grains", defaults.PERIODIC_ODDS, ("corrector", "boundary layer")),
+    Hypothesis("random grains", defaults.GRAIN_ODDS, ("grains", "corrector", "boundary layer"), ("roughness",)),
+    Hypothesis("wrong boundary", defaults.WRONG_BOUNDARY_ODDS, ("wrong boundary",)),
+)
+"""They stand in the order of their simplicity. Under random grains, the rough part of the medium is theirs."""
+NAMES = tuple(each.name for each in HYPOTHESES)
+GRAINS = NAMES.index("random grains")
 ALWAYS = [error_model.sensor_error, error_model.ripple_layer, error_model.discretization]
 """The errors that every hypothesis has. A new kind of error is a function from the model to its components."""
 
 
-class Hypothesis(NamedTuple):
-    """The prior odds against plain noise, the errors beside it, and whether A is then smooth to every order."""
-
-    odds: float
-    errors: list[Component]
-    smooth: bool = False
-
-
-def hypotheses(model: Linearization, prior: Prior, layer: bool) -> dict[str, Hypothesis]:
-    """The hypotheses that the problem allows. `layer` says whether the fit may shift the boundary values."""
+def _further_errors(model: Linearization, prior: Prior, layer: bool) -> list[Component]:
+    """The errors that only some hypotheses have, as far as the problem allows them."""
     layout = model.layout
-    found = {"noise": Hypothesis(1.0, [])}
     if layout.spare < defaults.LEAST_SPARE:
-        return found
-    if errors := error_model.understated_noise(model):
-        found["understated noise"] = Hypothesis(defaults.UNDERSTATED_ODDS, errors)
-    if errors := error_model.proportional_noise(model):
-        found["proportional noise"] = Hypothesis(defaults.PROPORTIONAL_ODDS, errors)
-    if layout.problem.smallest_feature != 0:
-        width = prior.extent * layout.problem.domain.widths.max()
-        ripples = error_model.corrector(model, width) + error_model.boundary_layer(model, defaults.BOUNDARY_LAYER)
-        if ripples := [each for each in ripples if layer or each.effects is None]:
-            found["periodic grains"] = Hypothesis(defaults.PERIODIC_ODDS, ripples)
-        errors = error_model.grains(model, prior.volume)
-        if errors and (prior.varies or not 0 < len(logs_of(layout)) < defaults.FEW_LOGS):
-            odds = defaults.GRAIN_ODDS_IF_DESCRIBED if prior.is_described else defaults.GRAIN_ODDS
-            found["random grains"] = Hypothesis(odds, ripples + errors, smooth=True)
-    errors = error_model.boundary_layer(model, defaults.WRONG_BOUNDARY)
-    if errors and layer and layout.spare > layout.in_layer.sum() + defaults.LEAST_SPARE:
-        found["wrong boundary"] = Hypothesis(defaults.WRONG_BOUNDARY_ODDS, errors)
-    return found
+        return []
+    errors = error_model.understated_noise(model) + error_model.proportional_noise(model)
+    if layout.problem.smallest_feature != 0 and model.slopes is not None:
+        errors += error_model.corrector(model, prior.extent * layout.problem.domain.widths.max())
+        errors += error_model.boundary_shift(model, "boundary layer", defaults.BOUNDARY_LAYER)
+        if prior.varies or not 0 < len(logs_of(layout)) < defaults.FEW_LOGS:
+            errors += error_model.grains(model, prior.volume)
+    if layout.spare > layout.in_layer.sum() + defaults.LEAST_SPARE:
+        errors += error_model.boundary_shift(model, "wrong boundary", defaults.WRONG_BOUNDARY)
+    if layer:
+        return errors
+    # The layer's sizes stay in the model without any effect, so that a later round finds them in the same places.
+    return [each if each.effects is None else Component(lambda _: 0 * model.readings, each.priors) for each in errors]
+
+
+class Hypotheses:
+    """The hypotheses around one linearized model. Its readings are the sensor groups', then the measured values of A.
+
+    Args:
+        floor: The least noise that is believed.
+        size_of_drift: The size of the logs' drift.
+        layer: Whether the fit may shift the boundary values.
+
+    Attributes:
+        present: Whether each hypothesis has each of the sizes of the `evidence`.
+        possible: The indices of those that the problem allows.
+        log_odds: The log of each one's prior odds, which is minus infinity for the others.
+        known: The part of each reading's variance that no size governs.
+    """
+
+    def __init__(self, model: Linearization, prior: Prior, floor: Array, size_of_drift: float, layer: bool) -> None:
+        self.model, self.prior, self.size_of_drift, layout = model, prior, size_of_drift, model.layout
+        rows = namespace(model.rows).vstack([model.rows, layout.measured_rows])
+        self.known = self.padded(error_model.known_variances(model, floor), 1.0)
+        errors = [each for make in ALWAYS for each in make(model)] + drift(layout, size_of_drift)
+        errors = [self._extended(each) for each in errors + _further_errors(model, prior, layer)]
+        components = [*prior.components(rows[:, :-1]), Component(lambda _: self.known), *errors]
+        self.evidence = Evidence(components, rows[:, -1])
+
+        names, optional = self.evidence.names, [name for each in HYPOTHESES for name in each.adds]
+        self.present = np.array(
+            [np.isin(names, each.adds) | ~np.isin(names, [*optional, *each.drops]) for each in HYPOTHESES]
+        )
+        is_possible = [set(each.adds[:1]) <= set(names) for each in HYPOTHESES]
+        is_possible[NAMES.index("wrong boundary")] &= layer
+        self.log_odds = np.where(is_possible, np.log([each.odds for each in HYPOTHESES]), -np.inf)
+        self.possible = np.flatnonzero(is_possible)
+        self.log_odds[GRAINS] += prior.is_described * np.log(defaults.GRAIN_ODDS_IF_DESCRIBED / defaults.GRAIN_ODDS)
+
+    def padded(self, values: Array, fill: float = 0.0) -> Array:
+        """Values for the sensor groups along the last axis, followed by `fill` for each measured value of A."""
+        widths = [(0, 0)] * (values.ndim - 1) + [(0, count := len(self.model.layout.measured_rows))]
+        return namespace(values).pad(values, widths, constant_values=fill) if count else values
+
+    def _extended(self, error: Component) -> Component:
+        """The same error, as a term that leaves the measured values of A alone."""
+        if error.modes is None:
+            return error._replace(variances=lambda sizes: self.padded(error.variances(sizes)))
+        return error._replace(modes=self.padded(error.modes))
+
+    def point(self, hypothesis: Array, logs: Array, outliers: Array) -> Point:
+        """The model under the hypothesis with this index."""
+        return Point(self.evidence, logs, self.evidence.xp.asarray(self.present)[hypothesis], self.padded(outliers))

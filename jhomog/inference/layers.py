@@ -51,10 +51,11 @@ class LayeredPrior(Prior):
         self.interfaces = np.split(np.array(jumps, dtype=int), np.flatnonzero(np.diff(jumps) > 1) + 1) if jumps else []
         self.log_odds = float(np.log(defaults.LAYER_ODDS) - defaults.EXPECTED_JUMPS - _cost(layout) * len(jumps))
 
-    def _priors(self, smooth: bool) -> dict[str, LogNormal]:
+    @property
+    def priors(self) -> dict[str, LogNormal]:
         """What is rough or short is left to the jumps."""
-        priors = super()._priors(smooth=True)
-        return priors | {name: prior for name, prior in defaults.GRADING.items() if name in priors}
+        free = super().priors
+        return {name: prior for name, prior in defaults.GRADING.items() if name in free}
 
     def describe(self, sizes: Sizes) -> dict[str, Any]:
         return super().describe(sizes) | {"kernel": "layers", "interfaces": self.places}

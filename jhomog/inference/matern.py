@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
+from jhomog.inference.defaults import MOST_SMOOTHNESS
 from jhomog.numerics.arrays import Array, namespace
 
 _GROWTH = 1.7
@@ -47,11 +48,9 @@ class MaternModes:
 
     def variances(self, spread: Array, length: Array, smoothness: Array) -> Array:
         """The modes' variances, such that the process has the variance spread^2 on average over the nodes."""
-        xp, scaled = namespace(spread, length, smoothness), self._squares * length**2 / 2
-        if isinstance(smoothness, float) and np.isinf(smoothness):
-            spectrum = xp.exp(-scaled)
-        else:
-            spectrum = xp.exp(-(smoothness + self._dimension / 2) * xp.log1p(scaled / smoothness))
+        xp = namespace(spread, length, smoothness)
+        order = xp.minimum(smoothness, MOST_SMOOTHNESS)
+        spectrum = xp.exp(-(order + self._dimension / 2) * xp.log1p(self._squares * length**2 / (2 * order)))
         return spread**2 * spectrum / (spectrum @ self._powers)
 
     def share_within(self, length: Array, smoothness: Array) -> Array:

@@ -1,33 +1,55 @@
 """Outliers. Each sensor group's error has heavy tails: with a small chance it is Cauchy's, in place of normal."""
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy import special
 
 from jhomog.inference import defaults
 from jhomog.inference.evidence import Point
-from jhomog.numerics.arrays import Array
+from jhomog.numerics.arrays import Array, namespace, positive, scipy_for
+from jhomog.numerics.control import loop_while, with_row
 
 
-def _log_student(error: Array, variance: float, freedom: float) -> Array:
+def _log_student(error: Array, variance: Array, freedom: Array) -> Array:
     """The log density of Student's t, which is Cauchy's distribution for one degree of freedom."""
-    tail = (freedom + 1) / 2 * np.log1p(error**2 / (freedom * variance))
-    return -special.betaln(freedom / 2, 0.5) - np.log(freedom * variance) / 2 - tail
+    xp = namespace(error, variance, freedom)
+    tail = (freedom + 1) / 2 * xp.log1p(error**2 / (freedom * variance))
+    return -scipy_for(xp).special.betaln(freedom / 2, 0.5) - xp.log(freedom * variance) / 2 - tail
 
 
 def _log_failure(error: Array, number: Array, count: int) -> Array:
     """The log density of an outlier's error, plus the log odds that one of `count` groups is outlier `number`."""
-    odds = np.where(number > 1, defaults.FURTHER_OUTLIER, defaults.FIRST_OUTLIER) * number / count
-    return _log_student(error, defaults.OUTLIER_SCALE**2, 1) + np.log(odds)
+    xp = namespace(error, number)
+    odds = xp.where(number > 1, defaults.FURTHER_OUTLIER * number, defaults.FIRST_OUTLIER) / count
+    return _log_student(error, defaults.OUTLIER_SCALE**2, 1.0) + xp.log(odds)
 
 
-def outlier_odds(variances: np.ndarray) -> float:
+def outlier_odds(variances: Array) -> Array:
     """What to add to a log evidence in which each outlier was normal, with the square of its error for a variance."""
-    squares = variances[variances > 0]
-    failures = _log_failure(np.sqrt(squares), 1 + np.arange(len(squares)), len(variances))
-    return float(np.sum(failures + (np.log(2 * np.pi * squares) + 1) / 2))
+    xp, squares = namespace(variances), positive(variances)
+    failures = _log_failure(xp.sqrt(squares), xp.cumsum(variances > 0), len(variances))
+    return xp.sum((failures + (xp.log(2 * np.pi * squares) + 1) / 2) * (variances > 0))
 
 
-def outlier_variances(point: Point, may_fail: np.ndarray, least: np.ndarray, noise: np.ndarray) -> np.ndarray:
+class _Removal(NamedTuple):
+    """The model after `count` groups have been taken out.
+
+    Attributes:
+        pull, diagonal: The inverse covariance of the other groups times their readings, and its diagonal.
+        taken: A row for each group that was taken out, with a 1 in its place.
+        factor: The rows of the Cholesky factor of the inverse covariance that belong to those groups.
+        odds: The log odds that the first none, one, two and so on of them are the outliers.
+    """
+
+    count: Array
+    pull: Array
+    diagonal: Array
+    taken: Array
+    factor: Array
+    odds: Array
+
+
+def outlier_variances(point: Point, may_fail: np.ndarray, least: Array, noise: Array) -> Array:
     """The square of the error of each group in the most probable set of outliers, and 0 for the other groups.
 
     The group that the others predict worst is taken out again and again, and the odds that it is an outlier are
@@ -40,36 +62,39 @@ def outlier_variances(point: Point, may_fail: np.ndarray, least: np.ndarray, noi
         least: The part of each reading's variance that is known, below which the scale cannot fall.
         noise: The part that is noise. The rest of a prediction's variance is medium or drift, and has longer tails.
     """
-    gaussian, count = point.gaussian, len(point.pull)
-    pull, diagonal, kept = point.pull, gaussian.shares[1] / gaussian.variances, np.ones(count, bool)
-    most = min(int(np.ceil(defaults.MOST_OUTLIERS * count)), defaults.MOST_TRIED) + 1
-    taken, precisions, columns, odds = list[int](), list[np.ndarray](), np.zeros((0, count)), [0.0]
+    xp, gaussian, size = point.evidence.xp, point.gaussian, len(point.pull)
+    most = min(int(np.ceil(defaults.MOST_OUTLIERS * size)), defaults.MOST_TRIED) + 1
 
-    def squares() -> tuple[np.ndarray, np.ndarray]:
+    def squares(now: _Removal) -> tuple[Array, Array]:
         """Each group's squared distance from its prediction, in variances, and whether the others predict it."""
-        testable = kept & (diagonal * gaussian.variances > 1e-6)
-        return testable * pull**2 / np.where(testable, diagonal, 1), testable
+        testable = ~now.taken.any(axis=0) & (now.diagonal * gaussian.variances > 1e-6)
+        return testable * now.pull**2 / xp.where(testable, now.diagonal, 1), testable
 
-    while len(taken) < min(most, int(np.argmax(odds)) + defaults.LOOKAHEAD):
-        if (scores := squares()[0] * may_fail).max() <= 1:
-            break
-        worst = int(np.argmax(scores))
-        error, variance = pull[worst] / diagonal[worst], 1 / diagonal[worst]
-        precisions.append(gaussian.solve(np.eye(1, count, worst)[0]))
-        column = precisions[-1] - columns[:, worst] @ columns
-        pull, diagonal, kept[worst] = pull - column * error, diagonal - column**2 * variance, False
-        taken, columns = [*taken, worst], np.vstack([columns, column * np.sqrt(variance)])
-        scores, testable = squares()
-        freedom = diagonal[testable] @ gaussian.variances[testable]
-        if freedom < 1:
-            break
-        scale, floor = scores[testable].mean(), np.mean((least / gaussian.variances)[testable])
-        if floor > 0.99 and scale < defaults.BORNE_OUT:  # The noise is known, and the readings bear it out.
-            freedom = count + 30
+    def goes_on(now: _Removal) -> Array:
+        is_near_best = (now.count < most) & (now.count < xp.argmax(now.odds) + defaults.LOOKAHEAD)
+        return is_near_best & xp.isfinite(now.odds[now.count]) & ((squares(now)[0] * may_fail).max() > 1)
+
+    def without_worst(now: _Removal) -> _Removal:
+        worst = xp.argmax(squares(now)[0] * may_fail)
+        error, variance, unit = now.pull[worst] / now.diagonal[worst], 1 / now.diagonal[worst], np.arange(size) == worst
+        column = gaussian.solve(1.0 * unit) - now.factor[:, worst] @ now.factor
+        taken, factor = with_row(now.taken, now.count, unit), with_row(now.factor, now.count, column * variance**0.5)
+        rest = _Removal(now.count + 1, now.pull - column * error, now.diagonal - column**2 * variance, taken, factor, 0)
+        scores, testable = squares(rest)
+        spare, shares = (rest.diagonal * testable) @ gaussian.variances, testable / xp.maximum(testable.sum(), 1)
+        scale, floor = shares @ scores, shares @ (least / gaussian.variances)
+        # A noise that is known, and that the readings bear out, leaves no doubt about the scale.
+        freedom = xp.where((floor > 0.99) & (scale < defaults.BORNE_OUT), size + 30, xp.maximum(spare, 1))
         freedom = 1 / (1 / freedom + (1 - noise[worst] / variance) ** 2 / defaults.MEDIUM_FREEDOM)  # Satterthwaite's.
-        sound = _log_student(error, max(scale, floor) * variance, freedom)
-        odds.append(odds[-1] + (_log_failure(error, len(taken), count) - sound) * (abs(error) > defaults.LEAST_OUTLIER))
-    found, errors = taken[: int(np.argmax(odds)) % most], np.zeros(count)
-    if found:
-        errors[found] = np.linalg.solve(np.array(precisions)[: len(found), found], point.pull[found])
-    return errors**2
+        sound = _log_student(error, positive(xp.maximum(scale, floor) * variance), freedom)
+        gain = (_log_failure(error, rest.count, size) - sound) * (abs(error) > defaults.LEAST_OUTLIER)
+        odds = xp.where(spare < 1, -np.inf, now.odds[now.count] + gain)
+        return rest._replace(odds=with_row(now.odds, rest.count, odds))
+
+    nothing, odds = np.zeros((most, size)), np.append(0, np.full(most, -np.inf))
+    first = _Removal(0, point.pull, gaussian.shares[1] / gaussian.variances, nothing > 0, nothing, odds)
+    end = loop_while(xp, goes_on, without_worst, first)
+    is_found = np.arange(most) < xp.argmax(end.odds) % most
+    found = 1.0 * (end.taken & is_found[:, None])
+    factor = (end.factor * is_found[:, None]) @ found.T
+    return (xp.linalg.solve(factor.T @ factor + xp.diag(1.0 * ~is_found), found @ point.pull) @ found) ** 2

@@ -1,103 +1,122 @@
 """The posterior of the parameters, averaged over the hypotheses and over the uncertainty of their sizes."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+import functools
 
 import numpy as np
 from scipy import linalg, special
 
-from jhomog.inference.component import Component
 from jhomog.inference.defaults import LEAST_CHANCE
-from jhomog.inference.evidence import Point
-from jhomog.numerics.arrays import Array, namespace
+from jhomog.inference.evidence import Evidence, Peak, Point
+from jhomog.numerics.arrays import Array, namespace, positive, scipy_for
+from jhomog.numerics.control import branch, held_constant, scan, with_row
 
 
-@dataclass(frozen=True, eq=False)
-class Posterior:
-    """The first two moments of the parameters. `effective_draws` is the effective size of the sample behind them."""
+@functools.cache
+def _standard_draws(count: int, present: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Points of Student's t along the axes that are `present`, and their log density.
 
-    mean: np.ndarray
-    covariance: np.ndarray
-    effective_draws: float
-
-    def typical_deviation(self, count: int) -> float:
-        """The root mean square of the standard deviations of the first `count` parameters."""
-        return float(np.sqrt(np.diag(self.covariance)[:count].mean()))
-
-    def error_root(self, estimate: np.ndarray) -> np.ndarray:
-        """F with F F' the expected square of (truth - estimate). An estimate off the mean gets wider bands."""
-        miss = self.mean - estimate
-        moment = np.asarray_chkfinite(self.covariance + np.outer(miss, miss))  # LAPACK would give a root of no columns.
-        scales = np.sqrt(np.maximum(np.diag(moment), 0))
-        safe = np.where(scales > 0, scales, 1.0)
-        factor, pivots, rank, _ = linalg.lapack.dpstrf(moment / np.outer(safe, safe), tol=1e-10, lower=True)
-        return scales[:, None] * np.tril(factor)[np.argsort(pivots), :rank]
-
-
-def _standard_draws(count: int, dimension: int, freedom: float) -> np.ndarray:
-    """Points of Student's t in opposite pairs, with one point in each of `count` equally likely slices of an axis."""
-    random, half = np.random.default_rng(0), count // 2
+    They come in opposite pairs, with one point in each of `count` equally likely slices of an axis. The tails are long
+    because few readings leave a size a long tail. Many sizes allow less of that, since the weights would otherwise fall
+    on a few draws. Without any size all the points are the same, and an infinite density leaves out all but the first.
+    """
+    random, half, dimension = np.random.default_rng(0), count // 2, sum(present)
+    freedom, points = 1.0 + dimension, np.zeros((count, len(present)))
     slices = random.permuted(np.tile(np.arange(half), (dimension, 1)), axis=1).T
-    points = special.stdtrit(freedom, (half + slices + 0.5) / (2 * half)) * random.choice([-1, 1], slices.shape)
-    return np.concatenate([points, -points])
+    upper = special.stdtrit(freedom, (half + slices + 0.5) / (2 * half)) * random.choice([-1, 1], slices.shape)
+    points[:, list(present)] = np.concatenate([upper, -upper])
+    density = -(freedom + 1) / 2 * np.log1p(points**2 / freedom).sum(axis=1)
+    return points, np.where((np.arange(count) > 0) & (dimension == 0), np.inf, density)
 
 
-def importance_sample(peak: Point, count: int) -> tuple[Array, Array]:
-    """Logarithms of the sizes, drawn around a maximum of the evidence, and the log density that they were drawn with.
+class Posterior:
+    """The first two moments of the parameters, by importance sampling around the peak of each hypothesis.
 
-    The draws come from Laplace's approximation with the longer tails of Student's t, because few readings leave a size
-    a long tail. Many sizes allow less of that, since the weights would otherwise fall on a few draws.
+    Args:
+        centre: The parameters' prior mean.
+        peaks, present, chances: A row for each hypothesis, with its peak, its sizes and its probability.
+        outliers: The further variance of each reading.
+        count: The number of draws for each hypothesis.
+
+    Attributes:
+        effective_draws: The effective size of the sample.
     """
-    xp, dimension = namespace(peak.value), len(peak.logs)
-    if not dimension:
-        return peak.logs[None], xp.zeros(1)
-    freedom = 1.0 + dimension
-    standard, factor = _standard_draws(count, dimension, freedom), xp.linalg.cholesky(peak.derivatives[1]).T
-    density = -(freedom + 1) / 2 * np.log1p(standard**2 / freedom).sum(axis=1)
-    return peak.logs[None] + xp.linalg.solve(factor, standard.T).T, density
+
+    def __init__(
+        self,
+        evidence: Evidence,
+        centre: np.ndarray,
+        peaks: Peak,
+        present: np.ndarray,
+        chances: Array,
+        outliers: Array,
+        count: int,
+    ) -> None:
+        self._evidence, self._outliers, xp = evidence, outliers, evidence.xp
+        standard, density = map(np.array, zip(*(_standard_draws(count, tuple(each)) for each in present), strict=True))
+        steps = xp.linalg.solve(xp.linalg.cholesky(peaks.information).mT, standard.mT).mT
+        logs = (peaks.logs[:, None] + steps).reshape(density.size, len(evidence.names))
+        self._draws = logs, np.repeat(present, count, axis=0)
+        is_wanted = ((chances[:, None] > LEAST_CHANCE) & np.isfinite(density)).ravel()
+
+        def value_and_shift(_: None, wanted: Array, *draw: Array) -> tuple[None, Array]:
+            def of(point: Point) -> Array:
+                return xp.append(point.value, point.shift())
+
+            return None, branch(wanted, lambda: of(self._point(*draw)), lambda: xp.zeros(1 + len(centre)))
+
+        found = scan(xp, value_and_shift, None, is_wanted, *self._draws)[1]
+        shares = scipy_for(xp).special.softmax(found[:, 0].reshape(density.shape) - density, axis=1)
+        weights = (chances[:, None] * shares).ravel() * is_wanted
+        weights *= weights > count**-2.0 / 4  # All the lighter draws together could not move a band.
+        self._weights = weights / weights.sum()
+        self.mean, self.effective_draws = centre + self._weights @ found[:, 1:], 1 / (self._weights @ self._weights)
+        self._scatter = found[:, 1:] - (self.mean - centre)[None]
+
+    def _point(self, logs: Array, present: Array) -> Point:
+        return Point(self._evidence, logs, present, self._outliers)
+
+    @functools.cached_property
+    def covariance(self) -> Array:
+        """The mean of the draws' own covariances, plus the covariance of their means."""
+        xp, effects = self._evidence.xp, self._evidence.effects
+
+        def add(total: tuple[Array, Array], weight: Array, *draw: Array) -> tuple[tuple[Array, Array], float]:
+            """The total has the part that is summed over the parameters, and the part that is kept for each mode."""
+
+            def added(point: Point) -> tuple[Array, Array]:
+                root = point.gaussian.change_root(point.scaled(effects))
+                if point.gaussian.factors_weights:
+                    return total[0] + weight * (root.T @ root), total[1] + weight * with_row(
+                        point.variances, point.seen, 0
+                    )
+                return total[0] - weight * (root.T @ root), total[1] + weight * point.variances
+
+            return branch(weight > 0, lambda: added(self._point(*draw)), lambda: total), 0.0
+
+        nothing = np.zeros((len(self.mean),) * 2), np.zeros(len(effects))
+        summed, by_mode = scan(xp, add, nothing, self._weights, *self._draws)[0]
+        rows, variances = xp.vstack([effects, self._scatter]), xp.append(by_mode, self._weights)
+        return summed + rows.T @ (variances[:, None] * rows)
+
+    def typical_deviation(self, count: int) -> Array:
+        """The root mean square of the standard deviations of the first `count` parameters."""
+        return self.covariance.diagonal()[:count].mean() ** 0.5
+
+    def error_root(self, estimate: Array) -> Array:
+        """F with F F' the expected square of (truth - estimate). An estimate off the mean gets wider bands."""
+        xp, miss = namespace(self.covariance), self.mean - estimate
+        moment = self.covariance + xp.outer(miss, miss)
+        scales = held_constant(xp.sqrt(positive(moment.diagonal())))
+        return scales[:, None] * _root(moment / xp.outer(scales, scales))
 
 
-def _moments(point: Point) -> tuple[Array, dict[Component, Array], Array, int]:
-    """The posterior at one choice of the sizes: its shift, and its covariance in three parts.
-
-    The covariance is that of each component's modes with the variances that are returned, plus or minus F'F.
-    """
-    xp, gaussian, shift = namespace(point.value), point.gaussian, point.shift
-    effects, variances = [], {}
-    for each, seen in point.seen.items():
-        if each.effects is None:
-            effects.append(xp.zeros((len(seen), len(shift))))
-        else:
-            effects.append(point.scaled(each, each.effects))
-            is_in_root = gaussian.has_few_modes & np.isin(np.arange(len(each.effects)), seen)
-            variances[each] = point.variances[each] * ~is_in_root
-    return shift, variances, gaussian.change_root(xp.concatenate(effects)), 1 if gaussian.has_few_modes else -1
-
-
-def mixture(centre: Array, weights: Array, points: Iterable[Point]) -> tuple[Array, Array]:
-    """The mean and the covariance of the parameters over weighted points, which are made and dropped one at a time."""
-    xp, shifts, covariance = namespace(weights), [], 0.0
-    variances: dict[Component, Array] = {}
-    for weight, (shift, own, root, sign) in zip(weights, map(_moments, points), strict=True):
-        shifts.append(shift)
-        covariance += (sign * weight) * (root.T @ root)
-        variances |= {each: variances.get(each, 0.0) + weight * values for each, values in own.items()}
-    mean = weights @ xp.asarray(shifts)
-    roots = [xp.sqrt(weights)[:, None] * (xp.asarray(shifts) - mean[None])]
-    roots += [xp.sqrt(values + 1e-300)[:, None] * each.effects for each, values in variances.items()]
-    return centre + mean, covariance + sum(root.T @ root for root in roots)
-
-
-def averaged(centre: np.ndarray, peaks: Sequence[Point], chances: np.ndarray, count: int) -> Posterior:
-    """Average over `count` draws around the peak of each hypothesis, which has the weight of its chance."""
-    draws, weights = [], []
-    for peak, chance in zip(peaks, chances, strict=True):
-        if chance > LEAST_CHANCE:
-            logs, density = importance_sample(peak, count)
-            values = np.array([peak.evidence.at(each).value for each in logs])
-            draws += [(peak.evidence, each) for each in logs]
-            weights += list(chance * special.softmax(values - density))
-    kept = np.flatnonzero(np.array(weights) > count**-2.0 / 4)
-    shares = np.array(weights)[kept] / np.array(weights)[kept].sum()
-    points = (draws[k][0].at(draws[k][1]) for k in kept)
-    return Posterior(*mixture(centre, shares, points), float(1 / (shares @ shares)))
+def _root(correlation: Array) -> Array:
+    """F with F F' equal to a matrix that may be singular. On the host it has only as many columns as it needs."""
+    xp = namespace(correlation)
+    if xp is np:  # LAPACK would give a root of no columns for a matrix that is not finite.
+        factor, pivots, rank, _ = linalg.lapack.dpstrf(np.asarray_chkfinite(correlation), tol=1e-10, lower=True)
+        return np.tril(factor)[np.argsort(pivots), :rank]
+    values, vectors = xp.linalg.eigh(held_constant(correlation))
+    lengths = xp.sqrt(xp.maximum(values, xp.finfo(values.dtype).eps))[None]
+    # Equal eigenvalues have no derivatives. The second term is zero, and gives F F' the right derivative without them.
+    return vectors * lengths + (correlation - held_constant(correlation)) @ (vectors / lengths) / 2

@@ -25,12 +25,12 @@ class Process(NamedTuple):
     smoothness: Array
 
     @property
-    def feature_size(self) -> float:
+    def feature_size(self) -> Array:
         """The length of an infinitely smooth process that varies about as quickly."""
-        return float(self.length / _roughness(self.smoothness))
+        return self.length / _quickness(self.smoothness)
 
 
-def _roughness(smoothness: Array) -> Array:
+def _quickness(smoothness: Array) -> Array:
     """A rougher process varies over shorter distances than its correlation length, by about this factor."""
     return (1 + 2.5 / smoothness) ** 0.5
 
@@ -68,29 +68,30 @@ class Prior:
         axes = [axis / width for axis, width in zip(self.layout.grid.axes, self._widths, strict=True)]
         return MaternModes(axes, min(self.process_at({}).length, 3.0))  # Longer ones would need too many modes.
 
-    def _priors(self, smooth: bool) -> dict[str, LogNormal]:
-        """The priors of the sizes that the user has not stated. A `smooth` process has an infinite smoothness."""
-        priors = {"spread": defaults.SPREAD, "length": defaults.LENGTH, "smoothness": defaults.SMOOTHNESS}
-        if self.layout.problem.smallest_feature == 0:
-            priors["smoothness"] = defaults.SMOOTHNESS_WITHOUT_GRAINS
-        priors["length"] = priors["length"]._replace(median=priors["length"].median * self.extent)
-        if smooth:
-            del priors["smoothness"]
-        is_free = self.varies and self.stated.covariance is None
-        return {name: prior for name, prior in priors.items() if is_free and getattr(self.stated, name) is None}
+    @property
+    def priors(self) -> dict[str, LogNormal]:
+        """The priors of the sizes that the user has not stated."""
+        stated, has_grains = self.stated, self.layout.problem.smallest_feature != 0
+        priors = {
+            "spread": (stated.spread, defaults.SPREAD),
+            "length": (stated.length, defaults.LENGTH._replace(median=defaults.LENGTH.median * self.extent)),
+            "roughness": (stated.smoothness, defaults.ROUGHNESS if has_grains else defaults.ROUGHNESS_WITHOUT_GRAINS),
+        }
+        is_free = self.varies and stated.covariance is None
+        return {name: prior for name, (given, prior) in priors.items() if is_free and given is None}
 
     @property
     def is_described(self) -> bool:
         """Whether the problem says how A varies, so that the process has no size left to estimate."""
-        return not self._priors(smooth=False)
+        return not self.priors
 
     def process_at(self, sizes: Sizes) -> Process:
-        """The process for these sizes. A missing size has its median, and a missing smoothness is infinite."""
+        """The process for these sizes. A missing size has its median, and a missing roughness is zero."""
         stated, feature = self.stated, self.layout.problem.smallest_feature
         least = defaults.SMOOTHNESS_WITH_FEATURE if feature else defaults.LEAST_SMOOTHNESS
-        smoothness = stated.smoothness or least + sizes.get("smoothness", np.inf)
+        smoothness = stated.smoothness or least + 1 / (sizes.get("roughness", 0.0) + 1 / defaults.MOST_SMOOTHNESS)
         length = sizes.get("length", defaults.LENGTH.median * self.extent)
-        length = (length**4 + (self._finest * _roughness(smoothness)) ** 4) ** 0.25
+        length = (length**4 + (self._finest * _quickness(smoothness)) ** 4) ** 0.25
         length = stated.length / self._unit if stated.length else length
         if stated.spread or "spread" not in sizes:
             return Process(stated.spread or defaults.SPREAD.median, length, smoothness)
@@ -115,7 +116,7 @@ class Prior:
         if self.stated.covariance is not None:
             return {"kernel": "stated", "length": None, "amplitude": None, "smoothness": None}
         amplitude = spread if self.varies or self.stated.spread else 0.0
-        finite = smoothness if np.isfinite(smoothness) else None
+        finite = smoothness if smoothness < defaults.MOST_SMOOTHNESS else None
         return {"kernel": kernel, "length": length, "amplitude": amplitude, "smoothness": finite}
 
     @functools.cached_property
@@ -156,22 +157,18 @@ class Prior:
         variances = self._matern.variances(*process)
         return namespace(variances).tile(variances, self.layout.problem.structure.size)
 
-    def components(self, jacobian: Array) -> dict[bool, list[Component]]:
-        """The prior as terms in readings with this Jacobian, by whether A is taken to be smooth to every order."""
+    def components(self, jacobian: Array) -> list[Component]:
+        """The prior as terms in readings with this Jacobian."""
         effects, layout = self._fixed_effects, self.layout
         fixed = Component(lambda _: np.ones(len(effects)), {}, effects @ jacobian.T, effects)
         if not self.varies or self.stated.covariance is not None:
-            return {False: [fixed], True: [fixed]}
+            return [fixed]
         field = jacobian[:, : layout.field_size].reshape(-1, layout.grid.size)
-        modes = self._matern.times(field).reshape(len(jacobian), -1).T.copy()
-
-        def variances(sizes: Sizes) -> Array:
-            return self._variances(self.process_at(sizes))
-
-        return {
-            smooth: [fixed, Component(variances, self._priors(smooth), modes, self._matern_effects)]
-            for smooth in (False, True)
-        }
+        modes = self._matern.times(field).reshape(len(jacobian), -1).T
+        return [
+            fixed,
+            Component(lambda s: self._variances(self.process_at(s)), self.priors, modes, self._matern_effects),
+        ]
 
     @property
     def first_root(self) -> np.ndarray:
@@ -185,12 +182,12 @@ class Prior:
         """A root of the covariance with what the user has stated, and with every other size at its median."""
         if self.stated.covariance is not None:
             return self._fixed_effects.T
-        return self.root(self.process_at({name: each.median for name, each in self._priors(smooth=False).items()}))
+        return self.root(self.process_at({name: each.median for name, each in self.priors.items()}))
 
     def root(self, process: Process) -> np.ndarray:
         """A root (parameter, mode) of the covariance under a given process, less the modes lost in rounding."""
         if not self.varies:
             return self.broad_root
         variances = self._variances(process)
-        kept = variances > 1e-11 * variances.max()
+        kept = variances > defaults.LEAST_VARIANCE
         return np.hstack([self.broad_root, self._matern_effects[kept].T * np.sqrt(variances[kept])])

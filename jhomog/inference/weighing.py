@@ -5,16 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from jhomog.inference import defaults, error_model, hypotheses
-from jhomog.inference.choice import Choice, Memory, Peak
-from jhomog.inference.component import Component, Sizes
+from jhomog.inference import defaults
+from jhomog.inference.choice import Choice, Memory
 from jhomog.inference.drift import drift, logs_of
 from jhomog.inference.drift_estimate import drift_size
-from jhomog.inference.evidence import Evidence
+from jhomog.inference.evidence import Peak
+from jhomog.inference.hypotheses import GRAINS, NAMES, Hypotheses
 from jhomog.inference.linearization import Linearization
 from jhomog.inference.outliers import outlier_variances
 from jhomog.inference.prior import Prior
 from jhomog.numerics.arrays import Array, namespace, rms
+from jhomog.numerics.control import branch, held_constant, loop_while, scan, with_row
 from jhomog.problem.parameters import ParameterLayout
 from jhomog.problem.stated_prior import StatedPrior
 
@@ -26,114 +27,136 @@ def weigh(model: Linearization, prior: Prior, memory: Memory, layer: bool = True
         memory: Where the last round ended, or `Memory.first`.
         layer: Whether the fit may shift the boundary values.
     """
-    misfit = _misfit(model, memory)
-    floor = max(defaults.NOISE_FLOOR, defaults.CAUTION * min(misfit.min(), memory.floor))
-    memory = memory._replace(floor=floor)
-    if logs_of(model.layout) and not memory.drift:  # A would otherwise be first to take the drift up.
-        memory = memory._replace(drift=rms(misfit))
-    search = _Search(model, prior, floor, hypotheses.hypotheses(model, prior, layer), rms(misfit))
-    choice = search.choice(memory)
+    xp, layout = namespace(model.rows), model.layout
+    misfits = xp.sqrt(model.means((model.residual * (memory.outliers == 0) * layout.station_weights) ** 2))
+    floor = xp.maximum(defaults.NOISE_FLOOR, defaults.CAUTION * xp.minimum(misfits.min(), memory.floor))
+    memory, noise = memory._replace(floor=floor), xp.maximum(rms(misfits), floor) / 3
+
+    def under_drift(memory: Memory, size: float) -> Choice:
+        return _with_outliers(Hypotheses(model, prior, floor, size, layer), memory, noise)
+
+    if not logs_of(layout):
+        return under_drift(memory, 0.0)
+    choice = under_drift(memory, memory.drift or rms(misfits))  # A would otherwise be first to take the drift up.
     for _ in range(defaults.PASSES):
-        before = choice
-        if choice.drift and abs((size := drift_size(choice)) - choice.drift) > defaults.SAME_DRIFT * size:
-            choice = search.choice(choice.memory._replace(drift=size))
-        if rms((choice.mode - model.at)[: model.layout.field_size]) < defaults.LINEAR_RANGE:
-            outliers = search.outliers(choice)
-            if not np.array_equal(outliers > 0, choice.errors.outliers > 0):
-                other = search.choice(choice.memory._replace(outliers=outliers))
-                choice = max(choice, other, key=lambda each: each.log_evidence)
-        if choice is before:
+        if abs((size := drift_size(choice)) - choice.drift) < defaults.SAME_DRIFT * size:
             break
+        choice = under_drift(choice.memory, size)
     return choice
+
+
+def _with_outliers(hypotheses: Hypotheses, memory: Memory, noise: Array) -> Choice:
+    """Climb to the peaks and judge the outliers in turn, for as long as other outliers raise the evidence."""
+    xp, latest = hypotheses.evidence.xp, list[Choice]()
+    if memory.logs.shape != hypotheses.present.shape:
+        memory = memory._replace(logs=np.full(hypotheses.present.shape, np.nan))
+
+    def one_pass(carry: tuple[Peak, Memory, Array, Array]) -> tuple[Peak, Memory, Array, Array]:
+        peaks, given, outliers, count = carry
+        start = given._replace(outliers=outliers)
+        best, trial = Choice(hypotheses, peaks, given), Choice(hypotheses, _climbed(hypotheses, start, noise), start)
+
+        def accepted() -> tuple[Peak, Memory, Array, Array]:
+            latest[:] = [trial]
+            is_linear = rms((trial.mode - trial.model.at)[: trial.model.layout.field_size]) < defaults.LINEAR_RANGE
+            judged = branch(is_linear, lambda: _judged(trial), lambda: outliers)
+            is_same = xp.all((judged > 0) == (outliers > 0))
+            found = start._replace(logs=trial.peaks.logs, leader=trial.leader)
+            return trial.peaks, found, judged, xp.where(is_same, -1, count + 1)
+
+        is_better = (count == 0) | (trial.log_evidence > best.log_evidence)
+        return branch(is_better, accepted, lambda: (peaks, given, outliers, -1))
+
+    first = _untried(hypotheses), memory, memory.outliers, 0
+    peaks, memory, *_ = loop_while(xp, lambda carry: (carry[3] >= 0) & (carry[3] <= defaults.PASSES), one_pass, first)
+    return latest[0] if xp is np else Choice(hypotheses, peaks, memory)  # The host keeps what it has computed.
+
+
+def _untried(hypotheses: Hypotheses) -> Peak:
+    return Peak(*(np.array([each] * len(NAMES)) for each in Peak.untried(hypotheses.evidence.centre)))
+
+
+def _climbed(hypotheses: Hypotheses, memory: Memory, noise: Array) -> Peak:
+    """The peak of each hypothesis. The last leader goes first, so that the search for hopeless ones can end early.
+
+    A lens may be a feature of A or be put down to grains, so the evidence of grains can have two maxima. If plain noise
+    finds much shorter features than the grains do, the grains get a second turn, which starts from those features.
+    """
+    evidence, xp = hypotheses.evidence, hypotheses.evidence.xp
+    present, log_odds, outliers = map(xp.asarray, (hypotheses.present, hypotheses.log_odds, memory.outliers))
+    names, possible = np.array(evidence.names, str), hypotheses.possible
+    order = xp.asarray(possible)[xp.argsort(possible != memory.leader, stable=True)]
+
+    def first_start(peaks: Peak, k: Array) -> tuple[Array, Array]:
+        """A new hypothesis starts from the noise of the first, of which proportional noise takes the larger part."""
+        noises = xp.where(names == "noise", xp.log(noise), evidence.centre)
+        noises = xp.where(k == order[0], noises, peaks.logs[order[0]])
+        fresh = xp.where(np.char.startswith(names, "noise"), noises, evidence.centre)
+        fresh -= (names == "noise") * (present[k] @ ((names == "proportional") * evidence.centre))
+        earlier = xp.asarray(memory.logs)[k]
+        return xp.where(xp.isnan(earlier), fresh, earlier), True
+
+    def second_start(peaks: Peak) -> tuple[Array, Array]:
+        length = xp.log(hypotheses.prior.process_at(evidence.sizes(peaks.logs[0], present[0])).feature_size)
+        is_shorter = (names == "length") & (length + np.log(2) < peaks.logs[GRAINS])
+        return xp.where(names == "length", length, peaks.logs[0]), is_shorter.any()
+
+    def climb(peaks: Peak, k: Array, is_second: Array) -> tuple[Peak, float]:
+        start, is_wanted = branch(is_second, lambda: second_start(peaks), lambda: first_start(peaks, k))
+
+        def climbed() -> Peak:
+            rival = xp.max(peaks.mass + log_odds) - log_odds[k]
+            peak = evidence.maximum(start, present[k], hypotheses.padded(outliers), rival)
+            is_new = peak.value > peaks.value[k] + defaults.SAME_MAXIMUM
+            return Peak(
+                *(with_row(old, k, xp.where(is_new, new, old[k])) for old, new in zip(peaks, peak, strict=True))
+            )
+
+        return branch(is_wanted, climbed, lambda: peaks), 0.0
+
+    turns = xp.append(order, GRAINS) if GRAINS in possible else order
+    return scan(xp, climb, _untried(hypotheses), turns, np.arange(len(turns)) == len(order))[0]
+
+
+def _judged(choice: Choice) -> Array:
+    """The outliers' variances. Each sensor group is judged anew, under the leading hypothesis."""
+    hypotheses, layout, outliers = choice.hypotheses, choice.model.layout, choice.given.outliers
+    point = choice.peak
+    if hypotheses.evidence.xp is not np or outliers.any():
+        point = hypotheses.point(choice.leader, point.logs, 0 * outliers)
+    fast = sum(each.variances({}) for each in drift(layout, choice.drift) if each.modes is None)
+    noise = point.gaussian.variances - hypotheses.padded(choice.corrector_variances + fast)
+    found = outlier_variances(point, hypotheses.padded(~layout.independent, False), hypotheses.known, noise)
+    return found[: len(outliers)]
+
+
+def differentiable(model: Linearization, prior: Prior, memory: Memory, layer: bool) -> Choice:
+    """The choice that `weigh` left in the `memory`, as a function of the linearized model that has a gradient.
+
+    A search has no derivative. But the slope of the evidence is zero at a peak, so one more scoring step from there
+    moves the sizes as the peak itself would move (the implicit function theorem). The set of outliers stays as it is.
+    """
+    hypotheses = Hypotheses(model, prior, memory.floor, 0.0, layer)
+    xp, possible = hypotheses.evidence.xp, hypotheses.possible
+
+    def follow(peaks: Peak, k: Array) -> tuple[Peak, float]:
+        peak = hypotheses.point(k, memory.logs[k], memory.outliers).peak()
+        peak = peak._replace(logs=peak.logs + peak.step - held_constant(peak.step))
+        return Peak(*(with_row(old, k, new) for old, new in zip(peaks, peak, strict=True))), 0.0
+
+    return Choice(hypotheses, scan(xp, follow, _untried(hypotheses), possible)[0], memory)
 
 
 def contradicts_stated_prior(choice: Choice) -> bool:
     """Whether the readings are far more probable without the stated prior. One that is only too wide does no harm."""
     layout = choice.model.layout
-    if not any(layout.problem.prior) or not choice.peaks["noise"].point.is_stretched:
+    if not any(layout.problem.prior):
+        return False
+    plain = choice.hypotheses.point(0, choice.peaks.logs[0], choice.given.outliers)
+    if plain.weights @ plain.weights <= plain.gaussian.shares[0].sum():  # The modes are no larger than is expected.
         return False
     problem = copy.copy(layout.problem)
     problem.prior = StatedPrior()
     free = ParameterLayout(problem, layout.grid, layout.guess)
     other = weigh(replace(choice.model, layout=free), Prior(free), Memory.first(free)._replace(floor=0.0))
-    return other.log_evidence > choice.log_evidence + defaults.PRIOR_CONFLICT
-
-
-def _misfit(model: Linearization, memory: Memory) -> np.ndarray:
-    """Each experiment's root mean square residual without its outliers."""
-    residual = model.residual * (memory.outliers == 0) * model.layout.station_weights
-    return np.sqrt(model.sums(residual**2) / model.layout.station_counts)
-
-
-class _Search:
-    """The components of one linearized model. Its readings are the sensor groups', then the measured values of A."""
-
-    def __init__(
-        self, model: Linearization, prior: Prior, floor: float, found: dict[str, hypotheses.Hypothesis], misfit: float
-    ) -> None:
-        self.model, self.prior, self.misfit = model, prior, max(misfit, floor)
-        self.measured = len(model.layout.measured_rows)
-        rows = np.vstack([model.rows, model.layout.measured_rows])
-        self.data, self.of_prior = rows[:, -1], prior.components(rows[:, :-1])
-        self.known = self._padded(error_model.known_variances(model, floor), 1.0)
-        self.common = self._extended([each for make in hypotheses.ALWAYS for each in make(model)])
-        self.hypotheses = {name: each._replace(errors=self._extended(each.errors)) for name, each in found.items()}
-
-    def _padded(self, values: Array, fill: float = 0.0) -> Array:
-        return namespace(values).append(values, np.full(self.measured, fill))
-
-    def _extended(self, errors: list[Component]) -> list[Component]:
-        """The same errors, as terms that leave the measured values of A alone."""
-
-        def extended(error: Component) -> Component:
-            if error.modes is None:
-                return replace(error, variances=lambda sizes: self._padded(error.variances(sizes)))
-            return replace(error, modes=np.pad(error.modes, [(0, 0), (0, self.measured)]))
-
-        return list(map(extended, errors)) if self.measured else errors
-
-    def _evidence(self, name: str, outliers: np.ndarray, size_of_drift: float) -> Evidence:
-        hypothesis, fixed = self.hypotheses[name], self.known + self._padded(outliers)
-        errors = [Component(lambda _: fixed), *self._extended(drift(self.model.layout, size_of_drift)), *self.common]
-        return Evidence([*self.of_prior[hypothesis.smooth], *errors, *hypothesis.errors], self.data)
-
-    def choice(self, memory: Memory) -> Choice:
-        """The last round's leader goes first, so that the search for hopeless hypotheses can end early."""
-        peaks = dict[str, Peak]()
-
-        def climb(name: str, evidence: Evidence, start: np.ndarray) -> None:
-            odds = np.log(self.hypotheses[name].odds)
-            best = max((each.mass for each in peaks.values()), default=-np.inf)
-            point = evidence.maximum(start, best - odds)
-            if name not in peaks or point.value > peaks[name].point.value + defaults.SAME_MAXIMUM:
-                peaks[name] = Peak(point, float(point.mass + odds))
-
-        for name in sorted(self.hypotheses, key=lambda name: name != hypotheses.NAMES[int(memory.leader)]):
-            evidence = self._evidence(name, memory.outliers, memory.drift)
-            start = memory.logs[hypotheses.NAMES.index(name)]
-            if len(start) != len(evidence.names):
-                sizes = next((each.point.sizes for each in peaks.values()), {"noise": self.misfit / 3})
-                start = _start(evidence, {key: size for key, size in sizes.items() if key.startswith("noise")})
-            climb(name, evidence, start)
-        # A lens may be a feature of A or be put down to grains, so the evidence of grains can have two maxima.
-        if "length" in (sizes := peaks["noise"].point.sizes) and "random grains" in peaks:
-            point, length = peaks["random grains"].point, self.prior.process_at(sizes).feature_size
-            if 2 * length < point.sizes["length"]:
-                climb("random grains", point.evidence, _start(point.evidence, {**sizes, "length": length}))
-        return Choice(self.model, self.prior, {name: peaks[name] for name in self.hypotheses}, memory)
-
-    def outliers(self, choice: Choice) -> np.ndarray:
-        """Each sensor group is judged anew, under the leading hypothesis."""
-        point, layout = choice.peak, self.model.layout
-        if choice.errors.outliers.any():
-            point = self._evidence(choice.leader, 0 * choice.errors.outliers, choice.drift).at(point.logs)
-        fast = sum(each.variances({}) for each in drift(layout, choice.drift) if each.modes is None)
-        noise = point.gaussian.variances - self._padded(choice.corrector**2 * self.model.slopes + fast)
-        found = outlier_variances(point, self._padded(~layout.independent) > 0, self.known, noise)
-        return found[: len(layout.independent)]
-
-
-def _start(evidence: Evidence, given: Sizes) -> np.ndarray:
-    """The logarithms of these sizes, and of the priors' medians for the rest. Proportional noise shares the noise."""
-    sizes = {**dict(zip(evidence.names, np.exp(evidence.centre), strict=True)), **given}
-    return np.log([sizes[name] / (sizes.get("proportional", 1) if name == "noise" else 1) for name in evidence.names])
+    return bool(other.log_evidence > choice.log_evidence + defaults.PRIOR_CONFLICT)

@@ -1,5 +1,6 @@
 """Small array helpers. Code that takes its functions from `namespace` runs on NumPy and under JAX alike."""
 
+import importlib
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,6 +19,11 @@ def namespace(*values: Any) -> Any:
     if jax is not None and any(isinstance(value, jax.core.Tracer) for value in values):
         return jax.numpy
     return np
+
+
+def scipy_for(xp: Any) -> Any:
+    """SciPy, or JAX's version of it, to go with a `namespace`."""
+    return importlib.import_module("scipy" if xp is np else "jax.scipy")
 
 
 def is_traced(tree: Any) -> bool:
@@ -78,8 +84,17 @@ def in_blocks(function: Callable[[Array], Array], points: Array, size: int = 20_
     return namespace(*parts).concatenate(parts)
 
 
-def rms(values: Array) -> float:
-    return float(np.sqrt(np.mean(np.square(values))))
+def rms(values: Array) -> Array:
+    """The root mean square, which is a float unless it is traced."""
+    xp = namespace(values)
+    size = xp.sqrt(xp.mean(xp.square(values)))
+    return float(size) if xp is np else size
+
+
+def positive(values: Array) -> Array:
+    """The values, with zeros raised just so far that a root of them or a ratio to them has finite derivatives."""
+    xp = namespace(values)
+    return xp.maximum(values, xp.finfo(xp.result_type(values)).tiny ** 0.4)
 
 
 def generator(key: Any) -> np.random.Generator:

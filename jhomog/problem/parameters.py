@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jhomog.numerics.arrays import Array, namespace
 from jhomog.numerics.grid import Interpolation
 from jhomog.problem.nuisance import Nuisance
 from jhomog.problem.problem import Problem
@@ -82,6 +83,10 @@ class ParameterLayout:
         self.station_weights = np.concatenate([each.weights for each in stations])
         self.estimated = np.array([each.estimated for each in stations])
         self.independent = np.repeat([setup.independent for setup in problem.setups], self.station_counts)
+        self.station_experiments = np.repeat(np.arange(len(stations)), self.station_counts)
+        is_steady = np.array([not setup.is_transient for setup in problem.setups])
+        self.has_corrector = ~self.independent & is_steady[self.station_experiments]
+        """A log keeps its corrector throughout, so there it counts as drift."""
         self.known_variances = np.concatenate(known)
         self.known_noise = np.sqrt([np.median(each) if len(each) else 0.0 for each in known])
         self.own_variances = np.concatenate([each.own / np.median(each.own) if len(each) else [] for each in stations])
@@ -93,6 +98,13 @@ class ParameterLayout:
     def components(self, parameters: np.ndarray) -> np.ndarray:
         """The coefficient's part of a parameter vector, as (node, component)."""
         return parameters[: self.field_size].reshape(-1, self.grid.size).T
+
+    def station_readings(self, readings: tuple[Array, ...] | None = None) -> Array:
+        """The mean of each sensor group, in variations, for the problem's readings or for these."""
+        setups = self.problem.setups
+        pairs = zip(setups, readings or [setup.readings for setup in setups], strict=True)
+        means = [setup.stations.mean(own) / setup.variation for setup, own in pairs]
+        return namespace(*means).concatenate(means)
 
     def label(self, unknown: Unknown) -> str:
         """The name that the user sees. It has the experiment's number only if there are several."""

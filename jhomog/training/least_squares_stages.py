@@ -96,7 +96,7 @@ class ChoosePrior(Stage):
             return replace(before, finished=True)
         run = before.weighed(self.boundary_layer, cautious=True)
         assert run.evidence is not None
-        finished = run.evidence.choice.confirms(before.evidence.choice if before.evidence else None)
+        finished = bool(run.evidence.choice.confirms(run.evidence.inputs.memory))
         status = run.state.status
         if finished:
             status = np.where(

@@ -29,4 +29,6 @@ class LinearizedRestart:
 
     def linearize(self, tau: float) -> Linearization:
         setup, at = self._setup, self._setup.parameters(self.inputs.state)
-        return Linearization(setup.layout, at, self.sensitivity.rows, *setup.probe.at_stations(at, tau))
+        return Linearization(
+            setup.layout, at, self.sensitivity.rows, setup.layout.station_readings(), *setup.probe.at_stations(at, tau)
+        )

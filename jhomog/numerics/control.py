@@ -1,0 +1,82 @@
+"""Loops and branches that are plain Python for NumPy arrays, and JAX's own under a trace.
+
+Code that is written with these and with `namespace` runs on the host without compiling, and also goes under `jax.jit`.
+Under a trace, what a loop carries and what the two sides of a branch return must be arrays whose shapes do not change.
+"""
+
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jhomog.numerics.arrays import Array, is_traced, namespace
+
+Carry = TypeVar("Carry")
+
+_DIFFERENCE = 1e-6
+"""The step by which NumPy differentiates. It suits arguments that are logarithms."""
+
+
+def branch(condition: Array, if_true: Callable[[], Carry], if_false: Callable[[], Carry]) -> Carry:
+    """Call one of two functions."""
+    if is_traced(condition):
+        return sys.modules["jax"].lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
+def loop_while(xp: Any, condition: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """Apply `body` for as long as `condition` holds. `xp` is the namespace of the arrays that they use."""
+    if xp is not np:
+        return sys.modules["jax"].lax.while_loop(condition, body, carry)
+    while condition(carry):
+        carry = body(carry)
+    return carry
+
+
+def scan(xp: Any, body: Callable[..., tuple[Carry, Array]], carry: Carry, *columns: Array) -> tuple[Carry, Array]:
+    """Call `body(carry, *row)` for each row of the columns. It returns the next carry, and an array that is stacked.
+
+    A gradient computes each turn again, so that its memory does not grow with the number of rows.
+    """
+    if xp is not np:
+        jax = sys.modules["jax"]
+        return jax.lax.scan(jax.checkpoint(lambda carry, row: body(carry, *row), prevent_cse=False), carry, columns)
+    outputs = []
+    for row in zip(*columns, strict=True):
+        carry, output = body(carry, *row)
+        outputs.append(output)
+    return carry, np.array(outputs)
+
+
+def with_row(array: Array, index: Array, row: Array) -> Array:
+    """A copy of the array with one row replaced."""
+    xp = namespace(array, index, row)
+    if xp is not np:
+        return xp.asarray(array).at[index].set(row)
+    array = np.array(array)
+    array[index] = row
+    return array
+
+
+def worth_keeping(mask: Array) -> Array:
+    """An index of the entries that the mask selects. A trace needs fixed shapes, so there it keeps them all."""
+    return slice(None) if is_traced(mask) else np.flatnonzero(mask)
+
+
+def jacobian(function: Callable[[Array], Array], at: Array, value: Array, wanted: Array) -> Array:
+    """A row with the derivative by each entry of `at`, where the function has this `value`.
+
+    NumPy takes differences, and leaves the rows that are not `wanted` at zero.
+    """
+    if is_traced((at, value)):
+        return sys.modules["jax"].jacfwd(function)(at).T
+    rows = np.zeros((len(at), len(value)))
+    for k in np.flatnonzero(wanted):
+        rows[k] = (function(at + _DIFFERENCE * np.eye(1, len(at), k)[0]) - value) / _DIFFERENCE
+    return rows
+
+
+def held_constant(values: Carry) -> Carry:
+    """The same values, through which no gradient passes."""
+    return sys.modules["jax"].lax.stop_gradient(values) if is_traced(values) else values
