@@ -20,6 +20,7 @@ from benchmarks import (
     solvers,
     speed,
     table1,
+    traced,
 )
 from benchmarks.media import EXAMPLES
 from benchmarks.peers import race
@@ -41,7 +42,7 @@ _WITH_DATA = {"public_data": public_data.run, "public_logs": public_logs.run}
 
 
 @click.command()
-@click.argument("name", type=click.Choice(["all", *EXAMPLES, "speed", *_OTHERS, *_WITH_DATA]))
+@click.argument("name", type=click.Choice(["all", *EXAMPLES, "speed", "traced", *_OTHERS, *_WITH_DATA]))
 @click.option("--quick", is_flag=True, help="Fewer draws and coarser meshes.")
 @click.option("--out", type=click.Path(file_okay=False, path_type=Path), default="results", show_default=True)
 @click.option(
@@ -57,7 +58,7 @@ _WITH_DATA = {"public_data": public_data.run, "public_logs": public_logs.run}
 @click.option(
     "--against",
     type=click.Path(exists=True, file_okay=False, path_type=Path),
-    help="For speed: another checkout.",
+    help="For speed and traced: another checkout.",
 )
 def main(name: str, quick: bool, out: Path, recipe: str, data: Path | None, against: Path | None) -> None:
     """Run a benchmark. `all` is the paper's four examples. A second run resumes from the cache in OUT."""
@@ -69,6 +70,8 @@ def main(name: str, quick: bool, out: Path, recipe: str, data: Path | None, agai
         _WITH_DATA[name](space, data)
     elif name == "speed":
         speed.run(space, against, data)
+    elif name == "traced":
+        traced.run(space, against)
     elif name in _OTHERS:
         _OTHERS[name](space)
     else:

@@ -1,10 +1,10 @@
 """How the networks are trained. A recipe is a list of stages, so a new one takes a few lines:
 
 >>> warm = Recipe([adam(200), lbfgs(200), gauss_newton(), repeat([choose_prior(), gauss_newton()], 4), settle()])
->>> [each.host for each in warm.stages]
-[False, False, False, True, True]
+>>> any(each.host for each in warm.stages)
+False
 
-A stage whose `host` is False is a pure function of the state, and runs under `jax.jit` and `jax.vmap`.
+A stage whose `host` is False is a pure function, and runs under `jax.jit` and `jax.vmap`.
 """
 
 from collections.abc import Callable, Sequence
@@ -74,26 +74,27 @@ def gauss_newton(steps: int = 20, tightness: float = 5.0) -> Stage:
     """Levenberg-Marquardt on the misfit, the residual and the prior, under the latest noise level and prior.
 
     The residual is weighed so that an error in u costs `tightness` squared times as much there as in the misfit. As
-    the noise estimate falls from stage to stage, the equation tightens with it. Until `choose_prior` has run, and so
-    always under a trace, the noise is taken as a tenth of the readings' variation, or as stated if that is more.
+    the noise estimate falls from stage to stage, the equation tightens with it. Until `choose_prior` has run, the
+    noise is taken as a tenth of the readings' variation, or as stated if that is more.
     """
     return GaussNewtonStage(whole_number("steps", steps), finite_number("tightness", tightness))
 
 
 def choose_prior(boundary_layer: bool = True) -> Stage:
-    """On the host: set the noise level and the prior by the evidence of the model linearized around the best restart.
+    """Set the noise level and the prior by the evidence of the model linearized around the best restart.
 
     It ends a `repeat` once two linearizations in a row agree. With `boundary_layer`, the solution networks fit u0
-    plus the layer from here on, so the recipe must end with `settle`.
+    plus the layer from here on, so the recipe must end with `settle`. Under a trace, each restart is weighed by itself.
     """
     return ChoosePrior(bool(boundary_layer))
 
 
 def settle(steps: int = 40, boundary_layer: bool = True) -> Stage:
-    """On the host: move the networks to the posterior mean, and take the boundary layer out.
+    """Move the networks to the posterior mean, and take the boundary layer out.
 
     Every restart's A gets the change that takes the best one's to the mean over the prior's settings. Its solution
-    networks then solve the forward problem for that A and the stated boundary. The ranking stays as it was.
+    networks then solve the forward problem for that A and the stated boundary. The ranking stays as it was. A
+    recipe that ends with this stage has a gradient by the readings.
     """
     return Settle(whole_number("steps", steps), bool(boundary_layer))
 

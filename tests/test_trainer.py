@@ -145,10 +145,10 @@ def test_states_trained_apart_are_ranked_alike():
 
 
 def test_a_host_stage_says_so_when_traced():
-    trainer = jhomog.trainer(rod())
+    trainer = jhomog.trainer(rod(), recipes.Recipe([recipes.gauss_newton(), recipes.stage(min, host=True)]))
     state = trainer.init(0)
     for call in (lambda key: trainer.train(trainer.init(key)), lambda _: trainer.train(state)):
-        with pytest.raises(jhomog.InputError, match="'choose_prior' needs the host"):
+        with pytest.raises(jhomog.InputError, match="'min' needs the host"):
             quick_jit(call)(0)
     with pytest.raises(jhomog.InputError, match="JAX is tracing"):
         quick_jit(trainer.finish)(state)

@@ -26,7 +26,7 @@ from jhomog.results.result import FittedReadings
 
 def conclude(estimate: Estimate, method: str, reason: str, settings: dict[str, Any]) -> Fit:
     problem, choice = estimate.layout.problem, estimate.choice
-    root = np.column_stack([choice.posterior.error_root(estimate.parameters), *grains.gap_directions(estimate)])
+    root = grains.error_root(choice, estimate.parameters)
     records = [_record(estimate, k) for k in range(len(problem.setups))]
     fitted = _fitted_model(estimate, [record.residuals for record in records])
     narrowed = narrowing(fitted)

@@ -7,6 +7,7 @@ import numpy as np
 from jhomog.diagnostics.grain_spectrum import are_grains
 from jhomog.fitting.estimate import Estimate
 from jhomog.inference.choice import Choice
+from jhomog.numerics.arrays import Array, is_traced, namespace
 from jhomog.problem.problem import observed_box
 
 
@@ -16,25 +17,23 @@ def borne_out(choice: Choice) -> bool:
     return are_grains(choice.grain_strength, modes, choice.peak.gaussian, choice.peak.pull)
 
 
-def corrector_length(estimate: Estimate) -> float:
+def corrector_length(choice: Choice) -> Array:
     """How far along its slope the grains move u at a sensor: the error model's corrector, and any ripple."""
-    model, setups = estimate.linearization, estimate.layout.problem.setups
-    ripples = sum(len(setup.stations) * setup.ripple_size**2 for setup in setups)
-    return float(np.sqrt(estimate.choice.corrector**2 + (ripples / model.slopes.sum() if ripples else 0.0)))
+    ripples = sum(len(setup.stations) * setup.ripple_size**2 for setup in choice.model.layout.problem.setups)
+    return (choice.corrector**2 + ripples / choice.model.slopes.sum()) ** 0.5 if ripples else choice.corrector
 
 
-def gap_directions(estimate: Estimate) -> list[np.ndarray]:
-    """A further mode of the error in A: finite grains shift a specimen's own conductivity from the limit.
+def error_root(choice: Choice, parameters: Array) -> Array:
+    """A root of the covariance of an estimate's error. Beside the posterior's columns it has one for the grains.
 
-    The shift is of first order in their size, as the corrector is, so it is taken as that length over the specimen's.
+    Finite grains shift a specimen's own conductivity from the limit. The shift is of first order in their size, as the
+    corrector is, so it is taken as that length over the specimen's.
     """
-    layout = estimate.layout
+    layout, root = choice.model.layout, choice.posterior.error_root(parameters)
     lower, upper = observed_box(layout.problem)
-    size = corrector_length(estimate) / np.min(upper - lower)
-    direction = np.zeros(layout.size)
-    direction[: layout.field_size] = np.repeat(layout.problem.structure.isotropic(size), layout.grid.size)
-    direction[: layout.field_size] *= ~layout.is_stated
-    return [direction] if size else []
+    level = np.repeat(layout.problem.structure.isotropic(1.0), layout.grid.size) * ~layout.is_stated
+    gap = corrector_length(choice) / np.min(upper - lower) * np.pad(level, (0, layout.size - layout.field_size))
+    return namespace(root).column_stack([root, gap]) if is_traced(root) or gap.any() else root
 
 
 def summary(estimate: Estimate) -> dict[str, Any]:
@@ -42,5 +41,5 @@ def summary(estimate: Estimate) -> dict[str, Any]:
     return {
         "tau": float(choice.tau),
         "strength": float(choice.grain_strength),
-        "corrector_length": corrector_length(estimate),
+        "corrector_length": float(corrector_length(choice)),
     }

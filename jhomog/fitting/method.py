@@ -8,7 +8,7 @@ from jhomog.errors import JhomogWarning
 from jhomog.geometry.box import Face
 from jhomog.inference import defaults
 from jhomog.inference.choice import Choice
-from jhomog.numerics.arrays import rms
+from jhomog.numerics.arrays import Array, namespace, rms
 from jhomog.problem.boundary import edges_disagree
 from jhomog.problem.problem import Problem, observed_box
 from jhomog.problem.setup import ExperimentSetup
@@ -33,18 +33,18 @@ def mesh_reason(
     if "not_converged" in codes:
         return "the PINN did not converge"
     is_short = varying and choice.process.feature_size < defaults.SHORTEST_FOR_NETWORKS[varying]
-    if is_short or (varying and fit and _misses(fit[0], choice)):
+    if is_short or (varying and fit and misses_mean(fit[0], choice)):
         return "the readings show features of A that are too sharp for the networks"
     if varying and choice.tau:
         return "the readings show grains, which only the mesh can tell from fine features of A"
     return ""
 
 
-def _misses(parameters: np.ndarray, choice: Choice) -> bool:
-    """Whether the network for A could not follow the posterior mean."""
-    size = choice.model.layout.field_size
-    deviation = choice.posterior.typical_deviation(size)
-    return rms((parameters - choice.mean)[:size]) > max(defaults.SAME_ESTIMATE * deviation, defaults.NEGLIGIBLE)
+def misses_mean(parameters: Array, choice: Choice) -> Array:
+    """Whether the network for A could not follow the posterior mean. It counts as a miss if either is not finite."""
+    xp, size = namespace(parameters), choice.model.layout.field_size
+    allowed = xp.maximum(defaults.SAME_ESTIMATE * choice.posterior.typical_deviation(size), defaults.NEGLIGIBLE)
+    return ~(rms((parameters - choice.mean)[:size]) <= allowed)
 
 
 def needs_mesh(problem: Problem) -> str:

@@ -15,6 +15,7 @@ from jhomog.fitting import network_engine
 from jhomog.fitting.conclusion import conclude, deliver
 from jhomog.fitting.fit import Fit
 from jhomog.fitting.options import PRECISIONS, check_problem, recipe_of
+from jhomog.fitting.posterior import FieldPosterior, posterior_of, traced_posterior_of
 from jhomog.numerics import random
 from jhomog.numerics.arrays import Array, is_traced, key_words, refuse_tracers
 from jhomog.pinn.state import TrainingState, finite_restarts
@@ -24,13 +25,14 @@ from jhomog.runtime.checkpoint_folder import CheckpointFolder
 from jhomog.runtime.devices import cast, stack, take
 from jhomog.runtime.progress import Progress, Reporter, progress_callback
 from jhomog.runtime.threads import single_blas_thread
+from jhomog.runtime.transforms import under_trace
 from jhomog.training import warm_start
 from jhomog.training.checkpoint import Checkpoint
 from jhomog.training.driver import run_recipe
-from jhomog.training.recipe import Recipe, each_stage
+from jhomog.training.recipe import Recipe
 from jhomog.training.run import Run
 from jhomog.training.setup import TrainingSetup
-from jhomog.training.stages import needs_host, traced_in_turn
+from jhomog.training.traced import require_traceable_evidence, train_traced
 from jhomog.training.view import TrainingView
 
 
@@ -58,7 +60,7 @@ def trainer(problem: Problem, recipe: str | Recipe = "fast", *, precision: str =
 
 
 class Trainer(TrainingView):
-    """`init` and `train` are pure, and work under `jax.jit` and `jax.vmap`. Outside those they give NumPy arrays."""
+    """`init`, `train` and `posterior` are pure. They work under JAX's transformations, and use NumPy outside them."""
 
     def __init__(self, problem: Problem, recipe: Recipe, dtype: np.dtype) -> None:
         self._started, self._dtype = time.perf_counter(), dtype
@@ -96,11 +98,15 @@ class Trainer(TrainingView):
         """
         self._check(state)
         columns = None if readings is None else self._columns(readings)
-        if _tracing((state, columns)):
+        if under_trace((state, columns)):
             if checkpoint is not None:
                 raise InputError("a checkpoint is written by the host, so not under jit or vmap. Drop one of the two.")
+            if np.ndim(state.status):
+                raise InputError(
+                    f"under a trace, train takes one state, not a batch {state.status.shape}. Use jax.vmap."
+                )
             state = state if columns is None else state.replace(readings=columns)
-            return self._train_traced(self._cast(state), Reporter(progress if callable(progress) else None))
+            return train_traced(self.setup, self._cast(state), Reporter(progress if callable(progress) else None))
 
         shape, batch = np.shape(state.status), _flattened(state)
         if columns is not None:
@@ -112,15 +118,27 @@ class Trainer(TrainingView):
             end = run_recipe([first], CheckpointFolder.of(checkpoint))[0].state.replace(readings=batch.readings)
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), end)
 
+    def posterior(self, states: TrainingState) -> FieldPosterior:
+        """The fields and their bands, from one state or from a batch of restarts on the same readings.
+
+        Unlike `finish`, it is pure, and it has a gradient by the readings. It is for a steady problem in a box.
+        """
+        self._check(states)
+        require_traceable_evidence(self.setup, "trainer.posterior is pure, and the evidence")
+        if np.ndim(states.status) > 1:
+            raise InputError(
+                f"posterior takes the restarts of one set of readings, not a batch {states.status.shape}. Use jax.vmap."
+            )
+        if under_trace(states):
+            batch = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], states) if not np.ndim(states.status) else states
+            return traced_posterior_of(self.setup, self._cast(batch))
+        batch = self._one_set(states, "jax.vmap")
+        with single_blas_thread():
+            return posterior_of(self._for(batch), cast(batch.replace(readings=None), float))
+
     def finish(self, states: TrainingState | Sequence[TrainingState]) -> Fit:
         """A Fit, with bands and warnings, from one state or from a batch or list of restarts on the same readings."""
-        groups = self._by_readings(states)
-        if len(groups) > 1:
-            raise InputError(
-                f"these states were trained on {len(groups)} sets of readings, so they are not restarts of one fit. "
-                "Use finish_many, which gives a Fit for each set."
-            )
-        return deliver([self._fit(groups[0])], self._started)[0]
+        return deliver([self._fit(self._one_set(states, "finish_many"))], self._started)[0]
 
     def finish_many(self, states: TrainingState | Sequence[TrainingState]) -> list[Fit]:
         """A Fit for each set of readings, in the batch's order.
@@ -132,23 +150,9 @@ class Trainer(TrainingView):
         sets = [take(states, index) for index in np.ndindex(shape)] if (shape := _data_sets(states)) else [states]
         return deliver([self._fit(group) for each in sets for group in self._by_readings(each)], self._started)
 
-    def _train_traced(self, state: TrainingState, report: Reporter) -> TrainingState:
-        stages = self.setup.recipe.stages
-        for stage in filter(needs_host, each_stage(stages)):
-            name = getattr(stage, "label", None) or getattr(stage, "__name__", stage)
-            raise InputError(
-                f"the stage '{name}' needs the host, so it cannot run under jit or vmap. Call train outside them, "
-                "where it takes a batch of states too. Or use only stages whose `host` is False, as the recipe "
-                "'paper' does."
-            )
-        if np.ndim(state.status):
-            raise InputError(f"under a trace, train takes one state, not a batch {state.status.shape}. Use jax.vmap.")
-        with jax.default_matmul_precision("highest"):
-            return traced_in_turn(stages, self.setup, state, report)
-
     def _cast(self, state: TrainingState) -> TrainingState:
         """To the precision of training. Readings keep theirs, because their digits may lie far from the first."""
-        xp = jnp if _tracing(state) else np
+        xp = jnp if under_trace(state) else np
         dtype = jax.dtypes.canonicalize_dtype(self._dtype) if xp is jnp else self._dtype
         return cast(state.replace(readings=None), dtype, xp).replace(readings=state.readings)
 
@@ -195,6 +199,14 @@ class Trainer(TrainingView):
 
     def _for(self, batch: TrainingState) -> TrainingSetup:
         return self.setup.with_readings(take(batch.readings, 0))
+
+    def _one_set(self, states: Any, remedy: str) -> TrainingState:
+        if len(groups := self._by_readings(states)) > 1:
+            raise InputError(
+                f"these states were trained on {len(groups)} sets of readings, so they are not restarts of one fit. "
+                f"Use {remedy}, to get a result for each set."
+            )
+        return groups[0]
 
     def _by_readings(self, states: Any) -> list[TrainingState]:
         refuse_tracers("the state", states)
@@ -255,11 +267,6 @@ def _starts(start: Any) -> list[Any]:
         batch = _flattened(start)
         return [take(batch, index) for index in np.flatnonzero(finite_restarts(batch))] or [take(batch, 0)]
     return [] if start is None else [start]
-
-
-def _tracing(values: Any) -> bool:
-    """Under jit even an operation on constants is traced, so that the host cannot train there either."""
-    return is_traced(values) or is_traced(jax.device_put(np.int32(0)))
 
 
 def _flattened(state: TrainingState) -> TrainingState:

@@ -8,7 +8,9 @@ import numpy as np
 from jhomog.fem.edges import axis_breaks
 from jhomog.fitting.estimate import Estimate, Response
 from jhomog.inference.bands import Z95, SolutionError, Uncertainty
+from jhomog.numerics.arrays import Array, namespace, row_norms
 from jhomog.problem.formula import Formula
+from jhomog.problem.parameters import ParameterLayout
 from jhomog.problem.zones import Zones
 from jhomog.runtime.threads import in_threads
 
@@ -16,12 +18,7 @@ from jhomog.runtime.threads import in_threads
 def uncertainty(estimate: Estimate, root: np.ndarray, narrowed: np.ndarray) -> Uncertainty:
     """`root` is that of the parameters' error."""
     layout, grid = estimate.layout, estimate.layout.grid
-    structure, components = layout.problem.structure, layout.components(estimate.parameters)
-    field = root[: layout.field_size].reshape(structure.size, grid.size, -1).swapaxes(0, 1)
-    entries = structure.entries(components)
-    roots = np.sqrt(entries[:, : structure.diagonals])
-    units = np.column_stack([roots**2, *(roots[:, i] * roots[:, j] for i, j in structure.pairs)])
-    spread = np.linalg.norm((structure.entry_slopes(components) / units[:, :, None]) @ field, axis=-1)
+    field, spread = coefficient_error(layout, estimate.parameters, root)
     spread = np.maximum(spread, _interface_spread(estimate))
     if isinstance(grid, Zones) and grid.movers:
         grid, field, spread, narrowed = _with_strips(estimate, grid, root, field, spread, narrowed)
@@ -40,14 +37,31 @@ def uncertainty(estimate: Estimate, root: np.ndarray, narrowed: np.ndarray) -> U
     )
 
 
+def coefficient_error(layout: ParameterLayout, parameters: Array, root: Array) -> tuple[Array, Array]:
+    """The `root` and the `spread` of an Uncertainty, from the root of the parameters' error."""
+    xp, structure, components = namespace(root), layout.problem.structure, layout.components(parameters)
+    field = root[: layout.field_size].reshape(structure.size, layout.grid.size, -1).swapaxes(0, 1)
+    roots = xp.sqrt(structure.entries(components)[:, : structure.diagonals])
+    units = xp.column_stack([roots**2, *(roots[:, i] * roots[:, j] for i, j in structure.pairs)])
+    return field, row_norms((structure.entry_slopes(components) / units[:, :, None]) @ field)
+
+
+def solution_change(layout: ParameterLayout, response: Response, k: int, changes: Array) -> Array:
+    """The change of u0 in experiment k, for columns of changes in the parameters. It has no boundary layer."""
+    nuisance, columns = layout.nuisances[k], layout.columns(k)
+    change = response(k, changes[columns] * ~layout.in_layer[columns, None])
+    if layout.problem.setups[k].has_free_level:
+        return change + nuisance.variation * changes[layout.slices[k]][np.flatnonzero(nuisance.is_offset)]
+    return change
+
+
 def _solution_error(estimate: Estimate, root: np.ndarray, k: int) -> SolutionError:
     layout = estimate.layout
-    setup, nuisance, columns = layout.problem.setups[k], layout.nuisances[k], layout.columns(k)
-    directions, own = root[columns] * ~layout.in_layer[columns, None], nuisance.variation * root[layout.slices[k]]
+    setup, nuisance = layout.problem.setups[k], layout.nuisances[k]
+    own = nuisance.variation * root[layout.slices[k]]
 
     def error(response: Response, z: np.ndarray | None) -> np.ndarray:
-        moves, offset = (each if z is None else each @ z for each in (directions, own[nuisance.is_offset]))
-        return response(k, moves) + offset if setup.has_free_level else response(k, moves)
+        return solution_change(layout, response, k, root if z is None else root @ z)
 
     rough = estimate.rough_response and functools.partial(error, estimate.rough_response)
     found = SolutionError.of(

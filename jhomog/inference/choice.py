@@ -53,13 +53,25 @@ class Memory(NamedTuple):
         return cls(outliers * ~layout.independent, layout.start)
 
 
+class Found(NamedTuple):
+    """The result of a search as plain arrays, from which its gradient is worked out."""
+
+    memory: Memory
+    peaks: Peak
+    chances: Array
+
+
 @dataclass(eq=False)
 class Choice:
-    """The `peaks` of the `hypotheses`, with a row for each, under the outliers that were `given`."""
+    """The `peaks` of the `hypotheses`, with a row for each, under the outliers that were `given`.
+
+    If it `is_rough`, the posterior averages over few draws of the sizes, as that of a large problem does.
+    """
 
     hypotheses: Hypotheses
     peaks: Peak
     given: Memory
+    is_rough: bool = False
 
     def __post_init__(self) -> None:
         hypotheses = self.hypotheses
@@ -156,9 +168,16 @@ class Choice:
         found = self.mode, self.errors.gaussian.log_det, logs, self.leader, self.given.floor, self.tau, self.drift
         return Memory(self.given.outliers, *found)
 
+    @property
+    def found(self) -> Found:
+        return Found(self.memory, self.peaks, self.chances)
+
     @functools.cached_property
     def posterior(self) -> Posterior:
-        hypotheses, count = self.hypotheses, defaults.DRAWS[max(self.model.rows.shape) > defaults.LARGE]
+        hypotheses, count = (
+            self.hypotheses,
+            defaults.DRAWS[self.is_rough or max(self.model.rows.shape) > defaults.LARGE],
+        )
         each, outliers = (self.peaks, hypotheses.present, self.chances), hypotheses.padded(self.given.outliers)
         return Posterior(hypotheses.evidence, self.model.layout.centre, *each, outliers, count)
 

@@ -150,6 +150,8 @@ LEAST_SHARE_OF_STEP = 0.1
 """A step that lowers the objective is cut to a third. Below this share of its length, the search is at its end."""
 LEAST_GAIN = 0.02
 """The search ends when a step promises less log evidence than this, which is a fifth of a standard deviation."""
+LEAST_SHARP_GAIN = 1e-10
+"""The same where the result is to have a gradient. The sizes are then within 1e-5 standard deviations of the peak."""
 SAME_MAXIMUM = 1.0
 """A second start has found another maximum only if it gains this much. Less is the first one, reached more closely."""
 HOPELESS = 6.0

@@ -7,7 +7,6 @@ For readings y with the covariance C(s), the sum of the components' covariances,
 Its slope and its curvature have closed forms, so these functions run on NumPy arrays, or on JAX's under a trace.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -78,14 +77,21 @@ class Evidence:
         parts = [sum(each(sizes) for each in self._independent), *(each(sizes) for each in self._correlated)]
         return self.xp.concatenate(parts)
 
-    def maximum(self, logs: Array, present: Array, outliers: Array, rival: Array = -np.inf) -> Peak:
-        """Take scoring steps from `logs`, until they gain nothing or cannot come near the `rival` mass."""
+    def maximum(
+        self,
+        logs: Array,
+        present: Array,
+        outliers: Array,
+        rival: Array = -np.inf,
+        least_gain: float = defaults.LEAST_GAIN,
+    ) -> Peak:
+        """Take scoring steps from `logs`, until they gain too little or cannot come near the `rival` mass."""
 
         def is_promising(carry: tuple[Peak, Array, Array]) -> Array:
             peak, share, count = carry
             has_hope = peak.mass > rival - defaults.HOPELESS - 3 * peak.gain
             can_go_on = (count < defaults.MOST_STEPS) & (share > defaults.LEAST_SHARE_OF_STEP)
-            return (count == 0) | ((peak.gain > defaults.LEAST_GAIN) & has_hope & can_go_on)
+            return (count == 0) | ((peak.gain > least_gain) & has_hope & can_go_on)
 
         def try_step(carry: tuple[Peak, Array, Array]) -> tuple[Peak, Array, Array]:
             peak, share, count = carry
@@ -139,7 +145,8 @@ class Point:
         slope = own @ (self.pull**2 - gaussian.shares[1] / gaussian.variances)
         slope += relative @ (self.weights**2 - gaussian.shares[0])
         moved = own * self.pull[None] + (relative * self.weights[None]) @ self.modes
-        information = moved @ gaussian.solve(moved.T) / 2 + np.diag(evidence.spread**-2.0)
+        squares = sum(each.T @ each for each in gaussian.split(moved.T))  # In this form rounding keeps it positive.
+        information = squares / 2 + np.diag(evidence.spread**-2.0)
         return slope / 2 - (self.logs - evidence.centre) / evidence.spread**2, information
 
     def peak(self) -> Peak:

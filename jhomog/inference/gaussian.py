@@ -39,7 +39,8 @@ class Gaussian:
     """The distribution of data = modes' w + sqrt(variances) e, where w and e are standard normal.
 
     Its covariance is C = diag(variances) + modes' modes. The smaller of two equivalent systems is factorized: that of
-    the weights w, or that of the data. The latter takes differences of large numbers, so float32 never uses it.
+    the weights w, or that of the data. In float32 the normal equations would lose too many digits, so the first gets a
+    step of iterative refinement, and the second keeps the orthogonal `_basis` of its QR factorization.
     """
 
     def __init__(self, variances: Array, modes: Array) -> None:
@@ -47,8 +48,12 @@ class Gaussian:
         self._deviations = self._xp.sqrt(variances)
         self._modes = modes / self._deviations[None]
         self._is_coarse = self._modes.dtype == np.float32
-        self.factors_weights = len(modes) < len(variances) or self._is_coarse
-        self._factor = precision_factor(self._modes.T if self.factors_weights else self._modes)
+        self._by_weights = len(modes) < len(variances)
+        if self._is_coarse and not self._by_weights:
+            stacked = self._xp.vstack([self._modes, np.eye(len(variances), dtype=np.float32)])
+            self._basis, self._factor = self._xp.linalg.qr(stacked)
+        else:
+            self._basis, self._factor = None, precision_factor(self._modes.T if self._by_weights else self._modes)
 
     @property
     def log_det(self) -> Array:
@@ -67,12 +72,14 @@ class Gaussian:
     def split(self, data: Array) -> tuple[Array, Array]:
         """The most probable w and e for a vector of data, or for each column of a matrix."""
         white = self._scaled(data)
-        if not self.factors_weights:
+        if self._basis is not None:
+            return self._xp.split(self._basis @ left_divided(self._factor, white), [len(self._modes)])
+        if not self._by_weights:
             errors = self._divided(white)
             return self._modes @ errors, errors
         weights = self._divided(self._modes @ white)
         errors = white - self._modes.T @ weights
-        if self._is_coarse:  # One step of iterative refinement wins back the digits that the normal equations lose.
+        if self._is_coarse:
             correction = self._divided(self._modes @ errors - weights)
             return weights + correction, errors - self._modes.T @ correction
         return weights, errors
@@ -85,25 +92,33 @@ class Gaussian:
     def shares(self) -> tuple[Array, Array]:
         """The share of each w's variance, and of each e's, that the data remove. They add up to the count of data."""
         xp, factor = self._xp, self._factor
+        if self._basis is not None:
+            return xp.split(xp.sum(self._basis**2, axis=1), [len(self._modes)])
         if xp is np and factor.size:  # LAPACK's own inverse takes a third of the work.
             inverse = scipy.linalg.lapack.dtrtri(factor)[0].T
         else:
             inverse = left_divided(factor, xp.eye(len(factor), dtype=factor.dtype))
-        both = inverse, inverse @ (self._modes if self.factors_weights else self._modes.T)
+        both = inverse, inverse @ (self._modes if self._by_weights else self._modes.T)
         own, other = (xp.einsum("ij,ij->j", each, each) for each in both)
-        return (1 - own, 1 - other) if self.factors_weights else (other, own)
+        return (1 - own, 1 - other) if self._by_weights else (other, own)
 
-    def change_root(self, effects: Array) -> Array:
+    def change_root(self, effects: Array) -> tuple[Array, bool]:
         """A root F for the covariance of effects' w given the data, where `effects` has a row for each mode.
 
-        If `factors_weights` holds, that covariance is F'F. Otherwise it is the prior's covariance less F'F.
+        If the flag is set, that covariance is F'F. Otherwise it is the prior's covariance less F'F, which is a
+        difference of large numbers that float32 cannot take.
         """
-        return left_divided(self._factor, effects if self.factors_weights else self._modes.T @ effects)
+        if self._by_weights:
+            return left_divided(self._factor, effects), True
+        if self._is_coarse:
+            return left_divided(precision_factor(self._modes.T), effects), True
+        return left_divided(self._factor, self._modes.T @ effects), False
 
     def variances_of(self, effects: Array) -> Array:
         """The diagonal of that covariance."""
-        change = (self.change_root(effects) ** 2).sum(axis=0)
-        return change if self.factors_weights else self._xp.maximum((effects**2).sum(axis=0) - change, 0)
+        root, is_whole = self.change_root(effects)
+        change = (root**2).sum(axis=0)
+        return change if is_whole else self._xp.maximum((effects**2).sum(axis=0) - change, 0)
 
 
 def most_probable(design: Array, data: Array) -> Array:

@@ -14,6 +14,7 @@ from jhomog.inference.choice import Choice, Memory
 from jhomog.inference.linearization import Linearization
 from jhomog.inference.prior import Prior
 from jhomog.inference.weighing import weigh
+from jhomog.numerics.arrays import Array
 from jhomog.runtime.progress import Reporter
 
 
@@ -23,7 +24,7 @@ class Engine(Protocol):
     @property
     def prior(self) -> Prior: ...
 
-    def linearize(self, tau: float) -> Linearization:
+    def linearize(self, tau: Array) -> Linearization:
         """The readings as a linear function of the parameters, and their response to grains of about this strength."""
 
 
@@ -45,7 +46,7 @@ Step = Callable[[list[Run]], list[Run]]
 
 def next_choice(engine: Engine, memory: Memory, layer: bool = True) -> Choice:
     """The prior and the errors that the evidence favours around the engine's present fields."""
-    return weigh(engine.linearize(float(memory.tau)), engine.prior, memory, layer)
+    return weigh(engine.linearize(memory.tau), engine.prior, memory, layer)
 
 
 def repeat(steps: Sequence[Step[Run]], runs: list[Run], rounds: int) -> list[Run]:

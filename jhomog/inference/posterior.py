@@ -66,8 +66,9 @@ class Posterior:
 
         found = scan(xp, value_and_shift, None, is_wanted, *self._draws)[1]
         shares = scipy_for(xp).special.softmax(found[:, 0].reshape(density.shape) - density, axis=1)
-        weights = (chances[:, None] * shares).ravel() * is_wanted
-        weights *= weights > count**-2.0 / 4  # All the lighter draws together could not move a band.
+        # Light hypotheses and light draws are left out. Their weights fade, so that the moments have no jumps.
+        weights = (xp.maximum(chances - LEAST_CHANCE, 0)[:, None] * shares).ravel()
+        weights = xp.maximum(weights - count**-2.0 / 4, 0)
         self._weights = weights / weights.sum()
         self.mean, self.effective_draws = centre + self._weights @ found[:, 1:], 1 / (self._weights @ self._weights)
         self._scatter = found[:, 1:] - (self.mean - centre)[None]
@@ -84,8 +85,8 @@ class Posterior:
             """The total has the part that is summed over the parameters, and the part that is kept for each mode."""
 
             def added(point: Point) -> tuple[Array, Array]:
-                root = point.gaussian.change_root(point.scaled(effects))
-                if point.gaussian.factors_weights:
+                root, is_whole = point.gaussian.change_root(point.scaled(effects))
+                if is_whole:
                     return total[0] + weight * (root.T @ root), total[1] + weight * with_row(
                         point.variances, point.seen, 0
                     )

@@ -1,21 +1,22 @@
 """One round of inference: the sizes of every hypothesis by their evidence, and the outliers under the leading one."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from jhomog.inference import defaults
-from jhomog.inference.choice import Choice, Memory
+from jhomog.inference.choice import Choice, Found, Memory
 from jhomog.inference.drift import drift, logs_of
 from jhomog.inference.drift_estimate import drift_size
-from jhomog.inference.evidence import Peak
+from jhomog.inference.evidence import Peak, Point
 from jhomog.inference.hypotheses import GRAINS, NAMES, Hypotheses
 from jhomog.inference.linearization import Linearization
 from jhomog.inference.outliers import outlier_variances
 from jhomog.inference.prior import Prior
 from jhomog.numerics.arrays import Array, namespace, rms
-from jhomog.numerics.control import branch, held_constant, loop_while, scan, with_row
+from jhomog.numerics.control import branch, following_peak, loop_while, scan, with_row
 from jhomog.problem.parameters import ParameterLayout
 from jhomog.problem.stated_prior import StatedPrior
 
@@ -130,21 +131,48 @@ def _judged(choice: Choice) -> Array:
     return found[: len(outliers)]
 
 
-def differentiable(model: Linearization, prior: Prior, memory: Memory, layer: bool) -> Choice:
-    """The choice that `weigh` left in the `memory`, as a function of the linearized model that has a gradient.
+def sharpened(choice: Choice) -> Choice:
+    """The same choice with its peaks found closely, so that it is a smooth function of the readings.
 
-    A search has no derivative. But the slope of the evidence is zero at a peak, so one more scoring step from there
-    moves the sizes as the peak itself would move (the implicit function theorem). The set of outliers stays as it is.
+    The usual search stops within a fraction of a standard deviation. That does not matter to the estimate, but the
+    place where it stops jumps as the readings change, which would spoil a derivative.
     """
-    hypotheses = Hypotheses(model, prior, memory.floor, 0.0, layer)
-    xp, possible = hypotheses.evidence.xp, hypotheses.possible
+    hypotheses, outliers = choice.hypotheses, choice.hypotheses.padded(choice.given.outliers)
 
-    def follow(peaks: Peak, k: Array) -> tuple[Peak, float]:
-        peak = hypotheses.point(k, memory.logs[k], memory.outliers).peak()
-        peak = peak._replace(logs=peak.logs + peak.step - held_constant(peak.step))
-        return Peak(*(with_row(old, k, new) for old, new in zip(peaks, peak, strict=True))), 0.0
+    def climbed(k: Array, present: Array) -> Peak:
+        return hypotheses.evidence.maximum(choice.peaks.logs[k], present, outliers, -np.inf, defaults.LEAST_SHARP_GAIN)
 
-    return Choice(hypotheses, scan(xp, follow, _untried(hypotheses), possible)[0], memory)
+    return Choice(hypotheses, _each_probable(hypotheses, choice.peaks, choice.chances, climbed), choice.given)
+
+
+def differentiable(model: Linearization, prior: Prior, found: Found, layer: bool) -> Choice:
+    """A choice that was `found` before, as a traced function of the linearized model with a gradient.
+
+    A search has no derivative. But the slope of the evidence is zero at a peak, so a Newton step from there moves the
+    sizes as the peak itself would move (the implicit function theorem). The set of outliers stays as it is.
+    """
+    hypotheses = Hypotheses(model, prior, found.memory.floor, 0.0, layer)
+    evidence, outliers = hypotheses.evidence, hypotheses.padded(found.memory.outliers)
+
+    def followed(k: Array, present: Array) -> Peak:
+        logs = following_peak(lambda logs: Point(evidence, logs, present, outliers).value, found.peaks.logs[k])
+        return Point(evidence, logs, present, outliers).peak()
+
+    return Choice(hypotheses, _each_probable(hypotheses, found.peaks, found.chances, followed), found.memory)
+
+
+def _each_probable(hypotheses: Hypotheses, peaks: Peak, chances: Array, find: Callable[[Array, Array], Peak]) -> Peak:
+    """Replace the peak of each hypothesis that has a say in the average by what `find(index, present)` gives."""
+
+    def replaced(peaks: Peak, k: Array, present: Array) -> tuple[Peak, float]:
+        def anew() -> Peak:
+            return Peak(*(with_row(old, k, new) for old, new in zip(peaks, find(k, present), strict=True)))
+
+        return branch(chances[k] > defaults.LEAST_CHANCE, anew, lambda: peaks), 0.0
+
+    return scan(hypotheses.evidence.xp, replaced, peaks, hypotheses.possible, hypotheses.present[hypotheses.possible])[
+        0
+    ]
 
 
 def contradicts_stated_prior(choice: Choice) -> bool:

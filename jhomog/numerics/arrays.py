@@ -91,6 +91,13 @@ def rms(values: Array) -> Array:
     return float(size) if xp is np else size
 
 
+def row_norms(rows: Array) -> Array:
+    """The lengths along the last axis. That of a row of zeros has the gradient zero."""
+    xp = namespace(rows)
+    squares = xp.einsum("...k,...k->...", rows, rows)
+    return xp.sqrt(xp.where(squares == 0, 1, squares)) * (squares != 0)
+
+
 def positive(values: Array) -> Array:
     """The values, with zeros raised just so far that a root of them or a ratio to them has finite derivatives."""
     xp = namespace(values)

@@ -28,7 +28,7 @@ def branch(condition: Array, if_true: Callable[[], Carry], if_false: Callable[[]
 def loop_while(xp: Any, condition: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """Apply `body` for as long as `condition` holds. `xp` is the namespace of the arrays that they use."""
     if xp is not np:
-        return sys.modules["jax"].lax.while_loop(condition, body, carry)
+        return sys.modules["jax"].lax.while_loop(condition, body, _typed(carry))
     while condition(carry):
         carry = body(carry)
     return carry
@@ -41,12 +41,20 @@ def scan(xp: Any, body: Callable[..., tuple[Carry, Array]], carry: Carry, *colum
     """
     if xp is not np:
         jax = sys.modules["jax"]
-        return jax.lax.scan(jax.checkpoint(lambda carry, row: body(carry, *row), prevent_cse=False), carry, columns)
+        return jax.lax.scan(
+            jax.checkpoint(lambda carry, row: body(carry, *row), prevent_cse=False), _typed(carry), columns
+        )
     outputs = []
     for row in zip(*columns, strict=True):
         carry, output = body(carry, *row)
         outputs.append(output)
     return carry, np.array(outputs)
+
+
+def _typed(carry: Carry) -> Carry:
+    """JAX traces a loop's body twice if a plain Python number in its carry takes on a type."""
+    jax = sys.modules["jax"]
+    return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf, jax.numpy.result_type(leaf)), carry)
 
 
 def with_row(array: Array, index: Array, row: Array) -> Array:
@@ -73,8 +81,16 @@ def jacobian(function: Callable[[Array], Array], at: Array, value: Array, wanted
         return sys.modules["jax"].jacfwd(function)(at).T
     rows = np.zeros((len(at), len(value)))
     for k in np.flatnonzero(wanted):
-        rows[k] = (function(at + _DIFFERENCE * np.eye(1, len(at), k)[0]) - value) / _DIFFERENCE
+        rows[k] = (function(at + _DIFFERENCE * (np.arange(len(at)) == k)) - value) / _DIFFERENCE
     return rows
+
+
+def following_peak(function: Callable[[Array], Array], peak: Array) -> Array:
+    """The place of a traced function's maximum, with its derivative by whatever else the function depends on."""
+    jax = sys.modules["jax"]
+    slope, change = jax.linearize(jax.grad(function), peak)
+    curvature = held_constant(jax.vmap(change)(np.eye(len(peak), dtype=peak.dtype)))
+    return peak - jax.numpy.linalg.solve(curvature, slope - held_constant(slope))
 
 
 def held_constant(values: Carry) -> Carry:

@@ -48,7 +48,7 @@ class Model:
         """A in the scaled equation. A linear one is left free to turn negative, and to come back."""
         if self.linear:
             return lambda x: (1 + self.coefficient_network.apply(params, constants["coefficient"], x)) * stretch**2
-        return self._from_components(self.components(params, constants), stretch)
+        return self.from_components(self.components(params, constants), stretch)
 
     def free_part(self, params: Any, constants: dict[str, Any]) -> PointFunction:
         """N in u = g + l N, for one experiment's parameters."""
@@ -59,10 +59,10 @@ class Model:
     ) -> jax.Array:
         """The imbalance over the local size of A, so that shrinking A cannot hide an error in u."""
         size = jnp.mean(components(site.point)[: self.structure.diagonals])
-        return imbalance(self._from_components(components, stretch), free_part, source, site) * jnp.exp(-size)
+        return imbalance(self.from_components(components, stretch), free_part, source, site) * jnp.exp(-size)
 
-    def _from_components(self, components: PointFunction, stretch: Array) -> PointFunction:
-        """`stretch` is what scaling each axis to [-1, 1] does to derivatives along it."""
+    def from_components(self, components: PointFunction, stretch: Array) -> PointFunction:
+        """A in the scaled equation. `stretch` is what scaling each axis to [-1, 1] does to derivatives along it."""
         if self.structure.kind == "full":
             return lambda x: self.structure.tensor(components(x)).astype(x.dtype) * jnp.outer(stretch, stretch)
         return lambda x: jnp.exp(components(x)) * stretch**2

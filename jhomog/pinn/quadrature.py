@@ -54,6 +54,12 @@ class Tests(NamedTuple):
             total = total + block.reshape(len(self.gains), -1)
         return (self.gains[:, None] * total).reshape(-1, *values.shape[1:])
 
+    def transposed(self, columns: Array) -> Array:
+        """The transposed map, from (mode, k) to the sites inside the domain. Its factors must be square."""
+        return Tests((tuple(each.T for each in self.factors[0]),), np.ones_like(self.gains))(
+            self.gains[:, None] * columns
+        )
+
 
 def _along(factor: Array, blocks: Array) -> Array:
     return namespace(factor, blocks).broadcast_to(factor, (len(blocks), *factor.shape)) @ blocks
@@ -140,10 +146,20 @@ def _rule(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return nodes, weights, np.linalg.inv(legendre.legvander(nodes, count - 1))
 
 
-def interpolation(unit_points: np.ndarray, count: int, derivatives: tuple[int, ...] = ()) -> np.ndarray:
-    """The map from values on the grid to values at the points, differentiated along each axis in `derivatives`."""
+def cell_edges(count: int) -> np.ndarray:
+    """The ends of cells that divide [-1, 1] among the nodes, so that each is as long as its node's weight."""
+    return np.append(0, np.cumsum(_rule(count)[1])) - 1
+
+
+def interpolation(unit_points: np.ndarray, count: int) -> np.ndarray:
+    """The map from values on the grid to values at the points."""
+    return row_products(axis_interpolations(unit_points, count, ()))
+
+
+def axis_interpolations(unit_points: np.ndarray, count: int, derivatives: tuple[int, ...]) -> list[np.ndarray]:
+    """The factors of that map, one for each axis, differentiated along each axis in `derivatives`."""
     series = [legendre.legder(_rule(count)[2], derivatives.count(axis)) for axis in range(unit_points.shape[1])]
-    return row_products([legendre.legvander(z, len(c) - 1) @ c for z, c in zip(unit_points.T, series, strict=True)])
+    return [legendre.legvander(z, len(c) - 1) @ c for z, c in zip(unit_points.T, series, strict=True)]
 
 
 def _test_space(count: int, width: int | None, fixed: tuple[bool, ...]) -> np.ndarray:
@@ -161,15 +177,43 @@ def _test_space(count: int, width: int | None, fixed: tuple[bool, ...]) -> np.nd
     return to_series @ (envelope[:, None] * forward(axis_layers(width), "tanh", x[:, None]))
 
 
+class _Modes(NamedTuple):
+    """Each mode's eigenvalue, its values and its slopes times the nodes' weights, and its values at the two ends."""
+
+    eigenvalues: np.ndarray
+    values: np.ndarray
+    slopes: np.ndarray
+    ends: np.ndarray
+
+
 @functools.cache
-def _modes(count: int, width: int | None, fixed: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The modes of -d^2/dx^2 in the `_test_space`: eigenvalues, values at the nodes and at the ends."""
+def _modes(count: int, width: int | None, fixed: tuple[bool, ...]) -> _Modes:
+    """The modes of -d^2/dx^2 in the `_test_space`."""
     basis = _test_space(count, width, fixed)
     ends = legendre.legvander(np.array([-1.0, 1.0]), len(basis) - 1)
     x, w = legendre.leggauss(len(basis) + 1)
     values, slopes = legendre.legval(x, basis), legendre.legval(x, legendre.legder(basis))
     eigenvalues, vectors = linalg.eigh(slopes * w @ slopes.T, values * w @ values.T)
-    return eigenvalues, legendre.legval(_rule(count)[0], basis @ vectors), (ends @ basis @ vectors).T
+    series, (nodes, weights, _) = basis @ vectors, _rule(count)
+    values, slopes = (legendre.legval(nodes, each) * weights for each in (series, legendre.legder(series)))
+    return _Modes(eigenvalues, values, slopes, (ends @ series).T)
+
+
+def _axis_modes(scaled: ScaledProblem, k: int, count: int, width: int | None) -> list[_Modes]:
+    fixed, domain = scaled.liftings[k].fixed, scaled.domain
+    return [
+        _modes(count, width, tuple(face in fixed for face in domain.sides if face.axis == axis))
+        for axis in range(domain.dimension)
+    ]
+
+
+def slope_tests(scaled: ScaledProblem, k: int, count: int) -> list[Tests]:
+    """For each axis, the tests of experiment k inside the box with the modes' slopes along that axis in their place."""
+    modes, gains = _axis_modes(scaled, k, count, None), _tests(scaled, k, count, None).gains
+    return [
+        Tests((tuple(each.slopes if other == axis else each.values for other, each in enumerate(modes)),), gains)
+        for axis in range(len(modes))
+    ]
 
 
 def box_tests(scaled: ScaledProblem, count: int, width: int | None) -> Tests:
@@ -178,17 +222,13 @@ def box_tests(scaled: ScaledProblem, count: int, width: int | None) -> Tests:
 
 
 def _tests(scaled: ScaledProblem, k: int, count: int, width: int | None) -> Tests:
-    fixed, d = scaled.liftings[k].fixed, scaled.domain.dimension
-    modes = [
-        _modes(count, width, tuple(face in fixed for face in scaled.domain.sides if face.axis == axis))
-        for axis in range(d)
-    ]
-    inside = [values * _rule(count)[1] for _, values, _ in modes]
+    modes, d = _axis_modes(scaled, k, count, width), scaled.domain.dimension
+    inside = [mode.values for mode in modes]
     blocks = [tuple(inside)]
     for face in scaled.flux_faces:
         assert isinstance(face, Face)
-        blocks.append(tuple(face.with_axis(inside, modes[face.axis][2][:, [face.end]])))
-    each = tensor_points([mode[0] for mode in modes])
+        blocks.append(tuple(face.with_axis(inside, modes[face.axis].ends[:, [face.end]])))
+    each = tensor_points([mode.eigenvalues for mode in modes])
     eigenvalues = each @ scaled.stretch**2 + scaled.pace * np.sqrt(np.abs(each[:, -1]))  # du/dt is of first order.
     return Tests(tuple(blocks), mode_gains(eigenvalues, scaled.stretch[scaled.stretch > 0], 2.0**d))
 

@@ -99,6 +99,25 @@ class ScaledProblem:
         problem = with_parameters(self.problem, values)
         return with_setups(problem, (on_plane(setup, self.domain) for setup in problem.setups))
 
+    @functools.cached_property
+    def is_linear_in_constants(self) -> bool:
+        """Whether the sites, which are linearized in the unknown constants, hold away from their reference too."""
+        if not self.layout.unknowns or not self.domain.is_box:
+            return not self.layout.unknowns
+        nodes, steps = np.linspace(-0.9, 0.9, 5), np.linspace(0.1, 0.2, len(self.layout.unknowns))
+
+        def values(scaled: ScaledProblem, constants: np.ndarray) -> np.ndarray:
+            sites, sources = scaled.sites(tensor_points([nodes] * self.domain.dimension), nodes)
+            mix = np.append(1, scaled.reference.mixes(np.zeros(self.nuisance_size), constants))
+            terms = np.moveaxis(sites.terms, 2, -1) @ mix
+            return np.stack([sites.lifting.value @ mix, sources + terms[..., 0], terms[..., 1]])
+
+        with jax.core.eval_context():  # One trial is near the reference, and one near the user's guesses.
+            trials = self.reference.constants + steps, steps
+            exact = np.array([values(ScaledProblem(self.layout, None, each), each) for each in trials])
+            predicted = np.array([values(self, each) for each in trials])
+        return bool(np.abs(predicted - exact).max() < 1e-5 * np.abs(exact).max())
+
     def in_unit_box(self, points: np.ndarray) -> np.ndarray:
         """Points of A, as the coefficient network takes them."""
         return np.pad(self.problem.domain.to_unit(points), [(0, 0), (0, self.domain.dimension - points.shape[1])])
@@ -128,12 +147,10 @@ class ScaledProblem:
     def _moves_values(self, k: int) -> bool:
         return any(each.data.parameters for each in value_conditions(self._setups[k].faces))
 
-    def padded(self, parameters: np.ndarray, fill: float = 0.0) -> np.ndarray:
+    def padded(self, parameters: Array, fill: float = 0.0) -> Array:
         """The nuisance parameters of a vector over the layout, as a row for each experiment."""
-        rows = np.full((len(self.layout.slices), self.nuisance_size), fill)
-        for row, part in zip(rows, self.layout.slices, strict=True):
-            row[: part.stop - part.start] = parameters[part]
-        return rows
+        xp, parts = namespace(parameters), [1.0 * parameters[part] for part in self.layout.slices]
+        return xp.stack([xp.append(each, np.full(self.nuisance_size - len(each), fill)) for each in parts])
 
     def targets(self, k: int, readings: Array = None) -> Array:
         """What the networks are fitted to in experiment k: its own readings, or these, which may be traced."""

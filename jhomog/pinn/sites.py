@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jhomog.numerics.arrays import Array
+from jhomog.numerics.arrays import Array, namespace
 from jhomog.pinn.constraint import hard_constraint
 from jhomog.pinn.residual import PointFunction
 
@@ -66,13 +66,14 @@ class Reference(NamedTuple):
     constants: Array
     is_log: Array
 
-    def shifts(self, constants: Array) -> Array:
-        gaps = constants - self.constants
-        return jnp.where(self.is_log, jnp.expm1(jnp.where(self.is_log, gaps, 0)), gaps)
+    def rates(self, constants: Array) -> Array:
+        """The derivative of each constant's shift by that constant."""
+        return namespace(constants).exp(self.is_log * (constants - self.constants))
 
     def mixes(self, nuisance: Array, constants: Array | None) -> Array:
         """The nuisance parameters (..., n), followed by the constants' shifts if there are any."""
         if not len(self.constants):
             return nuisance
-        shifts = jnp.broadcast_to(self.shifts(constants), (*nuisance.shape[:-1], len(self.constants)))
-        return jnp.concatenate([nuisance, shifts], axis=-1)
+        xp, gaps = namespace(nuisance, constants, *self), constants - self.constants
+        shifts = xp.where(self.is_log, xp.expm1(self.is_log * gaps), gaps)
+        return xp.concatenate([nuisance, xp.broadcast_to(shifts, (*nuisance.shape[:-1], len(gaps)))], axis=-1)

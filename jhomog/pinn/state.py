@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jhomog.numerics.arrays import Array
+from jhomog.numerics.arrays import Array, namespace
 from jhomog.runtime.compiling import storable
 
 _HISTORY_SIZE = 2048
@@ -127,7 +127,8 @@ def restarted(state: TrainingState) -> TrainingState:
     )
 
 
-def finite_restarts(batch: TrainingState) -> np.ndarray:
-    """On the host: which restarts of a batch have finite parameters."""
+def finite_restarts(batch: TrainingState) -> Array:
+    """Which restarts of a batch have finite parameters."""
     leaves = jax.tree.leaves(batch.params)
-    return np.all([np.isfinite(leaf).reshape(len(leaf), -1).all(axis=1) for leaf in leaves], axis=0)
+    xp = namespace(*leaves)
+    return xp.stack([xp.isfinite(leaf).reshape(len(leaf), -1).all(axis=1) for leaf in leaves]).all(axis=0)

@@ -74,11 +74,19 @@ class CoefficientForm:
         diagonal = xp.exp(components[..., : self.diagonals])
         if not self.pairs:
             return diagonal
-        below = {pair: components[..., self.diagonals + k] for k, pair in enumerate(self.pairs)}
-        rows = [[below[j, i] for j in range(i)] + [1.0] for i in range(self.dimension)]
-        scales = [xp.exp(components[..., i] / 2) / xp.sqrt(sum(v * v for v in row)) for i, row in enumerate(rows)]
-        mixed = [scales[i] * scales[j] * sum(rows[i][k] * rows[j][k] for k in range(i + 1)) for i, j in self.pairs]
+        root = self.root(components)
+        mixed = [xp.sum(root[..., i, :] * root[..., j, :], axis=-1) for i, j in self.pairs]
         return xp.concatenate([diagonal, xp.stack(mixed, axis=-1)], axis=-1)
+
+    def root(self, components: Array) -> Array:
+        """The Cholesky factor (..., d, d) of A."""
+        xp, rows = namespace(components), []
+        below = {pair: components[..., self.diagonals + k] for k, pair in enumerate(self.pairs)}
+        for i in range(self.dimension):
+            row = [below.get((j, i), float(i == j)) for j in range(self.dimension)]
+            scale = xp.exp(components[..., i % self.diagonals] / 2) / xp.sqrt(sum(each * each for each in row))
+            rows.append(xp.stack([scale * each for each in row], axis=-1))
+        return xp.stack(rows, axis=-2)
 
     @property
     def is_bounded(self) -> bool:
@@ -93,10 +101,10 @@ class CoefficientForm:
             [xp.clip(entries[..., : self.diagonals], *self.bounds), entries[..., self.diagonals :]], -1
         )
 
-    def entry_slopes(self, components: np.ndarray) -> np.ndarray:
+    def entry_slopes(self, components: Array) -> Array:
         """d entries / d components, (..., entry, component), exact to rounding by a complex step."""
-        steps = 1e-30j * np.eye(self.size)
-        return np.stack([self.entries(components + step).imag * 1e30 for step in steps], axis=-1)
+        steps = [np.broadcast_to(1e-15j * row, components.shape) for row in np.eye(self.size)]
+        return namespace(components).stack([self.entries(components + step).imag * 1e15 for step in steps], axis=-1)
 
     @property
     def layout(self) -> np.ndarray:

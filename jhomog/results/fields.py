@@ -50,7 +50,7 @@ def evaluate(
     """A function of the rows that `rows_of` makes."""
     rows, single = rows_of(domain, points, t, duration)
     # By default a TPU multiplies matrices with three digits, and a GPU with few more.
-    with sys.modules["jax"].default_matmul_precision("highest") if is_traced(rows) else contextlib.nullcontext():
+    with sys.modules["jax"].default_matmul_precision("highest") if "jax" in sys.modules else contextlib.nullcontext():
         values = in_blocks(function, rows)
     return values[0] if single else values
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from jhomog.errors import JhomogWarning, whole_number
+from jhomog.errors import JhomogWarning
 from jhomog.geometry.vtk import within_bounds, write_vtk
-from jhomog.inference.bands import Z95, SolutionError, Uncertainty
-from jhomog.numerics.arrays import Array, generator, in_blocks, namespace
-from jhomog.numerics.grid import NodalField
+from jhomog.inference.bands import Z95, Uncertainty
+from jhomog.numerics.arrays import Array, in_blocks
 from jhomog.problem.problem import experiment_index
-from jhomog.results.fields import evaluate, rows_of
+from jhomog.results.bands import FieldsWithBands
+from jhomog.results.fields import rows_of
 from jhomog.results.restart import Restart
 
 
@@ -31,7 +31,7 @@ class FittedReadings:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(FieldsWithBands):
     """The data of a Fit, and all that can be computed from them."""
 
     restarts: tuple[Restart, ...]
@@ -69,50 +69,9 @@ class Result:
     def chosen(self) -> Restart:
         return self.restarts[self.best]
 
-    def coefficient(self, points: Any) -> Array:
-        """A* at the points: (n,) if scalar, (n, d) if diagonal, (n, d, d) if full."""
-        return self.chosen.coefficient(points)
-
-    def solution(self, points: Any, experiment: int = 0, t: Any = None) -> Array:
-        """u0 at the points. It has the stated boundary values, and no offset.
-
-        In time, `t` is one time, one for each point, or many for one point. The default is the last reading's.
-        """
-        return self.chosen.solution(points, experiment, t)
-
-    def coefficient_band(self, points: Any) -> tuple[Array, Array]:
-        """The lower and upper ends of the pointwise 95% band of each entry of A*."""
-        lower, upper = (self._shaped(functools.partial(self._entries, z=z), points) for z in (-Z95, Z95))
-        return lower, upper
-
-    def solution_band(self, points: Any, experiment: int = 0, t: Any = None) -> tuple[Array, Array]:
-        """The lower and upper ends of the pointwise 95% band of u0."""
-        error, centre = self._error(experiment), self.solution(points, experiment, t)
-        spread = NodalField(self.uncertainty.grid_of(error), error.spread)
-        half = Z95 * abs(evaluate(self.chosen.domain, spread, points, t, self.chosen.duration(experiment)))
-        return centre - half, centre + half
-
     def narrowing(self, points: Any) -> Array:
         """How much the data narrowed each entry of A*: from 0, left to the prior, to 1, fixed by the data."""
         return self._shaped(lambda x: self.uncertainty.at(self.uncertainty.narrowing, x), points)
-
-    def sample(
-        self, points: Any, count: int, seed: Any = 0, experiment: int = 0, t: Any = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """`count` joint draws of (A*, u0) from the posterior, along a new first axis.
-
-        The same seed and count give the same draws at any points, so they can be evaluated piece by piece.
-        """
-        uncertainty, chosen, error = self.uncertainty, self.chosen, self._error(experiment)
-        places, single = rows_of(chosen.domain, points, t, chosen.duration(experiment))
-        rows = places[:, : chosen.domain.dimension]
-        draws = generator(seed).normal(size=(whole_number("count", count), uncertainty.root.shape[-1])).T
-        change = uncertainty.grid.interpolate(uncertainty.root @ draws, rows).transpose(2, 0, 1)
-        structure = chosen.structure
-        coefficients = structure.natural(structure.bounded(structure.entries(chosen.components(rows)[None] + change)))
-        change = uncertainty.grid_of(error).interpolate(error.modes @ (error.mixing @ draws), places).T
-        solutions = in_blocks(chosen.solutions[experiment], places)[None] + change
-        return (coefficients[:, 0], solutions[:, 0]) if single else (coefficients, solutions)
 
     def table(self, points: Any, experiment: int = 0, t: Any = None) -> dict[str, np.ndarray]:
         """The columns that `jhomog eval` prints."""
@@ -139,20 +98,3 @@ class Result:
         grid = within_bounds(getattr(field, "grid", self.uncertainty.solution_grid), self.chosen.domain)
         table = self.table(grid.points, experiment, t)
         write_vtk(path, grid, {name: table[name] for name in list(table)[self.chosen.domain.dimension :]})
-
-    def _error(self, experiment: int) -> SolutionError:
-        return self.uncertainty.solutions[experiment_index(experiment, len(self.records))]
-
-    def _shaped(self, entries: Any, points: Any) -> Array:
-        return evaluate(self.chosen.domain, lambda x: self.chosen.structure.natural(entries(x)), points)
-
-    def _entries(self, rows: Array, z: float) -> Array:
-        """The entries of A*, moved by z standard deviations."""
-        structure = self.chosen.structure
-        entries = structure.entries(self.chosen.components(rows))
-        move = z * self.uncertainty.at(self.uncertainty.spread, rows)
-        xp = namespace(rows)
-        moved = [entries[:, k] * xp.exp(move[:, k]) for k in range(structure.diagonals)]
-        for k, (i, j) in enumerate(structure.pairs, start=structure.diagonals):
-            moved.append(entries[:, k] + move[:, k] * xp.sqrt(entries[:, i]) * xp.sqrt(entries[:, j]))
-        return structure.bounded(xp.stack(moved, axis=1))

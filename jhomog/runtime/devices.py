@@ -106,6 +106,11 @@ def cast(tree: Any, dtype: Any, xp: Any = np) -> Any:
     return jax.tree.map(one, tree)
 
 
+def cast_like(tree: Any, template: Any) -> Any:
+    """Every leaf as a JAX array with the type of the template's, which is what a traced loop asks of its carry."""
+    return jax.tree.map(lambda leaf, old: jax.numpy.asarray(leaf, old.dtype), tree, template)
+
+
 def stack(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 

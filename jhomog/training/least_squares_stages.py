@@ -1,19 +1,31 @@
-"""The stages of the recipe `fast`: Gauss-Newton on the devices, and the evidence on the host."""
+"""The stages of the recipe `fast`: Gauss-Newton, the evidence, and the last move to the posterior mean."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy import linalg
 
 from jhomog.inference import defaults
-from jhomog.numerics.arrays import tamed
+from jhomog.inference.choice import Choice, Found
+from jhomog.inference.loop import next_choice
+from jhomog.inference.weighing import differentiable
+from jhomog.numerics.arrays import Array, namespace
+from jhomog.numerics.control import held_constant
 from jhomog.pinn.optimizers import Plan
 from jhomog.pinn.optimizers.gauss_newton import GaussNewton, Objective
-from jhomog.pinn.state import Status
+from jhomog.pinn.state import Status, TrainingState
+from jhomog.runtime.devices import cast, cast_like
+from jhomog.runtime.progress import Reporter
+from jhomog.training.guide import Guide, Readings
+from jhomog.training.linearized import RestartEngine
 from jhomog.training.run import Run
 from jhomog.training.setup import TrainingSetup
-from jhomog.training.stages import DeviceStage, Stage
+from jhomog.training.stages import DeviceStage, Lane, Stage, traced_plan
+
+_TURNS_OF_GRADIENT = 2
+"""The Gauss-Newton steps that a gradient goes back through. Each leaves a small part of the error of the one before."""
 
 
 @dataclass(frozen=True)
@@ -24,11 +36,11 @@ class _LeastSquaresStage(DeviceStage):
     def compiling(self, setup: TrainingSetup) -> dict[str, bool]:
         return {"quick_compile": setup.training.scaled.domain.dimension == 1, "stored": setup.training.model.is_own}
 
-    def _plan(self, setup: TrainingSetup, targets: Any, shift: np.ndarray, keep: np.ndarray, **weights: Any) -> Plan:
-        """The prior pulls the parameters over the layout to `shift`, plus `keep` times where they are."""
+    def _plan(self, setup: TrainingSetup, guide: Guide, shift: Array, keep: np.ndarray, **weights: Any) -> Plan:
+        """The prior pulls the parameters to `shift`, plus `keep` times where they are."""
         training, shared = setup.training, setup.layout.shared
         objective = Objective(
-            training.quadrature(targets),
+            training.quadrature(guide.targets),
             component_shift=shift[shared],
             component_keep=keep[shared],
             nuisance_shift=training.scaled.padded(shift),
@@ -40,53 +52,51 @@ class _LeastSquaresStage(DeviceStage):
         return Plan(GaussNewton(training.model), objective)
 
 
-def _targets(setup: TrainingSetup, readings: Any, run: Run | None) -> list[Any]:
-    """The stations' readings, less what the error model explains. The rest is independent, as Gauss-Newton needs."""
-    targets = setup.training.station_targets(readings)
-    if not (run and run.evidence):
-        return list(map(tamed, targets))
-    explained = run.evidence.choice.explained
-    return [each - explained[part] for each, part in zip(targets, run.evidence.choice.model.parts, strict=True)]
-
-
 @dataclass(frozen=True)
 class GaussNewtonStage(_LeastSquaresStage):
     tightness: float
     label = "Gauss-Newton"
 
-    def plan(self, setup: TrainingSetup, readings: Any, run: Run | None) -> Plan:
-        layout = setup.layout
-        if run and run.evidence:
-            root, noise = run.evidence.choice.root, run.evidence.choice.scatter
-        else:
-            root, noise = setup.prior.first_root, np.maximum(layout.known_noise, defaults.FIRST_NOISE)
-        field, unit = root[layout.shared], np.eye(len(layout.shared))
-        pull = 1 / np.maximum(np.linalg.norm(root, axis=1), 1e-3 * noise.min())
-        centre = layout.centre.copy()  # The networks give A in units of the first guess.
-        centre[: layout.field_size] -= layout.start[: layout.field_size]
-        whitening = linalg.solve_triangular(
-            np.linalg.cholesky(field @ field.T + defaults.JITTER**2 * unit), unit, lower=True
-        )
-        if len(measured := layout.measured_rows):  # The prior, given the measured values of A.
-            basis, whitening = np.linalg.qr(np.vstack([measured[:, layout.shared], whitening]))
-            centre[layout.shared] += linalg.solve_triangular(whitening, measured[:, -1] @ basis[: len(measured)])
+    def plan_for(self, run: Run) -> Plan:
+        return self.plan(run.setup, None, Guide.after(run.setup, None, run.evidence.choice) if run.evidence else None)
+
+    def plan(self, setup: TrainingSetup, readings: Readings, guide: Guide | None) -> Plan:
+        guide = guide or Guide.first(setup, readings)
         return self._plan(
             setup,
-            _targets(setup, readings, run),
-            centre,
-            np.zeros(layout.size),
-            misfit_weight=1 / noise,
-            equation_weight=self.tightness * np.sqrt(layout.station_counts) / noise,
-            nuisance_weight=setup.training.scaled.padded(pull, fill=1.0),
-            whitening=whitening,
+            guide,
+            guide.centre,
+            np.zeros(setup.layout.size),
+            misfit_weight=1 / guide.noise,
+            equation_weight=self.tightness * np.sqrt(setup.layout.station_counts) / guide.noise,
+            nuisance_weight=setup.training.scaled.padded(guide.pull, fill=1.0),
+            whitening=guide.whitening,
         )
+
+
+def _after(setup: TrainingSetup, lane: Lane, choice: Choice) -> tuple[TrainingState, Guide]:
+    """A traced restart's state and guide, once its evidence has been weighed.
+
+    It cannot see the other restarts, so it weighs the evidence for itself. Each then has a noise of its own, and so the
+    mean square misfit takes the place of Gauss-Newton's objective in their ranking.
+    """
+    state = lane.state.replace(objective=jnp.mean(choice.model.residual**2), inferred=True)
+    return cast_like((state, Guide.after(setup, state.readings, choice)), (lane.state, lane.guide))
 
 
 @dataclass(frozen=True)
 class ChoosePrior(Stage):
     boundary_layer: bool
     label = "choose_prior"
-    suits_separable = True
+    suits_separable = weighs = True
+
+    def traced(self, setup: TrainingSetup, lane: Lane, report: Reporter) -> Lane:
+        assert lane.guide is not None
+        choice = next_choice(RestartEngine(setup, lane.state), lane.guide.memory, self.boundary_layer)
+        (state, guide), finished = _after(setup, lane, choice), choice.confirms(lane.guide.memory)
+        state = state.replace(status=jnp.where(finished, np.int32(Status.CONVERGED), state.status))
+        report(self.label, 1.0, state)
+        return Lane(state, guide, finished)
 
     def advance(self, runs: list[Run]) -> list[Run]:
         return [self._choose(run) for run in runs]
@@ -96,12 +106,9 @@ class ChoosePrior(Stage):
             return replace(before, finished=True)
         run = before.weighed(self.boundary_layer, cautious=True)
         assert run.evidence is not None
-        finished = bool(run.evidence.choice.confirms(run.evidence.inputs.memory))
-        status = run.state.status
-        if finished:
-            status = np.where(
-                _near_best(run, run.evidence.choice.posterior.covariance), np.int32(Status.CONVERGED), status
-            )
+        choice, status = run.evidence.choice, run.state.status
+        if finished := run is before or bool(choice.confirms(run.evidence.inputs.memory)):
+            status = np.where(_near_best(run, choice.posterior.covariance), np.int32(Status.CONVERGED), status)
         state = run.state.replace(status=status, inferred=np.ones_like(run.state.inferred))
         return replace(run, state=state, finished=finished)
 
@@ -116,37 +123,70 @@ def _near_best(run: Run, covariance: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Settle(_LeastSquaresStage):
+    """Only the parameters move. The restarts keep their ranking, their status and their history."""
+
     boundary_layer: bool
     label = "settle"
+    weighs = True
 
-    @property
-    def host(self) -> bool:
-        return True
-
-    def plan(self, setup: TrainingSetup, readings: Any, run: Run | None) -> Plan:
-        assert run is not None and run.evidence is not None
-        layout, noise = setup.layout, run.evidence.choice.scatter
-        change = run.evidence.choice.mean - run.evidence.choice.model.at
+    def _towards(self, setup: TrainingSetup, guide: Guide, change: Array) -> Plan:
+        """Change the parameters by so much, take the boundary layer out, and solve the equation for the result."""
+        xp, layout = namespace(guide.noise), setup.layout
         # The objective counts errors, in u and in log A, of a tenth of what the noise leaves in the readings' mean.
-        weight = 1 / max(defaults.NOISE_FLOOR, 0.1 * float(np.min(noise / np.sqrt(layout.station_counts))))
+        weight = 1 / xp.maximum(defaults.NOISE_FLOOR, 0.1 * xp.min(guide.noise / np.sqrt(layout.station_counts)))
         # With fluxes alone only the readings fix the level of u, so they keep a slight pull.
         floating = np.array([each.floating for each in setup.problem.setups])
         return self._plan(
             setup,
-            _targets(setup, readings, run),
+            guide,
             change * ~layout.in_layer,
             1.0 * ~layout.in_layer,
-            misfit_weight=floating * 0.01 * weight / np.sqrt(layout.station_counts),
-            equation_weight=np.full(len(noise), weight),
-            nuisance_weight=np.full(run.state.params["nuisance"].shape[1:], weight),
-            whitening=np.diag(weight / np.where(layout.shared < layout.field_size, layout.field_size**0.5, 1)),
+            misfit_weight=weight * floating * 0.01 / np.sqrt(layout.station_counts),
+            equation_weight=weight * np.ones(len(floating)),
+            nuisance_weight=weight * np.ones(setup.training.scaled.estimated.shape),
+            whitening=weight * np.diag(np.where(layout.shared < layout.field_size, layout.field_size**-0.5, 1)),
         )
 
+    def plan_for(self, run: Run) -> Plan:
+        assert run.evidence is not None
+        choice = run.evidence.choice
+        return self._towards(run.setup, Guide.after(run.setup, None, choice), choice.mean - choice.model.at)
+
     def advance(self, runs: list[Run]) -> list[Run]:
-        """Only the parameters move. The restarts keep their ranking, status and history."""
         results = list(runs)
         weighed = {index: run.weighed(self.boundary_layer) for index, run in enumerate(runs) if not run.diverged}
         for (index, run), end in zip(weighed.items(), super().advance(list(weighed.values())), strict=True):
             kept = {"objective": run.scores.astype(run.dtype), "inferred": np.ones_like(run.state.inferred)}
             results[index] = replace(run, state=run.state.replace(params=end.state.params, **kept))
         return results
+
+    def traced(self, setup: TrainingSetup, lane: Lane, report: Reporter) -> Lane:
+        return self.searched(setup, lane, report)[0]
+
+    def searched(self, setup: TrainingSetup, lane: Lane, report: Reporter) -> tuple[Lane, Found]:
+        """The traced stage, with what its evidence has found.
+
+        Every restart pays for its own average over the sizes here, so it takes a rough one. The posterior refines it.
+        """
+        assert lane.guide is not None
+        memory = lane.guide.memory._replace(floor=0.0)
+        choice = replace(next_choice(RestartEngine(setup, lane.state), memory, self.boundary_layer), is_rough=True)
+        state, guide = _after(setup, lane, choice)
+        end = traced_plan(self.label, self._towards(setup, guide, choice.mean - choice.model.at), state, report)
+        return Lane(state.replace(params=end.params), guide, lane.finished), choice.found
+
+    def followed(self, setup: TrainingSetup, end: TrainingState, guide: Guide, found: Found) -> dict[str, Any]:
+        """The parameters at the `end` of this stage, as a function of that state's readings which has a gradient.
+
+        They no longer depend on the way by which training came there. They are a fixed point of two steps: find the
+        posterior mean around the networks, and move the networks to it. So the gradient goes through those alone.
+        """
+        fixed = held_constant(end)
+
+        def turn(params: dict[str, Any], _: None) -> tuple[dict[str, Any], None]:
+            model = RestartEngine(setup, end.replace(params=params)).linearize(found.memory.tau)
+            mean = replace(differentiable(model, setup.prior, found, self.boundary_layer), is_rough=True).mean
+            objective = self._towards(setup, guide, mean - held_constant(mean)).data
+            return GaussNewton(setup.training.model).shifted(cast(objective, end.damping.dtype, jnp), fixed), None
+
+        return jax.lax.scan(turn, fixed.params, length=_TURNS_OF_GRADIENT)[0]

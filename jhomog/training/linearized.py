@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
 
 from jhomog.inference.choice import Memory
 from jhomog.inference.linearization import Linearization
 from jhomog.inference.loop import next_choice
+from jhomog.numerics.arrays import Array, is_traced
 from jhomog.pinn.state import TrainingState
+from jhomog.runtime.devices import cast
 from jhomog.training.setup import TrainingSetup
 
 
@@ -16,19 +18,26 @@ class RoundInputs(NamedTuple):
 
     state: TrainingState
     memory: Memory
-    layer: np.ndarray
+    layer: Array
 
 
-class LinearizedRestart:
-    """One restart as an engine of the fitting loop, with the `choice` that the evidence makes around it."""
+class RestartEngine:
+    """One restart as an engine of the fitting loop."""
+
+    def __init__(self, setup: TrainingSetup, state: TrainingState) -> None:
+        # The evidence uses float64 wherever JAX allows it, even if the networks do not.
+        self.state = cast(state, jnp.result_type(float), jnp) if is_traced(state) else state
+        self.setup, self.prior, self.sensitivity = setup, setup.prior, setup.sensitivity(self.state)
+
+    def linearize(self, tau: Array) -> Linearization:
+        layout, at = self.setup.layout, self.setup.parameters(self.state)
+        readings = layout.station_readings(self.state.readings)
+        return Linearization(layout, at, self.sensitivity.rows, readings, *self.sensitivity.grains(tau))
+
+
+class WeighedRestart(RestartEngine):
+    """A restart with the `choice` that the evidence makes around it."""
 
     def __init__(self, setup: TrainingSetup, inputs: RoundInputs) -> None:
-        self._setup, self.inputs, self.prior = setup, inputs, setup.prior
-        self.sensitivity = setup.sensitivity(inputs.state)
-        self.choice = next_choice(self, inputs.memory, bool(inputs.layer))
-
-    def linearize(self, tau: float) -> Linearization:
-        setup, at = self._setup, self._setup.parameters(self.inputs.state)
-        return Linearization(
-            setup.layout, at, self.sensitivity.rows, setup.layout.station_readings(), *setup.probe.at_stations(at, tau)
-        )
+        super().__init__(setup, inputs.state)
+        self.inputs, self.choice = inputs, next_choice(self, inputs.memory, bool(inputs.layer))

@@ -1,9 +1,12 @@
 """What the networks borrow from the mesh on a domain that is no box: their points, and their linearization."""
 
+import functools
+
 import numpy as np
 from scipy import linalg
 
 from jhomog.fem.elements import Elements
+from jhomog.fem.grains import GrainProbe
 from jhomog.fem.meshing import Fineness, fitting_mesh
 from jhomog.fem.model import MeshModel
 from jhomog.geometry.box import AnyFace, Face
@@ -68,7 +71,8 @@ def _with_normals(domain: Shape, face: AnyFace, points: np.ndarray) -> tuple[np.
 class MeshSensitivity:
     """As `Sensitivity`, by the finite elements for the networks' A."""
 
-    def __init__(self, model: MeshModel, parameters: np.ndarray) -> None:
+    def __init__(self, model: MeshModel, probe: GrainProbe, parameters: np.ndarray) -> None:
+        self.grains = functools.partial(probe.at_stations, parameters)
         state = model.solve(parameters)
         self.rows, self.grid, self.response = state.linearize(), model.mesh.grid, state.response
         for rows, setup in zip(self.rows, model.problem.setups, strict=True):

@@ -9,13 +9,15 @@ import numpy as np
 
 from jhomog.errors import ConvergenceError
 from jhomog.inference.choice import Memory
+from jhomog.numerics.arrays import Array, namespace
+from jhomog.numerics.control import branch
 from jhomog.pinn.samples import Samples
 from jhomog.pinn.state import Status, TrainingState, finite_restarts
 from jhomog.pinn.training import Loss, total
 from jhomog.runtime.devices import cast, spread, take
 from jhomog.runtime.progress import Reporter
 from jhomog.training.checkpoint import Checkpoint, Position
-from jhomog.training.linearized import LinearizedRestart, RoundInputs
+from jhomog.training.linearized import RoundInputs, WeighedRestart
 from jhomog.training.setup import TrainingSetup
 
 
@@ -35,7 +37,7 @@ class Run:
     state: TrainingState
     report: Reporter
     checkpoint: Checkpoint
-    evidence: LinearizedRestart | None = None
+    evidence: WeighedRestart | None = None
     finished: bool = False
     position: Position = field(default_factory=Position)
     skip: tuple[bool, ...] = ()
@@ -46,15 +48,7 @@ class Run:
 
     @functools.cached_property
     def scores(self) -> np.ndarray:
-        """Gauss-Newton's objective if it came last. Otherwise the loss, under the median of the restarts' weights."""
-        state, training = self.state, self.setup.training
-        alive, scores = finite_restarts(state), state.objective
-        if np.isnan(scores[alive & (state.status != Status.DIVERGED)]).any():
-            parts = spread(_parts, [(training.loss, training.samples(), state)], self.dtype, quick_compile=True)[0]
-            weights = state.loss_weights[alive & np.isfinite(state.loss_weights).all(axis=1)]
-            with np.errstate(all="ignore"):
-                scores = total(np.median(weights, axis=0) if len(weights) else np.ones(2), parts)
-        return np.where(alive & np.isfinite(scores), scores, np.inf)
+        return scores_of(self.setup, self.state)
 
     @property
     def diverged(self) -> bool:
@@ -63,13 +57,11 @@ class Run:
 
     @property
     def best(self) -> int:
-        if self.diverged:
-            raise ConvergenceError("every restart diverged. Lower the learning rate, or use the recipe 'fast'.")
-        return int(np.argmin(self.scores))
+        return int(best_of(self.scores))
 
     def restart(self, index: int) -> TrainingState:
-        """In float64."""
-        return cast(take(self.state, index), float)
+        """One restart in float64. Its readings are those of the setup."""
+        return cast(take(self.state.replace(readings=None), index), float)
 
     def weighed(self, layer: bool, cautious: bool = False) -> "Run":
         """With the evidence around the best restart, unless it has that already.
@@ -86,7 +78,7 @@ class Run:
 
     def _with_evidence(self, inputs: RoundInputs) -> "Run":
         setup = self.setup.around(inputs.state)
-        return replace(self, setup=setup, evidence=LinearizedRestart(setup, inputs))
+        return replace(self, setup=setup, evidence=WeighedRestart(setup, inputs))
 
     def reached(self, **changes: Any) -> "Run":
         """A copy with these changes, which the checkpoint takes note of."""
@@ -103,6 +95,32 @@ class Run:
         return replace(
             self._with_evidence(inputs) if inputs else self, state=state, position=position, skip=position.done
         )
+
+
+def scores_of(setup: TrainingSetup, batch: TrainingState) -> Array:
+    """What restarts are ranked by: their `objective`, or if one has none, the loss under their median weights."""
+    xp, training, alive = namespace(batch.status), setup.training, finite_restarts(batch)
+
+    def losses() -> Array:
+        if xp is np:
+            parts = spread(_parts, [(training.loss, training.samples(), batch)], batch.damping.dtype, True)[0]
+        else:
+            samples = cast(training.samples(take(batch.readings, 0)), batch.damping.dtype, xp)
+            parts = jax.vmap(_parts, (None, None, 0))(training.loss, samples, batch)
+        counts = alive & xp.isfinite(batch.loss_weights).all(axis=1)
+        weights = xp.where(counts[:, None], batch.loss_weights, xp.where(counts.any(), np.nan, 1))
+        with np.errstate(all="ignore"):
+            return total(xp.nanmedian(weights, axis=0), parts).astype(batch.objective.dtype)
+
+    lacks_objective = xp.isnan(batch.objective) & alive & (batch.status != Status.DIVERGED.value)
+    scores = branch(lacks_objective.any(), losses, lambda: batch.objective)
+    return xp.where(alive & xp.isfinite(scores), scores, np.inf)
+
+
+def best_of(scores: Array) -> Array:
+    if namespace(scores) is np and not np.isfinite(scores).any():
+        raise ConvergenceError("every restart diverged. Lower the learning rate, or use the recipe 'fast'.")
+    return scores.argmin()
 
 
 def _parts(loss: Loss, samples: Samples, state: TrainingState) -> jax.Array:

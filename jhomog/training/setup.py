@@ -15,6 +15,7 @@ from jhomog.fem.model import MeshModel
 from jhomog.geometry.box import Box
 from jhomog.inference.prior import Prior
 from jhomog.inference.ripple import without_ripples
+from jhomog.numerics.arrays import Array, is_traced, namespace
 from jhomog.numerics.grid import Grid
 from jhomog.numerics.perceptron import from_params, pack
 from jhomog.numerics.separable import axis_layers, most_features
@@ -103,7 +104,7 @@ class TrainingSetup:
         """Of the restart that this setup is `around`."""
         if self.problem.domain.is_box and not self.problem.is_transient:
             return Sensitivity(self.training, state)
-        return MeshSensitivity(self.mesh_model, self.parameters(state))
+        return MeshSensitivity(self.mesh_model, self.probe, self.parameters(state))
 
     @functools.cached_property
     def mesh_model(self) -> MeshModel:
@@ -158,13 +159,20 @@ class TrainingSetup:
             return LinearField(network, base)
         return replace(network, base=base) if hasattr(network, "base") else lambda points: network(points) + base
 
-    def parameters(self, state: TrainingState) -> np.ndarray:
-        """One restart over the layout."""
-        network = self.network("coefficient", state.params["coefficient"], state.constants["coefficient"])
-        rows = zip(state.params["nuisance"], self.layout.nuisances, strict=True)
-        nodal = self.components(network)(self.layout.grid.points)
-        own = [row[: each.size] for row, each in rows]
-        return np.concatenate([nodal.T.ravel(), *own, state.params.get("parameters", [])])
+    def components_at(self, state: TrainingState, points: np.ndarray) -> Array:
+        """One restart's components of A, in the user's units. The state may be traced."""
+        params = state.params["coefficient"]
+        if not is_traced(state):
+            return self.components(self.network("coefficient", params, state.constants["coefficient"]))(points)
+        network: Any = jax.vmap(self.training.model.components(params, state.constants))
+        base = self.problem.structure.isotropic(self.layout.log_scale)
+        return base[None] + network(self.training.scaled.in_unit_box(points))
+
+    def parameters(self, state: TrainingState) -> Array:
+        """One restart's parameters, in the order of the layout."""
+        nodal = self.components_at(state, self.layout.grid.points)
+        own = [row[: each.size] for row, each in zip(state.params["nuisance"], self.layout.nuisances, strict=True)]
+        return namespace(nodal).concatenate([nodal.T.ravel(), *own, state.params.get("parameters", np.zeros(0))])
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -1,6 +1,6 @@
 """What a stage is, and the two ways in which a list of them runs.
 
-Under a trace, each stage is a pure function of one restart's state. Outside one, the host calls each stage with a Run
+Under a trace, each stage is a pure function of one restart's Lane. Outside one, the host calls each stage with a Run
 for every problem of a sweep. An optimizer then runs the same functions in pieces, spread over the devices, with a
 progress report and a checkpoint after each piece.
 """
@@ -8,7 +8,7 @@ progress report and a checkpoint after each piece.
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,21 +22,31 @@ from jhomog.pinn.state import Status, TrainingState
 from jhomog.runtime.devices import cast, spread
 from jhomog.runtime.progress import Reporter
 from jhomog.training.checkpoint import Position
+from jhomog.training.guide import Guide, Readings
 from jhomog.training.recipe import PicklesFunctions
 from jhomog.training.run import Run
 from jhomog.training.setup import TrainingSetup
 
 
+class Lane(NamedTuple):
+    """What one restart carries from stage to stage under a trace. It has a guide if the recipe weighs the evidence."""
+
+    state: TrainingState
+    guide: Guide | None = None
+    finished: Array = False
+
+
 class Stage(PicklesFunctions):
-    """A step of a recipe. `host` says whether it needs the host, so that it cannot run under a trace."""
+    """A step of a recipe. `host` says whether it needs the host, and `weighs` whether it weighs the evidence."""
 
     label: ClassVar[str]
+    weighs: ClassVar[bool] = False
 
     @property
     def host(self) -> bool:
-        return True
+        return False
 
-    def traced(self, setup: TrainingSetup, state: TrainingState, report: Reporter) -> TrainingState:
+    def traced(self, setup: TrainingSetup, lane: Lane, report: Reporter) -> Lane:
         raise NotImplementedError
 
     def advance(self, runs: list[Run]) -> list[Run]:
@@ -60,13 +70,16 @@ class Stage(PicklesFunctions):
 class DeviceStage(Stage):
     """A stage that an Optimizer carries out."""
 
-    @property
-    def host(self) -> bool:
-        return False
-
-    def plan(self, setup: TrainingSetup, readings: Any, run: Run | None) -> Plan:
-        """Under a trace there is no Run. Outside one the setup has the readings already, and these are None."""
+    def plan(self, setup: TrainingSetup, readings: Readings, guide: Guide | None) -> Plan:
         raise NotImplementedError
+
+    def plan_for(self, run: Run) -> Plan:
+        """The plan outside a trace, where the setup has the readings already."""
+        return self.plan(run.setup, None, None)
+
+    def traced(self, setup: TrainingSetup, lane: Lane, report: Reporter) -> Lane:
+        plan = self.plan(setup, lane.state.readings, lane.guide)
+        return lane._replace(state=traced_plan(self.label, plan, lane.state, report))
 
     def compiling(self, setup: TrainingSetup) -> dict[str, bool]:
         """Options for `spread`."""
@@ -75,7 +88,7 @@ class DeviceStage(Stage):
     def advance(self, runs: list[Run]) -> list[Run]:
         if not runs:
             return []
-        plans, dtype = [self.plan(run.setup, None, run) for run in runs], runs[0].dtype
+        plans, dtype = [self.plan_for(run) for run in runs], runs[0].dtype
         runs, carries = list(runs), _first_carries(plans, runs)
         active = list(range(len(runs)))
         while active:
@@ -92,11 +105,11 @@ class DeviceStage(Stage):
         return runs
 
 
-def _traced_plan(label: str, plan: Plan, state: TrainingState, report: Reporter) -> TrainingState:
+def traced_plan(label: str, plan: Plan, state: TrainingState, report: Reporter) -> TrainingState:
     optimizer, data, pieces = plan.optimizer, cast(plan.data, state.damping.dtype, jnp), plan.pieces
 
     def piece(index: Array, carry: tuple[TrainingState, Any]) -> tuple[TrainingState, Any]:
-        carry = _advance(optimizer, (data, index), carry)
+        carry = jax.jit(_advance, static_argnums=0)(optimizer, (data, index), carry)
         report(label, (index + 1) / pieces, carry[0])
         return carry
 
@@ -134,11 +147,18 @@ class Repeat(Stage):
     def host(self) -> bool:
         return any(map(needs_host, self.stages))
 
-    def traced(self, setup: TrainingSetup, state: TrainingState, report: Reporter) -> TrainingState:
-        def turn(index: Array, state: TrainingState) -> TrainingState:
-            return traced_in_turn(self.stages, setup, state, report.part(index, self.times))
+    def traced(self, setup: TrainingSetup, lane: Lane, report: Reporter) -> Lane:
+        def turn(index: Array, lane: Lane) -> Lane:
+            part = report.part(index, self.times)
+            if lane.guide is None:
+                return lane._replace(state=traced_in_turn(self.stages, setup, lane.state, part))
+            for position, stage in enumerate(self.stages):
+                step = functools.partial(stage.traced, setup, report=part.part(position, len(self.stages)))
+                lane = jax.lax.cond(lane.finished, lambda same: same, step, lane)
+            return lane
 
-        return jax.lax.fori_loop(0, self.times, turn, state)
+        going = jnp.array(False)
+        return jax.lax.fori_loop(0, self.times, turn, lane._replace(finished=going))._replace(finished=going)
 
     def __call__(self, runs: list[Run]) -> list[Run]:
         runs = repeat([_as_step(stage) for stage in self.stages], runs, self.times)
@@ -150,7 +170,7 @@ def needs_host(stage: Any) -> bool:
 
 
 def traced_in_turn(stages: Sequence[Stage], setup: TrainingSetup, state: TrainingState, report: Reporter) -> Any:
-    """Turns of stages that differ only in their numbers, as those of the recipe `paper` do, compile once."""
+    """Apply stages that weigh no evidence. Turns that differ only in their numbers, as in `paper`, compile once."""
     plans = [each.plan(setup, state.readings, None) if isinstance(each, DeviceStage) else None for each in stages]
     kinds = [(plan.optimizer, str(jax.tree.map(np.shape, plan.data))) if plan else k for k, plan in enumerate(plans)]
     count = len(stages)
@@ -161,9 +181,9 @@ def traced_in_turn(stages: Sequence[Stage], setup: TrainingSetup, state: Trainin
             part, alike = report.part(index * period + k, count), [plan for plan in plans[k::period] if plan]
             if alike:
                 numbers = jax.tree.map(lambda *leaves: _chosen(leaves, index), *(plan[1:] for plan in alike))
-                state = _traced_plan(stage.label, Plan(alike[0].optimizer, *numbers), state, part)
+                state = traced_plan(stage.label, Plan(alike[0].optimizer, *numbers), state, part)
             else:
-                state = stage.traced(setup, state, part)
+                state = stage.traced(setup, Lane(state), part).state
         return state
 
     return turn(0, state) if period == count else jax.lax.fori_loop(0, count // period, turn, state)

@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jhomog.numerics.arrays import Array
+from jhomog.numerics.control import held_constant
 from jhomog.pinn.architectures import Separable
 from jhomog.pinn.model import Model
 from jhomog.pinn.quadrature import Quadrature, Tests
@@ -304,3 +305,12 @@ class GaussNewton:
             Iterate(problem.start, start, jnp.zeros(_WINDOW, state.damping.dtype), jnp.int32(0)),
         )
         return end.state.replace(params=problem.params(end.weights)), None
+
+    def shifted(self, objective: Objective, state: TrainingState) -> dict[str, Any]:
+        """The parameters at a minimum, with the derivative that one step gives them by the objective's shifts."""
+        problem = LeastSquares(self.model, objective, state)
+        jacobian = held_constant(LeastSquares(self.model, held_constant(objective), state).linearize(problem.start)[1])
+        damping = jnp.finfo(state.damping.dtype).eps ** 0.6 * jnp.mean(objective.equation_weight**2)
+        rows = jax.tree.map(lambda each: each - held_constant(each), problem.rows(problem.start))
+        step = _solver(jacobian, damping, problem.start.solution.shape[1])(rows)
+        return problem.params(jax.tree.map(jnp.add, problem.start, step))

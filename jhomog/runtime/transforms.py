@@ -1,0 +1,113 @@
+"""How a whole fit behaves under `jax.vmap` and `jax.grad`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.sharding import PartitionSpec
+
+from jhomog.errors import InputError
+from jhomog.numerics.arrays import is_traced
+
+
+def under_trace(values: Any) -> bool:
+    """Whether JAX traces the values, or the code that runs now. Under jit even an operation on constants is traced."""
+    return is_traced(values) or is_traced(jax.device_put(np.int32(0)))
+
+
+def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function, which on a CPU `jax.vmap` runs for one member of the batch after another.
+
+    A batch waits for its slowest loop and takes both sides of every branch, which only an accelerator makes up for.
+    Batched LAPACK calls can also deadlock the thread pool of XLA's CPU backend. If the batch is sharded, each device
+    goes through its own share of it.
+    """
+    if jax.default_backend() != "cpu":
+        return function
+    single = custom_vmap(function)
+
+    @single.def_vmap
+    def in_turn(size: int, is_batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        (leaves, tree), flags = jax.tree.flatten(list(arguments)), jax.tree.leaves(is_batched)
+        batches = {k: leaf for k, leaf in enumerate(leaves) if flags[k]}
+        shared = {k: leaf for k, leaf in enumerate(leaves) if not flags[k]}
+
+        def loop(batches: dict[int, Any], shared: dict[int, Any]) -> Any:
+            return jax.lax.map(lambda own: single(*jax.tree.unflatten(tree, jax.tree.leaves(own | shared))), batches)
+
+        results = _on_each_device(loop, list(batches.values()), size)(batches, shared)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return single
+
+
+def _on_each_device(loop: Callable[[Any, Any], Any], batches: list[Any], size: int) -> Callable[[Any, Any], Any]:
+    """Split the loop's first argument over the devices on which the batches lie. A sharded loop would gather them."""
+    for sharding in (jax.typeof(each).sharding for each in batches):
+        mesh = sharding.mesh
+        if axes := sharding.spec[0] or (mesh.auto_axes if mesh.auto_axes and size % mesh.size == 0 else None):
+            split, whole = PartitionSpec(axes), PartitionSpec()
+            return jax.shard_map(loop, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False)
+    return loop
+
+
+def with_gradient(search: Callable[[Any, Any], Any], follow: Callable[[Any, Any, Any, Any], Any]) -> Callable[..., Any]:
+    """Give a search the gradient of a simpler function, which has the same value and slope where the search ended.
+
+    Args:
+        search: A function from (varied, fixed) to (result, others). Only the result has a gradient, and only by
+            `varied`. A gradient of the others is NaN, so that it cannot pass for zero.
+        follow: A function from (varied, fixed, result, others) to the result.
+    """
+
+    search = one_at_a_time(jax.jit(search))  # JAX calls it several times, and this traces it once.
+
+    def forward(varied: Any, fixed: Any) -> tuple[Any, Any]:
+        found = search(varied, fixed)
+        return found, (varied, fixed, *found)
+
+    def pulled_back(cotangent: Any, varied: Any, *rest: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return jax.vjp(lambda each: follow(each, *rest), varied)[1](cotangent)[0]
+
+    def backward(saved: Any, cotangents: Any) -> tuple[Any, None]:
+        others = [jnp.any(leaf != 0) for leaf in jax.tree.leaves(cotangents[1]) if leaf.dtype != jax.dtypes.float0]
+        gradient = one_at_a_time(pulled_back)(cotangents[0], *saved)
+        return jax.tree.map(lambda leaf: jnp.where(jnp.any(jnp.array(others)), jnp.nan, leaf), gradient), None
+
+    function = jax.custom_vjp(lambda varied, fixed: forward(varied, fixed)[0])
+    function.defvjp(forward, backward)
+    return function
+
+
+def _refuse(*_: Any, complaint: str) -> None:
+    raise InputError(complaint)
+
+
+_forward_only = Primitive("forward_only")
+"""The identity, for tangents. Reverse mode first evaluates it partially and later transposes it, and both refuse."""
+_forward_only.def_impl(lambda tangent, complaint: tangent)
+_forward_only.def_abstract_eval(lambda tangent, complaint: tangent)
+mlir.register_lowering(_forward_only, lambda _, tangent, complaint: [tangent])
+batching.defvectorized(_forward_only)
+ad.deflinear2(_forward_only, _refuse)
+getattr(partial_eval, "custom_partial_eval_rules", {})[_forward_only] = _refuse
+
+
+def without_gradient(values: Any, complaint: str) -> Any:
+    """The same values. `jax.grad` by them raises an InputError at once, and forward differentiation is left alone."""
+
+    def tangents(primals: Any, changes: Any) -> Any:
+        def guarded(leaf: Any) -> Any:
+            return leaf if leaf.dtype == jax.dtypes.float0 else _forward_only.bind(leaf, complaint=complaint)
+
+        return primals[0], jax.tree.map(guarded, changes[0])
+
+    identity = jax.custom_jvp(lambda each: each)
+    identity.defjvp(tangents)
+    return identity(values)

@@ -1,0 +1,74 @@
+"""What the evidence tells Gauss-Newton: the prior and the noise under which the networks are trained next."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jhomog.inference import defaults
+from jhomog.inference.choice import Choice, Memory
+from jhomog.inference.gaussian import left_divided, precision_factor
+from jhomog.inference.hypotheses import Hypotheses
+from jhomog.inference.linearization import Linearization
+from jhomog.numerics.arrays import Array, namespace, scipy_for, tamed
+from jhomog.training.setup import TrainingSetup
+
+Readings = tuple[Array, ...] | None
+"""An array for each experiment, or None for the problem's own."""
+
+
+class Guide(NamedTuple):
+    """Arrays whose shapes are the same in every round, so that a traced loop can carry them.
+
+    Attributes:
+        memory: Where the next search of the evidence starts.
+        targets: Each experiment's sensor groups, less their correlated errors. Gauss-Newton needs independent ones.
+        noise: The size of the errors that remain, in each experiment.
+        centre: The prior mean of the parameters, with A in units of the first guess.
+        whitening: The inverse of a root of the prior's covariance, for the parameters that all experiments share.
+        pull: One over the prior standard deviation of each parameter. It is used for the others.
+    """
+
+    memory: Memory
+    targets: list[Array]
+    noise: Array
+    centre: Array
+    whitening: Array
+    pull: Array
+
+    @classmethod
+    def first(cls, setup: TrainingSetup, readings: Readings) -> "Guide":
+        """Before any evidence, the prior is smooth and the noise is large."""
+        layout, targets = setup.layout, setup.training.station_targets(readings)
+        noise = np.maximum(layout.known_noise, defaults.FIRST_NOISE)
+        return cls._of(setup, Memory.first(layout, targets), list(map(tamed, targets)), noise, setup.prior.first_root)
+
+    @classmethod
+    def after(cls, setup: TrainingSetup, readings: Readings, choice: Choice) -> "Guide":
+        pairs, explained = (
+            zip(setup.training.station_targets(readings), choice.model.parts, strict=True),
+            choice.explained,
+        )
+        return cls._of(
+            setup, choice.memory, [own - explained[part] for own, part in pairs], choice.scatter, choice.root
+        )
+
+    @classmethod
+    def _of(cls, setup: TrainingSetup, memory: Memory, targets: list[Array], noise: Array, root: Array) -> "Guide":
+        xp, layout, shared = namespace(root), setup.layout, setup.layout.shared
+        factor = precision_factor(root[shared].T / defaults.JITTER)
+        whitening = left_divided(factor, xp.eye(len(shared), dtype=factor.dtype)) / defaults.JITTER
+        centre = layout.centre - layout.start * (np.arange(layout.size) < layout.field_size)
+        if len(measured := layout.measured_rows):  # Take the prior given the measured values of A.
+            basis, whitening = xp.linalg.qr(xp.vstack([measured[:, shared], whitening]))
+            shift = scipy_for(xp).linalg.solve_triangular(whitening, measured[:, -1] @ basis[: len(measured)])
+            centre = centre + np.eye(layout.size)[:, shared] @ shift
+        pull = 1 / xp.maximum(xp.linalg.norm(root, axis=1), 1e-3 * noise.min())
+        return cls(memory, targets, noise, centre, whitening, pull)
+
+    def with_room_for_sizes(self, setup: TrainingSetup) -> "Guide":
+        """Give the memory the shape that it will have after a round. A model of zeros has the same list of sizes."""
+        layout, zeros = setup.layout, np.zeros(setup.layout.station_counts.sum())
+        blocks = [np.zeros((count, len(layout.columns(k)) + 1)) for k, count in enumerate(layout.station_counts)]
+        blank = Linearization(layout, layout.start, blocks, zeros, zeros[:, None], zeros)
+        shape = Hypotheses(blank, setup.prior, 0.0, 0.0, layer=True).present.shape
+        return self._replace(memory=self.memory._replace(logs=np.full(shape, np.nan)))
