@@ -23,8 +23,11 @@ def _is_unchecked(setup: ExperimentSetup) -> bool:
     """Whether the boundary has its default of 0, and no reading confirms that."""
     if setup.boundary_stated or setup.domain.open_faces:
         return False
-    sizes = np.abs(setup.stations.mean(setup.targets))
-    far = setup.offset is not None and np.ptp(np.sign(setup.targets)) == 0 and sizes.min() > _NEAR_ZERO * sizes.max()
+    values = setup.sensors.of_u(setup.readings)[0] if setup.sensors else setup.targets
+    if not len(values):
+        return True
+    sizes = np.abs(values if setup.sensors else setup.stations.mean(values))
+    far = setup.offset is not None and np.ptp(np.sign(values)) == 0 and sizes.min() > _NEAR_ZERO * sizes.max()
     return bool(setup.is_transient or far)
 
 

@@ -70,7 +70,8 @@ class FittedModel:
         contradicts_prior: Whether the readings speak against the prior that the user has stated.
         prior_root: A square root of the prior's covariance.
         information: A matrix G such that G'G is what the readings and the measured values of A add to the precision.
-        residuals: Each experiment's readings less the whole model, with its offset and its boundary layer.
+        residuals: Each experiment's readings less the whole model, with its offset and its boundary layer. They
+            are in the unit of u, whatever the sensor reads.
         discretization: That of each experiment, or None if the mesh was too large to be checked.
     """
 

@@ -93,10 +93,21 @@ def not_identifiable(fitted: FittedModel, narrowed: np.ndarray) -> list[JhomogWa
 def unseen_noise(fitted: FittedModel) -> list[JhomogWarning]:
     """Warn if the noise is to be estimated, and there are no more sensors than unknowns."""
     layout = fitted.layout
-    if layout.spare >= 1 or not layout.estimated.any():
-        return []
+    if layout.spare < 1 and layout.estimated.any():
+        message = (
+            "There are only as many sensors as unknowns, so nothing checks the fit, and the noise cannot be estimated. "
+            f"The bands assume {UNSEEN_NOISE:.0%} of the readings' variation. State `noise`, or add a sensor."
+        )
+        return [JhomogWarning("not_identifiable", message)]
+    alone = [
+        setup.sensors.names[setup.sensors.numbers[setup.stations.index == station][0]]
+        for setup in layout.problem.setups
+        for number, part in enumerate(setup.stations.parts)
+        for station in np.flatnonzero(setup.stations.part_numbers == number)
+        if setup.sensors and part.estimated and len(part) == 1 and not part.repeat_noise
+    ]
     message = (
-        "There are only as many sensors as unknowns, so nothing checks the fit, and the noise cannot be estimated. The "
-        f"bands assume {UNSEEN_NOISE:.0%} of the readings' variation. State `noise`, or add a sensor."
+        f"No other reading of the same kind shows the noise of {', '.join(alone)}, so the bands rest on a guess of it. "
+        "State that sensor's `noise`."
     )
-    return [JhomogWarning("not_identifiable", message)]
+    return [JhomogWarning("not_identifiable", message)] if alone else []

@@ -19,6 +19,8 @@ _WIDEST_LAYER_PRIOR = 0.45
 """If the evidence chooses a wider prior for that shift, it has taken the stated boundary value to be wrong."""
 _LEAST_PATTERN = 0.01
 """A smaller pattern in the residuals has too little effect on A to be worth a warning."""
+_LEAST_NOISE = 1e-3
+"""Residuals are not held to a smaller stated noise, because the model itself is hardly more exact."""
 _MOST_DRIFT = 0.25
 """A fit may miss a log's curves by so much, because the drift in the error model allows for it."""
 
@@ -82,17 +84,25 @@ def poor_fit(fitted: FittedModel) -> list[JhomogWarning]:
 
 def _missed_curves(setup: ExperimentSetup, residuals: np.ndarray, outliers: np.ndarray, check: str) -> str:
     """The cause, if the fit misses a log by more than the drift allows, or by more than twice the stated noise."""
-    noise = float(np.median(setup.sigma)) if setup.sigma is not None else 0.0
-    order = np.lexsort(setup.places.T[::-1])
-    ordered = residuals[order[~np.isin(order, outliers)]]
+    order = np.lexsort((*setup.places.T[::-1], *([setup.sensors.numbers] if setup.sensors else [])))
+    order = order[~np.isin(order, outliers)]
+    ordered, sigma = (
+        residuals[order],
+        np.full(len(order), np.nan) if setup.sigma is None else (setup.sigma / setup.scales)[order],
+    )
     slow = np.sqrt(max(np.mean(ordered[1:] * ordered[:-1]), 0))
     if slow > _MOST_DRIFT * setup.variation:
         return (
-            f"the fit misses the curves by about {slow:.2g}, or {slow / setup.variation:.0%} of the readings' "
+            f"the fit misses the curves by about {slow / setup.variation:.0%} of the readings' "
             f"variation. {check}; and `initial`, `start` and the unit of time. An exchange or a zone may be lacking."
         )
-    if noise and (size := rms(ordered)) > max(2 * noise, _LEAST_PATTERN * setup.variation):
-        return f"the scatter is {size / noise:.3g} times the stated noise. {check}, or leave the noise to be estimated."
+    is_stated = ~np.isnan(sigma)
+    if (
+        is_stated.any()
+        and (excess := rms((ordered / sigma)[is_stated])) > 2
+        and rms(ordered) > _LEAST_PATTERN * setup.variation
+    ):
+        return f"the scatter is {excess:.3g} times the stated noise. {check}, or leave the noise to be estimated."
     return ""
 
 
@@ -101,7 +111,7 @@ def _trend(setup: ExperimentSetup) -> str:
     stations = setup.stations
     if stations.repeat_noise < 0.1 * setup.variation or len(setup.readings) < len(stations) + 12:
         return ""
-    gaps = (setup.readings - stations.mean(setup.readings)[stations.index])[np.argsort(stations.index, kind="stable")]
+    gaps = (setup.targets - stations.mean(setup.targets)[stations.index])[np.argsort(stations.index, kind="stable")]
     if np.mean(gaps[1:] * gaps[:-1]) < max(0.7, 4 / len(gaps) ** 0.5) * np.mean(gaps**2):
         return ""
     return (
@@ -116,25 +126,34 @@ def _pattern(fitted: FittedModel, k: int, check: str) -> str:
     layout, setup = fitted.layout, fitted.layout.problem.setups[k]
     stations, known = setup.stations, layout.known_noise[k]
     kept = ~fitted.errors.is_outlier[part]
-    scaled = (stations.mean(fitted.residuals[k]) * stations.weights)[kept] / setup.variation
-    if not len(scaled):
+    residuals, is_stated = stations.mean(fitted.residuals[k]) / setup.variation, kept & (stations.noise_groups < 0)
+    ratios = residuals[is_stated] / np.sqrt(np.maximum(layout.known_variances[part][is_stated], _LEAST_NOISE**2))
+    excess = rms(ratios) if len(ratios) else 0.0
+    kept = kept & (stations.part_numbers == 0)  # Only sensors of one kind can be compared with their neighbours.
+    if not len(scaled := (residuals * stations.weights)[kept]):
         return ""
     unit, size = setup.domain.to_unit(stations.points[kept]), rms(scaled)
-    excess = 0.0 if stations.estimated else size / max(known, 1e-3)
-    if not stations.estimated and apparent > 2.5 * max(known, NOISE_FLOOR) and len(scaled) >= 10:
+    if (
+        not (stations.estimated or stations.parts[1:])
+        and apparent > 2.5 * max(known, NOISE_FLOOR)
+        and len(scaled) >= 10
+    ):
         excess = max(excess, apparent / known)
-    expected = (fitted.errors.deviations[part] * stations.weights)[kept]
+    expected, in_unit = (
+        (fitted.errors.deviations[part] * stations.weights)[kept],
+        setup.variation * np.max(setup.scales * (stations.part_numbers[stations.index] == 0)),
+    )
     if (shared := _shared_part(unit, scaled)) > _LEAST_PATTERN:
         return (
-            f"neighbouring sensors share errors of about {shared * setup.variation:.2g}, which neither noise nor "
+            f"neighbouring sensors share errors of about {shared * in_unit:.2g}, which neither noise nor "
             f"fine grains would do. {check}. Grains of a tenth of the box or more do this too."
         )
     if size > _LEAST_PATTERN and _is_sawtooth(unit, scaled * rms(expected) / expected, max(NOISE_FLOOR, 0.5 * known)):
         return (
-            f"the residuals, of about {size * setup.variation:.2g}, run smoothly from sensor to sensor or in a "
+            f"the residuals, of about {size * in_unit:.2g}, run smoothly from sensor to sensor or in a "
             f"sawtooth, which noise would not do. Look for a contact resistance or a layer that A lacks. {check}."
         )
-    if excess > max(1.25, 1 + 3.2 / np.sqrt(2 * len(scaled))):
+    if excess > max(1.25, 1 + 3.2 / np.sqrt(2 * max(len(ratios), 1))):
         return f"the scatter is {excess:.3g} times the stated noise. {check}, or leave the noise to be estimated."
     if stations.estimated and size > 0.9 * max(1, _height(setup)):
         return f"the model explains almost none of the readings' variation. {check}."

@@ -3,9 +3,17 @@
 from jhomog.diagnostics.fitted import FittedModel
 from jhomog.errors import JhomogWarning
 from jhomog.geometry.box import describe
+from jhomog.problem.setup import ExperimentSetup
 
 _MOST_NAMED = 20
 """The warning names at most so many outliers, and the summary lists them all."""
+
+
+def _place(setup: ExperimentSetup, index: int) -> str:
+    if not setup.sensors:
+        return describe(setup.places[index], (*setup.domain.names, "t"))
+    when = "" if setup.times is None else f", t = {setup.times[index]:g}"
+    return f"the sensor {setup.sensors.names[setup.sensors.numbers[index]]}{when}"
 
 
 def stray_readings(fitted: FittedModel, are_weighed_down: bool) -> list[JhomogWarning]:
@@ -14,10 +22,8 @@ def stray_readings(fitted: FittedModel, are_weighed_down: bool) -> list[JhomogWa
     for k, setup in enumerate(fitted.layout.problem.setups):
         outliers = fitted.outliers(k)
         if len(outliers):
-            named = [
-                f"{describe(setup.places[i], (*setup.domain.names, 't'))} ({fitted.residuals[k][i]:+.3g} off)"
-                for i in outliers[:_MOST_NAMED]
-            ]
+            residuals = fitted.residuals[k] * setup.scales
+            named = [f"{_place(setup, i)} ({residuals[i]:+.3g} off)" for i in outliers[:_MOST_NAMED]]
             more = (
                 f"; and {len(outliers) - _MOST_NAMED} more, which summary.json lists"
                 if outliers[_MOST_NAMED:].size

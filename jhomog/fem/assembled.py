@@ -183,13 +183,13 @@ class Forward:
         coefficient = self.medium(mesh.points)
         if cut := CutCells.of(mesh, self.medium.regions):
             coefficient = cut.laminated(coefficient, self.medium)
-        invert = inverter(mesh, problem, system.free, True, coefficient)
+        invert = inverter(mesh, problem, system, True, coefficient)
         if storage is not None and invert is factorize:
             needed = 100.0 * size ** (1.5 if mesh.dimension == 3 else 1.3) + 50.0 * size * expansion.weights[0].size
             require_memory(needed, f"a solve in time with {size:,} nodes", "Lower the resolution.")
-        matrix = mesh.stiffness(with_contacts(mesh, coefficient, problem.contacts)) + system.exchange
+        coefficient, terms = with_contacts(mesh, coefficient, problem.contacts), []
         mass = None if storage is None else mesh.mass(storage)
-        operators, terms = Operators(matrix, system.free, storage, mass, invert=invert, keep=False), []
+        operators = Operators(system, coefficient, mesh.stiffness(coefficient), storage, mass, None, invert, keep=False)
         for term in expansion.terms(operators, 0.0):
             terms.append(term)
             self.report(f"{size:,} nodes", len(terms) / len(expansion.shifts))

@@ -107,7 +107,7 @@ class Elements(abc.ABC):
         return self.domain.measure(points) if self.domain and self.domain.symmetry else 1.0
 
     @functools.cached_property
-    def _within_bounds(self) -> np.ndarray:
+    def within_bounds(self) -> np.ndarray:
         """1 at the quadrature points within the domain's bounds, and 0 at those beyond an open face."""
         if self.domain and self.domain.open_faces:
             return 1.0 * Box(self.domain.bounds).holds(self.points)
@@ -116,13 +116,13 @@ class Elements(abc.ABC):
     @functools.cached_property
     def shares(self) -> np.ndarray:
         """Each node's weight in the mean over the domain, which for an open domain is that within its bounds."""
-        volumes = self.load(self._within_bounds)
+        volumes = self.load(self.within_bounds)
         return volumes / volumes.sum()
 
     @functools.cached_property
     def volumes(self) -> np.ndarray:
         """The same volume, with each cell's shared evenly among its nodes. Unlike the `shares`, none is negative."""
-        nodes, cells = self.cell_nodes, np.sum(self.weights * self._within_bounds.reshape(self.weights.shape), axis=1)
+        nodes, cells = self.cell_nodes, np.sum(self.weights * self.within_bounds.reshape(self.weights.shape), axis=1)
         return np.bincount(nodes.ravel(), np.repeat(cells / nodes.shape[1], nodes.shape[1]), self.grid.size)
 
     def mean(self, nodal: np.ndarray) -> np.ndarray:

@@ -1,11 +1,13 @@
 """An experiment as a sum of steady solves. In time that is a numerical inverse of the Laplace transform.
 
     u(t) - level = Re sum over shifts z and systems m of weights[t, z, m] U[z, m]
-    (stiffness + exchange + z mass) U[z, m] = load[m] + z mass (initial - level)
+    (stiffness + matrix + z mass) U[z, m] = load[m] + z mass (initial - level)
 
 Each system is the experiment as it stands at one time. A steady state has one term, with z = 0 and a weight of 1.
+With a factor on A the sum gives Kirchhoff's potential, from which u follows point by point.
 """
 
+import copy
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -18,13 +20,17 @@ from scipy import sparse
 from jhomog.fem.elements import Elements
 from jhomog.fem.linear import Operator, factorize
 from jhomog.fem.system import System
+from jhomog.numerics.arrays import in_blocks
 from jhomog.numerics.grid import History, NodalField
 from jhomog.numerics.laplace import Inversion
 from jhomog.problem.formula import TIME
 from jhomog.problem.functions import sample
+from jhomog.problem.nonlinear import Factor
 from jhomog.problem.setup import ExperimentSetup
 from jhomog.problem.timeline import Timeline
 
+_SPANNING_NODES = 400
+"""The curves of u over time at so many nodes are enough to express those at all the others."""
 _inversion = functools.lru_cache(16)(Inversion)
 
 
@@ -60,6 +66,7 @@ class Expansion:
     mesh: Elements
     systems: list[System]
     course: _Course | None
+    factor: Factor | None
     initial: tuple[np.ndarray, np.ndarray] | None = None
 
     @classmethod
@@ -68,19 +75,20 @@ class Expansion:
     ) -> "Expansion":
         """`density` is that of the shifts. Unless `early`, the times before the first wanted one may be off."""
         if timeline is None:
-            return cls(mesh, [System.of(mesh, setup)], None)
+            return cls(mesh, [System.of(mesh, setup)], None, setup.kirchhoff)
         steps, snapshots, shares = setup.drives.separated(np.union1d(timeline.times, timeline.steps))
         systems = [System.of(mesh, setup.with_parameters({TIME: float(time)})) for time in snapshots]
         course = _Course(timeline, steps, shares, density, timeline.finest if early else timeline.shortest)
         if setup.initial is None:
-            return cls(mesh, systems, course._replace(from_steady=True))
+            return cls(mesh, systems, course._replace(from_steady=True), setup.kirchhoff)
         nodal, inside = (
-            sample("the initial value", setup.initial, x) - setup.level for x in (mesh.grid.points, mesh.points)
+            setup.potential(sample("the initial value", setup.initial, x)) - setup.level
+            for x in (mesh.grid.points, mesh.points)
         )
         initial = (nodal, inside) if inside.any() else None
         acts = [bool(initial or setup.unknown_values or each.load.any() or each.values.any()) for each in systems]
         kept = np.flatnonzero(acts) if any(acts) else np.zeros(1, int)  # A pump at rest costs nothing.
-        return cls(mesh, [systems[k] for k in kept], course._replace(shares=shares[:, kept]), initial)
+        return cls(mesh, [systems[k] for k in kept], course._replace(shares=shares[:, kept]), setup.kirchhoff, initial)
 
     @property
     def timeline(self) -> Timeline | None:
@@ -124,8 +132,8 @@ class Expansion:
         values = np.column_stack([each.values + boundary for each in self.systems])
         # Without a value face, only a weak exchange may fix the level of u, which rounding in the stiffness then
         # shifts. The stiffness plays no part in the total balance, so that balance restores the level.
-        if is_loose := self.system.free.all():
-            losses = self.system.exchange.sum(axis=0)
+        if is_loose := self.system.free.all() and self.system.is_symmetric:
+            losses = self.system.matrix.sum(axis=0)
             capacities = 0.0 if operators.mass is None else operators.mass.sum(axis=0)
         for shift in self.shifts:
             nodal = operators.solve(shift, sources := loads + shift * stored, values)
@@ -148,23 +156,41 @@ def solve_together(
 
 
 class Operators:
-    """matrix + shift mass, with its inverses on the free nodes. `storage` is the mass's, at the quadrature points.
+    """The matrix of a system, plus shift times the mass, with its inverses on the free nodes.
 
-    With operators that are `near`, their inverses serve, and a second sweep makes up for the difference.
+    Args:
+        coefficient, storage: A and S at the quadrature points, for which `stiffness` and `mass` were assembled.
+        near: Nearly the same operators. Their inverses then serve, and a second sweep makes up for the difference.
+        keep: Whether to keep more than the last inverse.
     """
 
     def __init__(
         self,
-        matrix: sparse.csr_array,
-        free: np.ndarray,
+        system: System,
+        coefficient: np.ndarray,
+        stiffness: sparse.csr_array,
         storage: Any = None,
         mass: sparse.csr_array | None = None,
         near: "Operators | None" = None,
         invert: Callable[[sparse.csr_array], Operator] = factorize,
         keep: bool = True,
     ) -> None:
-        self.matrix, self.free, self.storage, self.mass = matrix, free, storage, mass
+        self.matrix = stiffness + system.matrix if system.matrix.nnz else stiffness
+        self.free, self.coefficient, self.storage, self.mass = system.free, coefficient, storage, mass
         self._near, self.invert, self._keep, self._inverses = near, invert, keep, dict[complex, Operator]()
+        self._is_symmetric = system.is_symmetric
+
+    @functools.cached_property
+    def _transposed(self) -> "Operators":
+        other = copy.copy(self)
+        other.matrix, other._near, other._inverses = sparse.csr_array(self.matrix.T), None, {}
+        vars(other).pop("_inner", None)
+        return other
+
+    @property
+    def adjoint(self) -> "Operators":
+        """The operators of the transposed matrix."""
+        return self if self._is_symmetric else self._transposed
 
     @functools.cached_property
     def _inner(self) -> list[sparse.csr_array]:
@@ -216,15 +242,30 @@ class Solved:
         amplitudes = np.column_stack([flat.real, -flat.imag, 1 - flat.real.sum(axis=1)])
         return np.column_stack([modes.real, modes.imag, initial]), amplitudes
 
-    def at(self, rows: Any = -1) -> np.ndarray:
-        """u - level, (node, row), at these rows of the times. The default is the last."""
+    def potential(self, rows: Any = -1) -> np.ndarray:
+        """The sum itself, (node, row), at these rows of the times. The default is the last."""
         modes, amplitudes = self._with_start(self.expansion.weights[np.atleast_1d(rows)])
         return modes @ amplitudes.T
 
+    def at(self, rows: Any = -1) -> np.ndarray:
+        """u - level, in the same form."""
+        factor = self.expansion.factor
+        return factor.inverse(self.potential(rows)) if factor else self.potential(rows)
+
+    def gains(self, rows: Any = -1) -> Any:
+        """The derivative of u by the sum, in the same form."""
+        factor = self.expansion.factor
+        return 1 / factor(factor.level + self.at(rows)) if factor else np.ones((1, 1))
+
     def read(self, sensors: sparse.csr_array, numbers: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """u - level for each station, from the number of its row of `sensors` and its own weights."""
+        """The sum at each station, from the number of its row of `sensors` and its own weights."""
         modes, amplitudes = self._with_start(weights)
         return np.sum((sensors @ modes)[numbers] * amplitudes, axis=1)
+
+    def curves(self, sensors: sparse.csr_array) -> np.ndarray:
+        """The sum for each row of `sensors` at every time."""
+        modes, amplitudes = self._with_start(self.expansion.weights)
+        return (sensors @ modes) @ amplitudes.T
 
     def field(self, level: float) -> NodalField | History:
         grid, timeline = self.expansion.mesh.grid, self.expansion.timeline
@@ -233,6 +274,8 @@ class Solved:
         modes, amplitudes = self._with_start(self.expansion.weights)
         basis, triangle = np.linalg.qr(amplitudes)
         modes = modes @ triangle.T
+        if factor := self.expansion.factor:
+            modes, basis = _transformed(factor, modes, basis)
         variances, vectors = np.linalg.eigh(modes.T @ modes)
         vectors = vectors[:, variances > 1e-15 * variances[-1]]
         modes = np.column_stack([modes @ vectors, np.full(len(modes), level)])
@@ -240,7 +283,7 @@ class Solved:
         return History(grid, modes, timeline.times, amplitudes, timeline.jumps, timeline.finest)
 
     def flows(self) -> dict[str, np.ndarray]:
-        """The total inflow of each face and exchange, at the last time."""
+        """The total inflow of each face and term, at the last time."""
         expansion, found, stored = self.expansion, dict[str, np.ndarray](), self.expansion.stored(self.operators)
         for shift, terms, weights in zip(expansion.shifts, self.terms, expansion.flow_weights, strict=True):
             for system, nodal, weight in zip(expansion.systems, terms.T, weights, strict=True):
@@ -248,3 +291,9 @@ class Solved:
                 for name, flow in system.flows(nodal, imbalance).items():
                     found[name] = found.get(name, 0.0) + np.real(weight * flow)
         return found
+
+
+def _transformed(factor: Factor, modes: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Modes and an orthonormal basis in time for u, from those for the potential. The curves at some nodes span it."""
+    own = np.linalg.qr(factor.inverse(modes[:: 1 + len(modes) // _SPANNING_NODES] @ basis.T).T)[0]
+    return in_blocks(lambda part: factor.inverse(part @ basis.T) @ own, modes, _SPANNING_NODES), own

@@ -10,10 +10,11 @@ from jhomog.fem.meshing import Fineness, fitting_mesh
 from jhomog.fem.model import MeshModel, MeshState
 from jhomog.fem.sensitivity import by_boundary
 from jhomog.fem.skin import acting_faces
-from jhomog.numerics.arrays import rms, tamed
+from jhomog.numerics.arrays import rms
 from jhomog.numerics.grid import Grid
 from jhomog.problem.parameters import FirstGuess, ParameterLayout
 from jhomog.problem.problem import Problem, observed_box
+from jhomog.problem.sensors import Inflow
 
 _COARSE = Fineness((32, 16, 6), (0, 0, 0), (9, 4), 1)
 """The guess need only be within a few per cent, and takes many solves."""
@@ -41,7 +42,8 @@ def first_guess(problem: Problem) -> FirstGuess:
 def _residuals(state: MeshState, k: int) -> tuple[np.ndarray, np.ndarray]:
     """Of the tamed readings, and those themselves, in variations."""
     given, variation = state.model.targets[k], state.model.layout.nuisances[k].variation
-    return (state.residuals(k) + tamed(given) - given) / variation, tamed(given) / variation
+    tamed = state.model.layout.problem.setups[k].stations.tamed(given)
+    return (state.residuals(k) + tamed - given) / variation, tamed / variation
 
 
 def _with_best_nuisances(model: MeshModel, log_value: float) -> tuple[float, FirstGuess]:
@@ -52,9 +54,8 @@ def _with_best_nuisances(model: MeshModel, log_value: float) -> tuple[float, Fir
     for k, nuisance in enumerate(layout.nuisances):
         (residuals, targets), values = _residuals(state, k), np.zeros(nuisance.size)
         if nuisance.free:
-            shapes = by_boundary(state.solved[k], model.readouts[k], model.boundary_shapes[k][:, : nuisance.free])
-            shapes /= nuisance.variation
-            shapes += nuisance.is_offset[: nuisance.free]
+            shapes = by_boundary(state.solved[k], model.readouts[k], model.shapes(k, parameters)[:, : nuisance.free])
+            shapes = shapes / nuisance.variation + nuisance.offsets[:, : nuisance.free]
             values[: nuisance.free] = np.linalg.lstsq(shapes, residuals, rcond=1e-8)[0]
             residuals = residuals - shapes @ values[: nuisance.free]
         total += float(residuals @ residuals)
@@ -68,12 +69,17 @@ def _by_dimensions(model: MeshModel) -> float:
     problem = model.layout.problem
     domain, within = problem.domain, 1.0 * (model.mesh.shares != 0)
     conductance = 30 * domain.widths.prod() * domain.measure(domain.upper[None] / 2)[0] / domain.widths.min() ** 2
-    flows = np.array(
-        [
-            _typical_inflow(each, within) / setup.variation + 30 * abs(within @ each.system.exchange @ within)
-            for each, setup in zip(model.expansions, problem.setups, strict=True)
-        ]
-    )
+    places = domain.to_unit(model.mesh.grid.points) / 2
+    flows = np.zeros(len(problem.setups))
+    for k, (each, setup) in enumerate(zip(model.expansions, problem.setups, strict=True)):
+        sinks = within @ each.system.matrix  # A u of one variation loses so much, and one that slopes is carried off.
+        flows[k] = _typical_inflow(each, within) / setup.variation
+        flows[k] += 30 * (abs(sinks @ within) + setup.has_flow * np.linalg.norm(sinks @ places))
+        if setup.sensors and setup.sensors.reads_flux.any():  # A measured flux is about A variation / width.
+            area = conductance * domain.widths.min() / 30
+            totals = setup.sensors.scales * [1 if isinstance(each, Inflow) else area for each in setup.sensors.each]
+            flows[k] += 10 * np.max(totals * setup.sensors.reads_flux)
+        flows[k] /= setup.factor(np.array(setup.level)) if setup.factor else 1
     if flows.max() and any(setup.fixes_scale for setup in problem.setups):
         return float(np.log(rms(flows / flows.max()) * flows.max() / conductance))
     if problem.storage and not any(each.parameters for each in problem.storage.functions):

@@ -6,8 +6,10 @@ from scipy import sparse
 from jhomog.fem.mesh import Mesh
 from jhomog.fem.meshing import CONTACT_WIDTH, Fineness, fitting_mesh
 from jhomog.fem.model import MeshModel, MeshState
-from jhomog.fem.sensitivity import Perturbation, Readout, Sensitivity, at_stations
+from jhomog.fem.readout import Readout, Rows
+from jhomog.fem.sensitivity import Perturbation, Sensitivity, at_stations
 from jhomog.problem.grains import corrector_shape, grain_terms, tensor_changes
+from jhomog.problem.named_sensors import NamedSensors
 from jhomog.problem.parameters import ParameterLayout
 
 CELLS = Fineness((96, 20, 9), (0, 44, 13), (14, 5), 1)
@@ -46,16 +48,16 @@ def specimen_variance(state: MeshState, tau: float, corrector: float) -> np.ndar
     return variance.ravel()
 
 
-def at_points(state: MeshState, tau: float, corrector: float, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For a steady first experiment: the modes (point, mode) of the grains, and the corrector's variance."""
-    variances, modes = (
-        corrector**2 * _slope_squares(state, state.solved[0].at(), points)[:, 0],
-        np.zeros((len(points), 0)),
-    )
-    if tau:
-        readout = Readout(state.model.mesh.grid.matrix(points), np.arange(len(points)), np.ones((len(points), 1, 1)))
-        modes = tau * at_stations(state.solved, [readout], _white_noise(state, directional=True))[0]
-    return modes, variances
+def at_sensors(
+    state: MeshState, tau: float, corrector: float, sensors: np.ndarray | NamedSensors
+) -> tuple[np.ndarray, np.ndarray]:
+    """For a steady first experiment: the modes (sensor, mode) of the grains, and the corrector's variance."""
+    points, shares = (sensors.places, sensors.roughness) if isinstance(sensors, NamedSensors) else (sensors, 1.0)
+    variances = corrector**2 * shares * _slope_squares(state, state.solved[0].at(), points)[:, 0]
+    if not tau:
+        return np.zeros((len(points), 0)), variances
+    readout = Readout.of(Rows.of_sensors(state.model.mesh, sensors), state.solved[0].expansion)
+    return tau * at_stations(state.solved, [readout], _white_noise(state, directional=True))[0], variances
 
 
 def _slope_squares(state: MeshState, nodal: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from jhomog.fem.elements import Elements
 from jhomog.fem.linear import Operator, factorize, multigrid
 from jhomog.fem.mesh import Mesh
 from jhomog.fem.separable import separable_inverse
+from jhomog.fem.system import System
 from jhomog.problem.medium import diagonals_of
 from jhomog.problem.problem import Problem
 
@@ -22,19 +23,21 @@ _MOST_SAFE = 30_000
 
 
 def inverter(
-    mesh: Elements, problem: Problem, free: np.ndarray, once: bool, coefficient: np.ndarray | None
+    mesh: Elements, problem: Problem, system: System, once: bool, coefficient: np.ndarray | None
 ) -> Callable[[sparse.csr_array], Operator]:
-    """The function that inverts the matrix over the `free` nodes.
+    """The function that inverts the matrix over the system's free nodes.
 
     Args:
         once: Whether each matrix serves only a few right-hand sides.
         coefficient: A at the quadrature points, if it is at hand.
     """
-    has_bricks, count = isinstance(mesh, Mesh) and mesh.dimension == 3, free.sum()
+    if not system.is_symmetric:  # The iterative solvers are conjugate gradients.
+        return factorize
+    has_bricks, count = isinstance(mesh, Mesh) and mesh.dimension == 3, system.free.sum()
     is_large = once and count > _MOST_DIRECT[mesh.dimension]
     is_even = is_large and (coefficient is None or _contrast(coefficient) < _MOST_CONTRAST)
     if has_bricks and (is_even or problem.domain.open_faces or problem.is_transient):
-        return functools.partial(separable_inverse, mesh, free)
+        return functools.partial(separable_inverse, mesh, system.free)
     iterates = is_large and not problem.is_transient and (is_even or count > _MOST_SAFE)
     return by_multigrid if iterates else factorize
 

@@ -63,7 +63,7 @@ def fitting_mesh(problem: Problem, fineness: Fineness = FITTING) -> Elements:
 def is_plain(problem: Problem) -> bool:
     """Whether the domain is a Cartesian box with nothing in it that a mesh must follow."""
     domain = problem.domain
-    lines = any(each.along is not None for setup in problem.setups for each in setup.exchanges)
+    lines = any(setup.lines for setup in problem.setups)
     stated = problem.zones or problem.contacts or lines or any(setup.has_parts for setup in problem.setups)
     # Bricks that are graded toward wells are too many to factorize for every shift in time.
     costly = domain.dimension == 2 and problem.is_transient and any(setup.rates for setup in problem.setups)
@@ -86,6 +86,8 @@ def shaped_mesh(
     """
     domain, skin = problem.domain, skin or Skin()
     plain = _with_end_cells(plain, problem, skin)
+    named = (each for setup in problem.setups if setup.sensors for each in setup.sensors.each)
+    regions = [*regions, *(region for each in named for region in each.regions)]
     if problem.storage and problem.is_transient:
         jumping = [*problem.storage.functions, *(setup.initial for setup in problem.setups)]
         regions = [*regions, *(each for each in jumping if isinstance(each, Formula) and each.edges)]

@@ -15,9 +15,11 @@ from jhomog.fem.elements import Elements
 from jhomog.fem.expansion import Expansion, Operators, Solved, solve_together
 from jhomog.fem.inverses import inverter
 from jhomog.fem.meshing import with_interfaces
-from jhomog.fem.sensitivity import Perturbation, Readout, Sensitivity, at_stations
+from jhomog.fem.readout import Readout, Rows
+from jhomog.fem.sensitivity import Perturbation, Sensitivity, at_stations
 from jhomog.fem.system import contact_points, with_contacts
 from jhomog.numerics.grid import History, NodalField
+from jhomog.problem.named_sensors import NamedSensors
 from jhomog.problem.nuisance import layer_shapes
 from jhomog.problem.parameters import ParameterLayout
 from jhomog.problem.problem import with_parameters
@@ -27,6 +29,8 @@ _STEP = 1e-4
 """Of the differences by the unknown constants."""
 _DENSITY = {False: 2.5, True: 1.5}
 """Of the shifts in time, by whether the model is rough."""
+_FOR_FLUXES = 1.0
+"""A measured flux or a flow magnifies the error of the expansion in time, so it gets so many more shifts a decade."""
 
 
 class Defect(NamedTuple):
@@ -61,33 +65,30 @@ class MeshModel:
         self.problem = problem = with_parameters(layout.problem, self.values)
         self.mesh = mesh = with_interfaces(mesh, problem)
         self.grid = problem.zones if problem.zones and layout.grid is layout.problem.zones else layout.grid
+        self._change: Callable[[int, ExperimentSetup], ExperimentSetup] = lambda _, setup: setup
         self._expanded = functools.lru_cache(4 * len(problem.setups))(self._expand)
-        self.sensors = [_sensors(mesh, setup) for setup in layout.problem.setups]
+        self.sensors = [Rows.of(mesh, setup) for setup in layout.problem.setups]
         self.targets = [setup.stations.mean(setup.targets) for setup in layout.problem.setups]
         self.to_quadrature = self.grid.matrix(mesh.points)
         self.cut = CutCells.of(mesh, problem.zones.regions) if problem.zones else None
         self.conducts = ~np.isin(np.arange(mesh.weights.size), contact_points(mesh, problem.contacts))
         """The quadrature points at which A holds, and not a contact's resistance."""
         layer = layer_shapes(layout.problem.domain.to_unit(mesh.grid.points))
-        self.boundary_shapes = []
+        self._shapes = []
         for expansion, nuisance in zip(self.expansions, layout.nuisances, strict=True):
-            offset = np.zeros((mesh.grid.size, int(nuisance.has_offset)))
+            offset = np.zeros((mesh.grid.size, nuisance.free - len(nuisance.values)))
             shapes = np.hstack([expansion.system.unknown_shapes, offset, layer[:, nuisance.layer_nodes]])
-            self.boundary_shapes.append(nuisance.variation * shapes * ~expansion.system.free[:, None])
+            self._shapes.append(nuisance.variation * shapes * ~expansion.system.free[:, None])
 
     def _expand(self, k: int, *values: tuple[str, float]) -> tuple[Expansion, Readout]:
         """Of experiment k, for the values of the parameters that it uses."""
         setup = self.layout.problem.setups[k]
         timeline, logs = setup.timeline if setup.is_transient else None, setup.stations.logs
         moves = bool(timeline and len(timeline.jumps) > 1 and values)  # A jump may come to lie just before a reading.
-        expansion = Expansion.of(
-            self.mesh, setup.without_readings.with_parameters(dict(values)), timeline, _DENSITY[self.rough], early=moves
-        )
-        if not logs:
-            count = len(setup.stations)
-            return expansion, Readout(self.sensors[k], np.arange(count), expansion.weights[np.full(count, -1)])
-        weights = logs.timing @ expansion.weights.reshape(len(expansion.weights), -1)
-        return expansion, Readout(self.sensors[k], logs.numbers, weights.reshape(-1, *expansion.weights.shape[1:]))
+        density = _DENSITY[self.rough] + _FOR_FLUXES * bool(self.sensors[k].tests or setup.has_flow)
+        own = self._change(k, setup.without_readings.with_parameters(dict(values)))
+        expansion = Expansion.of(self.mesh, own, timeline, density, early=moves)
+        return expansion, Readout.of(self.sensors[k], expansion, *((logs.numbers, logs.timing) if logs else ()))
 
     @functools.cached_property
     def _each(self) -> list[tuple[Expansion, Readout]]:
@@ -103,6 +104,13 @@ class MeshModel:
     @property
     def readouts(self) -> list[Readout]:
         return [readout for _, readout in self._each]
+
+    def changed(self, change: Callable[[int, ExperimentSetup], ExperimentSetup]) -> "MeshModel":
+        """The same mesh and sensors, with `change(k, experiment)` in place of each experiment's equation."""
+        other = copy.copy(self)
+        other._change, other._expanded = change, functools.cache(other._expand)
+        del other._each
+        return other
 
     def corrected(self, defects: list[Defect]) -> "MeshModel":
         other = copy.copy(self)
@@ -131,6 +139,22 @@ class MeshModel:
             return sampled
         return self.cut.laminated(sampled, lambda points: medium(self.grid.interpolate(nodal, points)))
 
+    def boundary(self, k: int, parameters: np.ndarray) -> np.ndarray:
+        """What the unknown values and the boundary layer of experiment k add on the value faces."""
+        nuisance, own = self.layout.nuisances[k], parameters[self.layout.slices[k]].copy()
+        if factor := self.expansions[k].factor:
+            values = factor.level + nuisance.variation * own[: len(nuisance.values)]
+            own *= factor(np.array(factor.level))
+            own[: len(values)] = (factor.potential(values) - factor.level) / nuisance.variation
+        return self._shapes[k] @ own
+
+    def shapes(self, k: int, parameters: np.ndarray) -> np.ndarray:
+        """The derivative (node, parameter) of `boundary` by that experiment's nuisance parameters."""
+        nuisance, own = self.layout.nuisances[k], parameters[self.layout.slices[k]]
+        if not (factor := self.expansions[k].factor):
+            return self._shapes[k]
+        return self._shapes[k] * factor(factor.level + nuisance.variation * own * ~nuisance.in_layer)
+
     def solve(self, parameters: np.ndarray, near: "MeshState | None" = None) -> "MeshState":
         """Solve every experiment. Those with the same kinds of face share their factorizations.
 
@@ -140,7 +164,7 @@ class MeshModel:
         model = self._at(layout.values(parameters))
         mesh, problem, near = model.mesh, model.problem, near if near and near.model.mesh is model.mesh else None
         if near and not problem.contacts:
-            stiffness, coefficient = near.stiffness, None
+            stiffness, coefficient = near.stiffness, near.solved[0].operators.coefficient
         else:
             coefficient = with_contacts(mesh, model.coefficient(parameters), problem.contacts)
             stiffness = mesh.stiffness(coefficient)
@@ -150,14 +174,13 @@ class MeshModel:
         for k, system in enumerate(systems):
             if (twin := next((index for index in range(k) if systems[index].same_operator(system)), None)) is None:
                 lender = near.solved[k].operators if near else None
-                invert = inverter(mesh, problem, system.free, self.once, coefficient)
-                matrix = stiffness + system.exchange if system.exchange.nnz else stiffness
-                operators.append(Operators(matrix, system.free, storage, mass, lender, invert, keep=not self.once))
+                invert = inverter(mesh, problem, system, self.once, coefficient)
+                operators.append(
+                    Operators(system, coefficient, stiffness, storage, mass, lender, invert, not self.once)
+                )
             else:
                 operators.append(operators[twin])
-        boundaries = [
-            shapes @ parameters[part] for shapes, part in zip(model.boundary_shapes, layout.slices, strict=True)
-        ]
+        boundaries = [model.boundary(k, parameters) for k in range(len(systems))]
         solved = solve_together(model.expansions, operators, boundaries)
         return MeshState(model, parameters, stiffness, solved)
 
@@ -169,13 +192,6 @@ class MeshModel:
         except (ConvergenceError, InputError, FloatingPointError):
             return None
         return state if all(np.isfinite(each.terms).all() for each in state.solved) else None
-
-
-def _sensors(mesh: Elements, setup: ExperimentSetup) -> sparse.csr_array:
-    """The map from u at the nodes to each station, or in time to each log."""
-    logs = setup.stations.logs
-    pooling, points = (logs.pooling, logs.places) if logs else (setup.stations.matrix, setup.points)
-    return sparse.csr_array(pooling @ mesh.grid.matrix(points))
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,8 +217,7 @@ class MeshState:
         model, layout = self.model, self.model.layout
         parameters = np.where(layout.in_layer, 0.0, self.parameters)
         solved = [
-            each.expansion.solve(each.operators, shapes @ parameters[part])
-            for each, shapes, part in zip(self.solved, model.boundary_shapes, layout.slices, strict=True)
+            each.expansion.solve(each.operators, model.boundary(k, parameters)) for k, each in enumerate(self.solved)
         ]
         return replace(self, parameters=parameters, solved=solved)
 
@@ -210,15 +225,15 @@ class MeshState:
         """u, to be kept. In time it is solved again: from earlier on, and for the jumps as they have been estimated."""
         setup, solved = self.model.problem.setups[k].without_readings, self.solved[k]
         if setup.is_transient:
-            boundary = self.model.boundary_shapes[k] @ self.parameters[self.model.layout.slices[k]]
-            solved = Expansion.of(self.model.mesh, setup, setup.timeline, _DENSITY[False]).solve(
-                solved.operators, boundary
+            expansion = Expansion.of(
+                self.model.mesh, setup, setup.timeline, _DENSITY[False] + _FOR_FLUXES * setup.has_flow
             )
+            solved = expansion.solve(solved.operators, self.model.boundary(k, self.parameters))
         return solved.field(level)
 
     def at_stations(self, k: int) -> np.ndarray:
-        """u less the level."""
-        return self.solved[k].read(*self.model.readouts[k])
+        """What the stations read of u less its level."""
+        return self.model.readouts[k].read(self.solved[k])
 
     def predicted(self, k: int) -> np.ndarray:
         """The same, corrected for the mesh's error if that is known."""
@@ -227,8 +242,18 @@ class MeshState:
     def residuals(self, k: int) -> np.ndarray:
         """The stations' readings of experiment k less the model's."""
         model, layout = self.model, self.model.layout
-        offset = layout.nuisances[k].offset(self.parameters[layout.slices[k]])
-        return model.targets[k] - layout.problem.setups[k].level - offset - self.predicted(k)
+        offsets = layout.nuisances[k].variation * layout.nuisances[k].offsets @ self.parameters[layout.slices[k]]
+        return model.targets[k] - layout.problem.setups[k].level - offsets - self.predicted(k)
+
+    def within_stations(self, k: int) -> np.ndarray:
+        """How far the model at each reading of a named sensor lies from its mean over that reading's station."""
+        setup = self.model.layout.problem.setups[k]
+        assert setup.sensors is not None
+        values = Rows.of_named(self.model.mesh, setup.sensors).read(self.solved[k], setup.sensors.numbers, setup.times)
+        return values - setup.stations.mean(values)[setup.stations.index]
+
+    def within_groups(self) -> dict[int, np.ndarray]:
+        return {k: self.within_stations(k) for k, setup in enumerate(self.model.layout.problem.setups) if setup.sensors}
 
     def perturbation(self, tensors: np.ndarray, spread: sparse.csr_array) -> Perturbation:
         """From tensors without the quadrature weights."""
@@ -260,7 +285,7 @@ class MeshState:
 
     def _split(self, k: int, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The changes of A's components, of u on the value faces, and of the unknown constants."""
-        shapes, size = self.model.boundary_shapes[k], self.model.layout.field_size
+        shapes, size = self.model.shapes(k, self.parameters), self.model.layout.field_size
         field, own, constants = np.split(directions, [size, size + shapes.shape[1]])
         return field, sparse.csr_array(shapes) @ own, constants
 
@@ -287,12 +312,24 @@ class MeshState:
         slopes = self._by_constants(lambda state: np.array(list(state.solved[k].flows().values())), len(found))
         return {name: found[name] + row for name, row in zip(found, slopes @ constants, strict=True)}
 
+    def slopes_of(self, k: int, sensors: np.ndarray | NamedSensors) -> np.ndarray:
+        """The Jacobian of other sensors in the steady experiment k, over the parameters that it depends on."""
+
+        def readout(state: MeshState) -> Readout:
+            return Readout.of(Rows.of_sensors(state.model.mesh, sensors), state.solved[k].expansion)
+
+        (rows,) = at_stations(
+            [self.solved[k]], [readout(self)], self._by_field, [self.model.shapes(k, self.parameters)]
+        )
+        return np.hstack([rows, self._by_constants(lambda state: readout(state).read(state.solved[k]), len(rows))])
+
     def linearize(self) -> list[np.ndarray]:
         """Each experiment's [jacobian, residual], with a row for each station, in units of its variation."""
         model, blocks = self.model, []
-        for k, rows in enumerate(at_stations(self.solved, model.readouts, self._by_field, model.boundary_shapes)):
+        shapes = [model.shapes(k, self.parameters) for k in range(len(self.solved))]
+        for k, rows in enumerate(at_stations(self.solved, model.readouts, self._by_field, shapes)):
             nuisance = model.layout.nuisances[k]
-            rows[:, model.layout.field_size :] += nuisance.variation * nuisance.is_offset
+            rows[:, model.layout.field_size :] += nuisance.variation * nuisance.offsets
             by_constants = self._by_constants(functools.partial(MeshState.at_stations, k=k), len(rows))
             jacobian = np.hstack([rows, by_constants])
             if model.defects:

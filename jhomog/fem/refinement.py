@@ -32,6 +32,8 @@ _COST_OF_TIME = 5
 """A solve in time factorizes many matrices, so its mesh may have only this many times fewer nodes."""
 _COST_OF_MULTIGRID = 5
 """The same holds for a mesh that is solved by algebraic multigrid, which slows down on stretched cells."""
+_COST_OF_FLOW = {1: 1, 2: 1, 3: 15}
+"""And for a flow, by the dimension. Its matrix is not symmetric, so it is factorized, which is slow in 3D."""
 _LEAST_GROWTH = 1.2
 """A mesh that may grow by less than this factor is not worth two more solves."""
 _OVERSIZE = 4
@@ -160,7 +162,7 @@ class Difference:
         worst, operators, timeline = int(np.argmax(self._excesses)), self.fine.operators, self.fine.expansion.timeline
         shift = 1 / timeline.times[self._rows[0][worst]] if timeline else 0.0
         loads = self._weighted[:, [worst]]
-        adjoint = operators.solve(shift, loads, np.zeros_like(loads))[:, 0]
+        adjoint = operators.adjoint.solve(shift, loads, np.zeros_like(loads))[:, 0]
         errors = self.nodal[:, worst] - self.nodal[~operators.free, worst].sum() * self.goal.setup.floating
         return self.coarse.expansion.mesh.causes(self._mesh, operators.apply(shift, errors) * operators.free, adjoint)
 
@@ -177,6 +179,7 @@ def measuring_weights(mesh: Elements, setup: ExperimentSetup) -> np.ndarray:
 def room(mesh: Elements, setup: ExperimentSetup) -> float:
     """How many times the mesh could grow before its halved one would be the largest that is allowed."""
     most = _MOST_NODES[mesh.dimension] / (_COST_OF_TIME if setup.is_transient else 1)
+    most /= _COST_OF_FLOW[mesh.dimension] if setup.has_flow else 1
     return most / (2**mesh.dimension * mesh.grid.size)
 
 

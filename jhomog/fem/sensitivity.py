@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from jhomog.fem.expansion import Solved
+from jhomog.fem.readout import Readout, Rows
 from jhomog.runtime.threads import in_threads
 
 _FEW_SENSORS = 32
@@ -29,23 +30,6 @@ class Perturbation(NamedTuple):
         return len(self.tensors) * self.spread.shape[1]
 
 
-class Readout(NamedTuple):
-    """Each station reads the row of `sensors` (row, node) with its number, under its own `weights` for the terms."""
-
-    sensors: sparse.csr_array
-    numbers: np.ndarray
-    weights: np.ndarray
-
-    def combine(self, terms: list[np.ndarray]) -> np.ndarray:
-        """(station, column), from (sensor, column) for each system at each shift."""
-        if len(terms) == 1:
-            return terms[0]
-        rows, weights = np.zeros((len(self.numbers), terms[0].shape[1])), self.weights.reshape(-1, len(terms))
-        for number, own in enumerate(np.stack(terms, axis=1)):
-            rows[self.numbers == number] = np.real(weights[self.numbers == number] @ own)
-        return rows
-
-
 class _Adjoints(NamedTuple):
     """Each sensor's own solution at one shift, (node, sensor). It gives that sensor's change under any load.
 
@@ -58,7 +42,7 @@ class _Adjoints(NamedTuple):
 
     @classmethod
     def of(cls, solved: Solved, shift: complex, sensors: sparse.csr_array) -> "_Adjoints":
-        operators, loads = solved.operators, sensors.toarray().T.astype(solved.terms.dtype)
+        operators, loads = solved.operators.adjoint, sensors.toarray().T.astype(solved.terms.dtype)
         nodal, fixed = np.zeros(loads.shape, loads.dtype), ~operators.free
         nodal[operators.free] = operators.inverse(shift)(loads[operators.free])
         slopes = [each @ nodal for each in solved.expansion.mesh.gradients] if len(loads.T) <= _FEW_SENSORS else []
@@ -104,6 +88,16 @@ class Sensitivity:
         own = adjoints.reach @ shapes[~self.solved.operators.free]
         return [np.hstack([by_field(nodal), own]) for nodal in self.solved.terms[index].T]
 
+    def _direct(self, index: int, rows: Rows) -> list[np.ndarray]:
+        """(row, column) for each system at one shift: how a flux changes with A while u stays as it is."""
+        weights, found = rows.flux_weights(self.solved.expansion), []
+        for nodal in self.solved.terms[index].T:
+            mixed = (
+                sum(w.multiply(part) for w, part in zip(weights, flux, strict=True)) for flux in self._fluxes(nodal)
+            )
+            found.append(sparse.hstack([each @ self.change.spread for each in mixed]).toarray())
+        return found
+
     def _terms(self, amounts: np.ndarray, values: np.ndarray) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
         """For columns of `amounts` of the perturbation, and of `values` on the faces: each term's change and loads."""
         solved = self.solved
@@ -115,12 +109,12 @@ class Sensitivity:
     def response(self, amounts: np.ndarray, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(node, time, column): the change of u at these rows of the times."""
         if not self.solved.expansion.timeline:
-            return next(self._terms(amounts, values))[2][:, None]
+            return (next(self._terms(amounts, values))[2] * self.solved.gains())[:, None]
         weights, total = self.solved.expansion.weights[rows], np.zeros((len(values), len(rows), values.shape[1]))
         for index, system, change, _ in self._terms(amounts, values):
             weight = weights[:, index, system]
             total += np.column_stack([weight.real, -weight.imag]) @ np.stack([change.real, change.imag], axis=1)
-        return total
+        return total * self.solved.gains(rows)[:, :, None]
 
     def flow_response(self, amounts: np.ndarray, values: np.ndarray) -> dict[str, np.ndarray]:
         """The change of each flow at the last time."""
@@ -145,8 +139,8 @@ def _read_shapes(solved: Solved, shift: complex, sensors: sparse.csr_array, shap
 def by_boundary(solved: Solved, readout: Readout, shapes: np.ndarray) -> np.ndarray:
     """(station, column): the change with each column of `shapes` on the value faces."""
     systems, shifts = len(solved.expansion.systems), solved.expansion.shifts
-    read = (_read_shapes(solved, shift, readout.sensors, shapes) for shift in shifts)
-    return readout.combine([each for each in read for _ in range(systems)])
+    read = (_read_shapes(solved, shift, readout.rows.linear(solved, shift), shapes) for shift in shifts)
+    return readout.around(solved).combine([each for each in read for _ in range(systems)])
 
 
 def at_stations(
@@ -158,24 +152,28 @@ def at_stations(
     """
     mesh, groups = solved[0].expansion.mesh, dict[tuple[Any, ...], list[int]]()
     shapes = shapes or [np.zeros((mesh.grid.size, 0))] * len(solved)
-    for k, (each, (sensors, _, _)) in enumerate(zip(solved, readouts, strict=True)):
-        arrays = each.expansion.shifts, sensors.indptr, sensors.indices, sensors.data
-        groups.setdefault((each.operators, *(array.tobytes() for array in arrays)), []).append(k)
+    for k, (each, readout) in enumerate(zip(solved, readouts, strict=True)):
+        values, is_alone = readout.rows.values, readout.rows.tests or each.expansion.factor
+        arrays = each.expansion.shifts, values.indptr, values.indices, values.data
+        groups.setdefault((k,) if is_alone else (each.operators, *(array.tobytes() for array in arrays)), []).append(k)
 
-    def at_shift(index: int, adjoints: _Adjoints | None, k: int) -> list[np.ndarray]:
+    def at_shift(index: int, sensors: sparse.csr_array, adjoints: _Adjoints | None, k: int) -> list[np.ndarray]:
         own = Sensitivity(solved[k], change)
-        if adjoints is None:
-            return own._by_columns(index, readouts[k].sensors, shapes[k])
-        return own._by_sensors(index, adjoints, shapes[k])
+        found = own._by_sensors(index, adjoints, shapes[k]) if adjoints else own._by_columns(index, sensors, shapes[k])
+        for each, direct in (
+            zip(found, own._direct(index, readouts[k].rows), strict=True) if readouts[k].rows.tests else ()
+        ):
+            each[:, : change.size] += direct if np.iscomplexobj(each) else direct.real
+        return found
 
     def together(members: list[int]) -> dict[int, np.ndarray]:
-        first, sensors = solved[members[0]], readouts[members[0]].sensors
-        terms: list[list[np.ndarray]] = [[] for _ in members]
+        first, terms = solved[members[0]], [list[np.ndarray]() for _ in members]
         for index, shift in enumerate(first.expansion.shifts):
+            sensors = readouts[members[0]].rows.linear(first, shift)
             adjoints = _Adjoints.of(first, shift, sensors) if sensors.shape[0] <= change.size else None
-            found = in_threads(functools.partial(at_shift, index, adjoints), members, mesh.dimension > 1)
+            found = in_threads(functools.partial(at_shift, index, sensors, adjoints), members, mesh.dimension > 1)
             terms = [earlier + later for earlier, later in zip(terms, found, strict=True)]
-        return {k: readouts[k].combine(own) for k, own in zip(members, terms, strict=True)}
+        return {k: readouts[k].around(solved[k]).combine(own) for k, own in zip(members, terms, strict=True)}
 
     rows = {k: own for group in in_threads(together, groups.values(), mesh.dimension > 1) for k, own in group.items()}
     return [rows[k] for k in range(len(solved))]

@@ -26,15 +26,16 @@ class Skin(NamedTuple):
         """`medium` gives A at points. In time, the layer is as deep as u has spread by the first wanted time."""
         domain, depths, faces = problem.domain, [np.inf], dict[AnyFace, None]()
         for setup in problem.setups:
-            areas = [each for each in setup.exchanges if each.along is None]
-            if not (areas or setup.is_transient):
+            if not (setup.has_loss or setup.is_transient):
                 continue
             points = domain.interior(300)
-            rates = sum((each.transfer(points) for each in areas), np.zeros(len(points)))
+            rates = sum(each.parts(points).columns(points)[:, 1] for each in setup.terms if each.along is None)
             if setup.is_transient and problem.storage:
                 rates += problem.storage(points) / setup.timeline.shortest
             sizes = np.abs(medium(points)).reshape(len(points), -1).max(axis=1)
-            depths.append(float(np.quantile(rates / sizes, 0.9) + 1e-300) ** -0.5)
+            if (rate := float(np.quantile(rates / sizes, 0.9))) <= 0:
+                continue
+            depths.append(rate**-0.5)
             faces |= dict.fromkeys(acting_faces(setup))
         return cls(min(depths), tuple(faces)) if faces else cls()
 

@@ -17,11 +17,11 @@ from jhomog.problem.functions import sample
 from jhomog.problem.knowledge import Contact
 from jhomog.problem.setup import ExperimentSetup
 from jhomog.problem.smoothness import is_smooth
-from jhomog.problem.sources import Exchange
+from jhomog.problem.terms import Parts
 
 
 class Inflow(NamedTuple):
-    """What a face or an exchange lets in at the nodes: load - matrix v."""
+    """What a face or a term lets in at the nodes: load - matrix v."""
 
     load: np.ndarray
     matrix: sparse.csr_array
@@ -29,31 +29,34 @@ class Inflow(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """All that does not depend on A: (stiffness + exchange) v = load on the free nodes, for v = u - level.
+    """All that does not depend on A: (stiffness + matrix) v = load on the free nodes, for v = u - level.
+
+    With a factor on A, v is Kirchhoff's potential less the level.
 
     Attributes:
         values: v on the value faces, and zero elsewhere. An unknown value counts as `level`.
         unknown_shapes: (node, unknown value): the change in `values` for a unit change in each.
-        inflows: Those of the other faces and of the exchanges, by name.
+        inflows: Those of the other faces and of the terms that depend on u, by name.
         held: Each value face's share of each node.
     """
 
     load: np.ndarray
-    exchange: sparse.csr_array
+    matrix: sparse.csr_array
     free: np.ndarray
     values: np.ndarray
     unknown_shapes: np.ndarray
     level: float
     inflows: dict[str, Inflow]
     held: dict[str, np.ndarray]
+    is_symmetric: bool
 
     @classmethod
     def of(cls, mesh: Elements, setup: ExperimentSetup) -> "System":
         size, domain = mesh.grid.size, setup.domain
-        inflows, held = _inflows(mesh, setup), dict[str, np.ndarray]()
-        load = _source_load(mesh, setup) + mesh.grid.matrix(setup.well_points).T @ setup.well_rates
+        (inflows, load), held = _inflows(mesh, setup), dict[str, np.ndarray]()
+        load += mesh.grid.matrix(setup.well_points).T @ setup.well_rates
         load += sum(each.load for each in inflows.values())
-        exchange = sum((each.matrix for each in inflows.values()), sparse.csr_array((size, size)))
+        matrix = sum((each.matrix for each in inflows.values()), sparse.csr_array((size, size)))
 
         for condition, face, chosen in _pieces(mesh, setup):
             if condition.kind == "value":
@@ -67,7 +70,7 @@ class System:
                 shapes[:, setup.unknown_values.index(condition.unknown)] += shares
             else:
                 given = sample("the boundary value", condition.data, mesh.grid.points[shares > 0])
-                values[shares > 0] += shares[shares > 0] * (given - setup.level)
+                values[shares > 0] += shares[shares > 0] * (setup.potential(given) - setup.level)
 
         if setup.floating and domain.open_faces:  # What the sources put in leaves far away.
             far = {f.name: _spread(mesh, *_flat(mesh, f)) for f in domain.faces if f.name in domain.open_faces}
@@ -78,14 +81,15 @@ class System:
         elif setup.floating:
             load = _balanced(load, mesh)
             free[0] = False
-        return cls(load, exchange, free, values, shapes, setup.level, inflows, held)
+        return cls(load, matrix, free, values, shapes, setup.level, inflows, held, not setup.has_flow)
 
     def same_operator(self, other: "System") -> bool:
         """Whether one factorization serves both."""
-        return np.array_equal(self.free, other.free) and (self.exchange != other.exchange).nnz == 0
+        is_alike = np.array_equal(self.free, other.free) and self.is_symmetric == other.is_symmetric
+        return is_alike and (self.matrix != other.matrix).nnz == 0
 
     def flows(self, nodal: np.ndarray, imbalance: np.ndarray, loads: bool = True) -> dict[str, np.ndarray]:
-        """The total inflow of each face and exchange, from v and from (stiffness + exchange) v - load.
+        """The total inflow of each face and term, from v and from (stiffness + matrix) v - load.
 
         A value face supplies what the equation lacks at its nodes. Without the `loads`, these are changes of all three.
         """
@@ -119,25 +123,30 @@ def _spread(mesh: Elements, points: np.ndarray, amounts: np.ndarray) -> np.ndarr
     return load
 
 
-def _source_load(mesh: Elements, setup: ExperimentSetup) -> np.ndarray:
-    if setup.smooth_source:
-        return mesh.load(sample("the source", setup.source, mesh.points))
-    points, weights = adaptive_rule(mesh, setup.source)
-    return _spread(mesh, points, weights * sample("the source", setup.source, points))
+def assembled(mesh: Elements, parts: Parts, points: np.ndarray, weights: np.ndarray, level: float) -> Inflow:
+    """The weak form of a term or of a face, from its parts at the points of a quadrature rule."""
+    columns, size = parts.columns(points) * weights[:, None], mesh.grid.size
+    if not parts.acts_on_u:
+        load = mesh.load(parts.columns(points)[:, 0]) if points is mesh.points else _spread(mesh, points, columns[:, 0])
+        return Inflow(load, sparse.csr_array((size, size)))
+    acts = columns.any(axis=1)
+    source, loss, *flow, _ = columns[acts].T
+    trace = mesh.values[acts] if points is mesh.points else mesh.grid.matrix(points[acts])
+    operator = sparse.diags_array(loss) @ trace
+    for axis, along in enumerate(flow if parts.flow is not None else []):
+        slopes = mesh.gradients[axis][acts] if points is mesh.points else mesh.grid.matrix(points[acts], axis)
+        operator += sparse.diags_array(along) @ slopes
+    return Inflow(trace.T @ (source - loss * level), sparse.csr_array(trace.T @ operator))
 
 
-def _inflows(mesh: Elements, setup: ExperimentSetup) -> dict[str, Inflow]:
-    domain, found = setup.domain, dict[str, Inflow]()
+def _inflows(mesh: Elements, setup: ExperimentSetup) -> tuple[dict[str, Inflow], np.ndarray]:
+    """The `inflows` of a System, and the load of the terms that do not depend on u."""
+    domain, found, sources = setup.domain, dict[str, Inflow](), np.zeros(mesh.grid.size)
 
-    def add(name: str, term: Condition | Exchange, points: np.ndarray, weights: np.ndarray) -> None:
-        inflow, transfer = term.inflow_terms(points)
-        acts = (inflow != 0) | (transfer != 0)
-        trace = mesh.values[acts] if points is mesh.points else mesh.grid.matrix(points[acts])
-        load = trace.T @ (weights * (inflow - transfer * setup.level))[acts]
-        matrix = sparse.csr_array(trace.T @ sparse.diags_array((weights * transfer)[acts]) @ trace)
-        found[name] = (
-            Inflow(load + found[name].load, matrix + found[name].matrix) if name in found else Inflow(load, matrix)
-        )
+    def add(name: str, parts: Parts, points: np.ndarray, weights: np.ndarray) -> None:
+        parts = setup.kirchhoff.tangent(parts, points) if setup.kirchhoff else parts
+        new = assembled(mesh, parts, points, weights, setup.level)
+        found[name] = Inflow(new.load + found[name].load, new.matrix + found[name].matrix) if name in found else new
 
     for condition, face, chosen in _pieces(mesh, setup):
         if condition.kind != "value":
@@ -150,16 +159,17 @@ def _inflows(mesh: Elements, setup: ExperimentSetup) -> dict[str, Inflow]:
                     and not is_smooth(data, domain, face)
                 ):
                     rule = adaptive_rule(mesh, data, face)
-            add(condition.face.name, condition, *rule)
-    for index, each in enumerate(setup.exchanges):
-        if each.along is not None:
-            rule = line_rule(mesh, each.along, domain)
-        elif is_smooth(each.transfer, domain):
-            rule = mesh.points, mesh.weights.ravel()
+            add(condition.face.name, condition.parts(rule[0]), *rule)
+    for term, rough in zip(setup.terms, setup.rough_functions, strict=True):
+        if term.along is not None:
+            rule = line_rule(mesh, term.along, domain)
         else:
-            rule = adaptive_rule(mesh, each.transfer)
-        add(f"exchange_{index}" if len(setup.exchanges) > 1 else "exchange", each, *rule)
-    return found
+            rule = (mesh.points, mesh.weights.ravel()) if rough is None else adaptive_rule(mesh, rough)
+        if (parts := term.parts(rule[0])).acts_on_u:
+            add(term.name, parts, *rule)
+        else:
+            sources += assembled(mesh, parts, *rule, setup.level).load
+    return found, sources
 
 
 def _balanced(load: np.ndarray, mesh: Elements) -> np.ndarray:

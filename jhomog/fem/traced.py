@@ -1,7 +1,7 @@
 """A steady forward solve for a coefficient that JAX is tracing. The host does the work, in float64, behind callbacks.
 
 Let a result L depend on u and on the flows. The flow through a value face is s' (K u - f), where s is that face's share
-of each node. With the adjoint z that solves K z = dL/du on the free nodes, the gradient by A at a quadrature point is
+of each node. With the adjoint z that solves K' z = dL/du on the free nodes, the gradient by A at a quadrature point is
 
     dL/dA = weight grad(s - z) grad(u)'.
 """
@@ -23,16 +23,16 @@ from jhomog.runtime.callbacks import host_call
 def solve_traced(problem: Problem, mesh: Elements, coefficient: Array) -> tuple[Array, dict[str, Array]]:
     """u at the nodes and the flows, for A at the quadrature points. With a free level, u has a mean of zero."""
     (setup,) = problem.setups
-    if setup.is_transient or problem.contacts:
-        what = "a storage" if setup.is_transient else "contacts"
+    if setup.is_transient or problem.contacts or setup.factor:
+        what = "a storage" if setup.is_transient else "a factor" if setup.factor else "contacts"
         raise InputError(f"JAX is tracing the coefficient, and a problem with {what} can only be solved on the host.")
     expansion = Expansion.of(mesh, setup, None, 0.0)
     system, names = expansion.system, list({**expansion.system.inflows, **expansion.system.held})
 
     def solved(values: np.ndarray) -> Solved:
-        matrix = mesh.stiffness(positive_definite(values, lambda row: describe(mesh.points[row]))) + system.exchange
-        invert = inverter(mesh, problem, system.free, True, values)
-        return expansion.solve(Operators(matrix, system.free, invert=invert))
+        stiffness = mesh.stiffness(positive_definite(values, lambda row: describe(mesh.points[row])))
+        invert = inverter(mesh, problem, system, True, values)
+        return expansion.solve(Operators(system, values, stiffness, invert=invert))
 
     def forward(values: np.ndarray) -> list[np.ndarray]:
         found = solved(values)
@@ -44,7 +44,7 @@ def solve_traced(problem: Problem, mesh: Elements, coefficient: Array) -> tuple[
         shares = sum((amounts[name] * each for name, each in system.held.items()), np.zeros(len(by_nodes)))
         loads = by_nodes - setup.has_free_level * mesh.shares * by_nodes.sum()
         loads -= sum(amounts[name] * each.matrix.sum(axis=0) for name, each in system.inflows.items())
-        lifted = found.operators.solve(0.0, -loads[:, None], shares[:, None])  # This is s - z.
+        lifted = found.operators.adjoint.solve(0.0, -loads[:, None], shares[:, None])  # This is s - z.
         first, second = (np.hstack([each @ nodal for each in mesh.gradients]) for nodal in (lifted, found.at()))
         products = mesh.weights.reshape(-1, 1, 1) * first[:, :, None] * second[:, None, :]
         if values.ndim == 3:

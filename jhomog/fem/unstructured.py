@@ -60,7 +60,7 @@ def simplex_mesh(
     circles = (
         [curve for curve in domain.curves.values() if isinstance(curve, Circle)] if isinstance(domain, Shape) else []
     )
-    lines = [each.along for setup in problem.setups for each in setup.exchanges if each.along is not None]
+    lines = [line for setup in problem.setups for line in setup.lines]
     lines += [
         line
         for line in plane_edges(regions, domain, sides)

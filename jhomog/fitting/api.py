@@ -19,6 +19,7 @@ from jhomog.fitting.options import PRECISIONS, check_problem, mesh_can_stand_in,
 from jhomog.inference.ripple import without_ripples
 from jhomog.numerics.arrays import seed_number
 from jhomog.problem.problem import Problem
+from jhomog.problem.suitability import beyond_mesh, require_mesh
 from jhomog.runtime.checkpoint_folder import CheckpointFolder
 from jhomog.runtime.progress import Progress, Reporter, progress_callback
 from jhomog.runtime.threads import single_blas_thread
@@ -107,8 +108,10 @@ def _fit(
     for index, problem in enumerate(problems):
         with located(f"problem {index}") if len(problems) > 1 else contextlib.nullcontext():
             check_problem(problem)
+            if method == "fem":
+                require_mesh(problem, "Use the method 'pinn' or 'auto'.")
 
-    automatic = method == "auto" and mesh_allowed
+    automatic = [method == "auto" and mesh_allowed and not beyond_mesh(problem) for problem in problems]
     fits: dict[int, Fit] = {}
     with progress_callback(progress) as callback, single_blas_thread(), contextlib.ExitStack() as rescue:
         ripples = getattr(recipe, "ripples", True)
@@ -119,7 +122,9 @@ def _fit(
             return fit_on_mesh(without_ripples(problem) if ripples else problem, Reporter(callback, index))
 
         to_mesh = [
-            _before_training(problem, functools.partial(on_mesh, index)) if automatic else _ASKED * (method == "fem")
+            _before_training(problem, functools.partial(on_mesh, index))
+            if automatic[index]
+            else _ASKED * (method == "fem")
             for index, problem in enumerate(problems)
         ]
         if chosen := {index: problem for index, problem in enumerate(problems) if not to_mesh[index]}:
@@ -130,15 +135,17 @@ def _fit(
             runs = trainer.train_restarts(chosen, recipe_of(recipe), seed, restarts, dtype, start, callback, folder)
             rescue.enter_context(kept_on_interrupt(runs.values()))
             for index, run in runs.items():
-                if automatic and run.diverged:
+                if automatic[index] and run.diverged:
                     to_mesh[index] = "the networks diverged"
                     continue
                 if run.diverged and len(problems) > 1:
                     raise ConvergenceError(f"problem {index}: every restart diverged. Lower the learning rate.")
                 estimate = network_engine.estimate(run)
-                reason = "nothing in the problem needs the mesh" if automatic else _ASKED
+                reason = "nothing in the problem needs the mesh" if automatic[index] else _ASKED
+                if method == "auto" and (name := beyond_mesh(chosen[index])):
+                    reason = f"the mesh cannot take {name}"
                 fits[index] = conclude(estimate, "pinn", reason, settings)
-                if automatic:
+                if automatic[index]:
                     reached = estimate.parameters, fits[index].warnings
                     to_mesh[index] = mesh_reason(chosen[index], estimate.choice, reached)
         fits |= {index: conclude(on_mesh(index), "fem", why, settings) for index, why in enumerate(to_mesh) if why}

@@ -12,25 +12,27 @@ from jhomog.diagnostics.convergence import not_converged, under_resolved
 from jhomog.diagnostics.fitted import FittedErrors, FittedModel
 from jhomog.diagnostics.identifiability import narrowing, not_identifiable, unseen_noise
 from jhomog.diagnostics.misfit import poor_fit
+from jhomog.diagnostics.missing_term import missing_term
 from jhomog.diagnostics.outliers import stray_readings
-from jhomog.fitting import grains
+from jhomog.fitting import grains, readings
 from jhomog.fitting.estimate import Estimate
 from jhomog.fitting.fit import Fit
+from jhomog.fitting.left_out import left_out_terms
 from jhomog.fitting.summary import summarize
 from jhomog.fitting.uncertainty import uncertainty
 from jhomog.inference.weighing import contradicts_stated_prior
-from jhomog.problem.boundary import traces
-from jhomog.problem.setup import ExperimentSetup
-from jhomog.results.result import FittedReadings
 
 
 def conclude(estimate: Estimate, method: str, reason: str, settings: dict[str, Any]) -> Fit:
     problem, choice = estimate.layout.problem, estimate.choice
     root = grains.error_root(choice, estimate.parameters)
-    records = [_record(estimate, k) for k in range(len(problem.setups))]
-    fitted = _fitted_model(estimate, [record.residuals for record in records])
+    records = [readings.record(estimate, k) for k in range(len(problem.setups))]
+    fitted = _fitted_model(
+        estimate, [each.residuals / own.scales for each, own in zip(records, problem.setups, strict=True)]
+    )
     narrowed = narrowing(fitted)
     found = [
+        *missing_term(fitted, left_out_terms(estimate), root),
         *poor_fit(fitted),
         *stray_readings(fitted, estimate.robust),
         *not_identifiable(fitted, narrowed),
@@ -81,22 +83,3 @@ def deliver(fits: list[Fit], started: float, depth: int = 1) -> list[Fit]:
         for warning in fit.warnings:
             warnings.warn(warning, stacklevel=depth + 2)
     return fits
-
-
-def _drawn(setup: ExperimentSetup) -> dict[str, np.ndarray]:
-    """Points of each face and line, for a drawing of the specimen."""
-    if setup.domain.dimension == 1:
-        return {}
-    lines = {f"exchange_{k}": each.along for k, each in enumerate(setup.exchanges) if each.along is not None}
-    return traces(setup.faces, setup.domain) | lines
-
-
-def _record(estimate: Estimate, k: int) -> FittedReadings:
-    layout = estimate.layout
-    setup, nuisance = layout.problem.setups[k], layout.nuisances[k]
-    readings = setup.targets - (not setup.has_free_level) * nuisance.offset(estimate.parameters[layout.slices[k]])
-    residuals = readings - estimate.restarts[estimate.best].solution(setup.points, k, setup.times)
-    if nuisance.in_layer.any():
-        layer = estimate.response(k, estimate.layer[layout.columns(k), None])[:, 0]
-        residuals -= estimate.response_grid.interpolate(layer, setup.points)
-    return FittedReadings(setup.points, readings + setup.ripple(setup.readings), residuals, _drawn(setup), setup.times)

@@ -1,25 +1,26 @@
 """Where to put the next sensors: from a fit or a guess to the linear model that the choice is made in."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from jhomog.errors import InputError, JhomogWarning, located, one_of, whole_number
 from jhomog.fem.assembled import well_clearance
 from jhomog.fem.refinement import WELL_RADIUS
+from jhomog.fitting.design_readings import earlier_sensors, joined, joint_readings, new_sensors
 from jhomog.fitting.mesh_engine import coefficient_grid
-from jhomog.inference import defaults
 from jhomog.inference.bands import Z95, Uncertainty
-from jhomog.inference.design import Readings, best_readings
+from jhomog.inference.design import best_readings
 from jhomog.inference.gaussian import condition
 from jhomog.inference.prior import Prior
-from jhomog.numerics.arrays import distinct_rows, rms, tensor_points
+from jhomog.numerics.arrays import rms, tensor_points
 from jhomog.numerics.grid import NodalField
-from jhomog.prediction.learned import PredictedSpread, fit_of, forward_problem, medium_of, zone_medium
+from jhomog.prediction.learned import PredictedSpread, fit_of, forward_problem, medium_of, with_factor_of, zone_medium
 from jhomog.problem.medium import as_tensors
+from jhomog.problem.named_sensors import NamedSensors
 from jhomog.problem.parameters import ParameterLayout
 from jhomog.problem.problem import Problem, experiment_index, restated
 from jhomog.results.restart import Restart
@@ -29,8 +30,6 @@ from jhomog.runtime.threads import single_blas_thread
 
 _POINTS = {1: 201, 2: 21, 3: 9}
 """The default candidates, and the points over which log A is averaged, along each axis by the dimension."""
-_MOST_EARLIER = 2000
-"""An experiment with more sensors is thinned to about so many, each of which then counts for several."""
 _LEAST_GAIN = 0.01
 """Sensors that narrow the band by a smaller share raise a warning, because their places then mean nothing."""
 _WORST_GUESS = 0.15
@@ -54,6 +53,7 @@ def design(
             rests on the problem's `prior`, and any sensors that the problem has count as read already.
         add: How many sensors to choose.
         candidates: The points (n, d) to choose among. The default is a grid, without the points beside a well.
+            Or sensors by name, as an Experiment takes them. The result then has their names in the column `sensor`.
         target: The name of a parameter, a zone or a face, whose value or flow is wanted. The default is log A, as a
             root mean square over the domain.
         experiment: Put all the new sensors in this experiment, and take a flow from it. By default they may go in any,
@@ -72,29 +72,47 @@ def design(
     if problem.is_transient:
         raise InputError("design is for steady problems. For a log, make readings with synthesize and fit them.")
     allowed = range(count) if experiment is None else [experiment_index(experiment, count)]
-    points, coefficient = _candidates(problem, candidates), fit_of(coefficient) or coefficient
+    coefficient = fit_of(coefficient) or coefficient
+    problem = with_factor_of(fit_of(coefficient), problem)
+    with located("candidates"):
+        named = (
+            NamedSensors.of(candidates, domain, problem.setups[allowed[0]].faces)
+            if isinstance(candidates, Mapping)
+            else None
+        )
+    points = named.places if named else _candidates(problem, candidates)
     if whole_number("add", add) > len(points) * len(allowed):
         raise InputError(f"there are only {len(points) * len(allowed)} candidates for {add} sensors. Give more.")
     require_memory(2e5 * len(points) * count, f"a design among {len(points):,} candidates", "Give fewer.")
     is_fit = isinstance(coefficient, Result)
     with single_blas_thread():
-        fit = coefficient if is_fit else _before_readings(problem, coefficient, points)
+        fit = (
+            coefficient
+            if is_fit
+            else _before_readings(problem, coefficient, _candidates(problem, None) if named else points)
+        )
         spreads = [PredictedSpread(fit, problem, k) for k in range(count)]
         wanted = _target(fit, problem, target, spreads[allowed[0]])
         parts, owners, is_new = [], list[int](), list[bool]()
         for k, spread in enumerate(spreads):
             with located(f"experiment {k}"):
-                old, repeats = _earlier_sensors(fit if is_fit else None, problem, k)
-                new = points[: len(points) * (k in allowed)]
-                parts.append(_readings(fit, problem, k, spread, old, repeats, new))
-            owners, is_new = owners + [k] * len(new), is_new + [False] * len(old) + [True] * len(new)
-        each, fresh = _joined(parts), np.array(is_new)
+                old, new = (
+                    earlier_sensors(fit, problem, k),
+                    new_sensors(fit, problem, k, named or points) if k in allowed else None,
+                )
+                parts.append(joint_readings(fit, problem, k, spread, [each for each in (old, new) if each]))
+            owners += [k] * len(points) * bool(new)
+            is_new += [False] * (len(old.variances) if old else 0) + [True] * len(points) * bool(new)
+        each, fresh = joined([each for each in parts if each]), np.array(is_new)
         chosen, deviations = best_readings(wanted, each.part(~fresh), is_fit, each.part(fresh), add)
     if not deviations[-1] < (1 - _LEAST_GAIN) * deviations[0]:
         cause = "No candidate tells anything new of the target" if deviations[0] else "The target is known exactly"
         message = f"{cause}, so these places are arbitrary. Choose another target, or add another experiment."
         warnings.warn(JhomogWarning("not_identifiable", message), stacklevel=2)
-    columns = dict(zip(domain.names, points[np.array(chosen) % len(points)].T, strict=True))
+    numbers = np.array(chosen) % len(points)
+    columns = (
+        {"sensor": np.array(named.names)[numbers]} if named else dict(zip(domain.names, points[numbers].T, strict=True))
+    )
     return columns | {"experiment": np.array(owners)[chosen], "band": Z95 * np.array(deviations[1:])}
 
 
@@ -167,46 +185,3 @@ def _target(fit: Result, problem: Problem, name: str | None, spread: PredictedSp
             known.setdefault(zone if structure.size == 1 else f"{zone}.{entry}", row)
     known = known if name in known else known | spread.flows
     return np.atleast_2d(known[one_of("target", name, known)]).astype(float)
-
-
-def _earlier_sensors(fit: Result | None, problem: Problem, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """The places of one experiment's sensors, and how many readings each stands for."""
-    points = problem.setups[k].points
-    if fit:
-        points = fit.records[k].points if k < len(fit.records) else points[:0]
-    places, numbers = distinct_rows(points)
-    stride = 1 + len(places) // _MOST_EARLIER
-    return places[::stride], stride * np.bincount(numbers)[::stride]
-
-
-def _readings(
-    fit: Result,
-    problem: Problem,
-    k: int,
-    spread: PredictedSpread,
-    old: np.ndarray,
-    repeats: np.ndarray,
-    new: np.ndarray,
-) -> tuple[Readings, np.ndarray]:
-    """One experiment's readings with its own errors, and their response to the grains, which all experiments share."""
-    setup, stated, points = problem.setups[k], problem.experiments[k].noise, np.vstack([old, new])
-    noises = [*fit.noise[k : k + 1], *([] if stated is None else [float(np.median(stated))])]
-    if not noises and len(points):
-        raise InputError("the forecast needs the standard deviation of a reading. State `noise`.")
-    earlier, noise = (noises[0], noises[-1]) if noises else (0.0, 0.0)  # New sensors may be better than the fit's.
-    of_parameters, of_boundary, of_grains, ripple = spread.at_sensors(points)
-    variation = float(np.std(fit.records[k].readings)) if k < len(fit.records) else 0.0
-    errors = [of_boundary * variation * fit.facts["prior"].get("boundary_layer", 0.0)]
-    if setup.offset is None or setup.has_free_level:
-        errors.append(np.full((len(points), 1), defaults.FREE_SPREAD * max(variation, 100 * noise)))
-    return Readings(
-        of_parameters, np.hstack(errors), np.append(earlier**2 / repeats, np.full(len(new), noise**2)) + ripple
-    ), of_grains
-
-
-def _joined(parts: list[tuple[Readings, np.ndarray]]) -> Readings:
-    own, grains = zip(*parts, strict=True)
-    errors = np.hstack([linalg.block_diag(*(each.of_errors for each in own)), np.vstack(grains)])
-    return Readings(
-        np.vstack([each.of_parameters for each in own]), errors, np.concatenate([each.variances for each in own])
-    )

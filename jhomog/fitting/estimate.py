@@ -1,7 +1,7 @@
 """What either engine returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,8 @@ class Estimate:
     """Each experiment's, or None if the mesh was too large to be compared with a finer one."""
     rough_response: Response | None = None
     """The same as `response`, at a small part of the cost, on any grid."""
+    within_groups: dict[int, np.ndarray] = field(default_factory=dict)
+    """For each experiment with named sensors: the model at each reading, less its mean over that sensor group."""
 
     @property
     def linearization(self) -> Linearization:

@@ -10,6 +10,7 @@ from jhomog.fem.elements import Elements
 from jhomog.fem.expansion import Solved
 from jhomog.fem.model import Defect, MeshState
 from jhomog.fem.refinement import REMAINING, Difference, Goal, refined, room
+from jhomog.inference.linearization import Linearization
 from jhomog.numerics.arrays import in_blocks, rms
 from jhomog.numerics.grid import Interpolation, over_time
 from jhomog.results.restart import Restart
@@ -59,11 +60,11 @@ class MeshCheck:
 
     @functools.cached_property
     def remaining(self) -> list[np.ndarray]:
-        """The error that the fine readings may still have. An unknown offset takes up its mean."""
+        """The error that the fine readings may still have. Unknown offsets take up what they can of it."""
         found = []
         for k, nuisance in enumerate(self.fine.model.layout.nuisances):
             change = self.fine.at_stations(k) - self.coarse.at_stations(k)
-            found.append(REMAINING * (change - change.mean() * nuisance.has_offset))
+            found.append(REMAINING * nuisance.without_offsets(change))
         return found
 
     def defects(self, state: MeshState, with_slopes: bool) -> list[Defect]:
@@ -96,16 +97,26 @@ class MeshCheck:
             for difference, remaining in zip(self.differences, self.remaining, strict=True)
         ]
 
-    def of_networks(self, grid: Interpolation, restart: Restart) -> list[Discretization]:
-        """The error of a restart's networks, which is their distance from the fine solution."""
-        found = []
+    def of_networks(self, grid: Interpolation, restart: Restart, linear: Linearization) -> list[Discretization]:
+        """The error of a restart's networks, which is their distance from the fine solution.
+
+        What they predict for named sensors is taken from their own linearization.
+        """
+        found, mesh = [], self.fine.model.mesh
         for k, difference in enumerate(self.differences):
-            setup, mesh = difference.goal.setup, self.fine.model.mesh
-            gaps = setup.stations.mean(restart.solution(setup.points, k, setup.times)) - self.fine.at_stations(k)
-            level = gaps.mean() if setup.floating else setup.level
+            setup = difference.goal.setup
             nodal = difference.fine.at(setup.timeline.band_rows if setup.is_transient else 0)
             own = in_blocks(restart.solutions[k], over_time(mesh.grid, setup.band_times).points).reshape(nodal.shape)
-            found.append(_described(difference, gaps - level, own - level - nodal, grid))
+            if setup.sensors:
+                gaps = (
+                    self.fine.residuals(k) - setup.variation * linear.residual_at(self.fine.parameters)[linear.parts[k]]
+                )
+            else:
+                gaps = setup.stations.mean(restart.solution(setup.points, k, setup.times)) - self.fine.at_stations(k)
+                gaps -= setup.level
+            gaps = linear.layout.nuisances[k].without_offsets(gaps) if setup.floating else gaps
+            level = np.mean(own - nodal) if setup.floating else setup.level
+            found.append(_described(difference, gaps, own - level - nodal, grid))
         return found
 
 

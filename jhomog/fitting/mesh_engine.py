@@ -140,4 +140,4 @@ def _fit(model: MeshModel, probe: GrainProbe, prior: Prior, first: np.ndarray, p
     grid = final.model.mesh.grid
     errors = check.of_own_solution(grid, is_fine) if check else None
     found = Estimate([restart], 0, state.parameters, layer, choice, grid, final.response, doubt, settings)
-    return replace(found, rough_response=rough_response, discretization=errors)
+    return replace(found, rough_response=rough_response, discretization=errors, within_groups=state.within_groups())

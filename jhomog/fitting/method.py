@@ -56,10 +56,9 @@ def needs_mesh(problem: Problem) -> str:
     for setup in problem.setups:
         if _boundary_jumps(setup):
             return "the boundary values jump or kink, which a smooth network cannot follow"
-        if not setup.smooth_source:
-            return "the source jumps or is sharply peaked, which a smooth network cannot follow"
-        if not all(is_smooth(part, setup.domain) for each in setup.exchanges for part in (each.transfer, each.ambient)):
-            return "the exchange jumps or is sharply peaked, which a smooth network cannot follow"
+        for term, rough in zip(setup.terms, setup.rough_functions, strict=True):
+            if rough is not None:
+                return f"the {term.name} jumps or is sharply peaked, which a smooth network cannot follow"
     lower, upper = observed_box(problem)
     if np.all(upper - lower < defaults.SMALL_PART * problem.domain.widths):
         return "the sensors cover a small part of the box, where the mesh can be refined"

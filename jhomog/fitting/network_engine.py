@@ -1,6 +1,5 @@
 """From trained networks to an estimate: each restart's fields, and the linearized model around the best one."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -36,8 +35,9 @@ def estimate(run: Run) -> Estimate:
         *(restart_of(setup, run.restart(k), float(score)) for k, score in enumerate(run.scores)), strict=True
     )
     parameters = setup.parameters(run.restart(best))
-    state = setup.mesh_model.solve(np.where(setup.layout.in_layer, 0.0, parameters))
-    discretization = MeshCheck.of(state, evidence.choice.scatter).of_networks(evidence.sensitivity.grid, restarts[best])
+    state = setup.mesh_around(run.restart(best)).solve(np.where(setup.layout.in_layer, 0.0, parameters))
+    check, linear = MeshCheck.of(state, evidence.choice.scatter), evidence.choice.model
+    discretization = check.of_networks(evidence.sensitivity.grid, restarts[best], linear)
     model = setup.training.model
     settings = {
         "recipe": setup.recipe.name,
@@ -68,6 +68,7 @@ def estimate(run: Run) -> Estimate:
         tuple(notes),
         robust,
         discretization,
+        within_groups=state.within_groups(),
     )
 
 
@@ -84,18 +85,11 @@ def restart_of(setup: TrainingSetup, state: TrainingState, score: float) -> tupl
         errors[role] = max(error, errors.get(role, 0.0))
         return SeriesField(series, np.zeros(module.outputs), params, state.constants[role])
 
-    solutions, rows = [], state.params["nuisance"]
-    for k, (each, nuisance) in enumerate(zip(problem.setups, setup.layout.nuisances, strict=True)):
-        lifting, constants = setup.training.scaled.liftings[k], state.params.get("parameters", np.zeros(0))
-        if np.isfinite(rows).all() and np.all(np.abs(constants) < 500):
-            lifting = setup.training.scaled.lifting_at(k, constants)
-            values = nuisance.boundary_values(rows[k])
-            lifting = lifting.with_constants({c.face: values[c.unknown] for c in each.faces if c.unknown})
-        if each.floating:
-            lifting = replace(lifting, level=lifting.level + nuisance.offset(rows[k]))
-        solutions.append(
-            ConstrainedField(lifting, network("solution", take(state.params["solution"], k)), each.variation)
-        )
+    free_parts = (network("solution", take(state.params["solution"], k)) for k in range(len(problem.setups)))
+    solutions = [
+        ConstrainedField(setup.lifting(state, k), free_part, problem.setups[k].variation)
+        for k, free_part in enumerate(free_parts)
+    ]
     components = setup.components(network("coefficient", state.params["coefficient"]))
     status = Status(int(state.status)) if np.isfinite(score) else Status.DIVERGED
     fields = problem.domain, problem.structure, components, tuple(solutions), tuple(s.duration for s in problem.setups)

@@ -15,7 +15,7 @@ from jhomog.inference.hypotheses import Hypotheses
 from jhomog.inference.outliers import outlier_odds
 from jhomog.inference.posterior import Posterior
 from jhomog.inference.prior import Process
-from jhomog.numerics.arrays import Array, namespace, positive, rms, scipy_for, tamed
+from jhomog.numerics.arrays import Array, namespace, positive, rms, scipy_for
 from jhomog.numerics.control import worth_keeping
 from jhomog.problem.parameters import ParameterLayout
 
@@ -48,8 +48,8 @@ class Memory(NamedTuple):
         `targets` has each experiment's groups in variations, if they are not the problem's own.
         """
         means = targets or [setup.stations.mean(setup.targets) / setup.variation for setup in layout.problem.setups]
-        xp = namespace(*means)
-        outliers = xp.concatenate([(each != tamed(each)) * (each - xp.median(each)) ** 2 for each in means])
+        xp, pairs = namespace(*means), zip(means, (setup.stations for setup in layout.problem.setups), strict=True)
+        outliers = xp.concatenate([(each != own.tamed(each)) * (each - xp.median(each)) ** 2 for each, own in pairs])
         return cls(outliers * ~layout.independent, layout.start)
 
 
@@ -218,11 +218,15 @@ class Choice:
         return self._xp.sqrt(self._xp.maximum(self.model.means(variances), defaults.NOISE_FLOOR**2))
 
     @property
+    def sensor_variances(self) -> np.ndarray:
+        """Each group's independent variance without the corrector and the mesh's error, which are not the sensors'."""
+        others = self.corrector_variances + (0 if self.model.mesh_errors is None else self.model.mesh_errors**2)
+        return np.maximum(self.peak.independent[: len(others)] - others, 0)
+
+    @property
     def noise(self) -> np.ndarray:
-        """The `scatter` without the corrector and the mesh's error, which are not the sensors' own."""
-        model = self.model
-        others = self.corrector_variances + (0 if model.mesh_errors is None else model.mesh_errors**2)
-        return np.sqrt(np.maximum(self.scatter**2 - model.means(others * model.layout.station_weights**2), 0))
+        """The part of the `scatter` that is the sensors' own."""
+        return np.sqrt(self.model.means(self.sensor_variances * self.model.layout.station_weights**2))
 
     @property
     def explained(self) -> Array:

@@ -121,6 +121,16 @@ DECISIVE_ODDS = 7.0
 PRIOR_CONFLICT = 5.0
 """A stated prior is in conflict with the readings if it lowers their log evidence by so much, or odds of 150 to 1."""
 
+# What a problem may have left out.
+
+LEFT_OUT = {"anisotropy": 0.5, "flow": 2.0, "loss": 4.0, "factor": 0.3}
+"""The standard deviation of each one's strength: in log A, in b size / A, in h size^2 / A, and in log m at a typical
+u. Each would change u by about a quarter. A much stronger one could hardly have been overlooked."""
+MISSING_ODDS = 100.0
+"""The odds against each of them. A problem is taken to be stated correctly unless there is little doubt."""
+HINT = 0.1
+"""Only those are weighed in full whose score test has a smaller p-value. The others cannot come near those odds."""
+
 # Outliers.
 
 FIRST_OUTLIER = 0.01

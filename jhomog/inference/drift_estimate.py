@@ -27,6 +27,7 @@ def drift_size(choice: Choice) -> float:
     variances = layout.known_variances + model.each(noise**2 - layout.known_noise**2) * layout.own_variances
 
     design = np.hstack([model.rows[:, :-1] @ choice.seen_root, choice.tau * model.grain_modes])
+    design = design if model.left_out is None else np.hstack([design, model.left_out.T])
     _, strengths, directions = np.linalg.svd(errors.whitened(design)[model.each(logged)], False)
     columns, drift = np.column_stack([design @ directions[strengths > 1].T, residuals]), choice.drift
     slow = sparse.csr_array(sparse.block_diag([log.slow for log in logs]))  # The fast part passes for noise.

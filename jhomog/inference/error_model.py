@@ -22,6 +22,13 @@ def _is_estimated(layout: ParameterLayout) -> np.ndarray:
     return layout.estimated & (layout.spare >= 1)
 
 
+def _further_noises(layout: ParameterLayout) -> dict[str, np.ndarray]:
+    """The groups of each further kind of sensor in an experiment, by the name of their noise."""
+    is_further = (layout.noise_groups > 0) & _is_estimated(layout)[layout.station_experiments]
+    pairs = np.column_stack([layout.station_experiments, layout.noise_groups])
+    return {f"noise {k}.{n}": np.all(pairs == (k, n), axis=1) for k, n in np.unique(pairs[is_further], axis=0)}
+
+
 def _noise_priors(layout: ParameterLayout) -> dict[str, LogNormal]:
     estimated = np.flatnonzero(_is_estimated(layout))
     ratios = {f"noise {k}": defaults.NOISE_RATIO for k in estimated if len(estimated) > 1}
@@ -33,7 +40,7 @@ def _sensor_variances(model: Linearization, sizes: Sizes) -> Array:
     layout, noise = model.layout, sizes["noise"]
     ratios = namespace(noise).asarray([sizes.get(f"noise {k}", 1.0) for k in range(len(layout.estimated))])
     levels = noise * ratios * np.maximum(layout.signals, defaults.LEAST_SIGNAL) * _is_estimated(layout)
-    return model.each(levels**2) * layout.own_variances
+    return model.each(levels**2) * layout.own_variances * (layout.noise_groups == 0)
 
 
 def known_variances(model: Linearization, floor: Array) -> Array:
@@ -49,10 +56,20 @@ def sensor_error(model: Linearization) -> list[Component]:
     return [Component(functools.partial(_sensor_variances, model), priors)] if priors else []
 
 
+def other_instruments(model: Linearization) -> list[Component]:
+    """The same for each further kind of sensor. A flux meter's noise has nothing to do with a thermometer's."""
+
+    def variances(name: str, mask: np.ndarray, sizes: Sizes) -> Array:
+        return sizes[name] ** 2 * mask * model.layout.own_variances
+
+    groups = _further_noises(model.layout).items()
+    return [Component(functools.partial(variances, *pair), {pair[0]: defaults.NOISE}) for pair in groups]
+
+
 def understated_noise(model: Linearization) -> list[Component]:
     """A further error of each sensor, in the steady experiments whose noise was stated."""
     layout = model.layout
-    shape = model.each(~layout.estimated) * layout.own_variances
+    shape = (layout.noise_groups < 0) * layout.own_variances
     if layout.problem.is_transient or not shape.any():
         return []
     return [Component(lambda sizes: sizes["further noise"] ** 2 * shape, {"further noise": defaults.NOISE})]
@@ -77,6 +94,13 @@ def discretization(model: Linearization) -> list[Component]:
         return []
     modes = errors * model.each(np.eye(len(model.parts)))
     return [Component(lambda _: errors**2), Component(lambda _: np.ones(len(modes)), {}, modes)]
+
+
+def left_out(model: Linearization) -> list[Component]:
+    """A term that the equation lacks, with a standard normal amount of each of its modes."""
+    if (modes := model.left_out) is None:
+        return []
+    return [Component(lambda _: np.ones(len(modes)), {}, modes)]
 
 
 def grains(model: Linearization, volume: float) -> list[Component]:

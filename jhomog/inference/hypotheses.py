@@ -36,7 +36,13 @@ HYPOTHESES = (
 """They stand in the order of their simplicity. Under random grains, the rough part of the medium is theirs."""
 NAMES = tuple(each.name for each in HYPOTHESES)
 GRAINS = NAMES.index("random grains")
-ALWAYS = [error_model.sensor_error, error_model.ripple_layer, error_model.discretization]
+ALWAYS = [
+    error_model.sensor_error,
+    error_model.other_instruments,
+    error_model.ripple_layer,
+    error_model.discretization,
+    error_model.left_out,
+]
 """The errors that every hypothesis has. A new kind of error is a function from the model to its components."""
 
 

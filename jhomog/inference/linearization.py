@@ -20,6 +20,7 @@ class Linearization:
         grain_modes: B, such that white noise of strength tau in log A gives the groups the covariance tau^2 B B'.
         slopes: |grad u0|^2 at the groups. It is None, and so is B, if the grains are not to be weighed.
         mesh_errors: A likely error of the engine's own solution at the groups, once that has been measured.
+        left_out: The modes of a term that the problem does not state, while that term is being weighed.
     """
 
     layout: ParameterLayout
@@ -29,6 +30,7 @@ class Linearization:
     grain_modes: Array = None
     slopes: Array = None
     mesh_errors: np.ndarray | None = None
+    left_out: np.ndarray | None = None
 
     @functools.cached_property
     def parts(self) -> list[slice]:

@@ -64,7 +64,12 @@ def _ripple(setup: ExperimentSetup) -> tuple[tuple[np.ndarray, np.ndarray] | Non
     x = setup.points[:, 0]
     distinct = len(np.unique(x))
     # A source that oscillates ripples u0 itself.
-    if distinct < _LEAST_READINGS or setup.independent or not is_smooth(setup.source, setup.domain, count=16):
+    if (
+        distinct < _LEAST_READINGS
+        or setup.independent
+        or setup.sensors
+        or not is_smooth(setup.source, setup.domain, count=16)
+    ):
         return None, 0.0
     z, y = 2 * (x - x.min()) / np.ptp(x) - 1, (setup.readings - setup.readings.mean()) / setup.variation
     some = np.random.default_rng(0).permutation(np.argsort(x, kind="stable"))[:_MOST_READINGS]

@@ -10,7 +10,7 @@ import pydantic
 from jhomog.errors import InputError, located, one_of
 from jhomog.geometry.box import Box
 from jhomog.io.clock import Clock
-from jhomog.io.header import TIME_ROLES, Request, given_column
+from jhomog.io.header import TIME_ROLES, Column, Request, given_column
 from jhomog.io.logs import Sensor, Sensors, read_log, read_sensors
 from jhomog.io.named_files import NamedFiles
 from jhomog.io.series_files import SeriesFile, map_series
@@ -19,6 +19,8 @@ from jhomog.io.times import Log
 from jhomog.io.units import one_unit, same_unit
 from jhomog.problem.experiment import Experiment
 from jhomog.problem.measured import is_first_row
+from jhomog.problem.named_sensors import Assigned, NamedSensors
+from jhomog.problem.sensors import KEYS
 
 TABLE_ENDINGS = (".csv", ".tsv", ".xlsx", ".xls", ".ods")
 _DRIVES = ("source", "boundary", "wells", "exchange")
@@ -43,6 +45,7 @@ class Entry(Section):
     source: Any = 0
     boundary: Any = Experiment.boundary
     exchange: Any = None
+    advection: Any = None
     errors: str = "auto"
     offset: Any = 0
     wells: list[dict[str, Any]] = []
@@ -62,6 +65,8 @@ class ExperimentFiles:
 
     def __init__(self, entry: Entry, files: NamedFiles, domain: Box, has_time: bool, readings: bool | None) -> None:
         self._entry, self._files, self._domain, self._has_time = entry, files, domain, has_time
+        self._named: dict[str, Any] | None = None
+        """The sensors by name, if their places alone do not describe them."""
         names = self._data()
         if readings is None:
             readings = bool(names) and all(files.path(name).is_file() for name, _ in names)
@@ -99,15 +104,19 @@ class ExperimentFiles:
             return listed
         if not isinstance(given or {}, Mapping):
             raise InputError("give each one's place, as in { TC1 = [0.01] }, or the name of a table that has them.")
-        sensors = {}
-        for name, place in (given or {}).items():
+        if not given:
+            return {}
+        stated, columns = dict[str, Any](), dict[str, Column]()
+        for name, keys in given.items():
             with located(name):
-                keys = place if isinstance(place, Mapping) else {"at": place}
-                has_place = "at" in [one_of("key", key, ("at", "column")) for key in keys]
-                if not has_place or len(rows := self._domain.rows(keys["at"], "sensor")[0]) != 1:
-                    raise InputError(f"give one place, with {self._domain.dimension} coordinate(s).")
-                sensors[name] = Sensor(rows[0], given_column(keys["column"]) if "column" in keys else None)
-        return sensors
+                stated[name] = keys = dict(keys) if isinstance(keys, Mapping) else {"at": keys}
+                if "column" in [one_of("key", key, (*KEYS, "column")) for key in keys]:
+                    columns[name] = given_column(keys.pop("column"))
+        named = NamedSensors.of(stated, self._domain)
+        self._named = None if named.are_plain else stated
+        return {
+            name: Sensor(named.places[k], k, columns.get(name), named.reads_flux[k]) for k, name in enumerate(stated)
+        }
 
     def _read(self, names: list[tuple[str, str | None]], series: list[Mapping[str, Any]]) -> dict[str, Table]:
         entry, files, tables, found = self._entry, self._files, dict[str, Table](), set[str]()
@@ -166,7 +175,7 @@ class ExperimentFiles:
 
     def _joined(self, times: np.ndarray | None) -> dict[str, Any]:
         """The tables' part of an Experiment's arguments."""
-        tables, joined = list(self.tables.values()), {"noise": self._entry.noise, "times": times}
+        tables, joined = list(self.tables.values()), dict[str, Any](noise=self._entry.noise, times=times)
         counts_from_zero = self._has_time and self._entry.start is None
         if times is not None and counts_from_zero and times.min() > _LATEST * np.ptp(times) > 0:
             raise InputError(
@@ -176,6 +185,8 @@ class ExperimentFiles:
         for key, part in {"points": "points", "readings": "readings", "noise": "sigma"}.items():
             if tables and self._readings and getattr(tables[0], part) is not None:
                 joined[key] = np.concatenate([getattr(each, part) for each in tables])
+        if self._named and "points" in joined:
+            joined["points"] = Assigned(self._named, np.concatenate([each.sensors for each in tables]))
         return joined
 
     def _drive(self, clock: Clock | None, time_count: int, given: Mapping[str, Any], key: str) -> Any:
@@ -219,6 +230,7 @@ class ExperimentFiles:
             **self._joined(times),
             **drives,
             window=(clock.window if clock and logs else entry.window) if tables else None,
+            advection=entry.advection,
             errors=entry.errors,
             offset=entry.offset,
             initial=self._initial(),

@@ -52,6 +52,8 @@ _BRACKETED = re.compile(r"(.*?)\s*[\[({](.*)[\])}]")
 UNIT = re.compile(r"°?[cfk]|deg_?[cf]|[kcmµμun]?m|ft|in|[kmh]?pa|m?bar|psi|m?v|s|meters|metres|feet", re.I)
 """The units that are recognized as such without brackets around them."""
 _SUFFIXED = re.compile(rf"(.+?)(?:\s*/\s*|\s+in\s+|,\s*|[_ ])({UNIT.pattern})", re.I)
+_INSIDE = re.compile(r"(t|temp|temperature|q|flux|p|pressure|c|u|v)[_ ]in", re.I)
+"""After a quantity that is no length, "in" means the inner side or the inlet, and not inches."""
 _TIME_SUFFIXED = re.compile(
     r"(t|(?i:(?:elapsed[ _]?)?time|elapsed))(?:\s*/\s*|\s+in\s+|,\s*|[_ ])"
     r"(?i:(ms|sec(?:ond)?s?|min(?:ute)?s?|h|hrs?|hours?|d|days?))"
@@ -75,7 +77,7 @@ class Label:
         name = re.sub(r"\s*\([^()]*S/N[^()]*\)", "", name)
         match = _BRACKETED.fullmatch(name) or _SUFFIXED.fullmatch(name) or _TIME_SUFFIXED.fullmatch(name)
         if match:
-            return cls(text, match[1], match[2].strip())
+            return cls(text, match[1], "" if _INSIDE.fullmatch(name) else match[2].strip())
         return cls(text, name, name.lower() if len(name) > 3 and seconds_in(name) else "")  # As in "Minutes".
 
     @functools.cached_property

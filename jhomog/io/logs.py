@@ -17,10 +17,12 @@ from jhomog.io.units import same_unit
 
 
 class Sensor(NamedTuple):
-    """A sensor's place, and its column if that is not the one with the sensor's name."""
+    """A sensor's place and its number among the experiment's, and its column if that lacks the sensor's name."""
 
     at: np.ndarray
+    number: int
     column: Column | None = None
+    reads_flux: bool = False
 
 
 Sensors = Mapping[str, Sensor]
@@ -53,14 +55,17 @@ def read_log(
         if found["name"]:
             return _by_names(file, file.columns(replace(request, wanted=("name",))), sensors, domain)
         own = _only_sensor(file, sensors, labels, "u" in names or [each.text for each in labels][-1] == "u")
-    at, column = sensors[own]
+    at, number, column, reads_flux = sensors[own]
     request = replace(request, names={**names, "u": column}) if column else request
     if len(request.candidates(["name"], file.labels(request))["name"]) == 1:  # The file may have other sensors too.
         columns = file.columns(replace(request, wanted=("name",)))
         if own.casefold() in {_sensor_name(each).casefold() for each in np.unique(columns.values["name"])}:
             return _by_names(file, columns, {own: sensors[own]}, domain)
     columns = file.columns(request)
-    columns.values.update(_coordinates(np.tile(at, (len(columns.lines), 1)), domain))
+    columns.values.update(
+        _coordinates(np.tile(at, (len(columns.lines), 1)), domain), sensor=np.full(len(columns.lines), number)
+    )
+    columns.units["u"] *= not reads_flux
     return replace(_checked(file, columns, domain), in_order=True), {own}
 
 
@@ -110,7 +115,8 @@ def _by_names(file: TableFile, columns: Columns, sensors: Sensors, domain: Box) 
     if others := [repr(str(each)) for each, name in zip(written, names, strict=True) if not name]:
         columns.notes.append(f"the rows of {', '.join(others[:8])} are not used: `sensors` lacks them")
     places = np.array([sensors[name].at if name else np.zeros(domain.dimension) for name in names])
-    columns.values.update(_coordinates(places[index], domain), sensor=np.unique(names, return_inverse=True)[1][index])
+    numbers = np.array([sensors[name].number if name else 0 for name in names])
+    columns.values.update(_coordinates(places[index], domain), sensor=numbers[index])
     return _checked(file, columns.rows(np.array(list(map(bool, names)))[index]), domain), set(filter(None, names))
 
 
@@ -123,14 +129,15 @@ def _wide(
         values = np.stack([checked_column(columns.values[f"sensor {name}"], columns.lines, name) for name in names])
         # The brackets in a sensor's own name, as in "Temp (top)", need not hold a unit.
         in_name = [label.unit for label in labels if label.unit and label.text in sensors]
-        units = {columns.units[role] for role in found} - {"", *([] if all(map(UNIT.fullmatch, in_name)) else in_name)}
+        of_u = {columns.units[f"sensor {name}"] for name in names if not sensors[name].reads_flux}
+        units = of_u - {"", *([] if all(map(UNIT.fullmatch, in_name)) else in_name)}
         if not all(same_unit(each, max(units)) for each in units):
             raise InputError(f"the sensors are in mixed units ({', '.join(sorted(units))}). Convert them to one unit.")
     kept = np.flatnonzero(~np.isnan(values).all(axis=0))
     rows, index = np.tile(kept, len(names)), np.repeat(np.arange(len(names)), len(kept))
     places = _coordinates(np.array([sensors[name].at for name in names])[index], domain)
     long = Columns(
-        {**places, "u": values[:, kept].ravel(), "sensor": index},
+        {**places, "u": values[:, kept].ravel(), "sensor": np.array([sensors[name].number for name in names])[index]},
         {"u": max(units, default=""), "t": columns.units.get("t", "")},
         columns.lines[rows],
         columns.notes,
@@ -142,10 +149,10 @@ def _wide(
 def read_sensors(file: TableFile, domain: Box) -> tuple[Sensors, Table]:
     """The sensors in a table of names and coordinates, and that table."""
     columns = file.columns(Request(domain.names, False, {}, ("name",)))
-    names, sensors = list(map(_sensor_name, columns.values.pop("name"))), {}
+    names, sensors = list(map(_sensor_name, columns.values.pop("name"))), dict[str, Sensor]()
     table = _checked(file, columns, domain)
     for name, line, point in zip(names, table.lines, table.points, strict=True):
         if not name or name in sensors:
             raise InputError(f"{file.path}: line {line}: the name is missing, or is there twice. Correct it.")
-        sensors[name] = Sensor(point)
+        sensors[name] = Sensor(point, len(sensors))
     return sensors, table

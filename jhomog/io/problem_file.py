@@ -32,6 +32,7 @@ class _Coefficient(Section):
     bounds: list[float] | None = None
     storage: Any = None
     prior: dict[str, Any] | None = None
+    factor: str | None = None
 
 
 class _File(Section):

@@ -26,7 +26,7 @@ from jhomog.results.restart import Restart
 from jhomog.results.result import FittedReadings, Result
 from jhomog.runtime.archive import opened_archive, write_archive
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 FILE_NAME = "fit.npz"
 _BOX = ("bounds", "symmetry", "open_faces")
 
@@ -38,7 +38,7 @@ _KINDS: dict[str, tuple[Any, tuple[str, ...]]] = {
         Restart,
         ("status", "objective", "history", "domain", "structure", "components", "solutions", "durations"),
     ),
-    "record": (FittedReadings, ("points", "readings", "residuals", "boundary", "times")),
+    "record": (FittedReadings, ("points", "readings", "residuals", "boundary", "times", "sensors")),
     "shape": (Shape, (*_BOX, "outline", "holes")),
     "meshed": (MeshedDomain, (*_BOX, "grid", "labels", "faces", "groups")),
     "domain": (Box, _BOX),

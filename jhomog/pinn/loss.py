@@ -51,8 +51,13 @@ def imbalance(coefficient: PointFunction, network: PointFunction, source: Array,
     solution = site.constrained(network)
     if site.terms is not None:
         source = source + site.terms[0] - site.terms[1] * solution(site.point)
-    if site.terms is not None and len(site.terms) > 2:  # The time is the last coordinate, and A is zero along it.
-        source = source - site.terms[2] * jax.grad(solution)(site.point)[-1]
+    if site.terms is not None and len(site.terms) > 2:
+        source = source - jnp.sum(site.terms[2:] * jax.grad(solution)(site.point))
+    if site.nonlinear is not None:
+        source, coefficient = (
+            source + site.nonlinear.source(solution, site.point),
+            site.with_factor(coefficient, solution),
+        )
     inside = residual(coefficient, solution, source, site.point)
     if site.normal is None and site.drift is None:
         return inside

@@ -20,17 +20,19 @@ from jhomog.problem.coefficient import CoefficientForm, linear_components
 
 @dataclass(frozen=True)
 class Model:
-    """The static half of a fit. A is exp(N), or with `linear` 1 + N."""
+    """The static half of a fit. A is exp(N), or with `linear` 1 + N. `user_terms` are the user's own code."""
 
     structure: CoefficientForm
     coefficient_network: Perceptron | Constant | UserModule
     solution_network: Perceptron | Separable | UserModule
     linear: bool
+    user_terms: bool = False
 
     @property
     def is_own(self) -> bool:
         """Whether it runs none of the user's code, so that its name identifies its trace."""
-        return not any(isinstance(each, UserModule) for each in (self.coefficient_network, self.solution_network))
+        networks = self.coefficient_network, self.solution_network
+        return not (self.user_terms or any(isinstance(each, UserModule) for each in networks))
 
     def network(self, role: str) -> Perceptron | Separable | Constant | UserModule:
         return self.coefficient_network if role == "coefficient" else self.solution_network

@@ -24,6 +24,7 @@ from jhomog.numerics.grid import row_products
 from jhomog.numerics.perceptron import forward
 from jhomog.numerics.separable import axis_layers
 from jhomog.pinn.architectures import Separable
+from jhomog.pinn.probes import Probes
 from jhomog.pinn.scaled import ScaledProblem
 from jhomog.pinn.sites import Reference, Site
 from jhomog.runtime.devices import stack
@@ -80,6 +81,8 @@ class Quadrature(NamedTuple):
     nodes: Array
     """Where the prior sees the coefficient."""
     reference: Reference
+    probes: Probes | None = None
+    """The named sensors, whose rows take the place of their experiments' `readings`."""
 
 
 class StationRows:
@@ -99,7 +102,11 @@ class StationRows:
             free, lifting = sensors.envelope.value[:, None] * values, sensors.lifting.value
             total = total + setup.stations.matrix[:, part] @ np.hstack([free, lifting[:, 1:], lifting[:, :1]])
         rows = np.asarray(total)
-        self.design, self.lifting, self._weights = rows[:, :-1], rows[:, -1], setup.stations.weights
+        self.design, self.lifting, self._weights = (
+            rows[:, :-1],
+            rows[:, -1],
+            setup.stations.weights * (not setup.sensors),
+        )
         design = self.design
         if features is not None:
             design = np.hstack([design[:, : len(features)] @ features, design[:, len(features) :]])

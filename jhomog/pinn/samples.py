@@ -11,6 +11,7 @@ from jhomog.numerics.arrays import Array, namespace, tensor_points
 from jhomog.pinn.loss import imbalance, loss, reading
 from jhomog.pinn.model import Model
 from jhomog.pinn.ntk import ntk_weights
+from jhomog.pinn.probes import Probes, probed
 from jhomog.pinn.scaled import ScaledProblem
 from jhomog.pinn.sites import Reference, Site
 from jhomog.pinn.state import TrainingState
@@ -30,6 +31,8 @@ class Samples(NamedTuple):
     estimated: Array
     """Which nuisance parameters the loss sees. It has no prior, so the boundary layer is not among them."""
     reference: Reference
+    probes: Probes | None = None
+    """The named sensors. The `sensors` of their experiments have no weight."""
 
     @property
     def counts(self) -> tuple[int, int]:
@@ -88,7 +91,21 @@ def two_terms(model: Model, state: TrainingState, samples: Samples) -> jax.Array
         network, apart = model.free_part(solution, state.constants), jnp.eye(2, dtype=targets.dtype)
         return loss(coefficient, network, sources, sites.mixed(nuisance), sensors.mixed(nuisance), targets, apart)
 
-    return jnp.mean(jax.vmap(experiment)(params["solution"], samples.mixes(params), *samples[:4]), 0)
+    both = jnp.mean(jax.vmap(experiment)(params["solution"], samples.mixes(params), *samples[:4]), 0)
+    return both.at[1].add(jnp.mean(_probe_misfits(model, state, samples) ** 2)) if samples.probes else both
+
+
+def _probe_misfits(model: Model, state: TrainingState, samples: Samples) -> jax.Array:
+    params, probes = state.params, samples.probes
+    assert probes is not None
+    coefficient = model.coefficient(params["coefficient"], state.constants, samples.stretch)
+
+    def at_site(solution: Any, mix: Array, site: Site, amounts: Array) -> Array:
+        return probed(coefficient, model.free_part(solution, state.constants), amounts, site.mixed(mix))
+
+    over_sites = jax.vmap(jax.vmap(at_site, (None, None, 0, 0)))
+    read = over_sites(params["solution"], samples.mixes(params), probes.sites, probes.amounts)
+    return probes.misfits(read, params["nuisance"])
 
 
 def kernel_weights(model: Model, state: TrainingState, samples: Samples) -> jax.Array:
@@ -102,11 +119,18 @@ def kernel_weights(model: Model, state: TrainingState, samples: Samples) -> jax.
         network, site = own(params, *item)
         return imbalance(model.coefficient(params["coefficient"], state.constants, samples.stretch), network, 0.0, site)
 
-    def spread(sites: Site) -> tuple[Array, Site]:
+    def spread(sites: Site) -> tuple[Array, Array, Site]:
         shape = sites.point.shape[:2]
         flat = np.linspace(0, shape[0] * shape[1] - 1, min(shape[0] * shape[1], _MOST_NTK_POINTS)).astype(int)
         experiments, points = np.unravel_index(flat, shape)
-        return experiments, jax.tree.map(lambda leaf: leaf[experiments, points], sites)
+        return experiments, points, jax.tree.map(lambda leaf: leaf[experiments, points], sites)
 
-    misfit = (lambda params, item: reading(*own(params, *item)), spread(samples.sensors))
-    return ntk_weights(state.params, [(residual_row, spread(samples.sites)), misfit])
+    def misfit_row(params: Any, item: tuple[Array, Array, Site]) -> Array:
+        row = reading(*own(params, item[0], item[2]))
+        if samples.probes is None:
+            return row
+        named = _probe_misfits(model, state.replace(params=params), samples)[item[0]]
+        return row + named[item[1] % len(named)]
+
+    terms: list[Any] = [(residual_row, spread(samples.sites)[::2]), (misfit_row, spread(samples.sensors))]
+    return ntk_weights(state.params, terms)

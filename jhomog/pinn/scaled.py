@@ -10,10 +10,11 @@ import numpy as np
 from jhomog.geometry.box import AnyFace, Box, Face
 from jhomog.numerics.arrays import Array, namespace, tensor_points
 from jhomog.numerics.grid import Interpolation
+from jhomog.pinn.nonlinear import Nonlinearity
 from jhomog.pinn.sites import Jet, Reference, Site
 from jhomog.problem.boundary import inflow_conditions, value_conditions
-from jhomog.problem.functions import sample
 from jhomog.problem.lifting import Lifting
+from jhomog.problem.nonlinear import Nonlinear
 from jhomog.problem.nuisance import layer_shapes
 from jhomog.problem.parameters import ParameterLayout
 from jhomog.problem.plane import on_plane, plane_of
@@ -110,7 +111,7 @@ class ScaledProblem:
             sites, sources = scaled.sites(tensor_points([nodes] * self.domain.dimension), nodes)
             mix = np.append(1, scaled.reference.mixes(np.zeros(self.nuisance_size), constants))
             terms = np.moveaxis(sites.terms, 2, -1) @ mix
-            return np.stack([sites.lifting.value @ mix, sources + terms[..., 0], terms[..., 1]])
+            return np.dstack([sites.lifting.value @ mix, sources + terms[..., 0], terms[..., 1:]])
 
         with jax.core.eval_context():  # One trial is near the reference, and one near the user's guesses.
             trials = self.reference.constants + steps, steps
@@ -122,20 +123,15 @@ class ScaledProblem:
         """Points of A, as the coefficient network takes them."""
         return np.pad(self.problem.domain.to_unit(points), [(0, 0), (0, self.domain.dimension - points.shape[1])])
 
-    def storage(self, problem: Problem, unit_points: np.ndarray) -> np.ndarray:
-        """The factor on du/dt in the scaled equation."""
-        assert problem.storage is not None
-        width, duration = self.domain.widths
-        return (
-            problem.storage(self.domain.from_unit(unit_points)[:, :1])
-            * width**2
-            / (2 * duration * np.exp(self.layout.log_scale))
-        )
+    def conduction(self, k: int) -> float:
+        """The unit of A m in experiment k."""
+        setup = self._setups[k]
+        return float(np.exp(self.layout.log_scale) * (setup.factor(np.array(setup.level)) if setup.factor else 1))
 
     @property
     def pace(self) -> float:
-        """A typical such factor, or 0 in a steady state."""
-        return float(self.storage(self._problem, np.zeros((1, 2)))[0]) if self.problem.is_transient else 0.0
+        """A typical factor on du/dt in the scaled equation, or 0 in a steady state."""
+        return float(self._terms(self._problem, 0, np.zeros((1, 2)), [])[0, -1]) if self.problem.is_transient else 0.0
 
     def _lifting(self, setup: ExperimentSetup) -> Lifting:
         lifting = Lifting.of(self.domain, setup.faces, setup.level, setup.variation)
@@ -198,6 +194,7 @@ class ScaledProblem:
         columns = [
             raw[:, :1] / nuisance.variation,
             raw[:, 1:values],
+            *[0 * ones] * len(nuisance.own_offsets),
             *[offset * ones] * nuisance.has_offset,
             raw[:, given + nuisance.layer_nodes],
             *[0 * ones] * (self.nuisance_size - nuisance.size),
@@ -206,19 +203,61 @@ class ScaledProblem:
         return xp.concatenate(columns, axis=1), raw[:, -1]
 
     def _terms(self, problem: Problem, k: int, inside: np.ndarray, faces: list[FacePoints]) -> np.ndarray:
-        """(site, 2): q and h, such that the source or the inflow is q - h u. In time a third column has the storage."""
+        """The columns of `Site.terms` in experiment k, with the source as a part of q."""
         setup, points, half = problem.setups[k], self.domain.from_unit(inside), self.problem.domain.widths.min() / 2
-        terms = np.column_stack([sample("the source", setup.source, points), np.zeros(len(points))])
-        parts = [half**2 * sum((np.column_stack(each.inflow_terms(points)) for each in setup.exchanges), terms)]
+        space, width = points[:, : self.problem.domain.dimension], 2 + self.domain.dimension
+        parts = [each.parts(points) for each in setup.terms if not isinstance(each, Nonlinear)]
+        parts += [problem.storage.parts(space)] if problem.storage else []
+        columns = np.sum([each.columns(space) for each in parts], axis=0)[:, :width]
+        blocks = [half**2 * columns * np.r_[1, 1, 2 / self.domain.widths]]
         conditions = {each.face: each for each in inflow_conditions(setup.faces)}
         for face, on_face, normals in faces:
-            parts.append(np.zeros((len(on_face), 2)))
+            blocks.append(np.zeros((len(on_face), width)))
             if face in conditions:
                 factors = half / np.linalg.norm(self._unstretched(normals), axis=1, keepdims=True)
-                parts[-1] = factors * np.column_stack(conditions[face].inflow_terms(self.domain.from_unit(on_face)))
-        inflow, transfer = np.vstack(parts).T / np.exp(self.layout.log_scale)
-        stored = [np.pad(self.storage(problem, inside), (0, len(inflow) - len(inside)))] if setup.is_transient else []
-        return np.column_stack([(inflow - transfer * setup.level) / setup.variation, transfer, *stored])
+                blocks[-1] = (
+                    factors * conditions[face].parts(self.domain.from_unit(on_face)).columns(on_face)[:, :width]
+                )
+        terms = np.vstack(blocks) / self.conduction(k)
+        terms[:, 0] = (terms[:, 0] - terms[:, 1] * setup.level) / setup.variation
+        return terms if any(each.has_flow or each.is_transient for each in self._setups) else terms[:, :2]
+
+    def _nonlinearity(self, k: int, points: np.ndarray, inside: int) -> Nonlinearity | None:
+        """That of experiment k at these sites, of which so many are `inside` the domain."""
+        setup, factor = self._setups[k], self.problem.setups[k].factor
+        each = [[term.function for term in own.terms if isinstance(term, Nonlinear)] for own in self._setups]
+        if not (functions := tuple(dict.fromkeys(function for own in each for function in own))) and not factor:
+            return None
+
+        def values(problem: Problem) -> np.ndarray:
+            own = problem.setups[k].factor
+            return np.array([value for _, value in own.formula.parameters] if own else [])
+
+        slopes = [(values(up) - values(down)) / (2 * _STEP) for up, down in self._neighbours]
+        parameters = np.array([own := values(self._problem), *[0 * own] * self.nuisance_size, *slopes])
+        gain = (self.domain.widths.min() / 2) ** 2 / (self.conduction(k) * setup.variation)
+        gains = np.outer(np.arange(len(points)) < inside, [gain * each[k].count(function) for function in functions])
+
+        def at_each(value: Any) -> np.ndarray:
+            return np.repeat(np.array(value, float)[None], len(points), axis=0)
+
+        return Nonlinearity(
+            place=self.domain.from_unit(points),
+            level=at_each(setup.level),
+            variation=at_each(setup.variation),
+            slope_units=at_each(2 * setup.variation / self.domain.widths),
+            gains=gains,
+            parameters=at_each(parameters),
+            typical=at_each(self.conduction(k) / np.exp(self.layout.log_scale)),
+            functions=functions,
+            formula=factor.formula if factor else None,
+        )
+
+    def with_derivatives(self, k: int, points: np.ndarray, inside: int = 0, asked: Any = 1.0) -> Site:
+        """Sites of experiment k at which u can be differentiated twice. u is 0 at those that are not `asked`."""
+        jets = ((asked * np.nan_to_num(part).T).T for part in _jets(self._liftings(k), points))
+        lifting, envelope = (Jet(*parts) for parts in zip(*(self._arranged(k, part) for part in jets), strict=True))
+        return Site(points, lifting, envelope, nonlinear=self._nonlinearity(k, points, inside))
 
     def _unstretched(self, normals: np.ndarray) -> np.ndarray:
         return normals / np.where(self.stretch > 0, self.stretch, 1)
@@ -228,16 +267,17 @@ class ScaledProblem:
         points = np.concatenate([inside, *(each.points for each in faces)])
         # A face's flux may belong to another experiment alone.
         asked = np.repeat([1.0, *(each.face in own for each in faces)], [len(inside), *(len(f.points) for f in faces)])
-        jets = (np.einsum("n,n...->n...", asked, np.nan_to_num(part)) for part in _jets(self._liftings(k), points))
-        lifting, envelope = (Jet(*parts) for parts in zip(*(self._arranged(k, part) for part in jets), strict=True))
-        site, own_terms = Site(points, lifting, envelope), self._terms(self._problem, k, inside, faces)
+        site, own_terms = (
+            self.with_derivatives(k, points, len(inside), asked),
+            self._terms(self._problem, k, inside, faces),
+        )
         if faces:
             normals = self._unstretched(np.concatenate([each.normals for each in faces]))
             site = site._replace(
                 normal=np.vstack([0 * inside, normals / np.linalg.norm(normals, axis=1, keepdims=True)])
             )
-        if faces or self._neighbours or any(setup.exchanges or setup.is_transient for setup in self._setups):
-            terms = np.zeros((*lifting.value.shape, own_terms.shape[1]))
+        if faces or self._neighbours or any(setup.terms[1:] or setup.is_transient for setup in self._setups):
+            terms = np.zeros((*site.lifting.value.shape, own_terms.shape[1]))
             terms[:, 0, 1:] = own_terms[:, 1:]
             for row, (up, down) in enumerate(self._neighbours, start=1 + self.nuisance_size):
                 terms[:, row] = (self._terms(up, k, inside, faces) - self._terms(down, k, inside, faces)) / (2 * _STEP)

@@ -19,6 +19,7 @@ from jhomog.numerics.control import with_row
 from jhomog.numerics.grid import Grid, row_products
 from jhomog.pinn.loss import imbalance
 from jhomog.pinn.model import Model
+from jhomog.pinn.probes import probed
 from jhomog.pinn.quadrature import axis_interpolations, cell_edges, interpolation, slope_tests
 from jhomog.pinn.sites import Jet, Site
 from jhomog.pinn.state import TrainingState
@@ -36,13 +37,22 @@ def response_grid(domain: Box) -> Grid:
 
 
 def local_derivatives(
-    model: Model, params: dict[str, Any], constants: dict[str, Any], sites: Site, sources: Array, stretch: Array
+    model: Model,
+    quantity: Callable[..., Array],
+    params: dict[str, Any],
+    constants: dict[str, Any],
+    sites: Site,
+    sources: Array,
+    stretch: Array,
 ) -> tuple[Array, ...]:
     """What the linearization needs of the networks at each experiment's sites.
 
+    Args:
+        quantity: `imbalance`, or `probed` with the sites' amounts in place of their `sources`.
+
     Returns:
-        The components of A, the slope of u, and the imbalance for N = 0. Then come the derivatives of the trained
-        networks' imbalance by the nuisance parameters, and by the Taylor terms of the components and of N.
+        The components of A, the slope of u, the factor, and the quantity's tangent at N = 0. Then come the derivatives
+        of the trained networks' quantity by the nuisance parameters, and by the components' and N's Taylor terms.
     """
     d, size = model.structure.dimension, model.structure.size
     trained = model.components(params["coefficient"], constants)
@@ -55,9 +65,16 @@ def local_derivatives(
             return trained(x) + terms[0][0] + (x - site.point) @ terms[0][1:]
 
         coefficient, mixed = model.from_components(components, stretch), site.mixed(nuisance)
-        slope = jax.grad(mixed.constrained(free_part))(site.point)
-        bare = imbalance(coefficient, lambda x: 0.0, source, mixed)
-        return imbalance(coefficient, free_part, source, mixed), (trained(site.point), slope, bare)
+        u, slope = jax.value_and_grad(mixed.constrained(free_part))(site.point)
+
+        def scaled_by(share: Array) -> Array:
+            return quantity(coefficient, lambda x: share * free_part(x), source, mixed)
+
+        if mixed.nonlinear is None:
+            factor, bare = 1.0, quantity(coefficient, lambda x: 0.0, source, mixed)
+        else:
+            factor, bare = mixed.nonlinear.factor(u), jnp.subtract(*jax.jvp(scaled_by, (1.0,), (1.0,)))
+        return quantity(coefficient, free_part, source, mixed), (trained(site.point), slope, factor, bare)
 
     zeros = tuple(jnp.zeros(shape) for shape in ((1 + d, size), (), (d,), (d, d)))
     per_site = jax.vmap(jax.grad(at_site, (0, 1), has_aux=True), (None, None, None, 0, 0))
@@ -67,13 +84,13 @@ def local_derivatives(
     return *values, by_nuisance, *by_terms
 
 
-_traced_once = jax.jit(local_derivatives, static_argnums=0)
+_traced_once = jax.jit(local_derivatives, static_argnums=(0, 1))
 
 
 @functools.lru_cache(64)
-def _program(model: Model) -> Callable[..., Any]:
-    name = f"local_derivatives {model}" if model.is_own else None
-    return cpu_program(functools.partial(local_derivatives, model), name, quick_compile=True)
+def _program(model: Model, quantity: Callable[..., Array]) -> Callable[..., Any]:
+    name = f"local_derivatives {model} {quantity.__name__}" if model.is_own else None
+    return cpu_program(functools.partial(local_derivatives, model, quantity), name, quick_compile=True)
 
 
 class Sensitivity:
@@ -86,50 +103,64 @@ class Sensitivity:
 
     def __init__(self, training: Training, state: TrainingState) -> None:
         self._training, self._scaled, self._count = training, training.scaled, training.grid_size
-        quadrature, layout, domain = training.quadrature(), self._scaled.layout, self._scaled.domain
-        self.grid = response_grid(domain)
+        quadrature, layout = training.quadrature(), self._scaled.layout
+        self.grid = response_grid(self._scaled.domain)
         self._mixes = quadrature.reference.mixes(state.params["nuisance"], state.params.get("parameters"))
         self._rates = quadrature.reference.rates(state.params.get("parameters", np.zeros(0)))
-        params = state.params | {"nuisance": self._mixes}
-        arguments = params, state.constants, quadrature.sites, quadrature.sources, quadrature.stretch
-        if is_traced(state):
-            parts = _traced_once(training.model, *cast(arguments, self._mixes.dtype, jnp))
-        else:
-            with on_host():
-                parts = jax.device_get(_program(training.model)(*arguments))
+        parts = self._derivatives(state, imbalance, quadrature.sites, quadrature.sources)
         self._xp, size = namespace(*parts), len(quadrature.points)
-        self._components, self._slopes = parts[0][0, :size], parts[1][:, :size]
+        self._components, self._slopes, self._conducts = parts[0][0, :size], parts[1][:, :size], parts[2][:, :size]
+        probes = quadrature.probes
+        at_probes = probes and self._derivatives(state, probed, probes.sites, probes.amounts)
 
-        points = domain.from_unit(quadrature.sites.point[0])
-        slopes = [layout.grid.matrix(points, axis) * (width / 2) for axis, width in enumerate(domain.widths)]
-        basis = np.stack([matrix.toarray() for matrix in (layout.grid.matrix(points), *slopes)], axis=1)
-        self._factors, self._changes, self.rows = list[Any](), list[Array](), list[Array]()
+        self._factors, self._changes, self._reads, self.rows = list[Any](), list[Array](), list[Array](), list[Array]()
         for k, targets in enumerate(training.station_targets(state.readings)):
-            bare, by_nuisance, by_components, *by_free = take(parts[2:], k)
-            by_nodes = (by_components.swapaxes(1, 2) @ basis).reshape(len(points), -1)
-            self._balance(k, by_free, self._xp.column_stack([by_nodes, self._by_parameters(k, by_nuisance), bare]))
-            stations = training.stations[k]
-            read = stations.design[:, :size] @ self._changes[k]
-            direct = self._xp.pad(self._by_parameters(k, stations.design[:, size:]), [(0, 0), (layout.field_size, 0)])
+            self._balance(k, *self._tangent(k, quadrature.sites, parts))
+            if probes and at_probes and layout.problem.setups[k].sensors:
+                sums, offsets = probes.sums[k, : len(targets)], probes.offsets[k, : len(targets)]
+                by_free, direct = (sums @ each for each in self._tangent(k, probes.sites, at_probes))
+                by_mix, fixed = np.pad(offsets, [(0, 0), (0, len(layout.unknowns))]), np.zeros(len(targets))
+            else:
+                stations, direct = training.stations[k], 0.0
+                by_free, by_mix, fixed = stations.design[:, :size], stations.design[:, size:], stations.lifting
             # The readings are compared with the N that balances the equation exactly, so that the solution network's
             # remaining error does not pass for noise.
-            residual = targets - stations.lifting - read[:, -1] - stations.design[:, size:] @ self._mixes[k]
-            self.rows.append(self._xp.column_stack([read[:, :-1] + direct, residual]))
+            read = by_free @ self._changes[k] + direct
+            jacobian = read[:, :-1] + self._xp.pad(self._by_parameters(k, by_mix), [(0, 0), (layout.field_size, 0)])
+            self.rows.append(self._xp.column_stack([jacobian, targets - fixed - read[:, -1] - by_mix @ self._mixes[k]]))
+            self._reads.append(by_free)
+
+    def _derivatives(self, state: TrainingState, quantity: Callable[..., Array], *at: Any) -> tuple[Array, ...]:
+        model, params = self._training.model, state.params | {"nuisance": self._mixes}
+        arguments = params, state.constants, *at, self._scaled.stretch
+        if is_traced(state):
+            return _traced_once(model, quantity, *cast(arguments, self._mixes.dtype, jnp))
+        with on_host():
+            return jax.device_get(_program(model, quantity)(*arguments))
+
+    def _tangent(self, k: int, sites: Site, derivatives: tuple[Array, ...]) -> tuple[Array, Array]:
+        """A quantity at experiment k's sites, as a map from N on the grid and one from the parameters' change and 1."""
+        layout, domain, by_grid = self._scaled.layout, self._scaled.domain, 0.0
+        bare, by_nuisance, by_components, *by_free = take(derivatives[3:], k)
+        for own in by_free:
+            for axes in np.ndindex(own.shape[1:]):
+                if is_traced(column := own[(slice(None), *axes)]) or column.any() or not axes:
+                    first, *others = axis_interpolations(sites.point[k], self._count, axes)
+                    by_grid += row_products([column[:, None] * first, *others])
+        points = domain.from_unit(sites.point[k])
+        slopes = [layout.grid.matrix(points, axis) * (width / 2) for axis, width in enumerate(domain.widths)]
+        basis = np.stack([matrix.toarray() for matrix in (layout.grid.matrix(points), *slopes)], axis=1)
+        by_nodes = (by_components.swapaxes(1, 2) @ basis).reshape(len(points), -1)
+        return by_grid, self._xp.column_stack([by_nodes, self._by_parameters(k, by_nuisance), bare])
 
     def _by_parameters(self, k: int, by_mix: Array) -> Array:
         """Turn columns of derivatives by the entries of a mix into those by experiment k's parameters beyond A."""
         own, constants = by_mix[:, : self._scaled.layout.nuisances[k].size], by_mix[:, self._scaled.nuisance_size :]
         return namespace(by_mix, self._rates).hstack([own, constants * self._rates[None]])
 
-    def _balance(self, k: int, by_free: list[Array], imbalances: Array) -> None:
+    def _balance(self, k: int, operator: Array, imbalances: Array) -> None:
         """Find the change of N on the grid that cancels each column of imbalances at the sites."""
-        quadrature, linalg = self._training.quadrature(), scipy_for(self._xp).linalg
-        tests, operator = take(quadrature.tests, k), 0.0
-        for derivatives in by_free:
-            for axes in np.ndindex(derivatives.shape[1:]):
-                if is_traced(column := derivatives[(slice(None), *axes)]) or column.any():
-                    first, *others = axis_interpolations(quadrature.sites.point[0], self._count, axes)
-                    operator += row_products([column[:, None] * first, *others])
+        tests, linalg = take(self._training.quadrature().tests, k), scipy_for(self._xp).linalg
         operator, forcing = tests(operator), tests(imbalances)
         if self._scaled.problem.setups[k].floating:  # The equation leaves the mean of N free, so it is held at zero.
             operator, forcing = with_row(operator, 0, 1.0), with_row(forcing, 0, 0.0)
@@ -168,13 +199,16 @@ class Sensitivity:
         changes *= np.outer(scaled.stretch, scaled.stretch)[None, None] / np.sqrt(volumes)[None, :, None, None]
         rows, shapes = [], []
         for k, setup in enumerate(scaled.problem.setups):
-            readings = self._training.stations[k].design[:, :size]
+            readings = self._reads[k]
             adjoint = scipy_for(xp).linalg.lu_solve(self._factors[k], readings.T, trans=1, check_finite=False)
             adjoint = with_row(adjoint, 0, 0.0) if setup.floating else adjoint
             seen = [tests.transposed(adjoint) for tests in slope_tests(scaled, k, self._count)]
             if quadrature.sites.drift is not None:
                 seen[0] -= quadrature.sites.drift[k, :size, :1] * take(quadrature.tests, k).transposed(adjoint)
-            fluxes = (changes @ self._slopes[k][None, :, :, None])[..., 0]
+            if setup.sensors and (probes := quadrature.probes):  # A flux sensor also sees that change itself.
+                sums, near = probes.sums[k, : len(readings)], interpolation(probes.sites.point[k], self._count)
+                seen = [each + (sums * probes.amounts[k, :, 1 + axis] @ near).T for axis, each in enumerate(seen)]
+            fluxes = (changes @ (self._conducts[k][:, None] * self._slopes[k])[None, :, :, None])[..., 0]
             by_cell = sum(each.T[:, None] * fluxes[None, :, :, axis] for axis, each in enumerate(seen))
             rows.append(xp.reshape(by_cell, (len(readings), -1)))
             slopes = interpolation(domain.to_unit(setup.stations.points), self._count) @ self._slopes[k]

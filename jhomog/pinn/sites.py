@@ -4,6 +4,7 @@ The lifting g and the envelope l do not change in training, so a site holds thei
 One compiled program then serves every boundary, and training needs to know nothing of the domain's shape.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 
 from jhomog.numerics.arrays import Array, namespace
 from jhomog.pinn.constraint import hard_constraint
+from jhomog.pinn.nonlinear import Nonlinearity
 from jhomog.pinn.residual import PointFunction
 
 
@@ -32,13 +34,14 @@ class Jet(NamedTuple):
 class Site(NamedTuple):
     """A residual point or a sensor.
 
-    As built, `lifting` and `terms` have a leading row for their value, and one for their change with each nuisance
-    parameter and each unknown constant; `mixed` sums them. The last three are None where they have no use.
+    As built, `lifting`, `terms` and the factor's parameters have a leading row for their value, and one for their
+    change with each nuisance parameter and each unknown constant; `mixed` sums them. The last four attributes are None
+    where they have no use.
 
     Attributes:
         normal: The outward normal on a face with a flux condition, and zero inside.
-        terms: (q, h). The source inside, or the inflow on a face, has q - h u added to it. In time they are
-            (q, h, S), and S du/dt is taken off.
+        terms: (q, h) or (q, h, *b). The source inside, or the inflow on a face, has q - h u - b . grad u added to it.
+            In time, the storage is the component of b along t.
         drift: What a radial coordinate adds to the divergence, as a factor on the flux.
     """
 
@@ -48,12 +51,21 @@ class Site(NamedTuple):
     normal: Array = None
     terms: Array = None
     drift: Array = None
+    nonlinear: Nonlinearity | None = None
 
     def mixed(self, mix: Array) -> "Site":
         """One site, or a row of them, for one experiment's row of `Reference.mixes`."""
         mix, axis = jnp.concatenate([jnp.ones(1, mix.dtype), mix]), self.point.ndim - 1
-        lifting, terms = jax.tree.map(lambda part: jnp.tensordot(mix, part, (0, axis)), (self.lifting, self.terms))
-        return self._replace(lifting=lifting, terms=terms)
+        parts = self.lifting, self.terms, self.nonlinear and self.nonlinear.parameters
+        lifting, terms, parameters = jax.tree.map(lambda part: jnp.tensordot(mix, part, (0, axis)), parts)
+        nonlinear = self.nonlinear and replace(self.nonlinear, parameters=parameters)
+        return self._replace(lifting=lifting, terms=terms, nonlinear=nonlinear)
+
+    def with_factor(self, coefficient: PointFunction, solution: PointFunction) -> PointFunction:
+        """A m(u) near this site."""
+        if (nonlinear := self.nonlinear) is None:
+            return coefficient
+        return lambda x: coefficient(x) * nonlinear.factor(solution(x))
 
     def constrained(self, network: PointFunction) -> PointFunction:
         """u = g + l N near this site."""

@@ -13,7 +13,7 @@ from jhomog.errors import InputError
 from jhomog.geometry.box import Box
 from jhomog.numerics import random
 from jhomog.numerics.arrays import Array, namespace
-from jhomog.pinn import quadrature, samples
+from jhomog.pinn import probes, quadrature, samples
 from jhomog.pinn.architectures import Separable
 from jhomog.pinn.loss import reading
 from jhomog.pinn.model import Model
@@ -21,6 +21,7 @@ from jhomog.pinn.quadrature import Tests
 from jhomog.pinn.scaled import ScaledProblem
 from jhomog.pinn.state import TrainingState
 from jhomog.problem.problem import experiment_index
+from jhomog.problem.sensors import Rule
 from jhomog.runtime.devices import cast
 
 
@@ -70,10 +71,16 @@ class Training:
     terms: Mapping[str, Term]
     grid_size: int
     sample_count: int | None
+    rule: Rule | None = None
+    """The points over which named sensors integrate, or None if there are no such sensors."""
+
+    @functools.cached_property
+    def _probes(self) -> probes.Probes | None:
+        return probes.build(self.scaled, self.rule) if self.rule else None
 
     @functools.cached_property
     def _quadrature(self) -> quadrature.Quadrature:
-        return quadrature.build(self.scaled, self.grid_size)
+        return quadrature.build(self.scaled, self.grid_size)._replace(probes=self._probes)
 
     @functools.cached_property
     def _samples(self) -> samples.Samples:
@@ -92,7 +99,7 @@ class Training:
 
     def station_targets(self, readings: tuple[Array, ...] | None = None) -> list[Array]:
         """Each experiment's, for the problem's readings or for these."""
-        pairs = enumerate(zip(self.scaled.problem.setups, readings or [None] * len(self.stations), strict=True))
+        pairs = enumerate(zip(self.scaled.problem.setups, readings or [None] * len(self.scaled.liftings), strict=True))
         return [setup.stations.mean(self.scaled.targets(k, column)) for k, (setup, column) in pairs]
 
     def quadrature(self, targets: list[Array] | None = None) -> quadrature.Quadrature:
@@ -100,7 +107,8 @@ class Training:
         if targets is None:
             return self._quadrature
         readings = quadrature.fold(self.stations, targets, self.scaled.domain.dimension)
-        return self._quadrature._replace(tests=self._tests, readings=readings)
+        named = self._probes and self._probes.with_targets(targets)
+        return self._quadrature._replace(tests=self._tests, readings=readings, probes=named)
 
     @functools.cached_property
     def _tests(self) -> Tests:
@@ -111,9 +119,9 @@ class Training:
 
     def samples(self, readings: tuple[Array, ...] | None = None) -> samples.Samples:
         """The points of the two-term loss, for the problem's readings or for these."""
-        if readings is None:
-            return self._samples
-        return self._samples._replace(targets=samples.targets(self.scaled, readings))
+        named = self._probes and self._probes.with_targets(self.station_targets(readings))
+        targets = self._samples.targets if readings is None else samples.targets(self.scaled, readings)
+        return self._samples._replace(targets=targets, probes=named)
 
     @property
     def loss(self) -> Loss:

@@ -1,5 +1,6 @@
 """Solve the equation for a known or a learned coefficient."""
 
+import functools
 import math
 import os
 import warnings
@@ -11,7 +12,9 @@ import numpy as np
 
 from jhomog.errors import InputError, JhomogWarning, located, one_of
 from jhomog.fem import assembled, matrix_free
+from jhomog.fem.expansion import Solved
 from jhomog.fem.meshing import is_plain
+from jhomog.fem.readout import Rows
 from jhomog.fem.refinement import REMAINING
 from jhomog.geometry.box import Box, NamedFace
 from jhomog.geometry.vtk import within_bounds, write_vtk
@@ -19,8 +22,17 @@ from jhomog.inference.bands import Z95
 from jhomog.inference.defaults import WORTH_A_WARNING
 from jhomog.numerics.arrays import Array, counts_along_axes, rms
 from jhomog.numerics.grid import History, NodalField
-from jhomog.prediction.learned import PredictedSpread, fit_of, forward_problem, medium_of, with_times, zone_medium
+from jhomog.prediction.learned import (
+    PredictedSpread,
+    fit_of,
+    forward_problem,
+    medium_of,
+    with_factor_of,
+    with_times,
+    zone_medium,
+)
 from jhomog.problem.medium import Medium
+from jhomog.problem.named_sensors import NamedSensors
 from jhomog.problem.problem import Problem, experiment_index
 from jhomog.problem.setup import ExperimentSetup
 from jhomog.results.fields import evaluate
@@ -43,6 +55,7 @@ class Solution:
     _flows: dict[str, float] | None
     _spread: PredictedSpread | None
     _flow_error: float = 0.0
+    _read: Callable[[np.ndarray, np.ndarray | None], np.ndarray] | None = None
 
     def __call__(self, points: Any, t: Any = None) -> Array:
         return evaluate(self._domain, self._field, points, t, self.duration)
@@ -151,7 +164,7 @@ def solve(
 
 
 def solve_for(
-    sensors: np.ndarray | None,
+    sensors: np.ndarray | NamedSensors | None,
     problem: Problem,
     coefficient: Any,
     experiment: int,
@@ -161,14 +174,14 @@ def solve_for(
     times: Any = None,
     progress: Any = False,
 ) -> Solution:
-    """`solve`, with the mesh refined and checked at the points where u will be read, if they are known."""
+    """`solve`, with the mesh refined and checked at the sensors that will read u, if they are known."""
     domain, index = problem.domain, experiment_index(experiment, len(problem.setups))
     one_of("solver", solver, ("auto", "assembled", "matrix_free"))
     if degree not in (None, 1, 2):
         raise InputError(f"the degree must be 1 or 2, not {degree!r}.")
     fit = fit_of(coefficient)
     with located(f"experiment {index}"):
-        problem = with_times(problem, index, times)
+        problem = with_times(with_factor_of(fit, problem), index, times)
         single = forward_problem(fit, problem, index)
     medium = zone_medium(single) if coefficient is None else medium_of(coefficient, domain)
     (setup,), spread = single.setups, PredictedSpread(fit, problem, index) if fit else None
@@ -190,10 +203,12 @@ def solve_for(
         nodal, flows = solve_traced(single, mesh, medium(mesh.points))
         return Solution(domain, NodalField(mesh.grid, nodal), flows, None)
     large = cells is not None and domain.dimension > 1 and math.prod(cells) >= _MATRIX_FREE_FROM and not medium.cells
-    plain = is_plain(single) and not (setup.exchanges or setup.is_transient)
+    plain = is_plain(single) and not (
+        setup.terms[1:] or setup.factor or setup.is_transient or isinstance(sensors, NamedSensors)
+    )
     if solver == "matrix_free" and not plain:
         raise InputError(
-            "the matrix-free solver is for a steady state in a plain box, with no zones, parts or exchange."
+            "the matrix-free solver is for a steady state in a plain box, with no zones, parts or further terms."
         )
     is_free = solver == "auto" and large and plain and degree != 2 and matrix_free.applies(setup, medium)
     with progress_callback(progress) as callback, single_blas_thread():
@@ -203,8 +218,11 @@ def solve_for(
             field, error = _without_matrix(setup, medium, cells, Reporter(callback))
             solution, doubt = Solution(domain, field, None, spread), _doubt(error)
         else:
-            forward = assembled.Forward(single, medium, Reporter(callback), sensors)
-            solution, doubt = _assembled(forward, cells, degree, spread)
+            named = sensors if isinstance(sensors, NamedSensors) else None
+            forward = assembled.Forward(
+                single, medium, Reporter(callback), None if isinstance(sensors, NamedSensors) else sensors
+            )
+            solution, doubt = _assembled(forward, cells, degree, spread, named)
     if doubt:
         warnings.warn(JhomogWarning("under_resolved", f"{doubt} Raise the resolution."), stacklevel=3)
     return solution
@@ -229,7 +247,11 @@ def _without_matrix(
 
 
 def _assembled(
-    forward: assembled.Forward, cells: Sequence[int] | None, degree: int | None, spread: PredictedSpread | None
+    forward: assembled.Forward,
+    cells: Sequence[int] | None,
+    degree: int | None,
+    spread: PredictedSpread | None,
+    sensors: NamedSensors | None,
 ) -> tuple[Solution, str]:
     """The solution, and any reason to doubt it. With fluxes alone, a steady solution has mean zero."""
     solved, difference = forward.checked(cells, degree)
@@ -241,4 +263,29 @@ def _assembled(
     if not doubt and not forward.is_resolved(mesh):
         doubt = "The coefficient varies strongly inside the mesh's cells, so u may be far off."
     level = -float(mesh.mean(solved.at())[0]) if forward.setup.has_free_level else solved.expansion.system.level
-    return Solution(forward.problem.domain, solved.field(level), flows, spread, flow_error), doubt
+    _check_factor(solved)
+    read = functools.partial(_read, solved, sensors, level) if sensors else None
+    return Solution(forward.problem.domain, solved.field(level), flows, spread, flow_error, read), doubt
+
+
+def _read(solved: Solved, sensors: NamedSensors, level: float, numbers: np.ndarray, t: np.ndarray | None) -> np.ndarray:
+    constants = sensors.gains * level + sensors.stated_offsets
+    return Rows.of_named(solved.expansion.mesh, sensors).read(solved, numbers, t) + constants[numbers]
+
+
+def _check_factor(solved: Solved) -> None:
+    factor, mesh, timeline = solved.expansion.factor, solved.expansion.mesh, solved.expansion.timeline
+    if factor and (is_beyond := factor.is_beyond(solved.potential(timeline.band_rows if timeline else -1))).any():
+        points = mesh.grid.points[is_beyond.any(axis=1)]
+        message = (
+            f"The factor falls to zero between {np.round(points.min(axis=0), 6).tolist()} and "
+            f"{np.round(points.max(axis=0), 6).tolist()}, so the equation has no solution there, and u is held at "
+            "that limit. Weaken the drive, or check the factor."
+        )
+        warnings.warn(JhomogWarning("no_solution", message), stacklevel=5)
+
+
+def readings_of(solution: Solution, numbers: np.ndarray, t: np.ndarray | None) -> np.ndarray:
+    """What the named sensors with these numbers read, if they were given to `solve_for`."""
+    assert solution._read is not None
+    return solution._read(numbers, t)

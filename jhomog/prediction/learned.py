@@ -16,11 +16,14 @@ from jhomog.fem.model import MeshModel, MeshState
 from jhomog.fem.refinement import LOOSEST, Goal, refined, room
 from jhomog.geometry.box import SLACK, Box
 from jhomog.numerics.grid import NodalField, over_time
+from jhomog.problem.formula import Formula
 from jhomog.problem.knowledge import parse_measured
 from jhomog.problem.medium import Medium
+from jhomog.problem.named_sensors import NamedSensors
 from jhomog.problem.parameters import FirstGuess, ParameterLayout
 from jhomog.problem.problem import Problem, restated, with_parameters, with_setups
 from jhomog.problem.setup import ExperimentSetup
+from jhomog.problem.suitability import require_mesh
 from jhomog.problem.unknowns import Unknown
 from jhomog.problem.zones import Zones
 from jhomog.results.restart import Restart
@@ -90,9 +93,20 @@ def with_times(problem: Problem, experiment: int, times: Any) -> Problem:
     return problem
 
 
+def with_factor_of(fit: Result | None, problem: Problem) -> Problem:
+    """A fit's A means nothing without its factor, so a problem that states none gets the fit's."""
+    if not (fit and (text := fit.facts["coefficient"].get("factor"))) or problem.setups[0].factor:
+        return problem
+    values = {name: value for name, (value, _) in fit.uncertainty.unknowns.items() if name.isidentifier()}
+    used = {name: {"guess": value, "spread": 1} for name, value in Formula.parse(text, ["u"], values).parameters}
+    parameters = used | dict(problem.statement["parameters"] or {})
+    return restated(problem, domain=problem.domain, factor=text, parameters=parameters)
+
+
 def forward_problem(fit: Result | None, problem: Problem, experiment: int) -> Problem:
     """The one experiment without its readings, and with a number for each unknown: the fit's, or else the guess."""
     single = _single(problem, experiment)
+    require_mesh(single, "Only a fit by the networks takes it, and `fit.solution` then gives u0.")
     values = {each.key: each.guess for each in _unknowns(fit, single)}
     single = with_parameters(single, values)
     (setup,) = single.setups
@@ -207,21 +221,19 @@ class PredictedSpread:
         state, root = self._linear
         return state.flow_response(0, root)
 
-    def at_sensors(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """How steady readings at these points would respond to each source of uncertainty.
+    def at_sensors(self, sensors: np.ndarray | NamedSensors) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """How steady readings by these sensors, or of u at these points, would respond to each source of uncertainty.
 
         It returns their rows over the fit's root, over unit shifts of the boundary layer and over the grains, and the
         variance that the corrector gives each. The grains' cells are the same in every experiment.
         """
         (state, root), problem = self._linear, self._arguments[1]
-        layout = state.model.layout
-        directions = np.hstack([root, np.eye(layout.size)[:, layout.in_layer]])
-        rows = state.model.mesh.grid.matrix(points) @ state.response(0, directions)
-        of_grains, ripple = np.zeros((len(points), 0)), np.zeros(len(points))
+        layout, rows = state.model.layout, state.slopes_of(0, sensors)
+        of_grains, ripple = np.zeros((len(rows), 0)), np.zeros(len(rows))
         if any(self._grains):
             cells = MeshModel(layout, _shared_cells(problem)).solve(state.parameters)
-            of_grains, ripple = grains.at_points(cells, *self._grains, points)
-        return rows[:, : root.shape[1]], rows[:, root.shape[1] :], of_grains, ripple
+            of_grains, ripple = grains.at_sensors(cells, *self._grains, sensors)
+        return rows @ root, rows[:, layout.in_layer], of_grains, ripple
 
     @functools.cached_property
     def specimen(self) -> NodalField:

@@ -2,15 +2,16 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jhomog.errors import InputError, JhomogWarning, whole_number
+from jhomog.errors import InputError, JhomogWarning, located, whole_number
 from jhomog.numerics.arrays import finite_number, generator, real_array, rms, tensor_points
-from jhomog.prediction.forward import solve_for
+from jhomog.prediction.forward import readings_of, solve_for
+from jhomog.problem.named_sensors import NamedSensors
 from jhomog.problem.problem import Problem, restated
 
 LEAST_CELLS_PER_PERIOD = 10
@@ -35,9 +36,11 @@ def synthesize(
         problem: The domain and the experiments. Its parameters count as their guesses.
         medium: The coefficient, as `solve` takes it. With `eps`, a formula may use the name eps, and a callable gets
             it as its last argument.
-        sensors: Points, or a count n for the points i / (n + 1) of each axis, as far as they lie in the domain.
+        sensors: Points, or a count n for the points i / (n + 1) of each axis, as far as they lie in the domain. Or
+            sensors by name, as an Experiment takes them. In time, their readings are a table (time, sensor).
         eps: The size of the fine scale. It sets the default resolution.
-        noise: The standard deviation of Gaussian noise, as a share of the root mean square of the exact readings.
+        noise: The standard deviation of Gaussian noise, as a share of the root mean square of the exact readings
+            of the same kind of sensor.
         seed: A whole number or a JAX key.
         resolution: The cells along each axis.
         times: With a storage: when each sensor is read. The default is each experiment's own.
@@ -53,10 +56,10 @@ def synthesize(
     """
     domain, random = problem.domain, generator(seed)
     _check_noise(noise)
-    if np.ndim(sensors) == 0:
+    if not isinstance(sensors, Mapping) and np.ndim(sensors) == 0:
         sensors = tensor_points([axis[1:-1] for axis in domain.axes(whole_number("sensors", sensors) + 2)])
         sensors = sensors[domain.holds(sensors)]
-    points, _ = domain.rows(sensors, "sensor")
+    sensors = sensors if isinstance(sensors, Mapping) else domain.rows(sensors, "sensor")[0]
     if eps is not None:
         medium, resolution = _at_scale(medium, finite_number("eps", eps), domain.widths, resolution)
 
@@ -65,10 +68,22 @@ def synthesize(
     for index, experiment in enumerate(problem.experiments):
         own = problem.setups[index].times if times is None else real_array("the times", times)
         own = None if own is None else np.unique(own)
-        u = solve_for(points, problem, medium, index, resolution, degree, times=own)
-        places, t = (points, None) if own is None else (np.repeat(points, len(own), axis=0), np.tile(own, len(points)))
-        readings = noisy(u(places, t), noise, random) + (problem.setups[index].offset or 0.0)
-        experiments.append(replace(experiment, points=places, readings=readings, times=t, window=None))
+        setup, offset = problem.setups[index], problem.setups[index].offset or 0.0
+        with located("sensors"):
+            named = NamedSensors.of(sensors, domain, setup.faces) if isinstance(sensors, Mapping) else None
+        u = solve_for(named or sensors, problem, medium, index, resolution, degree, times=own)
+        numbers = np.repeat(np.arange(len(sensors)), 1 if own is None else len(own))
+        t = None if own is None else np.tile(own, len(sensors))
+        if named:
+            points, readings = sensors, readings_of(u, numbers, t)
+            for kind in np.unique(named.kinds):
+                is_own = named.kinds[numbers] == kind
+                readings[is_own] = noisy(readings[is_own], noise, random)
+            readings += offset * named.gains[numbers]
+            readings, t = (readings, t) if own is None else (readings.reshape(len(sensors), -1).T, own)
+        else:
+            points, readings = sensors[numbers], noisy(u(sensors[numbers], t), noise, random) + offset
+        experiments.append(replace(experiment, points=points, readings=readings, times=t, window=None))
     return restated(problem, experiments)
 
 

@@ -11,6 +11,7 @@ from jhomog.errors import InputError, located, one_of, unknown_name
 from jhomog.geometry.box import AnyFace, Box, Face, NamedFace
 from jhomog.problem.formula import Formula
 from jhomog.problem.functions import Function, constant, sample
+from jhomog.problem.terms import Parts
 from jhomog.problem.unknowns import Scope, is_unknown
 
 ZERO = constant(0)
@@ -40,11 +41,13 @@ class Condition:
         assert isinstance(self.face, Face)
         return self.face
 
-    def inflow_terms(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(q, h) at points of the face, such that the inflow is q - h u."""
+    def parts(self, points: np.ndarray) -> Parts:
+        """The inflow at points of a face that has no value, in the same form as a term's."""
         data = sample("the boundary data", self.data, points)
+        if self.kind != "robin":
+            return Parts(source=data)
         transfer = sample("the Robin coefficient h", self.transfer, points)
-        return (transfer * data if self.kind == "robin" else data), transfer
+        return Parts(source=transfer * data, loss=transfer)
 
     def with_parameters(self, values: Mapping[str, float]) -> "Condition":
         return replace(self, data=self.data.bound(values), transfer=self.transfer.bound(values))
@@ -149,10 +152,10 @@ def _condition(given: Any, name: str, scope: Scope) -> Condition:
 
 
 def _checked(condition: Condition, domain: Box) -> Condition:
-    _, transfer = condition.inflow_terms(condition.points(domain))
-    if (transfer < 0).any():
+    transfer = condition.parts(condition.points(domain)).loss
+    if transfer is not None and (transfer < 0).any():
         raise InputError("the Robin coefficient h is negative. The inflow is h (ambient - u), with h of 0 or more.")
-    if condition.kind == "robin" and not transfer.any() and not condition.transfer.parameters:
+    if transfer is not None and not transfer.any() and not condition.transfer.parameters:
         return replace(condition, kind="flux", data=ZERO, transfer=ZERO)
     return condition
 

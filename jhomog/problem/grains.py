@@ -21,11 +21,18 @@ from jhomog.numerics.arrays import Array, namespace, scipy_for
 from jhomog.numerics.control import branch, held_constant, worth_keeping
 from jhomog.problem.coefficient import CoefficientForm
 from jhomog.problem.parameters import ParameterLayout
+from jhomog.problem.setup import ExperimentSetup
 
 _MOST_MODES = 300
 """The evidence costs the square of their number, and the weaker ones are local to a sensor, like its corrector."""
 _CONTRAST = 1.0
 """The standard deviation of log A among the grains. The readings do not tell it, and only corrections depend on it."""
+
+
+def traceless(d: int) -> np.ndarray:
+    """An orthogonal basis (kind, d, d) of the symmetric tensors without a trace. Each has a squared norm of 2."""
+    shears = [np.outer(a, b) + np.outer(b, a) for a, b in itertools.combinations(np.eye(d), 2)]
+    return np.array([*shears, *(np.diag(2**0.5 * row) for row in linalg.helmert(d))])
 
 
 def tensor_changes(structure: CoefficientForm, components: Array, is_directional: Array) -> Array:
@@ -34,9 +41,7 @@ def tensor_changes(structure: CoefficientForm, components: Array, is_directional
     The first kind scales A. The others are traceless, and have the size that they would have for Gaussian grains.
     """
     xp, d = namespace(components, is_directional), structure.dimension
-    unit, size = np.eye(d), _CONTRAST * np.sqrt(2 ** (1 - d / 2) / (d * (d + 2)))
-    shears = [np.outer(a, b) + np.outer(b, a) for a, b in itertools.combinations(unit, 2)]
-    kinds = np.array([unit, *shears, *(np.diag(2**0.5 * row) for row in linalg.helmert(d))])
+    kinds, size = np.array([np.eye(d), *traceless(d)]), _CONTRAST * np.sqrt(2 ** (1 - d / 2) / (d * (d + 2)))
     amounts = xp.where(np.arange(len(kinds)) == 0, 1.0, size * is_directional)
     kinds, root = (amounts[:, None, None] * kinds)[worth_keeping(amounts)], structure.root(components)[None]
     return root @ kinds[:, None] @ root.swapaxes(2, 3)
@@ -61,7 +66,14 @@ def grain_terms(
     white, tau = xp.vstack(held_constant(rows)) * ~layout.independent[:, None], held_constant(tau)
     is_smoothed = (tau > 0) & (not layout.problem.domain.symmetry)
     modes = branch(is_smoothed, lambda: _smoothed(white, edges, tau), lambda: white)
-    return _leading(modes), xp.concatenate(shapes) * layout.has_corrector
+    shares = np.concatenate([_corrector_shares(setup) for setup in layout.problem.setups])
+    return _leading(modes), xp.concatenate(shapes) * (shares * layout.has_corrector)
+
+
+def _corrector_shares(setup: ExperimentSetup) -> np.ndarray:
+    """The corrector's variance at each sensor group, as a multiple of that in a reading of u at one point."""
+    sensors = setup.sensors
+    return setup.sensor_shares @ (sensors.roughness / sensors.scales**2) if sensors else np.ones(len(setup.stations))
 
 
 def _smoothed(rows: Array, edges: Sequence[np.ndarray], tau: Array) -> Array:

@@ -41,10 +41,14 @@ def _first_row(experiment: Experiment, domain: Box, faces: tuple[Condition, ...]
     if experiment.readings is None or experiment.times is None or offset is None:
         raise InputError('"first" needs a log of readings whose offset is known. Otherwise give the initial values.')
     times = real_array("the times", experiment.times)
-    points, readings, _, shifted = Readings.of(
-        replace(experiment, times=times - times.min(), window=None), domain, True
+    points, readings, _, shifted, named = Readings.of(
+        replace(experiment, times=times - times.min(), window=None), domain, True, faces
     )
     assert shifted is not None
+    if named:
+        if not (kept := (named.is_value & ~named.has_own_offset)[named.numbers]).any():
+            raise InputError('"first" needs sensors of u whose offset is known. Otherwise give the initial values.')
+        points, readings, shifted = points[kept], (readings - named.stated_offsets[named.numbers])[kept], shifted[kept]
     places, sensors = distinct_rows(points)
     known = []
     for k, place in enumerate(places):

@@ -1,4 +1,4 @@
-"""The numbers that are estimated beside A: unknown boundary values, an offset, and the boundary layer.
+"""The numbers that are estimated beside A: unknown boundary values, offsets, and the boundary layer.
 
 The first-order corrector of a fine-scale solution does not vanish on a value face. That shifts the readings by an
 A-harmonic function of size O(eps), whose boundary values are taken to be quadratic on each face.
@@ -19,14 +19,19 @@ _NODES = np.array([-1.0, 0.0, 1.0])
 
 @dataclass(frozen=True, eq=False)
 class Nuisance:
-    """The order is: unknown values, the offset, the boundary layer. Each is in units of the readings' variation."""
+    """The order is: unknown values, the sensors' own offsets, the experiment's offset, and the boundary layer.
+
+    Each is in units of the readings' variation. `offsets` (station, parameter) is what each adds to the stations.
+    """
 
     values: list[str]
+    own_offsets: list[str]
     has_offset: bool
     layer_nodes: np.ndarray
     centre: float
     """The value that an unknown face has when its parameter is zero."""
     variation: float
+    offsets: np.ndarray
 
     @classmethod
     def of(cls, setup: ExperimentSetup) -> "Nuisance":
@@ -36,12 +41,18 @@ class Nuisance:
             if not (condition.unknown or setup.independent or setup.is_transient or setup.domain.open_faces):
                 on_value_face |= condition.side.distance(nodes) == 0 if isinstance(condition.face, Face) else True
         has_offset = setup.offset is None or setup.floating
-        return cls(setup.unknown_values, has_offset, np.flatnonzero(on_value_face), setup.level, setup.variation)
+        values, layer, own = setup.unknown_values, np.flatnonzero(on_value_face), list[str]()
+        offsets = np.ones((len(setup.stations), 1))
+        if sensors := setup.sensors:
+            own = [f"{name}.offset" for name in np.array(sensors.names)[sensors.has_own_offset]]
+            offsets = setup.sensor_shares @ sensors.by_offsets
+        offsets = np.pad(offsets[:, : len(own) + has_offset], [(0, 0), (len(values), len(layer))])
+        return cls(values, own, has_offset, layer, setup.level, setup.variation, offsets)
 
     @property
     def free(self) -> int:
         """How many come before the boundary layer. Nothing is assumed about their size."""
-        return len(self.values) + self.has_offset
+        return len(self.values) + len(self.own_offsets) + self.has_offset
 
     @property
     def size(self) -> int:
@@ -53,10 +64,23 @@ class Nuisance:
 
     @property
     def is_offset(self) -> np.ndarray:
-        return (np.arange(self.size) == len(self.values)) & self.has_offset
+        return (np.arange(self.size) == self.free - 1) & self.has_offset
 
     def boundary_values(self, parameters: np.ndarray) -> dict[str, float]:
         return {name: float(self.centre + self.variation * parameters[k]) for k, name in enumerate(self.values)}
+
+    def without_offsets(self, values: np.ndarray) -> np.ndarray:
+        """Values for the stations, less the part of them that the unknown offsets could explain."""
+        return values - self.offsets @ np.linalg.lstsq(self.offsets, values)[0] if self.size else values
+
+    def sensor_offsets(self, setup: ExperimentSetup) -> tuple[np.ndarray, np.ndarray]:
+        """What each named sensor reads on top of its functional of u0, as `fixed + rows @ parameters` in its unit."""
+        sensors = setup.sensors
+        assert sensors is not None
+        rows = np.zeros((len(sensors.each), self.size))
+        rows[:, len(self.values) : self.free] = sensors.by_offsets[:, : self.free - len(self.values)]
+        rows = rows * sensors.scales[:, None] - setup.has_free_level * np.outer(sensors.gains, self.is_offset)
+        return sensors.shifts - sensors.gains * setup.level, self.variation * rows
 
     def offset(self, parameters: np.ndarray) -> float:
         return float(self.variation * parameters[: self.size][self.is_offset].sum())

@@ -82,6 +82,7 @@ class ParameterLayout:
         self.station_counts = np.array(list(map(len, stations)))
         self.station_weights = np.concatenate([each.weights for each in stations])
         self.estimated = np.array([each.estimated for each in stations])
+        self.noise_groups = np.concatenate([each.noise_groups for each in stations])
         self.independent = np.repeat([setup.independent for setup in problem.setups], self.station_counts)
         self.station_experiments = np.repeat(np.arange(len(stations)), self.station_counts)
         is_steady = np.array([not setup.is_transient for setup in problem.setups])
@@ -103,7 +104,7 @@ class ParameterLayout:
         """The mean of each sensor group, in variations, for the problem's readings or for these."""
         setups = self.problem.setups
         pairs = zip(setups, readings or [setup.readings for setup in setups], strict=True)
-        means = [setup.stations.mean(own) / setup.variation for setup, own in pairs]
+        means = [setup.stations.mean(own / setup.scales) / setup.variation for setup, own in pairs]
         return namespace(*means).concatenate(means)
 
     def label(self, unknown: Unknown) -> str:

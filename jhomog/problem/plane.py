@@ -34,7 +34,5 @@ def on_plane(setup: ExperimentSetup, plane: Box) -> ExperimentSetup:
 
     faces = [replace(each, data=lifted(each.data), transfer=lifted(each.transfer)) for each in setup.faces]
     faces += [Condition(plane.sides[2], "value", lifted(setup.initial)), Condition(plane.sides[3], "flux", ZERO)]
-    exchanges = tuple(replace(e, transfer=lifted(e.transfer), ambient=lifted(e.ambient)) for e in setup.exchanges)
-    return replace(
-        setup.without_readings, domain=plane, source=lifted(setup.source), faces=tuple(faces), exchanges=exchanges
-    )
+    terms = tuple(each.mapped(lifted) for each in setup.terms)
+    return replace(setup.without_readings, domain=plane, terms=terms, faces=tuple(faces))

@@ -14,6 +14,8 @@ from jhomog.numerics.arrays import finite_number
 from jhomog.problem.coefficient import CoefficientForm
 from jhomog.problem.experiment import Experiment
 from jhomog.problem.knowledge import parse_bounds, parse_contacts, parse_measured
+from jhomog.problem.nonlinear import parse_factor
+from jhomog.problem.nuisance import Nuisance
 from jhomog.problem.setup import ExperimentSetup
 from jhomog.problem.stated_prior import StatedPrior, parse_prior
 from jhomog.problem.storage import has_storage, parse_storage
@@ -26,7 +28,9 @@ _MOST_LAYERS = 20
 
 
 class Problem:
-    """The equation S du/dt - div(A grad u) = f + h (ambient - u) on a domain, with experiments that share A and S.
+    """A domain, and experiments in it that share the coefficient A, its factor m and the storage S.
+
+    The whole equation is m(u) S du/dt + b . grad u - div(A m(u) grad u) = f + h (ambient - u).
 
     Args:
         domain: `(0, 1)`, `[(0, 1), (0, 2)]` or `{"x": (0, 1), "y": (0, 2)}`, in up to three dimensions. A mapping
@@ -47,6 +51,7 @@ class Problem:
         storage: S, for experiments in time: a number, a formula or "unknown". A zone may have a "storage" of its own.
         prior: What is known of log A: any of `{"mean": 2.0, "spread": 0.5, "length": 30, "smoothness": 1.5}` for a
             Matern process about log(mean), or its covariance as a function of two points. The evidence sets the rest.
+        factor: m(u), as a formula in u and the parameters: "1 + slope * (u - 20)". A is then the value where m = 1.
     """
 
     prior = StatedPrior()  # A problem that an earlier release has pickled has none of its own.
@@ -69,6 +74,7 @@ class Problem:
         bounds: Sequence[float] | None = None,
         storage: Any = None,
         prior: Any = None,
+        factor: str | None = None,
     ) -> None:
         self.statement = {name: value for name, value in locals().items() if name not in ("self", "experiments")}
         """The other arguments, as they were given."""
@@ -95,10 +101,12 @@ class Problem:
             scope.declare(parameters or {})
         with located("known"):
             self.measured = parse_measured(known, self.domain)
+        with located("factor"):
+            own_factor = parse_factor(factor, scope)
         setups = []
         for index, experiment in enumerate(self.experiments):
             with located(f"experiment {index}"):
-                setups.append(ExperimentSetup.of(experiment, replace(scope, experiment=index)))
+                setups.append(ExperimentSetup.of(experiment, replace(scope, experiment=index), own_factor))
         if self.domain.open_faces:
             places = [self.measured.points, *(part for each in setups for part in (each.points, each.well_points))]
             self.domain = scope.domain = self.domain.around(np.concatenate(places))
@@ -200,7 +208,7 @@ def require_readings(problem: Problem) -> None:
     if problem.storage and not problem.is_transient:
         raise InputError("there is a storage, and no readings have times. Give a column t, or drop the storage.")
     for index, setup in enumerate(problem.setups):
-        unknowns = len(setup.unknown_values) + (setup.offset is None or setup.floating)
+        unknowns = Nuisance.of(setup).free
         with located(f"experiment {index}"):
             if len(setup.stations) <= unknowns:
                 raise _too_few([setup], unknowns + (needed if len(problem.setups) == 1 else 1), is_field)
@@ -222,11 +230,12 @@ def _too_few(setups: Sequence[ExperimentSetup], least: int, is_field: bool) -> I
 
 
 def _refuse_readings_in_wells(setup: ExperimentSetup) -> None:
-    domain = setup.domain
+    domain, sensors = setup.domain, setup.sensors
+    points = sensors.places[[hasattr(each, "at") for each in sensors.each]] if sensors else setup.points
     for well in (
         setup.well_points if domain.dimension > 1 else setup.well_points[domain.measure(setup.well_points) == 0]
     ):
-        if np.any(np.abs((setup.points - well) / domain.widths).max(axis=1) < 1e-9):
+        if np.any(np.abs((points - well) / domain.widths).max(axis=1) < 1e-9):
             raise InputError(
                 f"a reading lies in the well at {domain.describe(well)}, where u is infinite. "
                 "Leave it out, or move it to the well's radius."
@@ -241,10 +250,13 @@ def with_setups(problem: Problem, setups: Iterable[ExperimentSetup]) -> Problem:
 
 
 def observed_box(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """The corners of the region with sensors and wells. An axis that they nearly fill counts whole."""
+    """The corners of the region with sensors and wells. An axis that they nearly fill counts whole.
+
+    A flux, a mean or a difference depends on A throughout, so with one of them it is the whole domain.
+    """
     domain = problem.domain
     points = np.concatenate([part for setup in problem.setups for part in (setup.points, setup.well_points)])
-    if not len(points):
+    if not len(points) or any(each.sensors and not each.sensors.is_value.all() for each in problem.setups):
         return domain.lower, domain.upper
     lower, upper = points.min(axis=0), points.max(axis=0)
     widths = np.full(domain.dimension, domain.widths.max()) if domain.open_faces else domain.widths

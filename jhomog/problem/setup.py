@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,20 @@ from jhomog.errors import InputError, located, one_of
 from jhomog.geometry.box import Box
 from jhomog.numerics.arrays import Array, finite_number, rms, tamed, tensor_points
 from jhomog.problem.boundary import ZERO, Condition, inflow_conditions, parse_boundary, value_conditions, with_far_faces
+from jhomog.problem.exchange import Exchange, parse_exchanges
 from jhomog.problem.experiment import Experiment, Readings, Unstated, column_of
-from jhomog.problem.functions import Function, constant, number_of, sample, varies_in_time
+from jhomog.problem.formula import TIME
+from jhomog.problem.functions import Function, constant, number_of, varies_in_time
 from jhomog.problem.initial import parse_initial
 from jhomog.problem.measured import TimeSeries
+from jhomog.problem.named_sensors import NamedSensors
+from jhomog.problem.nonlinear import Around, Factor, Nonlinear, parse_nonlinear
 from jhomog.problem.smoothness import is_smooth
-from jhomog.problem.sources import Exchange, parse_exchanges, parse_wells
 from jhomog.problem.stations import Stations
-from jhomog.problem.timeline import Drives, Timeline
+from jhomog.problem.terms import Source, Term, checked_own_term, parse_advection
+from jhomog.problem.timeline import Drive, Drives, Timeline
 from jhomog.problem.unknowns import Scope, is_unknown
+from jhomog.problem.wells import parse_wells
 
 _SOURCE_PROBES = {1: 1025, 2: 129, 3: 33}
 """Along each axis, by the dimension: where a source is checked."""
@@ -34,11 +39,12 @@ class ExperimentSetup:
     domain: Box
     points: np.ndarray
     readings: np.ndarray
-    source: Function
+    terms: tuple[Term, ...]
+    """The source comes first. The storage is not among them, because all experiments share it."""
     faces: tuple[Condition, ...]
     well_points: np.ndarray
     rates: tuple[Function, ...]
-    exchanges: tuple[Exchange, ...] = ()
+    factor: Factor | None = None
     boundary_stated: bool = True
     independent: bool = False
     sigma: np.ndarray | None = None
@@ -51,24 +57,24 @@ class ExperimentSetup:
     """(W, F), such that W F readings is the part of them that is put down to the fine scale."""
     units: tuple[float, float] | None = None
     """(level, variation), where they are those of other readings."""
-    weights: np.ndarray = field(init=False)
-    """The precision of each reading relative to a typical one."""
-
-    def __post_init__(self) -> None:
-        weights = np.ones(len(self.readings)) if self.sigma is None else np.median(self.sigma) / self.sigma
-        object.__setattr__(self, "weights", weights)
+    sensors: NamedSensors | None = None
+    """None if every reading is of u at its point."""
+    has_loss: bool = False
+    """Whether a term acts on u itself, which fixes its level."""
+    has_flow: bool = False
+    """Whether a term acts on grad u, which makes the equation unsymmetric."""
 
     @classmethod
-    def of(cls, experiment: Experiment, scope: Scope) -> "ExperimentSetup":
+    def of(cls, experiment: Experiment, scope: Scope, factor: Factor | None) -> "ExperimentSetup":
         domain, interior = scope.domain, _interior(scope.domain)
-        points, readings, sigma, times = Readings.of(experiment, domain, scope.has_time)
-        with located("source"):
-            source = scope.function(experiment.source, "source", "source")
-            sample("the source", source, interior)
+        faces = parse_boundary(experiment.boundary, own := replace(scope, unknowns=dict(scope.unknowns)))
+        points, readings, sigma, times, sensors = Readings.of(experiment, domain, scope.has_time, faces)
+        of_u = sensors.of_u(readings)[0] if sensors else readings
+        terms = _parse_terms(experiment, scope, interior, float(np.median(of_u)) if len(of_u) else 0.0)
+        parts = [each.parts(each.samples(interior[:1])[:1]) for each in terms[1:]]
         with located("wells"):
             wells = parse_wells(experiment.wells, scope)
-        exchanges = parse_exchanges(experiment.exchange, scope, interior)
-        faces = parse_boundary(experiment.boundary, scope)
+        scope.unknowns.update(own.unknowns)
         given = experiment.offset
         offset = None if is_unknown(given) else finite_number('offset, unless it is "unknown",', given)
         with located("initial"):
@@ -77,15 +83,18 @@ class ExperimentSetup:
             domain,
             points,
             readings,
-            source,
+            terms,
             faces,
             *wells,
-            exchanges,
+            factor,
             boundary_stated=not isinstance(experiment.boundary, Unstated),
             independent=one_of("kind of errors", experiment.errors, ("auto", "independent")) == "independent",
             sigma=sigma,
             offset=offset,
             initial=initial,
+            sensors=sensors,
+            has_loss=any(each.loss is not None for each in parts),
+            has_flow=any(each.flow is not None for each in parts),
         )
         changes = any(map(varies_in_time, setup.functions)) or not isinstance(experiment.initial, Unstated)
         if changes and times is None and len(readings):
@@ -93,7 +102,85 @@ class ExperimentSetup:
         setup = replace(setup, times=np.zeros(0) if changes and times is None else times)
         setup = setup._opened() if domain.open_faces else setup
         setup._check_course()
-        return setup
+        if setup.unsolvable:
+            raise InputError(setup.unsolvable)
+        return setup._in_common_units(sensors) if sensors else setup
+
+    def _in_common_units(self, sensors: NamedSensors) -> "ExperimentSetup":
+        """The level and the variation come from the readings of u if there are enough, or else from what is stated."""
+        values, changes = sensors.of_u(self.readings)
+        plain = replace(self, sensors=None, readings=values)
+        about_mean = np.append(tamed(values) - values.mean() if len(values) > 1 else [], changes)
+        differences = self.readings[((sensors.gains == 0) & ~sensors.reads_flux)[sensors.numbers]]
+        distances = np.append(values - (self.offset or 0.0) - plain.level, differences)
+        sizes = (rms(each) for each in (about_mean, self._stated_values() - plain.level, distances) if len(each))
+        variation = next((size for size in sizes if size > 1e-12 * abs(plain.level)), 1.0)
+        sensors = sensors.in_units(self.readings, plain.level + (self.offset or 0.0), variation)
+        is_shared = np.any(sensors.gains * ~sensors.has_own_offset) or self.has_free_level
+        return replace(self, sensors=sensors, units=(plain.level, variation), offset=self.offset if is_shared else 0.0)
+
+    def _stated_values(self) -> np.ndarray:
+        """Some of the values that the faces and the start give u, at several times."""
+        pairs = [
+            (each.data, each.points(self.domain, 9)) for each in self.faces if each.kind != "flux" and not each.unknown
+        ]
+        pairs += [(self.initial, self.domain.interior(20))] if self.initial and self.is_transient else []
+        times = np.linspace(0, self.duration or 0.0, 41)
+        known = (
+            f.bound({TIME: time})(at[:: 1 + len(at) // 20]) for f, at in pairs if f.text != "unknown" for time in times
+        )
+        return np.concatenate([np.zeros(0), *known])
+
+    @property
+    def unsolvable(self) -> str:
+        """Why neither engine can solve this combination of terms, or an empty string."""
+        if self.has_flow and self.domain.open_faces:
+            return "a flow or a `term` needs a bounded domain. Drop open = true, and state the faces."
+        if self.has_flow and self.floating:
+            return "with a flow, fluxes alone do not bound the problem. Give one face a value or `robin`."
+        if self.factor and self.has_free_level:
+            return "the factor depends on u, and nothing here fixes the level of u. Give one face a value."
+        if self.is_transient and self.beyond_mesh:
+            return f"{self.beyond_mesh} can only be solved in a steady state. Drop it, or the storage."
+        adds_values = self.sensors and not np.all(self.sensors.is_value | self.sensors.reads_flux)
+        if self.factor and self.is_transient and adds_values:
+            return "in time, a factor allows sensors of u at a point and of fluxes, but no mean or difference."
+        return ""
+
+    @property
+    def source(self) -> Function:
+        return self.terms[0].functions[0]
+
+    @property
+    def exchanges(self) -> list[Exchange]:
+        return [each for each in self.terms if isinstance(each, Exchange)]
+
+    @property
+    def lines(self) -> list[np.ndarray]:
+        """The lines on which any of the terms act."""
+        return [each.along for each in self.terms if each.along is not None]
+
+    @property
+    def beyond_mesh(self) -> str:
+        """The name of whatever keeps the equation from being linear after Kirchhoff's transform, or ""."""
+        if any(isinstance(each, Nonlinear) for each in self.terms):
+            return "a `term` that is a function of u"
+        acts_on_u = self.has_loss or self.has_flow or any(each.kind == "robin" for each in self.faces)
+        return "a `factor` beside an exchange, a Robin face or advection" if self.factor and acts_on_u else ""
+
+    def linearized(self, around: Around) -> "ExperimentSetup":
+        """This experiment with another u, around which the mesh takes the tangent of what is `beyond_mesh`."""
+        terms = tuple(replace(each, around=around) if isinstance(each, Nonlinear) else each for each in self.terms)
+        return replace(self, terms=terms, factor=self.factor and replace(self.factor, around=around))
+
+    @functools.cached_property
+    def kirchhoff(self) -> Factor | None:
+        """The factor, with its transform from this experiment's level."""
+        return self.factor and replace(self.factor, level=self.level)
+
+    def potential(self, u: np.ndarray) -> np.ndarray:
+        """What the mesh solves for in place of these values of u. Without a factor that is u itself."""
+        return self.kirchhoff.potential(u) if self.kirchhoff else u
 
     def _opened(self) -> "ExperimentSetup":
         domain = self.domain
@@ -139,12 +226,11 @@ class ExperimentSetup:
     @property
     def drives(self) -> Drives:
         domain, inside = self.domain, self.domain.interior(_DRIVE_PROBES)
-        terms = [(each, inside) for each in (self.source, *self.rates)]
-        terms += [(each.data, each.points(domain, 17)) for each in self.faces if varies_in_time(each.data)]
-        terms += [(each.ambient, each.samples(inside)) for each in self.exchanges]
-        return Drives(
-            [(f, at[:1] if f.is_constant else at[:: 1 + len(at) // 2000]) for f, at in terms if varies_in_time(f)]
-        )
+        drives = [Drive(f, term.samples(inside)) for term in self.terms for f in term.functions]
+        drives += [Drive(rate, inside) for rate in self.rates]
+        for each in (face for face in self.faces if varies_in_time(face.data)):
+            drives.append(Drive(each.data, each.points(domain, 17), self.potential if each.kind == "value" else None))
+        return Drives([each.thinned() for each in drives if varies_in_time(each.function)])
 
     @property
     def duration(self) -> float | None:
@@ -166,13 +252,9 @@ class ExperimentSetup:
     @property
     def functions(self) -> list[Function]:
         of_faces = [part for each in self.faces for part in (each.data, each.transfer)]
-        return [
-            self.source,
-            self.initial or ZERO,
-            *self.rates,
-            *of_faces,
-            *(part for e in self.exchanges for part in (e.transfer, e.ambient)),
-        ]
+        of_terms = [function for each in self.terms for function in each.functions]
+        of_factor = [self.factor.formula] if self.factor else []
+        return [*of_terms, self.initial or ZERO, *self.rates, *of_faces, *of_factor]
 
     @property
     def has_parts(self) -> bool:
@@ -181,14 +263,14 @@ class ExperimentSetup:
     @property
     def floating(self) -> bool:
         """Whether fluxes alone bound the problem, so that it fixes u only up to a constant."""
-        return all(face.kind == "flux" for face in self.faces) and not (self.exchanges or self.is_transient)
+        return all(face.kind == "flux" for face in self.faces) and not (self.has_loss or self.is_transient)
 
     @property
     def has_free_level(self) -> bool:
         """Whether the readings set the level of u. Around a well in an open plane, u grows without end."""
         domain = self.domain
         only_far = all(each.kind == "flux" or each.face.name in domain.open_faces for each in self.faces)
-        grows = self.rates and not (self.exchanges or self.is_transient) and domain.dimension + domain.radial_power < 3
+        grows = self.rates and not (self.has_loss or self.is_transient) and domain.dimension + domain.radial_power < 3
         return self.floating or bool(only_far and grows)
 
     @property
@@ -197,10 +279,12 @@ class ExperimentSetup:
 
     @property
     def fixes_scale(self) -> bool:
-        """Whether a stated source, flux, h or well tells A from a multiple of A."""
+        """Whether a stated term, flux, h or well, or a measured flux, tells A from a multiple of A."""
+        if any(isinstance(each, Nonlinear) for each in self.terms) or (self.sensors and self.sensors.reads_flux.any()):
+            return True
         interior = _interior(self.domain)
-        terms = [(self.source, interior), *((rate, interior[:1]) for rate in self.rates)]
-        terms += [(each.transfer, each.samples(interior)) for each in self.exchanges]
+        terms = [(function, each.samples(interior)) for each in self.terms for function in each.strengths]
+        terms += [(rate, interior[:1]) for rate in self.rates]
         for each in inflow_conditions(self.faces):
             terms.append((each.transfer if each.kind == "robin" else each.data, each.points(self.domain)))
         return any(f.text != "unknown" and (varies_in_time(f) or np.any(f(points))) for f, points in terms)
@@ -216,8 +300,15 @@ class ExperimentSetup:
         """In variations."""
         return rms(self.ripple(self.readings)) / self.variation
 
+    @property
+    def scales(self) -> Any:
+        """The size of the model's unit in the unit of each reading."""
+        return self.sensors.scales[self.sensors.numbers] if self.sensors else 1.0
+
     def targets_of(self, readings: Array) -> Array:
-        """Readings at these sensors, which may be traced, less a known offset and the ripple."""
+        """Readings at these sensors, which may be traced, in the unit of u and less a known offset and the ripple."""
+        if self.sensors:
+            return self.level + (readings - self.sensors.shifts[self.sensors.numbers]) / self.scales
         return readings - (self.offset or 0.0) - self.ripple(readings)
 
     @functools.cached_property
@@ -225,15 +316,39 @@ class ExperimentSetup:
         return self.targets_of(self.readings)
 
     @functools.cached_property
-    def stations(self) -> Stations:
-        given = self.points, self.readings, self.sigma, self.domain.widths, self.independent
-        if self.times is None or not len(self.readings):
-            return Stations.of(*given)
-        return Stations.of_logs(*given, self.times, self.timeline)
+    def weights(self) -> np.ndarray:
+        """The precision of each reading of u at a point, relative to a typical one."""
+        if self.sensors:
+            return np.zeros(len(self.readings))
+        return np.ones(len(self.readings)) if self.sigma is None else np.median(self.sigma) / self.sigma
 
     @functools.cached_property
-    def smooth_source(self) -> bool:
-        return is_smooth(self.source, self.domain)
+    def stations(self) -> Stations:
+        def gather(mask: Any, points: np.ndarray, readings: np.ndarray, sigma: np.ndarray | None) -> Stations:
+            given = points, readings, sigma, self.domain.widths[: points.shape[1]], self.independent
+            if self.times is None or not len(readings):
+                return Stations.of(*given)
+            return Stations.of_logs(*given, self.times[mask], self.timeline)
+
+        if self.sensors:
+            return Stations.of_named(self.sensors, self.readings, self.sigma, gather)
+        return gather(slice(None), self.points, self.readings, self.sigma)
+
+    @functools.cached_property
+    def sensor_shares(self) -> np.ndarray:
+        """Each named sensor's share (station, sensor) in each station."""
+        assert self.sensors is not None
+        shares = np.zeros((len(self.stations), len(self.sensors.each)))
+        np.add.at(shares, (self.stations.index, self.sensors.numbers), self.stations.shares)
+        return shares
+
+    @functools.cached_property
+    def rough_functions(self) -> list[Function | None]:
+        """For each term, the first of its functions that jumps or is sharply peaked, or None."""
+        rough = (
+            (f for f in each.functions if each.along is None and not is_smooth(f, self.domain)) for each in self.terms
+        )
+        return [next(each, None) for each in rough]
 
     @functools.cached_property
     def variation(self) -> float:
@@ -274,11 +389,11 @@ class ExperimentSetup:
             return self
         return replace(
             self,
-            source=self.source.bound(values),
+            terms=tuple(each.with_parameters(values) for each in self.terms),
             initial=self.initial and self.initial.bound(values),
             faces=tuple(each.with_parameters(values) for each in self.faces),
             rates=tuple(rate.bound(values) for rate in self.rates),
-            exchanges=tuple(each.with_parameters(values) for each in self.exchanges),
+            factor=self.factor and self.factor.with_parameters(values),
             units=(self.level, self.variation),
         )
 
@@ -286,12 +401,28 @@ class ExperimentSetup:
     def without_readings(self) -> "ExperimentSetup":
         """It keeps its units and its times."""
         nothing: dict[str, Any] = {"points": self.points[:0], "readings": self.readings[:0], "sigma": None}
-        return replace(self, **nothing, ripple_filter=None, units=(self.level, self.variation))
+        return replace(self, **nothing, sensors=None, ripple_filter=None, units=(self.level, self.variation))
 
     def with_readings(self, readings: Any) -> "ExperimentSetup":
         """This experiment with other readings at the same sensors. It keeps its units."""
         column = column_of("readings", readings, len(self.points))
         return replace(self, readings=column, units=(self.level, self.variation))
+
+
+def _parse_terms(experiment: Experiment, scope: Scope, interior: np.ndarray, typical: float) -> tuple[Term, ...]:
+    """`typical` is a value that u is likely to have."""
+    with located("source"):
+        terms: list[Term] = [Source(scope.function(experiment.source, "source", "source"))]
+        terms[0].parts(interior)
+    terms += parse_exchanges(experiment.exchange, scope, interior)
+    with located("advection"):
+        terms += parse_advection(experiment.advection, scope, interior)
+    with located("term"):
+        if isinstance(own := experiment.term, Term):
+            terms.append(checked_own_term(own, scope, interior))
+        elif own is not None:
+            terms.append(parse_nonlinear(own, typical, interior))
+    return tuple(terms)
 
 
 def _interior(domain: Box) -> np.ndarray:
@@ -301,7 +432,7 @@ def _interior(domain: Box) -> np.ndarray:
     return domain.interior(count**domain.dimension)
 
 
-def _leaks_far_away(domain: Box, source: Function, exchanges: tuple[Exchange, ...]) -> bool:
+def _leaks_far_away(domain: Box, source: Function, exchanges: list[Exchange]) -> bool:
     """Whether an open medium has an exchange out there, without which it may have no source there."""
     far = np.concatenate([domain.reach.face_points(f, 3) for f in domain.sides if f.name in domain.open_faces])
     leaks = any(each.along is None and np.any(each.transfer(far)) for each in exchanges)

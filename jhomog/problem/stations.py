@@ -7,13 +7,15 @@ In a log, a station is one sensor over a short stretch of time, in the same way.
 """
 
 import functools
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jhomog.numerics.arrays import Array, distinct_rows, namespace
+from jhomog.numerics.arrays import Array, distinct_rows, namespace, tamed
 from jhomog.numerics.grid import Grid
+from jhomog.problem.named_sensors import NamedSensors
 from jhomog.problem.timeline import Timeline
 
 _MOST_STATIONS = {1: 512, 2: 2048, 3: 2048}
@@ -60,6 +62,7 @@ class Stations:
         estimated: Whether the sensors may have errors beyond what is known.
         repeat_noise: The standard deviation between a sensor's repeats, or 0 if there are too few.
         step: What the readings are rounded to, or 0.
+        parts: If there are several kinds of sensor, the stations of each. `repeat_noise` and `step` are the first's.
     """
 
     index: np.ndarray
@@ -71,6 +74,7 @@ class Stations:
     repeat_noise: float
     step: float
     logs: Logs | None = None
+    parts: tuple["Stations", ...] = ()
 
     @classmethod
     def of(
@@ -144,6 +148,59 @@ class Stations:
         logs = Logs(places, pooling, numbers.astype(int), timing, np.bincount(index, shares * progress))
         return cls(index, shares, (pooling @ places)[logs.numbers], known, own, sigma is None, 0.0, step, logs)
 
+    @classmethod
+    def of_named(
+        cls, sensors: NamedSensors, readings: np.ndarray, sigma: np.ndarray | None, gather: Callable[..., "Stations"]
+    ) -> "Stations":
+        """Each kind of sensor is gathered by itself, and those with a stated noise apart from those without.
+
+        Args:
+            gather: Gives the stations for a mask of the readings, and for their points, values and noise.
+        """
+        from scipy import sparse
+
+        sigma = np.full(len(readings), np.nan) if sigma is None else sigma
+        groups, parts = 2 * sensors.kinds[sensors.numbers] + np.isnan(sigma), list[Stations]()
+        index, shares, logs = np.zeros(len(readings), int), np.zeros(len(readings)), list[Logs]()
+        for mask in (groups == group for group in np.unique(groups)):
+            numbers, stated = sensors.numbers[mask], None if np.isnan(sigma[mask][0]) else sigma[mask]
+            part = gather(mask, 1.0 * numbers[:, None], readings[mask], stated)  # The number stands for the place.
+            index[mask], shares[mask] = part.index + sum(map(len, parts)), part.shares
+            middles = sensors.places[numbers[np.unique(part.index, return_index=True)[1]]]
+            parts.append(replace(part, points=middles, known=part.known / sensors.scales[numbers[0]] ** 2))
+            if own := part.logs:
+                pooling = own.pooling @ sparse.eye_array(len(sensors.each), format="csr")[np.unique(numbers)]
+                logs.append(own._replace(pooling=pooling, numbers=own.numbers + sum(len(e.places) for e in logs)))
+                logs[-1] = logs[-1]._replace(places=pooling @ sensors.places)
+        joined = None
+        if logs:
+            _, poolings, numbering, timings, progress = zip(*logs, strict=True)
+            pooling, timing = (sparse.vstack(each, format="csr") for each in (poolings, timings))
+            joined = Logs(sensors.places, pooling, np.concatenate(numbering), timing, np.concatenate(progress))
+        points, known, own_errors = (
+            np.concatenate([getattr(p, key) for p in parts]) for key in ("points", "known", "own")
+        )
+        scale, is_estimated = sensors.scales[sensors.numbers[np.argmin(index)]], any(each.estimated for each in parts)
+        first = parts[0].repeat_noise / scale, parts[0].step / scale
+        return cls(index, shares, points, known, own_errors, is_estimated, *first, joined, tuple(parts))
+
+    @functools.cached_property
+    def part_numbers(self) -> np.ndarray:
+        """The place among the `parts` of each station's kind of sensor."""
+        sizes = list(map(len, self.parts or [self]))
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    def tamed(self, values: Array) -> Array:
+        """One value for each station, with those clipped that lie far outside the range of their own kind."""
+        parts = [tamed(values[self.part_numbers == number]) for number in range(len(self.parts))]
+        return namespace(values).concatenate(parts) if parts else tamed(values)
+
+    @functools.cached_property
+    def noise_groups(self) -> np.ndarray:
+        """Stations with the same number share one estimated noise. Those whose noise is known have -1."""
+        flags = np.array([each.estimated for each in self.parts or [self]])
+        return np.where(flags, np.cumsum(flags) - 1, -1)[self.part_numbers]
+
     def __len__(self) -> int:
         return len(self.known)
 
@@ -162,6 +219,8 @@ class Stations:
     @functools.cached_property
     def weights(self) -> np.ndarray:
         """Each station's precision relative to a typical one, as far as that is known before a fit."""
+        if self.parts:
+            return np.concatenate([each.weights for each in self.parts])
         variances = self.own if self.estimated else self.known
         return np.sqrt(np.median(variances) / variances) if len(self) else np.zeros(0)
 

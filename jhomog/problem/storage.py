@@ -2,29 +2,31 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from jhomog.errors import InputError, located
 from jhomog.geometry.box import describe
 from jhomog.problem.functions import Function, sample
+from jhomog.problem.terms import Parts, Term
 from jhomog.problem.unknowns import Scope
 from jhomog.problem.zones import Zones
 
 
 @dataclass(frozen=True, eq=False)
-class Storage:
-    """One function throughout, or one for each of the `zones`."""
+class Storage(Term):
+    """The storage of the medium. It has one function throughout, or one for each of the `zones`."""
 
-    functions: tuple[Function, ...]
+    pieces: tuple[Function, ...]
     zones: Zones | None
 
-    def with_parameters(self, values: Mapping[str, float]) -> "Storage":
-        return Storage(
-            tuple(f.bound(values) for f in self.functions), self.zones and self.zones.with_parameters(values)
-        )
+    def parts(self, points: np.ndarray) -> Parts:
+        return Parts(storage=self(points))
+
+    def with_parameters(self, values: Mapping[str, float]) -> Self:
+        return replace(super().with_parameters(values), zones=self.zones and self.zones.with_parameters(values))
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         numbers = self.zones.numbers(points) if self.zones else np.zeros(len(points), int)
@@ -54,6 +56,6 @@ def parse_storage(given: Any, entries: Sequence[Mapping[str, Any]], zones: Zones
         with located(f"zone {name!r}") if value is not None else contextlib.nullcontext():
             stated, label = (given, "storage") if value is None else (value, f"{name}.storage")
             functions.append(scope.function(stated, label, "storage"))
-    storage = Storage(tuple(functions), zones if by_zone else None)
+    storage = Storage(tuple(functions), zones if by_zone else None, name="storage")
     storage(scope.domain.interior(2000))
     return storage

@@ -1,8 +1,9 @@
 """The course of an experiment in time: what drives it, where that jumps, and the times at which u is kept."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,23 +28,35 @@ _BAND_TIMES = 32
 _MOST_SNAPSHOTS = 60
 
 
+class Drive(NamedTuple):
+    """A `function` that varies in time, `points` at which it acts, and any `transform` that its values go through."""
+
+    function: Function
+    points: np.ndarray
+    transform: Callable[[np.ndarray], np.ndarray] | None = None
+
+    def thinned(self) -> "Drive":
+        points = self.points
+        return self._replace(points=points[:1] if self.function.is_constant else points[:: 1 + len(points) // 2000])
+
+
 @dataclass(frozen=True, eq=False)
 class Drives:
-    """The functions of an experiment that vary in time, each with points at which it acts."""
+    """All the functions of an experiment that vary in time."""
 
-    terms: Sequence[tuple[Function, np.ndarray]]
+    terms: Sequence[Drive]
 
     def _each(self, times: np.ndarray) -> list[np.ndarray]:
         """Each one's values (point, time)."""
         found = []
-        for function, points in self.terms:
+        for function, points, transform in self.terms:
             values = function.bound({TIME: np.tile(times, len(points))})(np.repeat(points, len(times), axis=0))
             if not np.isfinite(values).all():
                 raise InputError(
                     f"{function.text[:60]} is not finite at t = {times[np.argmin(np.isfinite(values)) % len(times)]:g}."
                     " Look for a division by zero, or a root or logarithm of a negative number."
                 )
-            found.append(values.reshape(len(points), -1))
+            found.append((transform(values) if transform else values).reshape(len(points), -1))
         return found
 
     def sampled(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -51,7 +64,7 @@ class Drives:
 
         Also the drives' changes since the start, (point, time), each as a share of its greatest.
         """
-        times = np.unique(np.concatenate([times, *(_turns(function, times) for function, _ in self.terms)]))
+        times = np.unique(np.concatenate([times, *(_turns(function, times) for function, *_ in self.terms)]))
         each = self._each(times)
         scales = [np.abs(values - values[:, :1]).max() or 1.0 for values in each]
 
@@ -65,7 +78,7 @@ class Drives:
             middles = (times[cells] + times[cells + 1]) / 2
             between = changes(self._each(middles))
             bent = np.abs(between - (values[:, cells] + values[:, cells + 1]) / 2).max(axis=0) > _TOLERANCE
-            if len(times) > _MOST_STEPS + sum(len(f.times) for f, _ in self.terms if isinstance(f, TimeSeries)):
+            if len(times) > _MOST_STEPS + sum(len(f.times) for f, *_ in self.terms if isinstance(f, TimeSeries)):
                 raise InputError("the sources and boundaries change too often to be followed. Take a shorter time.")
             cells = cells[bent]
             times, values = (
@@ -80,7 +93,7 @@ class Drives:
         times = np.linspace(0, end, _EVEN + 1)
         if not self.terms:
             return self.sampled(times)
-        probes = np.linspace(0, end, min(_PROBES[0], _PROBES[1] // sum(len(points) for _, points in self.terms)))
+        probes = np.linspace(0, end, min(_PROBES[0], _PROBES[1] // sum(len(each.points) for each in self.terms)))
         each = self._each(probes)
         dense = np.vstack([(part - part[:, :1]) / (np.abs(part - part[:, :1]).max() or 1.0) for part in each])
         more = probes[[np.argmax(np.abs(part - part[:, :1]).max(axis=0)) for part in each]]

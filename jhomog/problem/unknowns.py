@@ -23,12 +23,15 @@ _POWERS = {
     "ambient": (0, 1, 0),
     "h of a face": (1, 0, -1),
     "h of an area": (1, 0, -2),
+    "advection": (1, 0, -1),
     "resistance": (-1, 0, 1),
     "storage": (1, 0, -2),
     "initial value": (0, 1, 0),
 }
 """The powers of A, of the readings' variation and of the size in each kind's unit. A rate's depends on the shape, and
 a storage's has a duration too."""
+_POSITIVE = ("h of a face", "h of an area", "resistance", "storage")
+"""The kinds whose logarithm is estimated. The others may have either sign."""
 _TIMED = ("value", "flux", "source", "rate", "ambient")
 """The kinds that may vary in time. The others are part of the matrix, which must not."""
 
@@ -99,7 +102,7 @@ class Scope:
     def function(self, given: Any, name: str = "", kind: str = "") -> Function:
         """A number, a formula or a callable. With a `kind` it may be "unknown", and is then estimated as `name`."""
         if kind and is_unknown(given):
-            unit, spread = (1.0, _FREE_SPREAD) if _POWERS[kind][1] else (None, _LOG_SPREAD)
+            unit, spread = (None, _LOG_SPREAD) if kind in _POSITIVE else (1.0, _FREE_SPREAD)
             unknown = Unknown(name, 1.0, unit, spread, kind, self.experiment)
             self.unknowns[unknown.key] = unknown
             return Formula.unknown(unknown.key)

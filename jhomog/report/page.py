@@ -10,7 +10,7 @@ import jinja2
 from jhomog.report import plots
 from jhomog.report.digits import with_band
 from jhomog.report.specimen import specimen
-from jhomog.report.text import ENGINES, coefficient_ranges, describe, describe_grains, estimates
+from jhomog.report.text import ENGINES, coefficient_ranges, describe, describe_grains, estimates, sensor_lines
 from jhomog.results.result import Result
 
 Drawing = Callable[[], bytes]
@@ -25,7 +25,7 @@ def _template(name: str) -> jinja2.Template:
         trim_blocks=True,
     )
     environment.filters["inline"] = lambda image: "data:image/png;base64," + base64.b64encode(image).decode()
-    environment.globals["with_band"] = with_band
+    environment.globals.update(with_band=with_band, sensor_lines=sensor_lines)
     return environment.get_template(name)
 
 

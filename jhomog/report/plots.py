@@ -14,8 +14,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 from jhomog.inference.bands import LEFT_TO_PRIOR
 from jhomog.problem.medium import Medium, as_tensors
 from jhomog.report.curves import curves, residual_curves
-from jhomog.report.text import axis_label
-from jhomog.report.views import View, table_over, views, window
+from jhomog.report.text import axis_label, label_text
+from jhomog.report.views import View, by_reading, of_kind, table_over, views, window
 from jhomog.results.result import Result
 
 BLUE, ORANGE, GREY, RED = "#1f5fa8", "#d9730d", "#555555", "#c1121f"
@@ -170,7 +170,7 @@ def _coefficient_panels(fit: Result, truth: Medium | None) -> list[Panel]:
 
 def _solution_panel(fit: Result, k: int, view: View, axes: Axes) -> None:
     record, table = fit.records[k], table_over(fit, view, k)
-    near, end = view.near(record.points, window(fit)), fit.chosen.duration(k)
+    near, end = view.near(record.points, window(fit)) & of_kind(fit, k, "value"), fit.chosen.duration(k)
     near = near if end is None else near & (np.asarray(record.times) >= (1 - 1e-3) * end)
     points, readings = (part[near][_some(near.sum())] for part in (record.points, record.readings))
     quantity = axis_label("u", fit.facts["experiments"][k]["unit"])
@@ -199,6 +199,20 @@ def _solution_panel(fit: Result, k: int, view: View, axes: Axes) -> None:
     frame(fit, axes, view, f"{quantity.replace('u', 'u0', 1)} and readings{which}{when}", quantity)
 
 
+def _readings_panel(fit: Result, k: int, kind: str, axes: Axes) -> None:
+    """Steady sensors that the map of u0 cannot show, one beside the other."""
+    record, own, names = fit.records[k], of_kind(fit, k, kind), by_reading(fit, k, "name", "")
+    labels, first, places = np.unique(names[own], return_index=True, return_inverse=True)
+    places = np.argsort(np.argsort(first))[places]
+    axes.plot(places, record.readings[own], ".", color=ORANGE, markersize=8, label="readings")
+    axes.plot(places, (record.readings - record.residuals)[own], "_", color="k", markersize=12, label="fit")
+    shown = np.arange(len(labels))[:: -(-len(labels) // 8)]
+    axes.set_xticks(shown, [label_text(each) for each in labels[np.argsort(first)][shown]])
+    axes.set(xlabel="sensor", ylabel=kind, xlim=(-0.5, len(labels) - 0.5))
+    axes.set_title(f"Readings of the {kind}" + (f", experiment {k}" if fit.records[1:] else ""), fontsize=11, y=1.05)
+    axes.legend(frameon=False)
+
+
 def _experiments(fit: Result) -> range:
     return range(min(len(fit.records), _MOST_EXPERIMENTS))
 
@@ -209,7 +223,12 @@ def overview(fit: Result, truth: Medium | None = None) -> Figure:
     panels = _coefficient_panels(fit, truth)
     for k in _experiments(fit):
         panels += [functools.partial(_solution_panel, fit, k, view) for view in _views(fit, range(len(box)))]
-    panels += [functools.partial(curves, fit, k) for k in _experiments(fit) if fit.chosen.duration(k)]
+    for k in _experiments(fit):
+        kinds = dict.fromkeys(by_reading(fit, k, "kind", "value").tolist())
+        if fit.chosen.duration(k):
+            panels += [functools.partial(curves, fit, k, kind) for kind in kinds]
+        else:
+            panels += [functools.partial(_readings_panel, fit, k, kind) for kind in kinds if kind != "value"]
     has_pairs = len(structure.varying) == 2 and structure.size > 1 and not truth  # An entry and its band share a row.
     return figure_of(panels, 2 if has_pairs or len(panels) in (2, 4) else 3)
 
@@ -218,7 +237,7 @@ def residuals(fit: Result) -> Figure:
     """Each experiment's residuals over its sensors, and their histogram."""
     box = window(fit)
     scatters = [each.get("scatter", noise) for each, noise in zip(fit.facts["experiments"], fit.noise, strict=True)]
-    scaled = [record.residuals / scatter for record, scatter in zip(fit.records, scatters, strict=True)]
+    scaled = [record.residuals / by_reading(fit, k, "scatter", scatters[k]) for k, record in enumerate(fit.records)]
 
     def over_sensors(k: int, view: View, axes: Axes) -> None:
         some = _some(len(scaled[k]))

@@ -1,5 +1,7 @@
 """The short summary of a fit."""
 
+from typing import Any
+
 import numpy as np
 
 from jhomog.geometry.box import Box
@@ -17,9 +19,26 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 
+def label_text(text: str) -> str:
+    """A unit or a name comes from the user's file, so its dollar signs must not start mathematics in a figure."""
+    return printable(text[:30]).replace("$", r"\$")
+
+
 def axis_label(name: str, unit: str) -> str:
-    """A unit comes from the user's file, so dollar signs must not start mathematics."""
-    return f"{name} [{printable(unit[:30])}]".replace("$", r"\$") if unit else name
+    return f"{name} [{label_text(unit)}]" if unit else name
+
+
+def sensor_lines(experiment: dict[str, Any]) -> list[str]:
+    """The named sensors, gathered by their kind and their noise."""
+    groups = dict[tuple[str, str], list[str]]()
+    for each in experiment.get("sensors", []):
+        origin = "stated" if each.get("noise_stated") else "estimated"
+        noise = f"noise {each['noise']:.2g} ({origin})" if "noise" in each else "no readings"
+        groups.setdefault((each["kind"], noise), []).append(each["name"])
+    listed = {
+        key: ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6) for key, names in groups.items()
+    }
+    return [f"{kind} by {names}: {noise}" for (kind, noise), names in listed.items()]
 
 
 def coefficient_ranges(fit: Result) -> list[tuple[str, str, str]]:
@@ -82,12 +101,17 @@ def describe(fit: Result) -> str:
     for index, (experiment, noise) in enumerate(zip(summary["experiments"], fit.noise, strict=True)):
         unit = f" {experiment['unit']}" if experiment["unit"] else ""
         origin = "stated" if experiment["noise_stated"] else "estimated"
-        lines.append(f"  experiment {index}: {experiment['readings']} readings, noise {noise:.2g}{unit} ({origin})")
-        lines[-1] += f", drift {experiment['drift']:.2g}{unit}" if experiment.get("drift") else ""
+        lines.append(f"  experiment {index}: {experiment['readings']} readings")
+        if not (sensors := sensor_lines(experiment)):
+            lines[-1] += f", noise {noise:.2g}{unit} ({origin})"
+            lines[-1] += f", drift {experiment['drift']:.2g}{unit}" if experiment.get("drift") else ""
+        lines += [f"    {each}" for each in sensors]
         for name, each in experiment["estimates"].items():
             value, band = with_band(each["value"], each["lo"], each["hi"])
             is_level = not fit.parameters.keys() & {name, f"{name}[{index}]"}
             lines.append(f"    {name} = {value}{unit if is_level else ''} (95% band: {band})")
+    if factor := summary["coefficient"].get("factor"):
+        lines.append(f"  factor: the conductivity is A times {factor}")
     if grains := describe_grains(fit):
         lines.append(f"  grains: {grains}")
     if interfaces := summary["prior"].get("interfaces"):

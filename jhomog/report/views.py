@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -30,11 +31,24 @@ class View:
         return np.all(np.abs(points - self.points[0])[:, held] <= 0.08 * np.ptp(window, axis=1)[held], axis=1)
 
 
+def by_reading(fit: Result, k: int, key: str, otherwise: Any) -> np.ndarray:
+    """What the summary says of each reading's sensor under this key, or `otherwise` if the sensors have no names."""
+    record, sensors = fit.records[k], fit.facts["experiments"][k].get("sensors")
+    if record.sensors is None:
+        return np.full(len(record.readings), otherwise)
+    return np.array([each.get(key, otherwise) for each in sensors])[record.sensors]
+
+
+def of_kind(fit: Result, k: int, kind: str) -> np.ndarray:
+    """Whether each reading of experiment k is by a sensor of this kind."""
+    return by_reading(fit, k, "kind", "value") == kind
+
+
 def window(fit: Result) -> np.ndarray:
     """The part of the box to show, (d, 2): all of it, unless the sensors take up a small part."""
     domain, points = fit.chosen.domain, np.concatenate([record.points for record in fit.records])
     share = max(float(np.max(np.ptp(points, axis=0) / domain.widths)), 1e-3)
-    if share > 0.25:
+    if share > 0.25 or not all(of_kind(fit, k, "value").all() for k in range(len(fit.records))):
         return np.array(domain.bounds)
     middle, reach = (points.min(axis=0) + points.max(axis=0)) / 2, 1.2 * share * domain.widths
     return np.column_stack([np.maximum(middle - reach, domain.lower), np.minimum(middle + reach, domain.upper)])

@@ -28,6 +28,8 @@ class FittedReadings:
     boundary: dict[str, np.ndarray] = field(default_factory=dict)
     """Points of each face and of each line of exchange, for a drawing."""
     times: np.ndarray | None = None
+    sensors: np.ndarray | None = None
+    """The place of each reading's sensor in the summary's list of them, or None if all read u at their points."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

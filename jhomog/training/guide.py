@@ -9,7 +9,7 @@ from jhomog.inference.choice import Choice, Memory
 from jhomog.inference.gaussian import left_divided, precision_factor
 from jhomog.inference.hypotheses import Hypotheses
 from jhomog.inference.linearization import Linearization
-from jhomog.numerics.arrays import Array, namespace, scipy_for, tamed
+from jhomog.numerics.arrays import Array, namespace, scipy_for
 from jhomog.training.setup import TrainingSetup
 
 Readings = tuple[Array, ...] | None
@@ -40,7 +40,8 @@ class Guide(NamedTuple):
         """Before any evidence, the prior is smooth and the noise is large."""
         layout, targets = setup.layout, setup.training.station_targets(readings)
         noise = np.maximum(layout.known_noise, defaults.FIRST_NOISE)
-        return cls._of(setup, Memory.first(layout, targets), list(map(tamed, targets)), noise, setup.prior.first_root)
+        tamed = [each.stations.tamed(own) for each, own in zip(layout.problem.setups, targets, strict=True)]
+        return cls._of(setup, Memory.first(layout, targets), tamed, noise, setup.prior.first_root)
 
     @classmethod
     def after(cls, setup: TrainingSetup, readings: Readings, choice: Choice) -> "Guide":

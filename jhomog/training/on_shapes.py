@@ -1,4 +1,4 @@
-"""What the networks borrow from the mesh on a domain that is no box: their points, and their linearization."""
+"""What the networks borrow from the mesh: the points of sensors, and beyond a box their sites and linearization."""
 
 import functools
 
@@ -9,6 +9,7 @@ from jhomog.fem.elements import Elements
 from jhomog.fem.grains import GrainProbe
 from jhomog.fem.meshing import Fineness, fitting_mesh
 from jhomog.fem.model import MeshModel
+from jhomog.fem.readout import MeshRule
 from jhomog.geometry.box import AnyFace, Face
 from jhomog.geometry.shape import Shape
 from jhomog.pinn.quadrature import mode_gains
@@ -18,6 +19,13 @@ from jhomog.problem.problem import Problem
 
 _SITES = Fineness((2, 2, 2), (0, 0, 0), (8, 0), 2)
 """About as many modes as a box's grid has."""
+_PROBES = Fineness((16, 8, 4), (0, 0, 0), (8, 0), 2)
+"""This mesh's Gauss points integrate the networks' smooth u to about six digits."""
+
+
+def probe_rule(problem: Problem) -> MeshRule | None:
+    """The points over which named sensors integrate, if there are any such sensors."""
+    return MeshRule(fitting_mesh(problem, _PROBES)) if any(setup.sensors for setup in problem.setups) else None
 
 
 def cubature(problem: Problem) -> Cubature:
@@ -75,6 +83,6 @@ class MeshSensitivity:
         self.grains = functools.partial(probe.at_stations, parameters)
         state = model.solve(parameters)
         self.rows, self.grid, self.response = state.linearize(), model.mesh.grid, state.response
-        for rows, setup in zip(self.rows, model.problem.setups, strict=True):
+        for rows, setup, nuisance in zip(self.rows, model.problem.setups, model.layout.nuisances, strict=True):
             if setup.floating:  # The mesh and the networks each have a level of their own.
-                rows[:, -1] -= rows[:, -1].mean()
+                rows[:, -1] = nuisance.without_offsets(rows[:, -1])

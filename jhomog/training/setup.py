@@ -25,16 +25,18 @@ from jhomog.pinn.scaled import ScaledProblem
 from jhomog.pinn.sensitivity import Sensitivity
 from jhomog.pinn.state import TrainingState
 from jhomog.pinn.training import Training
+from jhomog.problem.lifting import Lifting
+from jhomog.problem.nonlinear import Nonlinear, with_slope
 from jhomog.problem.parameters import FirstGuess, ParameterLayout
 from jhomog.problem.plane import plane_of
 from jhomog.problem.problem import Problem, with_setups
 from jhomog.problem.smoothness import POLYNOMIAL_POINTS
-from jhomog.problem.suitability import beyond_networks
-from jhomog.results.fields import LinearField, NetworkField, SeparableField
+from jhomog.problem.suitability import beyond_mesh, beyond_networks, require_mesh
+from jhomog.results.fields import ConstrainedField, LinearField, NetworkField, SeparableField
 from jhomog.runtime.compiling import host_device
-from jhomog.runtime.devices import on_host
+from jhomog.runtime.devices import on_host, take
 from jhomog.runtime.memory import require_memory
-from jhomog.training.on_shapes import MeshSensitivity, cubature
+from jhomog.training.on_shapes import MeshSensitivity, cubature, probe_rule
 from jhomog.training.recipe import Recipe
 
 _SOLUTION_WIDTH = {1: 12, 2: 20, 3: 20}
@@ -53,6 +55,7 @@ class TrainingSetup:
     @classmethod
     def of(cls, problem: Problem, recipe: Recipe) -> "TrainingSetup":
         if reason := beyond_networks(problem):
+            require_mesh(problem, f"Nor can the networks take this problem: {reason}. Drop one of the two.")
             raise InputError(f"{reason}. Use the method 'fem' or 'auto', and the recipe 'fast'.")
         host_device()  # If there is none, say so now and not after the training.
         d = plane_of(problem).dimension
@@ -66,7 +69,7 @@ class TrainingSetup:
         problem = without_ripples(problem) if recipe.ripples else problem
         guess = first_guess(problem)
         scaled = ScaledProblem(_layout(problem, guess), None if problem.domain.is_box else cubature(problem))
-        return cls(Training(scaled, model, recipe.terms, grid_size, recipe.points), recipe)
+        return cls(Training(scaled, model, recipe.terms, grid_size, recipe.points, probe_rule(problem)), recipe)
 
     def with_readings(self, readings: tuple[np.ndarray, ...] | None) -> "TrainingSetup":
         """For other readings at the same sensors, in the same units."""
@@ -104,11 +107,34 @@ class TrainingSetup:
         """Of the restart that this setup is `around`."""
         if self.problem.domain.is_box and not self.problem.is_transient:
             return Sensitivity(self.training, state)
-        return MeshSensitivity(self.mesh_model, self.probe, self.parameters(state))
+        model = self.mesh_around(state)
+        probe = self._probe if model.layout is self.layout else GrainProbe(model.layout)
+        return MeshSensitivity(model, probe, self.parameters(state))
+
+    def mesh_around(self, state: TrainingState) -> MeshModel:
+        """The problem on a mesh. What the mesh cannot solve is replaced by its tangent around one restart's u."""
+        if not beyond_mesh(self.problem):
+            return self._mesh_model
+        setups = []
+        for k, each in enumerate(self.problem.setups):
+            network = self.network("solution", take(state.params["solution"], k), state.constants["solution"])
+            solution = ConstrainedField(self.lifting(state, k), network, each.variation)
+            setups.append(each.linearized(functools.partial(with_slope, solution, self.problem.domain.widths)))
+        layout = ParameterLayout(with_setups(self.problem, setups), self.layout.grid, self.layout.guess)
+        return MeshModel(layout, self._mesh_model.unbroken)
 
     @functools.cached_property
-    def mesh_model(self) -> MeshModel:
+    def _mesh_model(self) -> MeshModel:
         return MeshModel(self.layout, fitting_mesh(self.problem))
+
+    def lifting(self, state: TrainingState, k: int) -> Lifting:
+        """The boundary values of experiment k, as one restart has estimated them."""
+        setup, nuisance, rows = self.problem.setups[k], self.layout.nuisances[k], state.params["nuisance"]
+        lifting, constants = self.training.scaled.liftings[k], state.params.get("parameters", np.zeros(0))
+        if np.isfinite(rows).all() and np.all(np.abs(constants) < 500):
+            lifting, values = self.training.scaled.lifting_at(k, constants), nuisance.boundary_values(rows[k])
+            lifting = lifting.with_constants({c.face: values[c.unknown] for c in setup.faces if c.unknown})
+        return replace(lifting, level=lifting.level + nuisance.offset(rows[k])) if setup.floating else lifting
 
     @property
     def layout(self) -> ParameterLayout:
@@ -123,7 +149,7 @@ class TrainingSetup:
         return Prior(self.layout)
 
     @functools.cached_property
-    def probe(self) -> GrainProbe:
+    def _probe(self) -> GrainProbe:
         return GrainProbe(self.layout)
 
     @functools.cached_property
@@ -213,4 +239,5 @@ def _model(problem: Problem, recipe: Recipe, grid_size: int, separable: bool) ->
         coefficient = Perceptron(structure.varying, structure.size, sizes[0], sizes[1], recipe.activation, reach, last)
     else:
         coefficient = Constant(structure.size)
-    return Model(structure, coefficient, solution, linear)
+    user_terms = any(isinstance(term, Nonlinear) for setup in problem.setups for term in setup.terms)
+    return Model(structure, coefficient, solution, linear, user_terms)

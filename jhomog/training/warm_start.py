@@ -105,7 +105,7 @@ def _target(setup: TrainingSetup, restart: Restart) -> Target:
 
 def _nuisance(setup: TrainingSetup, restart: Restart) -> np.ndarray:
     """The unknown boundary values as the restart has them, and the offsets that then explain the readings."""
-    rows = setup.training.scaled.padded(np.zeros(setup.layout.size))
+    rows, guessed = map(setup.training.scaled.padded, (np.zeros(setup.layout.size), setup.layout.start))
     for k, (each, nuisance) in enumerate(zip(setup.problem.setups, setup.layout.nuisances, strict=True)):
         for index, name in enumerate(nuisance.values):
             face = next(condition.face for condition in each.faces if condition.unknown == name)
@@ -113,9 +113,11 @@ def _nuisance(setup: TrainingSetup, restart: Restart) -> np.ndarray:
         if each.floating:
             lifting = getattr(restart.solutions[k], "lifting", None)
             rows[k, nuisance.free - 1] = lifting.level - each.level if lifting else 0.0
-        elif nuisance.has_offset:
+        elif nuisance.has_offset and not each.sensors:
             rows[k, nuisance.free - 1] = np.mean(each.targets - restart.solution(each.points, k, each.times))
         rows[k] /= each.variation
+        if each.sensors and not each.floating:  # The first guess has fitted their offsets.
+            rows[k] = np.where(np.arange(len(rows[k])) < len(nuisance.values), rows[k], guessed[k])
     return rows
 
 

@@ -19,6 +19,7 @@ from jhomog.numerics.arrays import Array
 from jhomog.numerics.control import held_constant
 from jhomog.pinn.architectures import Separable
 from jhomog.pinn.model import Model
+from jhomog.pinn.probes import probed
 from jhomog.pinn.quadrature import Quadrature, Tests
 from jhomog.pinn.sites import Site
 from jhomog.pinn.state import Status, TrainingState, restarted
@@ -126,9 +127,35 @@ class LeastSquares:
         site = site.mixed(self._mixes(coefficient, nuisance))
         return self.model.relative_imbalance(*networks, source, site, self.objective.quadrature.stretch)
 
-    def _over_sites(self, function: Callable[..., Array], weights: Weights) -> Any:
+    def _site_reading(self, coefficient: Array, solution: Array, nuisance: Array, site: Site, amounts: Array) -> Array:
+        components, free_part = (
+            functools.partial(self._components, coefficient),
+            functools.partial(self._free_part, solution),
+        )
+        site = site.mixed(self._mixes(coefficient, nuisance))
+        return probed(
+            self.model.from_components(components, self.objective.quadrature.stretch), free_part, amounts, site
+        )
+
+    def _over_sites(self, function: Callable[..., Array], weights: Weights, of: Any = None) -> Any:
+        """A function at the equation's sites, or at those `of` the probes."""
         each = jax.vmap(jax.vmap(function, (None, None, None, 0, 0)), (None, 0, 0, 0, 0))
-        return each(*weights, self.objective.quadrature.sites, self.objective.quadrature.sources)
+        return each(*weights, *(of or self.objective.quadrature)[:2])
+
+    def _probe_rows(self, weights: Weights) -> list[Array]:
+        if (probes := self.objective.quadrature.probes) is None:
+            return []
+        misfits = probes.misfits(self._over_sites(self._site_reading, weights, probes), weights.nuisance)
+        return [self.objective.misfit_weight[:, None] * misfits]
+
+    def _with_probes(self, tested: Array, weights: Weights) -> Array:
+        """The Jacobian of the equation's rows by all the weights, with that of the named sensors below it."""
+        if (probes := self.objective.quadrature.probes) is None:
+            return tested
+        slopes = self._over_sites(jax.grad(self._site_reading, (0, 1, 2)), weights, probes)
+        by_coefficient, by_solution, by_nuisance = (probes.sums @ each for each in slopes)
+        rows = jnp.concatenate([by_coefficient, by_solution, by_nuisance + probes.offsets], axis=2)
+        return jnp.concatenate([tested, (self.objective.misfit_weight[:, None] * probes.weights)[..., None] * rows], 1)
 
     def _over_grid(self, function: Callable[..., Array], weights: Weights) -> Any:
         return jax.vmap(jax.vmap(function, (None, 0)), (0, None))(weights.solution, self.objective.quadrature.points)
@@ -146,6 +173,7 @@ class LeastSquares:
         )
         blocks = [
             self._tested(imbalance),
+            *self._probe_rows(weights),
             objective.nuisance_weight * (weights.nuisance - self._nuisance_target),
             objective.misfit_weight[:, None] * jnp.einsum("erp,ep->er", quadrature.readings, unknowns),
         ]
@@ -191,7 +219,7 @@ class LeastSquares:
         by_node, nodal = jax.vmap(per_node, (None, 0))(weights.coefficient, quadrature.nodes)
 
         split, count, size = by_coefficient.shape[2], free.shape[1], weights.nuisance.shape[1]
-        tested = self._tested(jnp.concatenate([by_coefficient, *by_own], axis=2))
+        tested = self._with_probes(self._tested(jnp.concatenate([by_coefficient, *by_own], axis=2)), weights)
         pull = objective.nuisance_weight[:, :, None] * jnp.eye(size, dtype=free.dtype)[None]
         own = jnp.concatenate([tested[:, :, split:], jnp.pad(pull, [(0, 0), (0, 0), (by_own[0].shape[2], 0)])], 1)
         shared, prior = tested[:, :, :split], jnp.swapaxes(by_node, 0, 1).reshape(-1, split)

@@ -1,0 +1,104 @@
+"""How the readings would change under each thing that a problem leaves out: an anisotropy, a flow, a loss or a factor.
+
+Each gives a few more columns of the Jacobian, which are taken where it is zero. A column stands for one standard
+deviation of the prior of its strength.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jhomog.fem.grains import CELLS
+from jhomog.fem.meshing import fitting_mesh
+from jhomog.fem.model import MeshModel, MeshState
+from jhomog.fem.sensitivity import at_stations
+from jhomog.inference import defaults
+from jhomog.numerics.arrays import rms
+from jhomog.problem.exchange import Exchange
+from jhomog.problem.formula import Formula
+from jhomog.problem.functions import constant
+from jhomog.problem.grains import traceless
+from jhomog.problem.nonlinear import Around, Factor
+from jhomog.problem.parameters import ParameterLayout
+from jhomog.problem.problem import observed_box
+from jhomog.problem.setup import ExperimentSetup
+from jhomog.problem.terms import Advection, Source
+
+_STEP = 1e-4
+"""The step of the differences, as a share of the prior's standard deviation."""
+Change = Callable[[ExperimentSetup], ExperimentSetup]
+
+
+class Candidate(NamedTuple):
+    """Its name, and its `modes` (column, sensor group) in variations. An anisotropy also changes log A by `in_a`."""
+
+    name: str
+    modes: np.ndarray
+    in_a: float = 0.0
+
+
+def candidates(layout: ParameterLayout, parameters: np.ndarray, solutions: Sequence[Around]) -> Iterator[Candidate]:
+    """Those that the problem could state and does not. `solutions` has the fitted u of each experiment."""
+    setups = layout.problem.setups
+    model = MeshModel(layout, fitting_mesh(layout.problem, CELLS), layout.values(parameters), rough=True)
+    variations = np.repeat([each.variation for each in setups], layout.station_counts)
+
+    def solved(change: Change) -> MeshState:
+        return model.changed(lambda k, setup: change(setup).linearized(solutions[k])).solve(parameters)
+
+    def read(state: MeshState) -> np.ndarray:
+        return np.concatenate([state.at_stations(k) for k in range(len(setups))])
+
+    state = solved(lambda setup: setup)
+    yield from _anisotropies(state, variations)
+    for name, changes in _terms(state, before := read(state)).items():
+        if not any(change(setup).unsolvable for change in changes[:1] for setup in setups):
+            modes = np.array([read(solved(change)) - before for change in changes]) / (_STEP * variations)
+            yield Candidate(name, modes / max(rms(modes), 1.0))  # No term is expected to outweigh the readings.
+
+
+def _anisotropies(state: MeshState, variations: np.ndarray) -> Iterator[Candidate]:
+    """A constant change of log A that leaves its determinant alone, for each `kind` that is freer than the stated."""
+    structure = state.model.layout.problem.structure
+    if structure.dimension == 1 or structure.kind == "full":
+        return
+    kinds, root = defaults.LEFT_OUT["anisotropy"] * traceless(structure.dimension), structure.root(state.components)
+    change = state.perturbation(root @ kinds[:, None] @ root.swapaxes(1, 2), sparse.csr_array(np.ones((len(root), 1))))
+    modes = np.vstack(at_stations(state.solved, state.model.readouts, change)).T / variations
+    is_diagonal = np.einsum("kaa->ka", kinds).any(axis=1)
+    if structure.kind == "scalar":
+        yield Candidate("diagonal", modes[is_diagonal], defaults.LEFT_OUT["anisotropy"])
+    yield Candidate("full", modes[~is_diagonal | (structure.kind == "scalar")], defaults.LEFT_OUT["anisotropy"])
+
+
+def _terms(state: MeshState, predicted: np.ndarray) -> dict[str, list[Change]]:
+    """For each term, the small changes of an experiment that give its columns. All experiments share them."""
+    layout, steps = state.model.layout, {name: _STEP * size for name, size in defaults.LEFT_OUT.items()}
+    problem, setups, found = layout.problem, layout.problem.setups, dict[str, list[Change]]()
+    conductivity = float(np.exp(layout.components(state.parameters)[:, : problem.structure.diagonals].mean()))
+    size, level = float(np.ptp(observed_box(problem), axis=0).max()), setups[0].level
+    reach = rms(predicted + np.repeat([each.level for each in setups], layout.station_counts) - level)
+
+    def with_flow(flow: np.ndarray, setup: ExperimentSetup) -> ExperimentSetup:
+        return replace(setup, terms=(*setup.terms, Advection(tuple(map(constant, flow)))), has_flow=True)
+
+    def with_loss(setup: ExperimentSetup) -> ExperimentSetup:
+        return replace(setup, terms=(*setup.terms, Exchange(constant(loss), constant(setup.level))), has_loss=True)
+
+    def with_ambient(setup: ExperimentSetup) -> ExperimentSetup:
+        return replace(setup, terms=(*setup.terms, Source(constant(loss * setup.variation))))
+
+    if not any(each.has_flow or each.floating for each in setups):
+        flows = steps["flow"] * conductivity / size * np.eye(problem.domain.dimension)
+        found["flow"] = [functools.partial(with_flow, each) for each in flows]
+    if not (problem.domain.open_faces or any(each.has_loss or each.floating for each in setups)):
+        loss = steps["loss"] * conductivity / size**2
+        found["loss"] = [with_loss, with_ambient]
+    if reach and not setups[0].factor:
+        factor = Factor(Formula.parse(f"1 + {steps['factor'] / reach!r} * (u - {level!r})", ["u"]))
+        found["factor"] = [functools.partial(replace, factor=factor)]
+    return found

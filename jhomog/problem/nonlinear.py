@@ -1,0 +1,160 @@
+"""The parts of the equation that are not linear in u: a function that the user adds to f, and a factor m(u) on A.
+
+The networks take both as they are. The mesh solves linear equations only. It takes a factor by Kirchhoff's transform,
+
+    U = level + the integral of m from the level to u,
+
+which obeys the equation without the factor. Whatever is still not linear in U is replaced by its tangent around a
+given u. That serves for a first guess, and for checking the networks' solution, but not for a fit on the mesh.
+"""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jhomog.errors import InputError
+from jhomog.numerics.arrays import Array
+from jhomog.problem.formula import Formula
+from jhomog.problem.terms import Parts, Term
+from jhomog.problem.unknowns import Scope
+
+Around = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""A function from points (n, d) to u and grad u there."""
+_STEPS = np.append(0, np.logspace(-12, 12, 24 * 150))
+"""The distances from the level at which the transform is tabulated. They grow by 1.5%, and so suit any unit of u."""
+_RANGE = (1e-3, 1e12)
+"""The table ends where m leaves this range, as a multiple of its value at the level."""
+
+
+def flat(value: float, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A u that is the same everywhere, and its gradient."""
+    return np.full(len(points), value), np.zeros(points.shape)
+
+
+def with_slope(field: Callable[[np.ndarray], Any], widths: np.ndarray, points: np.ndarray) -> tuple[Any, np.ndarray]:
+    """A smooth field and its gradient at the points, by central differences in a domain of these widths."""
+    steps = 1e-6 * np.diag(widths)
+    return field(points), np.column_stack([(field(points + h) - field(points - h)) / (2 * h.sum()) for h in steps])
+
+
+@dataclass(frozen=True, eq=False)
+class Nonlinear(Term):
+    """A JAX `function` of one point (d,), of u and of grad u, which is added to f. Its parts are its tangent."""
+
+    function: Callable[[Array, Array, Array], Array]
+    around: Around
+    text = "(a JAX function)"
+
+    def parts(self, points: np.ndarray) -> Parts:
+        import jax
+
+        from jhomog.runtime.devices import on_host
+
+        u, slope = self.around(points)
+        tangent = jax.vmap(jax.value_and_grad(lambda *arguments: one_number(self.function, *arguments), (1, 2)))
+        with on_host(), jax.core.eval_context():
+            value, (by_u, by_slope) = jax.device_get(tangent(points, u, slope))
+        return Parts(value - by_u * u - np.sum(by_slope * slope, axis=1), -by_u, -by_slope)
+
+
+def one_number(function: Callable[..., Array], x: Array, u: Array, slope: Array) -> Array:
+    """The function's value, which it may give as a whole number or as an array with one entry."""
+    import jax.numpy as jnp
+
+    return jnp.reshape(jnp.asarray(function(x, u, slope), u.dtype), ())
+
+
+def parse_nonlinear(function: Any, typical: float, interior: np.ndarray) -> Nonlinear:
+    """`typical` is a value of u at which the function is tried."""
+    remedy = "Write it with jax.numpy as `lambda x, u, slope: ...`, which gives one number for one point x."
+    if not callable(function):
+        raise InputError(f"it is a {type(function).__name__}, and no function. {remedy}")
+    term = Nonlinear(function, functools.partial(flat, typical))
+    try:
+        source = term.parts(interior[:: 1 + len(interior) // 50]).source
+    except (TypeError, ValueError, IndexError, AttributeError) as error:
+        raise InputError(f"the function failed ({str(error).splitlines()[0]}). {remedy}") from error
+    if not np.isfinite(source).all():
+        raise InputError(f"the function or its derivative is not finite at u = {typical:g} with no slope. Smooth it.")
+    return term
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """m(u), as a `formula` whose one coordinate is u, with its transform from the `level` of one experiment."""
+
+    formula: Formula
+    level: float = 0.0
+    around: Around | None = None
+
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        return self.formula(np.reshape(u, (-1, 1))).reshape(np.shape(u))
+
+    def with_parameters(self, values: Mapping[str, float]) -> "Factor":
+        return replace(self, formula=self.formula.bound(values))
+
+    @functools.cached_property
+    def _table(self) -> np.ndarray:
+        """Rows of u and of U, both less the level, and of m. They reach as far each way as m stays in its range."""
+        if not 0 < (size := float(self(np.array(self.level)))) < np.inf:
+            raise InputError(f"the factor must be above 0, and is {size:g} at the typical value u = {self.level:g}.")
+        halves = []
+        for nodes in -_STEPS, _STEPS:
+            values = self(self.level + nodes)
+            count = np.argmin(np.append((values > _RANGE[0] * size) & (values < _RANGE[1] * size), False))
+            nodes, values = nodes[:count], values[:count]
+            simpson = np.diff(nodes) * (values[:-1] + 4 * self(self.level + (nodes[:-1] + nodes[1:]) / 2) + values[1:])
+            halves.append(np.array([nodes, np.append(0, np.cumsum(simpson / 6)), values]))
+        return np.hstack([halves[0][:, :0:-1], halves[1]])
+
+    @functools.cached_property
+    def _splines(self) -> tuple[Any, Any]:
+        from scipy.interpolate import CubicHermiteSpline
+
+        u, potential, m = self._table
+        return CubicHermiteSpline(u, potential, m), CubicHermiteSpline(potential, u, 1 / m)
+
+    def potential(self, u: np.ndarray) -> np.ndarray:
+        """U for given values of u."""
+        least, most = self.level + self._table[0, [0, -1]]
+        if (beyond := (u < least) | (u > most)).any():
+            raise InputError(f"the factor must stay above 0, and it does not on the way to u = {u[beyond][0]:g}.")
+        return self.level + self._splines[0](u - self.level)
+
+    def is_beyond(self, change: np.ndarray) -> np.ndarray:
+        """Whether no u has this U - level, because m falls to zero before."""
+        return (change < self._table[1, 0]) | (change > self._table[1, -1])
+
+    def inverse(self, change: np.ndarray) -> np.ndarray:
+        """u - level for given values of U - level. Where there is no such u, it is that at which m falls to zero."""
+        return self._splines[1](np.clip(change, *self._table[1, [0, -1]]))
+
+    def tangent(self, parts: Parts, points: np.ndarray) -> Parts:
+        """Parts that act on u, as parts that act on U."""
+        if not parts.acts_on_u:
+            return parts
+        u, slope = self.around(points) if self.around else flat(self.level, points)
+        u = np.clip(u, *(self.level + self._table[0, [1, -2]]))
+        columns, m, potential = parts.columns(points), self(u), self.potential(u)
+        source, loss, flow = columns[:, 0], columns[:, 1], columns[:, 2:-1]
+        step = 1e-6 * (np.abs(u - self.level).max() or 1.0)
+        bend = np.sum(flow * slope, axis=1) * (self(u + step) - self(u - step)) / (2 * step * m**2)
+        source = source - loss * (u - potential / m) - bend * potential
+        return Parts(source, loss / m - bend, None if parts.flow is None else flow / m[:, None])
+
+
+def parse_factor(given: Any, scope: Scope) -> Factor | None:
+    if given is None:
+        return None
+    if not isinstance(given, str):
+        raise InputError('give a formula in u and the parameters, such as "1 + slope * (u - 20)".')
+    if "u" in scope.unknowns:
+        raise InputError("u is the solution here, so no parameter may have that name.")
+    formula = Formula.parse(given, ["u"], {name: each.guess for name, each in scope.unknowns.items() if not each.kind})
+    if formula.is_constant:
+        raise InputError("it does not depend on u, so it is a part of A. Drop it.")
+    scope.used.update(name for name, _ in formula.parameters)
+    return Factor(formula)
