@@ -207,6 +207,29 @@ def fin(draw: int) -> Trial:
     return Trial(_with(stated, exchange={"h": "unknown", "ambient": 0}), limit, {"exchange.h": loss}, stated)
 
 
+def flux_meter(draw: int) -> Trial:
+    """A rod between two values, with 20 sensors of u and two flux meters. Only those fix the scale of A."""
+    limit, random = smooth_medium(draw, 1, 10.0 ** (draw % 5 - 2)), np.random.default_rng([draw, 24])
+    sensors: dict[str, Any] = {f"T{k}": at for k, at in enumerate(_sensors(draw, 20, 1))}
+    meters = {"q_in": {"inflow": "x_min"}, "q": {"at": [random.uniform()], "flux": "x"}}
+    forward = jhomog.Problem((0, 1), jhomog.Experiment(boundary={"x_min": 1, "x_max": 0}))
+    exact = jhomog.synthesize(forward, limit, sensors=sensors | meters).experiments[0].readings
+    noise = np.append(np.full(20, 0.002), 0.02 * exact[-2:])
+    sensors |= {name: meter | {"noise": own} for (name, meter), own in zip(meters.items(), noise[-2:], strict=True)}
+    return Trial(_with(forward, points=sensors, readings=exact + noise * random.normal(size=22)), limit)
+
+
+def unknown_flow(draw: int) -> Trial:
+    """A rod with an unknown flow, heated in two ways, with 30 sensors and 0.3% noise. A varies only in odd draws."""
+    flow, limit = np.random.default_rng([draw, 25]).uniform(-5, 5), smooth_medium(draw, 1)
+    limit, form = (limit, {}) if draw % 2 else (lambda x: np.ones(len(x)), {"varies_with": []})
+    drives: list[Any] = [{"source": 1}, {"boundary": {"x_min": 1, "x_max": 0}}]
+    forward = jhomog.Problem((0, 1), [jhomog.Experiment(advection=flow, **each) for each in drives], **form)
+    stated = _read(forward, limit, draw, 30, 0.003, 2000)
+    unknown = restated(stated, [replace(each, advection="unknown") for each in stated.experiments])
+    return Trial(unknown, limit, {"advection[0]": flow, "advection[1]": flow}, stated)
+
+
 def zoned_wall(draw: int) -> Trial:
     """The same layers as zones. In half of the draws only their number is stated."""
     (problem, limit, *_), x = layers(draw), (np.arange(1000) + 0.5) / 1000
@@ -280,6 +303,8 @@ FAMILIES: dict[str, tuple[Callable[[int], Trial], int]] = {
     "3 to 8 sensors": (few_sensors, 48),
     "layers": (layers, 24),
     "parameters": (fin, 40),
+    "flux meters": (flux_meter, 24),
+    "an unknown flow": (unknown_flow, 24),
     "zones": (zoned_wall, 48),
     "shapes": (shape, 12),
     "logs, independent errors": (functools.partial(logs, drifting=False), 48),

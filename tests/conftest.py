@@ -8,6 +8,10 @@ from hypothesis import settings
 
 import jhomog
 from jhomog.cli import main
+from jhomog.fem.mesh import Mesh
+from jhomog.fem.model import MeshModel
+from jhomog.numerics.grid import Grid
+from jhomog.problem.parameters import ParameterLayout
 
 # One compilation cache for the run, which the workers and the commands that they start share.
 if "PYTEST_XDIST_WORKER" not in os.environ:
@@ -30,6 +34,16 @@ ROOT = Path(__file__).parent.parent
 def error(estimate, truth):
     assert np.shape(estimate) == np.shape(truth)
     return np.linalg.norm(estimate - truth) / np.linalg.norm(truth)
+
+
+def jacobian_gap(problem):
+    """How far the mesh's Jacobian lies from central differences, along a random direction at a random point."""
+    axes = tuple(np.linspace(*pair, 4) for pair in problem.domain.bounds)
+    layout, random = ParameterLayout(problem, Grid(axes, 3)), np.random.default_rng(0)
+    model = MeshModel(layout, Mesh(problem.domain.axes(7), 2))
+    at, direction = layout.start + 0.2 * random.normal(size=layout.size), random.normal(size=layout.size)
+    up, down = (model.solve(at + sign * 1e-4 * direction).linearize()[0][:, -1] for sign in (1, -1))
+    return error(model.solve(at).linearize()[0][:, :-1] @ direction, (down - up) / 2e-4)
 
 
 def rod_solution(x):

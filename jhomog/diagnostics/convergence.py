@@ -4,6 +4,8 @@ from jhomog.diagnostics.fitted import FittedModel
 from jhomog.errors import JhomogWarning
 from jhomog.inference.defaults import WORTH_A_WARNING
 from jhomog.numerics.arrays import rms
+from jhomog.problem.problem import with_parameters
+from jhomog.problem.suitability import sharp_front
 
 _NEGLIGIBLE = 0.02
 """A smaller distance in log A from the target raises no warning, however narrow the band is."""
@@ -43,3 +45,10 @@ def under_resolved(fitted: FittedModel) -> list[JhomogWarning]:
         " The bands allow for it. To narrow them, state a smaller domain or use a symmetry of the problem."
     )
     return [JhomogWarning("under_resolved", message)] if found else []
+
+
+def strong_flow(fitted: FittedModel) -> list[JhomogWarning]:
+    """Warn if a flow carries fronts that are too sharp for the expansion in time."""
+    layout, parameters = fitted.layout, fitted.parameters
+    message = sharp_front(with_parameters(layout.problem, layout.values(parameters)), layout.conductivity(parameters))
+    return [JhomogWarning("under_resolved", message)] if message else []

@@ -6,14 +6,11 @@ from scipy.spatial import KDTree
 from jhomog.diagnostics.fitted import FittedModel
 from jhomog.errors import JhomogWarning
 from jhomog.inference.bands import LEFT_TO_PRIOR
-from jhomog.inference.defaults import UNSEEN_NOISE
+from jhomog.inference.defaults import REFERENCE_SPREAD, UNSEEN_NOISE
 from jhomog.inference.gaussian import Gaussian
-from jhomog.inference.prior import Prior, Process
+from jhomog.inference.prior import Prior
 from jhomog.problem.problem import Problem
 
-_REFERENCE_AMPLITUDE, _REFERENCE_LENGTH = 0.5, 0.175
-"""The fixed prior against which the narrowing is measured: the standard deviation of log A, and its correlation length
-as a share of the observed region."""
 _UNWATCHED = 0.6
 """A point far from every sensor counts as left to the prior unless it is narrowed by this much. That is more than is
 asked of other points, because only the prior's smoothness carries the readings there."""
@@ -31,10 +28,9 @@ def narrowing(fitted: FittedModel) -> np.ndarray:
     The prior is a fixed one. That which the evidence chose would not do, because a very smooth prior narrows the bands
     even where there are no readings.
     """
-    prior, rows = Prior(fitted.layout), fitted.information
-    root = prior.root(Process(_REFERENCE_AMPLITUDE, _REFERENCE_LENGTH * prior.extent, 2.5))
+    root, rows = Prior(fitted.layout).reference_root, fitted.information
     variances = Gaussian(np.ones(len(rows)), (rows @ root).T).variances_of(root.T)
-    return np.clip(1 - fitted.layout.components(np.sqrt(variances)) / _REFERENCE_AMPLITUDE, 0, 1)
+    return np.clip(1 - fitted.layout.components(np.sqrt(variances)) / REFERENCE_SPREAD, 0, 1)
 
 
 def _far_from_sensors(problem: Problem, points: np.ndarray) -> np.ndarray:

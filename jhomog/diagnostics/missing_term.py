@@ -50,7 +50,7 @@ def missing_term(fitted: FittedModel, weighed: list[LeftOut], root: np.ndarray) 
     others = "".join(" They would do about as well with {}: {}.".format(*_WORDS[each.name]) for each in rivals)
     message = (
         f"The readings call for {what}, which the problem leaves out. It raises the log evidence by {best.gain:.0f}, "
-        f"and would move A by roughly {100 * np.expm1(rms(moves)):.2g}%, beyond its band. State {key}, and fit "
+        f"and would move A by roughly {np.expm1(rms(moves)):.0%}, beyond its band. State {key}, and fit "
         f"again.{others}"
     )
     return [JhomogWarning("missing_term", message)]

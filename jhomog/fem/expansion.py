@@ -7,11 +7,10 @@ Each system is the experiment as it stands at one time. A steady state has one t
 With a factor on A the sum gives Kirchhoff's potential, from which u follows point by point.
 """
 
-import copy
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -178,19 +177,20 @@ class Operators:
         self.matrix = stiffness + system.matrix if system.matrix.nnz else stiffness
         self.free, self.coefficient, self.storage, self.mass = system.free, coefficient, storage, mass
         self._near, self.invert, self._keep, self._inverses = near, invert, keep, dict[complex, Operator]()
-        self._is_symmetric = system.is_symmetric
+        self._system, self._stiffness = system, stiffness
 
     @functools.cached_property
     def _transposed(self) -> "Operators":
-        other = copy.copy(self)
-        other.matrix, other._near, other._inverses = sparse.csr_array(self.matrix.T), None, {}
-        vars(other).pop("_inner", None)
-        return other
+        system, stiffness = self._system, self._stiffness
+        transposed = replace(system, matrix=sparse.csr_array(system.matrix.T))
+        return Operators(
+            transposed, self.coefficient, stiffness, self.storage, self.mass, None, self.invert, self._keep
+        )
 
     @property
     def adjoint(self) -> "Operators":
         """The operators of the transposed matrix."""
-        return self if self._is_symmetric else self._transposed
+        return self if self._system.is_symmetric else self._transposed
 
     @functools.cached_property
     def _inner(self) -> list[sparse.csr_array]:

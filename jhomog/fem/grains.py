@@ -8,12 +8,11 @@ from jhomog.fem.meshing import CONTACT_WIDTH, Fineness, fitting_mesh
 from jhomog.fem.model import MeshModel, MeshState
 from jhomog.fem.readout import Readout, Rows
 from jhomog.fem.sensitivity import Perturbation, Sensitivity, at_stations
-from jhomog.problem.grains import corrector_shape, grain_terms, tensor_changes
+from jhomog.problem.grains import CELL_COUNTS, corrector_shape, grain_terms, tensor_changes
 from jhomog.problem.named_sensors import NamedSensors
 from jhomog.problem.parameters import ParameterLayout
 
-CELLS = Fineness((96, 20, 9), (0, 44, 13), (14, 5), 1)
-"""What a cell hides is local to a sensor, and counts as its corrector."""
+CELLS = Fineness(CELL_COUNTS, (0, 44, 13), (14, 5), 1)
 
 
 class GrainProbe:
@@ -24,7 +23,7 @@ class GrainProbe:
 
     def at_stations(self, parameters: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
         """The `grain_terms` around these parameters."""
-        state, mesh, setups = self.model.solve(parameters), self.model.mesh, self.model.problem.setups
+        state, mesh, setups = self.model.solve(parameters), self.model.mesh, self.model.layout.problem.setups
         rows = at_stations(state.solved, state.model.readouts, _white_noise(state, directional=tau > 0))
         shapes = [
             _slope_squares(state, solved.at(), setup.stations.points)[:, 0] / setup.variation**2

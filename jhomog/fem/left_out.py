@@ -5,7 +5,7 @@ deviation of the prior of its strength.
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,7 +16,6 @@ from jhomog.fem.grains import CELLS
 from jhomog.fem.meshing import fitting_mesh
 from jhomog.fem.model import MeshModel, MeshState
 from jhomog.fem.sensitivity import at_stations
-from jhomog.inference import defaults
 from jhomog.numerics.arrays import rms
 from jhomog.problem.exchange import Exchange
 from jhomog.problem.formula import Formula
@@ -41,8 +40,13 @@ class Candidate(NamedTuple):
     in_a: float = 0.0
 
 
-def candidates(layout: ParameterLayout, parameters: np.ndarray, solutions: Sequence[Around]) -> Iterator[Candidate]:
-    """Those that the problem could state and does not. `solutions` has the fitted u of each experiment."""
+def candidates(
+    layout: ParameterLayout, parameters: np.ndarray, solutions: Sequence[Around], spreads: Mapping[str, float]
+) -> Iterator[Candidate]:
+    """Those that the problem could state and does not.
+
+    `solutions` has the fitted u of each experiment, and `spreads` the standard deviation of each strength.
+    """
     setups = layout.problem.setups
     model = MeshModel(layout, fitting_mesh(layout.problem, CELLS), layout.values(parameters), rough=True)
     variations = np.repeat([each.variation for each in setups], layout.station_counts)
@@ -54,32 +58,32 @@ def candidates(layout: ParameterLayout, parameters: np.ndarray, solutions: Seque
         return np.concatenate([state.at_stations(k) for k in range(len(setups))])
 
     state = solved(lambda setup: setup)
-    yield from _anisotropies(state, variations)
-    for name, changes in _terms(state, before := read(state)).items():
+    yield from _anisotropies(state, variations, spreads["anisotropy"])
+    for name, changes in _terms(state, before := read(state), spreads).items():
         if not any(change(setup).unsolvable for change in changes[:1] for setup in setups):
             modes = np.array([read(solved(change)) - before for change in changes]) / (_STEP * variations)
             yield Candidate(name, modes / max(rms(modes), 1.0))  # No term is expected to outweigh the readings.
 
 
-def _anisotropies(state: MeshState, variations: np.ndarray) -> Iterator[Candidate]:
+def _anisotropies(state: MeshState, variations: np.ndarray, spread: float) -> Iterator[Candidate]:
     """A constant change of log A that leaves its determinant alone, for each `kind` that is freer than the stated."""
     structure = state.model.layout.problem.structure
     if structure.dimension == 1 or structure.kind == "full":
         return
-    kinds, root = defaults.LEFT_OUT["anisotropy"] * traceless(structure.dimension), structure.root(state.components)
+    kinds, root = spread * traceless(structure.dimension), structure.root(state.components)
     change = state.perturbation(root @ kinds[:, None] @ root.swapaxes(1, 2), sparse.csr_array(np.ones((len(root), 1))))
     modes = np.vstack(at_stations(state.solved, state.model.readouts, change)).T / variations
     is_diagonal = np.einsum("kaa->ka", kinds).any(axis=1)
     if structure.kind == "scalar":
-        yield Candidate("diagonal", modes[is_diagonal], defaults.LEFT_OUT["anisotropy"])
-    yield Candidate("full", modes[~is_diagonal | (structure.kind == "scalar")], defaults.LEFT_OUT["anisotropy"])
+        yield Candidate("diagonal", modes[is_diagonal], spread)
+    yield Candidate("full", modes[~is_diagonal | (structure.kind == "scalar")], spread)
 
 
-def _terms(state: MeshState, predicted: np.ndarray) -> dict[str, list[Change]]:
+def _terms(state: MeshState, predicted: np.ndarray, spreads: Mapping[str, float]) -> dict[str, list[Change]]:
     """For each term, the small changes of an experiment that give its columns. All experiments share them."""
-    layout, steps = state.model.layout, {name: _STEP * size for name, size in defaults.LEFT_OUT.items()}
+    layout, steps = state.model.layout, {name: _STEP * size for name, size in spreads.items()}
     problem, setups, found = layout.problem, layout.problem.setups, dict[str, list[Change]]()
-    conductivity = float(np.exp(layout.components(state.parameters)[:, : problem.structure.diagonals].mean()))
+    conductivity = layout.conductivity(state.parameters)
     size, level = float(np.ptp(observed_box(problem), axis=0).max()), setups[0].level
     reach = rms(predicted + np.repeat([each.level for each in setups], layout.station_counts) - level)
 

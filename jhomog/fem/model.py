@@ -65,8 +65,7 @@ class MeshModel:
         self.problem = problem = with_parameters(layout.problem, self.values)
         self.mesh = mesh = with_interfaces(mesh, problem)
         self.grid = problem.zones if problem.zones and layout.grid is layout.problem.zones else layout.grid
-        self._change: Callable[[int, ExperimentSetup], ExperimentSetup] = lambda _, setup: setup
-        self._expanded = functools.lru_cache(4 * len(problem.setups))(self._expand)
+        self._use(lambda _, setup: setup)
         self.sensors = [Rows.of(mesh, setup) for setup in layout.problem.setups]
         self.targets = [setup.stations.mean(setup.targets) for setup in layout.problem.setups]
         self.to_quadrature = self.grid.matrix(mesh.points)
@@ -108,9 +107,12 @@ class MeshModel:
     def changed(self, change: Callable[[int, ExperimentSetup], ExperimentSetup]) -> "MeshModel":
         """The same mesh and sensors, with `change(k, experiment)` in place of each experiment's equation."""
         other = copy.copy(self)
-        other._change, other._expanded = change, functools.cache(other._expand)
+        other._use(change)
         del other._each
         return other
+
+    def _use(self, change: Callable[[int, ExperimentSetup], ExperimentSetup]) -> None:
+        self._change, self._expanded = change, functools.lru_cache(4 * len(self.problem.setups))(self._expand)
 
     def corrected(self, defects: list[Defect]) -> "MeshModel":
         other = copy.copy(self)

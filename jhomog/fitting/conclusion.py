@@ -8,7 +8,7 @@ import numpy as np
 
 from jhomog.diagnostics.assumptions import assumed_boundary, conflicts
 from jhomog.diagnostics.confounding import confounded
-from jhomog.diagnostics.convergence import not_converged, under_resolved
+from jhomog.diagnostics.convergence import not_converged, strong_flow, under_resolved
 from jhomog.diagnostics.fitted import FittedErrors, FittedModel
 from jhomog.diagnostics.identifiability import narrowing, not_identifiable, unseen_noise
 from jhomog.diagnostics.misfit import poor_fit
@@ -42,6 +42,7 @@ def conclude(estimate: Estimate, method: str, reason: str, settings: dict[str, A
         *unseen_noise(fitted),
         *not_converged(fitted, estimate.unfinished, has_networks=method == "pinn"),
         *under_resolved(fitted),
+        *strong_flow(fitted),
     ]
     outliers = [fitted.outliers(k) for k in range(len(records))]
     summary: dict[str, Any] = {"method": method, "reason": reason}

@@ -11,8 +11,15 @@ from jhomog.fem.left_out import Candidate, candidates
 from jhomog.fitting.estimate import Estimate
 from jhomog.inference import defaults
 from jhomog.inference.choice import Choice
+from jhomog.inference.gaussian import Gaussian
+from jhomog.inference.hypotheses import Hypotheses
+from jhomog.inference.prior import Prior
 from jhomog.inference.weighing import weigh
+from jhomog.numerics.arrays import rms
 from jhomog.problem.nonlinear import with_slope
+
+_ROUGHNESS = 0.01
+"""The modes come from a coarse mesh and are right to about this share, so finer detail in them is no evidence."""
 
 
 def left_out_terms(estimate: Estimate) -> list[LeftOut]:
@@ -28,19 +35,46 @@ def left_out_terms(estimate: Estimate) -> list[LeftOut]:
     def weighed(modes: np.ndarray | None) -> Choice:
         return weigh(replace(choice.model, left_out=modes), choice.prior, choice.memory)
 
-    hinted = [each for each in candidates(layout, estimate.parameters, solutions) if _is_hinted(choice, each)]
+    hinted = [
+        each
+        for each in candidates(layout, estimate.parameters, solutions, defaults.LEFT_OUT)
+        if _is_hinted(choice, each)
+    ]
     without, found = weighed(None) if hinted else choice, []
     for each in hinted:
         other = weighed(each.modes)
         amounts = each.modes @ other.peak.pull[: each.modes.shape[1]]
         gain, shift = float(other.log_evidence - without.log_evidence), other.mode - without.mode
+        if gain > 0 and choice.prior.varies and not each.in_a:  # Most G-limits are anisotropic, so that needs no more.
+            gain = min(gain, _gain_beside_free_a(choice, other, each, rms(amounts @ each.modes)))
         found.append(LeftOut(each.name, gain, shift, each.in_a * float(np.linalg.norm(amounts))))
     return found
 
 
 def _is_hinted(choice: Choice, candidate: Candidate) -> bool:
-    """The score test at the fit's own sizes, which costs one linear solve and spares most fits the full search."""
-    modes, peak = choice.hypotheses.padded(candidate.modes), choice.peak
-    score, information = modes @ peak.pull, modes @ peak.gaussian.solve(modes.T)
-    statistic = score @ np.linalg.solve(information + np.eye(len(score)), score)
-    return bool(special.chdtrc(len(score), statistic) < defaults.HINT)
+    """The score test at the fit's own sizes. It costs one linear solve, and spares most fits the full search."""
+    statistic, _ = _score_test(choice, choice.peak.gaussian, candidate)
+    return bool(special.chdtrc(len(candidate.modes), statistic) < defaults.HINT)
+
+
+def _gain_beside_free_a(choice: Choice, other: Choice, candidate: Candidate, effect: float) -> float:
+    """The rise of the log evidence under the errors of `other`, if A may vary as in the fit and then freely on top.
+
+    With one steady experiment a smooth A can often imitate a term exactly, and only the prior would speak for the term.
+    `effect` is the size of the term's effect on the readings.
+    """
+    model, layout = choice.model, choice.model.layout
+    plain = Hypotheses(model, choice.prior, other.given.floor, other.drift, layer=True)
+    point = plain.point(other.leader, other.peak.logs, other.given.outliers)
+    root = np.hstack([choice.seen_root, Prior(layout).reference_root])
+    free = np.vstack([model.rows, layout.measured_rows])[:, :-1] @ root
+    variances = point.gaussian.variances + (_ROUGHNESS * effect) ** 2
+    statistic, log_det = _score_test(choice, Gaussian(variances, np.vstack([point.modes, free.T])), candidate)
+    return (statistic - log_det) / 2
+
+
+def _score_test(choice: Choice, readings: Gaussian, candidate: Candidate) -> tuple[float, float]:
+    """The chi-squared statistic of the candidate under this distribution, and the log determinant of its precision."""
+    solved = readings.solve((modes := choice.hypotheses.padded(candidate.modes)).T)
+    score, precision = choice.hypotheses.evidence.data @ solved, modes @ solved + np.eye(len(modes))
+    return float(score @ np.linalg.solve(precision, score)), float(np.linalg.slogdet(precision)[1])

@@ -34,6 +34,8 @@ ROUGHNESS_WITHOUT_GRAINS = LogNormal(5.0, 1.5)
 """With `smallest_feature = 0` the medium itself is mapped. Too few sensors would otherwise make it seem smooth."""
 SMOOTHNESS_WITH_FEATURE = 2.5
 """The least smoothness with a positive `smallest_feature`. A rougher process has features of every size."""
+REFERENCE_SPREAD, REFERENCE_LENGTH = 0.5, 0.175
+"""A fixed and generous process, against which the checks measure what the readings themselves can tell."""
 SCALE_SPREAD = 5.0
 """The standard deviation of the common level of log A about the first guess. It is wide enough to have no effect."""
 SPREAD_ABOUT_MEAN = 2.0

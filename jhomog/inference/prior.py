@@ -184,6 +184,11 @@ class Prior:
             return self._fixed_effects.T
         return self.root(self.process_at({name: each.median for name, each in self.priors.items()}))
 
+    @property
+    def reference_root(self) -> np.ndarray:
+        """A root of the covariance under the fixed process that the checks use."""
+        return self.root(Process(defaults.REFERENCE_SPREAD, defaults.REFERENCE_LENGTH * self.extent, 2.5))
+
     def root(self, process: Process) -> np.ndarray:
         """A root (parameter, mode) of the covariance under a given process, less the modes lost in rounding."""
         if not self.varies:

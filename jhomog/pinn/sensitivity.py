@@ -24,7 +24,7 @@ from jhomog.pinn.quadrature import axis_interpolations, cell_edges, interpolatio
 from jhomog.pinn.sites import Jet, Site
 from jhomog.pinn.state import TrainingState
 from jhomog.pinn.training import Training
-from jhomog.problem.grains import corrector_shape, grain_terms, tensor_changes
+from jhomog.problem.grains import corrector_shape, grain_terms, in_even_cells, tensor_changes
 from jhomog.runtime.compiling import cpu_program
 from jhomog.runtime.devices import cast, on_host, take
 
@@ -187,7 +187,7 @@ class Sensitivity:
         return self._scaled.layout.nuisances[k].variation * scaled
 
     def grains(self, tau: Array) -> tuple[Array, Array]:
-        """The `grain_terms`. Each Gauss point stands for one cell of the white noise.
+        """The `grain_terms`. Each Gauss point stands for a cell, and those are gathered into even cells.
 
         The noise has no slope, so it enters the weak form: a test function v sees a change F of the flux as -F.grad v.
         """
@@ -210,7 +210,8 @@ class Sensitivity:
                 seen = [each + (sums * probes.amounts[k, :, 1 + axis] @ near).T for axis, each in enumerate(seen)]
             fluxes = (changes @ (self._conducts[k][:, None] * self._slopes[k])[None, :, :, None])[..., 0]
             by_cell = sum(each.T[:, None] * fluxes[None, :, :, axis] for axis, each in enumerate(seen))
-            rows.append(xp.reshape(by_cell, (len(readings), -1)))
+            own, even = in_even_cells(xp.reshape(by_cell, (len(readings), -1)), edges)
+            rows.append(own)
             slopes = interpolation(domain.to_unit(setup.stations.points), self._count) @ self._slopes[k]
             shapes.append(corrector_shape(slopes**2 @ (2 / domain.widths) ** 2))
-        return grain_terms(scaled.layout, rows, shapes, edges, tau)
+        return grain_terms(scaled.layout, rows, shapes, even, tau)

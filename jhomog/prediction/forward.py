@@ -31,10 +31,11 @@ from jhomog.prediction.learned import (
     with_times,
     zone_medium,
 )
-from jhomog.problem.medium import Medium
+from jhomog.problem.medium import Medium, diagonals_of
 from jhomog.problem.named_sensors import NamedSensors
 from jhomog.problem.problem import Problem, experiment_index
 from jhomog.problem.setup import ExperimentSetup
+from jhomog.problem.suitability import sharp_front
 from jhomog.results.fields import evaluate
 from jhomog.runtime.progress import Progress, Reporter, progress_callback
 from jhomog.runtime.threads import single_blas_thread
@@ -223,6 +224,8 @@ def solve_for(
                 single, medium, Reporter(callback), None if isinstance(sensors, NamedSensors) else sensors
             )
             solution, doubt = _assembled(forward, cells, degree, spread, named)
+    if setup.has_flow and (front := sharp_front(single, np.median(diagonals_of(medium(domain.interior(200)))))):
+        warnings.warn(JhomogWarning("under_resolved", front), stacklevel=3)
     if doubt:
         warnings.warn(JhomogWarning("under_resolved", f"{doubt} Raise the resolution."), stacklevel=3)
     return solution

@@ -23,6 +23,9 @@ from jhomog.problem.coefficient import CoefficientForm
 from jhomog.problem.parameters import ParameterLayout
 from jhomog.problem.setup import ExperimentSetup
 
+CELL_COUNTS = (96, 20, 9)
+"""The cells of the white noise along each axis, by the dimension. What a cell hides is local to a sensor, and counts as
+its corrector."""
 _MOST_MODES = 300
 """The evidence costs the square of their number, and the weaker ones are local to a sensor, like its corrector."""
 _CONTRAST = 1.0
@@ -76,19 +79,37 @@ def _corrector_shares(setup: ExperimentSetup) -> np.ndarray:
     return setup.sensor_shares @ (sensors.roughness / sensors.scales**2) if sensors else np.ones(len(setup.stations))
 
 
+def in_even_cells(rows: Array, edges: Sequence[np.ndarray]) -> tuple[Array, list[np.ndarray]]:
+    """Rows over any grid of cells as rows over the even one of `CELL_COUNTS`, with that grid's edges."""
+    even, maps = [np.linspace(ends[0], ends[-1], CELL_COUNTS[len(edges) - 1] + 1) for ends in edges], []
+    for old, new in zip(edges, even, strict=True):
+        overlaps = np.diff(np.diff(np.minimum.outer(old, new), axis=0))
+        maps.append(overlaps / np.sqrt(np.outer(np.diff(old), np.diff(new))))
+    return _along_axes(rows, maps), even
+
+
+def _along_axes(rows: Array, maps: list[Array]) -> Array:
+    """Apply one matrix along each axis of the cells, to rows over (kind, cell)."""
+    count, size = len(rows), np.prod([len(each) for each in maps])
+    rows = rows.reshape(-1, size)
+    for matrix in reversed(maps):
+        turned = rows.reshape(-1, len(matrix)) @ matrix
+        rows = turned.reshape(len(rows), -1, matrix.shape[1]).swapaxes(1, 2).reshape(len(rows), -1)
+    return rows.reshape(count, -1)
+
+
 def _smoothed(rows: Array, edges: Sequence[np.ndarray], tau: Array) -> Array:
     """Rows over the cells, for noise whose correlation is a Gaussian with the grains' volume."""
-    xp = namespace(rows, tau)
-    for ends in reversed(edges):
+    xp, maps = namespace(rows, tau), []
+    for ends in edges:
         sizes, width = np.diff(ends), (tau / _CONTRAST) ** (2 / len(edges)) / np.sqrt(2 * np.pi)
         width = xp.minimum(width, 2 * np.median(sizes))
         gaps = np.abs(ends[:, None] - ends[None, :]) / width
         tails = gaps * scipy_for(xp).special.ndtr(-gaps)
         twice_integrated = width * (xp.exp(-(gaps**2) / 2) / np.sqrt(2 * np.pi) - tails)
         covariance = np.eye(len(sizes)) - xp.diff(xp.diff(twice_integrated), axis=0) / np.sqrt(np.outer(sizes, sizes))
-        turned = rows.reshape(-1, len(sizes)) @ _root(covariance)
-        rows = turned.reshape(len(rows), -1, len(sizes)).swapaxes(1, 2).reshape(len(rows), -1)
-    return rows
+        maps.append(_root(covariance))
+    return _along_axes(rows, maps) if maps else rows
 
 
 def _leading(rows: Array) -> Array:

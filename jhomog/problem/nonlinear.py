@@ -11,7 +11,7 @@ given u. That serves for a first guess, and for checking the networks' solution,
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -57,7 +57,8 @@ class Nonlinear(Term):
         tangent = jax.vmap(jax.value_and_grad(lambda *arguments: one_number(self.function, *arguments), (1, 2)))
         with on_host(), jax.core.eval_context():
             value, (by_u, by_slope) = jax.device_get(tangent(points, u, slope))
-        return Parts(value - by_u * u - np.sum(by_slope * slope, axis=1), -by_u, -by_slope)
+        with np.errstate(invalid="ignore"):
+            return Parts(value - by_u * u - np.sum(by_slope * slope, axis=1), -by_u, -by_slope)
 
 
 def one_number(function: Callable[..., Array], x: Array, u: Array, slope: Array) -> Array:

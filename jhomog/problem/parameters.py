@@ -100,6 +100,10 @@ class ParameterLayout:
         """The coefficient's part of a parameter vector, as (node, component)."""
         return parameters[: self.field_size].reshape(-1, self.grid.size).T
 
+    def conductivity(self, parameters: np.ndarray) -> float:
+        """A typical value of A."""
+        return float(np.exp(self.components(parameters)[:, : self.problem.structure.diagonals].mean()))
+
     def station_readings(self, readings: tuple[Array, ...] | None = None) -> Array:
         """The mean of each sensor group, in variations, for the problem's readings or for these."""
         setups = self.problem.setups

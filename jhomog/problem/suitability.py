@@ -1,8 +1,14 @@
-"""What either engine cannot state at all."""
+"""What either engine cannot state, or cannot solve well."""
+
+import numpy as np
 
 from jhomog.errors import InputError
 from jhomog.problem.problem import Problem
 from jhomog.problem.sensors import Inflow
+
+_MOST_PECLET = 40
+"""The flow times the way that it goes, over A. The expansion in time is built for diffusion. Against the closed form
+for a step, its error is 0.4% at a Péclet number of 30, and 6% at 100."""
 
 
 def beyond_mesh(problem: Problem) -> str:
@@ -13,6 +19,21 @@ def beyond_mesh(problem: Problem) -> str:
 def require_mesh(problem: Problem, remedy: str) -> None:
     if name := beyond_mesh(problem):
         raise InputError(f"the mesh solves linear equations, so it cannot take {name}. {remedy}")
+
+
+def sharp_front(problem: Problem, conductivity: float) -> str:
+    """Words for a flow that is too strong for the expansion in time, or "". `conductivity` is a typical A."""
+    for setup in (each for each in problem.setups if each.has_flow and each.is_transient):
+        assert problem.storage is not None
+        points = problem.domain.interior(200)
+        flow = np.sum([each.parts(points).columns(points)[:, 2:-1] for each in setup.terms if each.along is None], 0)
+        in_time = np.sum(flow**2, axis=1) * setup.timeline.end / problem.storage(points)
+        if (peclet := np.minimum(in_time, np.abs(flow) @ problem.domain.widths).mean() / conductivity) > _MOST_PECLET:
+            return (
+                f"The flow has a Péclet number of {peclet:.0f}. Above {_MOST_PECLET}, the solver blurs a sharp front "
+                "by more than 1%, and no band allows for that. End the domain just beyond the sensors, if you can."
+            )
+    return ""
 
 
 def beyond_networks(problem: Problem) -> str:
