@@ -128,6 +128,16 @@ def test_traced_training_equals_the_hosts(recipe):
     assert on_host.loss == on_host.history.losses[-1] < on_host.history.losses[0]
 
 
+def test_a_sweep_over_the_learning_rate():
+    def trained(rate):
+        stage = recipes.adam(2, 32, optimizer=optax.sgd(rate), weights=(1, 1))
+        trainer = jhomog.trainer(rod(), recipes.Recipe([stage], depth=1, width=2, coefficient_depth=1))
+        return trainer.train(trainer.init(0)).loss
+
+    still, moved = quick_jit(jax.vmap(trained))(np.array([0.0, 1e-3]))
+    assert moved < still
+
+
 def test_fit_is_init_train_and_finish(rod_fit):
     trainer = jhomog.trainer(rod())
     states = [trainer.init(key) for key in jax.random.split(jax.random.key(0), 4)]

@@ -46,6 +46,17 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     return single
 
 
+def called_in_turn(function: Callable[[Any], Any], argument: Any) -> Any:
+    """Call a function `one_at_a_time`. It may close over traced values, such as a learning rate in a sweep."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+
+    def evaluated(constants: list[Any], leaves: list[Any]) -> list[Any]:
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
+
+    results = one_at_a_time(evaluated)(list(closed.consts), jax.tree.leaves(argument))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
 def _on_each_device(loop: Callable[[Any, Any], Any], batches: list[Any], size: int) -> Callable[[Any, Any], Any]:
     """Split the loop's first argument over the devices on which the batches lie. A sharded loop would gather them."""
     for sharding in (jax.typeof(each).sharding for each in batches):

@@ -11,7 +11,7 @@ from jhomog.inference.choice import Found
 from jhomog.pinn.state import TrainingState
 from jhomog.runtime.devices import cast
 from jhomog.runtime.progress import Reporter
-from jhomog.runtime.transforms import one_at_a_time, with_gradient, without_gradient
+from jhomog.runtime.transforms import called_in_turn, one_at_a_time, with_gradient, without_gradient
 from jhomog.training.guide import Guide, Readings
 from jhomog.training.least_squares_stages import Settle
 from jhomog.training.own_stages import OwnStage
@@ -38,7 +38,8 @@ def train_traced(setup: TrainingSetup, state: TrainingState, report: Reporter) -
         state = without_gradient(state, complaint)
     with jax.default_matmul_precision("highest"):
         if not (weighing := [stage.label for stage in stages if stage.weighs]):
-            return traced_in_turn(setup.recipe.stages, setup, state, report)
+            run = functools.partial(traced_in_turn, setup.recipe.stages, setup, report=report)
+            return called_in_turn(run, state) if loops else run(state)
         require_traceable_evidence(setup, f"the stage '{weighing[0]}'")
         return _with_evidence(setup, report, state)
 
