@@ -59,7 +59,7 @@ def test_one_flux_fixes_the_scale_of_a(method):
     fit = jhomog.fit(Problem((0, 1), Experiment(sensors, readings, boundary=ENDS)), method=method)
     lower, upper = fit.coefficient_band(x)
     assert error(fit.coefficient(x), 3 * (1 + x)) < 0.005 and np.all((lower < 3 * (1 + x)) & (3 * (1 + x) < upper))
-    assert fit.noise[0] == pytest.approx(3e-4, rel=0.5)
+    assert np.median(upper / lower) < 1.03 and fit.noise[0] == pytest.approx(3e-4, rel=0.5)
     np.testing.assert_allclose(fit.records[0].residuals[-3:], [0.01, -0.01, 0], atol=2e-3)
 
 
@@ -69,6 +69,13 @@ def test_a_flux_without_a_noise_or_a_second_reading_warns():
     with pytest.warns(jhomog.JhomogWarning, match="shows the noise of q.*State that sensor's `noise`"):
         fit = jhomog.fit(Problem((0, 1), Experiment(sensors, readings, boundary=ENDS), varies_with=[]), method="fem")
     assert fit.coefficient(0.5) == pytest.approx(2, rel=0.01)
+
+
+def test_differences_need_no_level():
+    sensors = {f"V{k}": {"at": [k / 10], "minus": [1]} for k in range(6)}
+    boundary, readings = {"x_min": {"flux": 1}, "x_max": {"flux": -1}}, noisy((1 - np.arange(6) / 10) / 2, 1e-4)
+    problem = Problem((0, 1), Experiment(sensors, readings, boundary=boundary), varies_with=[])
+    assert jhomog.fit(problem, method="fem").coefficient(0.5) == pytest.approx(2, rel=1e-3)
 
 
 def test_the_weight_of_a_slab_gives_its_diffusivity():

@@ -37,7 +37,9 @@ def test_round_trip(rod_fit, tmp_path):
     assert loaded.summary == rod_fit.summary
 
 
-@pytest.mark.parametrize("name", ["1_pinn", "1_fem", "2_module", "2_layers", "3_shape", "3_log", "4_separable"])
+@pytest.mark.parametrize(
+    "name", ["1_pinn", "1_fem", "2_module", "2_layers", "3_shape", "3_log", "4_separable", "5_sensors"]
+)
 def test_every_format_still_opens(name, tmp_path):
     """The fixtures were stored when their format was new, beside the values that it gave. They are never made again."""
     fit = jhomog.load(FIXTURES / f"format_{name}.npz")

@@ -34,7 +34,7 @@ def _named_numbers(fitted: FittedModel) -> list[tuple[str, np.ndarray, float]]:
         found.append((layout.label(each), mean_of(index), np.inf if each.is_informed else each.spread))
     for k, (nuisance, part) in enumerate(zip(layout.nuisances, layout.slices, strict=True)):
         names = [f"the value of {name}" for name in nuisance.values] + nuisance.own_offsets
-        names += ["the offset"] * nuisance.has_offset
+        names += ["the offset"] * bool(nuisance.offsets[:, nuisance.is_offset].any())  # Differences do without it.
         which = f" in experiment {k}" if len(problem.setups) > 1 else ""
         found += [(name + which, mean_of(part.start + j), FREE_SPREAD) for j, name in enumerate(names)]
     return found

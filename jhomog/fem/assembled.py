@@ -20,6 +20,7 @@ from jhomog.fem.system import with_contacts
 from jhomog.geometry.meshed import MeshedDomain
 from jhomog.numerics.arrays import in_blocks
 from jhomog.problem.medium import Medium, diagonals_of
+from jhomog.problem.named_sensors import NamedSensors
 from jhomog.problem.problem import Problem
 from jhomog.problem.setup import ExperimentSetup
 from jhomog.runtime.memory import require_memory
@@ -53,12 +54,15 @@ def uniform_mesh(setup: ExperimentSetup, cells: Sequence[int], degree: int) -> M
 class Forward:
     """A problem with one experiment and a known medium, which can be solved on any mesh."""
 
-    def __init__(self, problem: Problem, medium: Medium, report: Reporter, sensors: np.ndarray | None = None) -> None:
-        """`sensors` are the points at which u will be read, if they are known."""
+    def __init__(
+        self, problem: Problem, medium: Medium, report: Reporter, sensors: np.ndarray | NamedSensors | None = None
+    ) -> None:
+        """`sensors` are those that will read u, or their points, if they are known."""
         self.problem, self.medium, self.report, (self.setup,) = problem, medium, report, problem.setups
+        self.named, points = (sensors, None) if isinstance(sensors, NamedSensors) else (None, sensors)
         self._skin, self._goal = (
             Skin() if medium.traced else Skin.of(problem, medium),
-            Goal(self.setup, _TOLERANCE, sensors),
+            Goal(self.setup, _TOLERANCE, points),
         )
 
     @property
@@ -116,7 +120,8 @@ class Forward:
 
     def _shaped(self, plain: Mesh, count: int, role: Role) -> Elements:
         problem, medium = self.problem, self.medium
-        regions = medium.regions if medium.smooth or not is_plain(problem) else ()
+        regions = [*(medium.regions if medium.smooth or not is_plain(problem) else ())]
+        regions += [region for each in (self.named.each if self.named else ()) for region in each.regions]
         return with_interfaces(
             shaped_mesh(problem, plain, count, well_clearance(self.setup), regions, self._skin, role), problem
         )

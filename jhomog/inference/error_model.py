@@ -67,9 +67,15 @@ def other_instruments(model: Linearization) -> list[Component]:
 
 
 def understated_noise(model: Linearization) -> list[Component]:
-    """A further error of each sensor, in the steady experiments whose noise was stated."""
+    """A further error of each sensor, in the steady experiments whose noise was stated.
+
+    A kind of named sensor that has too few readings to show such an error is taken at its word.
+    """
     layout = model.layout
-    shape = (layout.noise_groups < 0) * layout.own_variances
+    parts = (part for setup in layout.problem.setups for part in setup.stations.parts or [setup.stations])
+    is_named = np.array([bool(setup.sensors) for setup in layout.problem.setups])[layout.station_experiments]
+    is_few = np.concatenate([np.full(len(part), len(part) <= defaults.LEAST_SPARE) for part in parts])
+    shape = (layout.noise_groups < 0) * ~(is_named & is_few) * layout.own_variances
     if layout.problem.is_transient or not shape.any():
         return []
     return [Component(lambda sizes: sizes["further noise"] ** 2 * shape, {"further noise": defaults.NOISE})]

@@ -219,11 +219,8 @@ def solve_for(
             field, error = _without_matrix(setup, medium, cells, Reporter(callback))
             solution, doubt = Solution(domain, field, None, spread), _doubt(error)
         else:
-            named = sensors if isinstance(sensors, NamedSensors) else None
-            forward = assembled.Forward(
-                single, medium, Reporter(callback), None if isinstance(sensors, NamedSensors) else sensors
-            )
-            solution, doubt = _assembled(forward, cells, degree, spread, named)
+            forward = assembled.Forward(single, medium, Reporter(callback), sensors)
+            solution, doubt = _assembled(forward, cells, degree, spread)
     if setup.has_flow and (front := sharp_front(single, np.median(diagonals_of(medium(domain.interior(200)))))):
         warnings.warn(JhomogWarning("under_resolved", front), stacklevel=3)
     if doubt:
@@ -250,11 +247,7 @@ def _without_matrix(
 
 
 def _assembled(
-    forward: assembled.Forward,
-    cells: Sequence[int] | None,
-    degree: int | None,
-    spread: PredictedSpread | None,
-    sensors: NamedSensors | None,
+    forward: assembled.Forward, cells: Sequence[int] | None, degree: int | None, spread: PredictedSpread | None
 ) -> tuple[Solution, str]:
     """The solution, and any reason to doubt it. With fluxes alone, a steady solution has mean zero."""
     solved, difference = forward.checked(cells, degree)
@@ -267,7 +260,7 @@ def _assembled(
         doubt = "The coefficient varies strongly inside the mesh's cells, so u may be far off."
     level = -float(mesh.mean(solved.at())[0]) if forward.setup.has_free_level else solved.expansion.system.level
     _check_factor(solved)
-    read = functools.partial(_read, solved, sensors, level) if sensors else None
+    read = functools.partial(_read, solved, forward.named, level) if forward.named else None
     return Solution(forward.problem.domain, solved.field(level), flows, spread, flow_error, read), doubt
 
 

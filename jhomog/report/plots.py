@@ -204,7 +204,8 @@ def _readings_panel(fit: Result, k: int, kind: str, axes: Axes) -> None:
     record, own, names = fit.records[k], of_kind(fit, k, kind), by_reading(fit, k, "name", "")
     labels, first, places = np.unique(names[own], return_index=True, return_inverse=True)
     places = np.argsort(np.argsort(first))[places]
-    axes.plot(places, record.readings[own], ".", color=ORANGE, markersize=8, label="readings")
+    bars = 2 * by_reading(fit, k, "scatter", 0.0)[own]
+    axes.errorbar(places, record.readings[own], bars, fmt=".", color=ORANGE, markersize=8, label="readings ± 2 scatter")
     axes.plot(places, (record.readings - record.residuals)[own], "_", color="k", markersize=12, label="fit")
     shown = np.arange(len(labels))[:: -(-len(labels) // 8)]
     axes.set_xticks(shown, [label_text(each) for each in labels[np.argsort(first)][shown]])
