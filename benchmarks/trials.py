@@ -211,7 +211,7 @@ def flux_meter(draw: int) -> Trial:
     """A rod between two values, with 20 sensors of u and two flux meters. Only those fix the scale of A."""
     limit, random = smooth_medium(draw, 1, 10.0 ** (draw % 5 - 2)), np.random.default_rng([draw, 24])
     sensors: dict[str, Any] = {f"T{k}": at for k, at in enumerate(_sensors(draw, 20, 1))}
-    meters = {"q_in": {"inflow": "x_min"}, "q": {"at": [random.uniform()], "flux": "x"}}
+    meters: dict[str, Any] = {"q_in": {"inflow": "x_min"}, "q": {"at": [random.uniform()], "flux": "x"}}
     forward = jhomog.Problem((0, 1), jhomog.Experiment(boundary={"x_min": 1, "x_max": 0}))
     exact = jhomog.synthesize(forward, limit, sensors=sensors | meters).experiments[0].readings
     noise = np.append(np.full(20, 0.002), 0.02 * exact[-2:])
@@ -222,9 +222,10 @@ def flux_meter(draw: int) -> Trial:
 def unknown_flow(draw: int) -> Trial:
     """A rod with an unknown flow, heated in two ways, with 30 sensors and 0.3% noise. A varies only in odd draws."""
     flow, limit = np.random.default_rng([draw, 25]).uniform(-5, 5), smooth_medium(draw, 1)
-    limit, form = (limit, {}) if draw % 2 else (lambda x: np.ones(len(x)), {"varies_with": []})
+    limit = limit if draw % 2 else lambda x: np.ones(len(x))
     drives: list[Any] = [{"source": 1}, {"boundary": {"x_min": 1, "x_max": 0}}]
-    forward = jhomog.Problem((0, 1), [jhomog.Experiment(advection=flow, **each) for each in drives], **form)
+    experiments = [jhomog.Experiment(advection=flow, **each) for each in drives]
+    forward = jhomog.Problem((0, 1), experiments, varies_with=None if draw % 2 else [])
     stated = _read(forward, limit, draw, 30, 0.003, 2000)
     unknown = restated(stated, [replace(each, advection="unknown") for each in stated.experiments])
     return Trial(unknown, limit, {"advection[0]": flow, "advection[1]": flow}, stated)

@@ -59,7 +59,8 @@ class Forward:
     ) -> None:
         """`sensors` are those that will read u, or their points, if they are known."""
         self.problem, self.medium, self.report, (self.setup,) = problem, medium, report, problem.setups
-        self.named, points = (sensors, None) if isinstance(sensors, NamedSensors) else (None, sensors)
+        self.named = sensors if isinstance(sensors, NamedSensors) else None
+        points = None if isinstance(sensors, NamedSensors) else sensors
         self._skin, self._goal = (
             Skin() if medium.traced else Skin.of(problem, medium),
             Goal(self.setup, _TOLERANCE, points),

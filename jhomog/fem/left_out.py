@@ -51,17 +51,19 @@ def candidates(
     model = MeshModel(layout, fitting_mesh(layout.problem, CELLS), layout.values(parameters), rough=True)
     variations = np.repeat([each.variation for each in setups], layout.station_counts)
 
-    def solved(change: Change) -> MeshState:
-        return model.changed(lambda k, setup: change(setup).linearized(solutions[k])).solve(parameters)
+    def solved(change: Change) -> MeshState | None:
+        return model.changed(lambda k, setup: change(setup).linearized(solutions[k])).attempt(parameters)
 
     def read(state: MeshState) -> np.ndarray:
         return np.concatenate([state.at_stations(k) for k in range(len(setups))])
 
-    state = solved(lambda setup: setup)
+    if not (state := solved(lambda setup: setup)):  # Such a fit has other warnings, and must not be lost to this check.
+        return
     yield from _anisotropies(state, variations, spreads["anisotropy"])
     for name, changes in _terms(state, before := read(state), spreads).items():
-        if not any(change(setup).unsolvable for change in changes[:1] for setup in setups):
-            modes = np.array([read(solved(change)) - before for change in changes]) / (_STEP * variations)
+        is_possible = not any(changes[0](setup).unsolvable for setup in setups)
+        if is_possible and (states := list(filter(None, map(solved, changes)))):
+            modes = np.array([read(each) - before for each in states]) / (_STEP * variations)
             yield Candidate(name, modes / max(rms(modes), 1.0))  # No term is expected to outweigh the readings.
 
 

@@ -18,9 +18,6 @@ from jhomog.inference.weighing import weigh
 from jhomog.numerics.arrays import rms
 from jhomog.problem.nonlinear import with_slope
 
-_ROUGHNESS = 0.01
-"""The modes come from a coarse mesh and are right to about this share, so finer detail in them is no evidence."""
-
 
 def left_out_terms(estimate: Estimate) -> list[LeftOut]:
     """Those that the readings hint at. The sizes of the prior and of the errors are chosen anew with each.
@@ -35,11 +32,8 @@ def left_out_terms(estimate: Estimate) -> list[LeftOut]:
     def weighed(modes: np.ndarray | None) -> Choice:
         return weigh(replace(choice.model, left_out=modes), choice.prior, choice.memory)
 
-    hinted = [
-        each
-        for each in candidates(layout, estimate.parameters, solutions, defaults.LEFT_OUT)
-        if _is_hinted(choice, each)
-    ]
+    possible = candidates(layout, estimate.parameters, solutions, defaults.LEFT_OUT)
+    hinted = [each for each in possible if _is_hinted(choice, each)]
     without, found = weighed(None) if hinted else choice, []
     for each in hinted:
         other = weighed(each.modes)
@@ -68,7 +62,7 @@ def _gain_beside_free_a(choice: Choice, other: Choice, candidate: Candidate, eff
     point = plain.point(other.leader, other.peak.logs, other.given.outliers)
     root = np.hstack([choice.seen_root, Prior(layout).reference_root])
     free = np.vstack([model.rows, layout.measured_rows])[:, :-1] @ root
-    variances = point.gaussian.variances + (_ROUGHNESS * effect) ** 2
+    variances = point.gaussian.variances + (defaults.MODE_ERROR * effect) ** 2
     statistic, log_det = _score_test(choice, Gaussian(variances, np.vstack([point.modes, free.T])), candidate)
     return (statistic - log_det) / 2
 

@@ -130,6 +130,8 @@ LEFT_OUT = {"anisotropy": 0.5, "flow": 2.0, "loss": 4.0, "factor": 0.3}
 u. Each would change u by about a quarter. A much stronger one could hardly have been overlooked."""
 MISSING_ODDS = 100.0
 """The odds against each of them. A problem is taken to be stated correctly unless there is little doubt."""
+MODE_ERROR = 0.01
+"""Their effects come from a coarse mesh and are right to about this share, so finer detail in them is no evidence."""
 HINT = 0.1
 """Only those are weighed in full whose score test has a smaller p-value. The others cannot come near those odds."""
 

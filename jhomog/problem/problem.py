@@ -11,6 +11,7 @@ from jhomog.errors import InputError, located, whole_number
 from jhomog.geometry.box import Box
 from jhomog.geometry.domains import domain_of
 from jhomog.numerics.arrays import finite_number
+from jhomog.problem.checking import checked
 from jhomog.problem.coefficient import CoefficientForm
 from jhomog.problem.experiment import Experiment
 from jhomog.problem.knowledge import parse_bounds, parse_contacts, parse_measured
@@ -106,7 +107,7 @@ class Problem:
         setups = []
         for index, experiment in enumerate(self.experiments):
             with located(f"experiment {index}"):
-                setups.append(ExperimentSetup.of(experiment, replace(scope, experiment=index), own_factor))
+                setups.append(checked(experiment, replace(scope, experiment=index), own_factor))
         if self.domain.open_faces:
             places = [self.measured.points, *(part for each in setups for part in (each.points, each.well_points))]
             self.domain = scope.domain = self.domain.around(np.concatenate(places))

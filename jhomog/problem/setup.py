@@ -7,24 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from jhomog.errors import InputError, located, one_of
 from jhomog.geometry.box import Box
-from jhomog.numerics.arrays import Array, finite_number, rms, tamed, tensor_points
-from jhomog.problem.boundary import ZERO, Condition, inflow_conditions, parse_boundary, value_conditions, with_far_faces
-from jhomog.problem.exchange import Exchange, parse_exchanges
-from jhomog.problem.experiment import Experiment, Readings, Unstated, column_of
-from jhomog.problem.formula import TIME
+from jhomog.numerics.arrays import Array, rms, tamed, tensor_points
+from jhomog.problem.boundary import ZERO, Condition, inflow_conditions, value_conditions
+from jhomog.problem.exchange import Exchange
+from jhomog.problem.experiment import column_of
 from jhomog.problem.functions import Function, constant, number_of, varies_in_time
-from jhomog.problem.initial import parse_initial
-from jhomog.problem.measured import TimeSeries
 from jhomog.problem.named_sensors import NamedSensors
-from jhomog.problem.nonlinear import Around, Factor, Nonlinear, parse_nonlinear
+from jhomog.problem.nonlinear import Around, Factor, Nonlinear
 from jhomog.problem.smoothness import is_smooth
 from jhomog.problem.stations import Stations
-from jhomog.problem.terms import Source, Term, checked_own_term, parse_advection
+from jhomog.problem.terms import Term
 from jhomog.problem.timeline import Drive, Drives, Timeline
-from jhomog.problem.unknowns import Scope, is_unknown
-from jhomog.problem.wells import parse_wells
 
 _SOURCE_PROBES = {1: 1025, 2: 129, 3: 33}
 """Along each axis, by the dimension: where a source is checked."""
@@ -63,73 +57,6 @@ class ExperimentSetup:
     """Whether a term acts on u itself, which fixes its level."""
     has_flow: bool = False
     """Whether a term acts on grad u, which makes the equation unsymmetric."""
-
-    @classmethod
-    def of(cls, experiment: Experiment, scope: Scope, factor: Factor | None) -> "ExperimentSetup":
-        domain, interior = scope.domain, _interior(scope.domain)
-        faces = parse_boundary(experiment.boundary, own := replace(scope, unknowns=dict(scope.unknowns)))
-        points, readings, sigma, times, sensors = Readings.of(experiment, domain, scope.has_time, faces)
-        of_u = sensors.of_u(readings)[0] if sensors else readings
-        terms = _parse_terms(experiment, scope, interior, float(np.median(of_u)) if len(of_u) else 0.0)
-        parts = [each.parts(each.samples(interior[:1])[:1]) for each in terms[1:]]
-        with located("wells"):
-            wells = parse_wells(experiment.wells, scope)
-        scope.unknowns.update(own.unknowns)
-        given = experiment.offset
-        offset = None if is_unknown(given) else finite_number('offset, unless it is "unknown",', given)
-        with located("initial"):
-            initial = parse_initial(experiment, scope, interior, faces, offset)
-        setup = cls(
-            domain,
-            points,
-            readings,
-            terms,
-            faces,
-            *wells,
-            factor,
-            boundary_stated=not isinstance(experiment.boundary, Unstated),
-            independent=one_of("kind of errors", experiment.errors, ("auto", "independent")) == "independent",
-            sigma=sigma,
-            offset=offset,
-            initial=initial,
-            sensors=sensors,
-            has_loss=any(each.loss is not None for each in parts),
-            has_flow=any(each.flow is not None for each in parts),
-        )
-        changes = any(map(varies_in_time, setup.functions)) or not isinstance(experiment.initial, Unstated)
-        if changes and times is None and len(readings):
-            raise InputError("it has a start or varies in time, and its readings have no times. Give a column t.")
-        setup = replace(setup, times=np.zeros(0) if changes and times is None else times)
-        setup = setup._opened() if domain.open_faces else setup
-        setup._check_course()
-        if setup.unsolvable:
-            raise InputError(setup.unsolvable)
-        return setup._in_common_units(sensors) if sensors else setup
-
-    def _in_common_units(self, sensors: NamedSensors) -> "ExperimentSetup":
-        """The level and the variation come from the readings of u if there are enough, or else from what is stated."""
-        values, changes = sensors.of_u(self.readings)
-        plain = replace(self, sensors=None, readings=values)
-        about_mean = np.append(tamed(values) - values.mean() if len(values) > 1 else [], changes)
-        differences = self.readings[((sensors.gains == 0) & ~sensors.reads_flux)[sensors.numbers]]
-        distances = np.append(values - (self.offset or 0.0) - plain.level, differences)
-        sizes = (rms(each) for each in (about_mean, self._stated_values() - plain.level, distances) if len(each))
-        variation = next((size for size in sizes if size > 1e-12 * abs(plain.level)), 1.0)
-        sensors = sensors.in_units(self.readings, plain.level + (self.offset or 0.0), variation)
-        is_shared = np.any(sensors.gains * ~sensors.has_own_offset) or self.has_free_level
-        return replace(self, sensors=sensors, units=(plain.level, variation), offset=self.offset if is_shared else 0.0)
-
-    def _stated_values(self) -> np.ndarray:
-        """Some of the values that the faces and the start give u, at several times."""
-        pairs = [
-            (each.data, each.points(self.domain, 9)) for each in self.faces if each.kind != "flux" and not each.unknown
-        ]
-        pairs += [(self.initial, self.domain.interior(20))] if self.initial and self.is_transient else []
-        times = np.linspace(0, self.duration or 0.0, 41)
-        known = (
-            f.bound({TIME: time})(at[:: 1 + len(at) // 20]) for f, at in pairs if f.text != "unknown" for time in times
-        )
-        return np.concatenate([np.zeros(0), *known])
 
     @property
     def unsolvable(self) -> str:
@@ -181,38 +108,6 @@ class ExperimentSetup:
     def potential(self, u: np.ndarray) -> np.ndarray:
         """What the mesh solves for in place of these values of u. Without a factor that is u itself."""
         return self.kirchhoff.potential(u) if self.kirchhoff else u
-
-    def _opened(self) -> "ExperimentSetup":
-        domain = self.domain
-        if self.is_transient and self.initial:
-            return replace(self, faces=with_far_faces(self.faces, domain, True))
-        leaks = _leaks_far_away(domain, self.source, self.exchanges)
-        if self.is_transient and not leaks:  # The far values give the steady start its level.
-            if not self.boundary_stated:
-                raise InputError("a steady start in an open domain needs u far away. State `boundary`, or `initial`.")
-            return self
-        far = {
-            each.data.text for each in self.faces if each.face.name in domain.open_faces and not each.data.is_constant
-        }
-        if leaks and far - {each.ambient.text for each in self.exchanges}:
-            raise InputError(
-                "far away the exchange holds u at its ambient, so `boundary` can drive no flow. Put the regional "
-                "gradient in `ambient`, and drop `boundary`."
-            )
-        opened = replace(self, faces=with_far_faces(self.faces, domain, leaks))
-        return replace(opened, offset=None) if opened.has_free_level else opened
-
-    def _check_course(self) -> None:
-        if self.initial is None and not self.drives.terms:
-            raise InputError(
-                'initial = "steady" is the steady state at t = 0, and nothing changes after that. Let what is switched '
-                'on say so, as in rate = "788 * (t > 0)".'
-            )
-        if self.initial is None and replace(self, times=None).floating:
-            raise InputError("with a flux on every face there is no one steady state. Give the initial values.")
-        end = 0.0 if self.times is None else self.times.max(initial=0)
-        for series in (each for each in self.functions if isinstance(each, TimeSeries)):
-            series.require_span(end)
 
     @property
     def is_transient(self) -> bool:
@@ -282,7 +177,7 @@ class ExperimentSetup:
         """Whether a stated term, flux, h or well, or a measured flux, tells A from a multiple of A."""
         if any(isinstance(each, Nonlinear) for each in self.terms) or (self.sensors and self.sensors.reads_flux.any()):
             return True
-        interior = _interior(self.domain)
+        interior = interior_points(self.domain)
         terms = [(function, each.samples(interior)) for each in self.terms for function in each.strengths]
         terms += [(rate, interior[:1]) for rate in self.rates]
         for each in inflow_conditions(self.faces):
@@ -374,7 +269,7 @@ class ExperimentSetup:
         known = known or [each for each in self.faces if each.kind == "robin"]
         levels = [each.data(each.points(self.domain, 9)).mean() for each in known if each.data.text != "unknown"]
         ambients = [each for each in self.exchanges if each.ambient.text != "unknown"]
-        if levels := levels or [each.ambient(each.samples(_interior(self.domain))).mean() for each in ambients]:
+        if levels := levels or [each.ambient(each.samples(interior_points(self.domain))).mean() for each in ambients]:
             return float(np.mean(levels))
         return float(tamed(self.targets).mean()) if len(self.readings) else 0.0
 
@@ -409,37 +304,9 @@ class ExperimentSetup:
         return replace(self, readings=column, units=(self.level, self.variation))
 
 
-def _parse_terms(experiment: Experiment, scope: Scope, interior: np.ndarray, typical: float) -> tuple[Term, ...]:
-    """`typical` is a value that u is likely to have."""
-    with located("source"):
-        terms: list[Term] = [Source(scope.function(experiment.source, "source", "source"))]
-        terms[0].parts(interior)
-    terms += parse_exchanges(experiment.exchange, scope, interior)
-    with located("advection"):
-        terms += parse_advection(experiment.advection, scope, interior)
-    with located("term"):
-        if isinstance(own := experiment.term, Term):
-            terms.append(checked_own_term(own, scope, interior))
-        elif own is not None:
-            terms.append(parse_nonlinear(own, typical, interior))
-    return tuple(terms)
-
-
-def _interior(domain: Box) -> np.ndarray:
+def interior_points(domain: Box) -> np.ndarray:
+    """The points at which a source or another term is checked."""
     count = _SOURCE_PROBES[domain.dimension]
     if domain.is_box:
         return tensor_points([axis[1:-1] for axis in domain.axes(count)])
     return domain.interior(count**domain.dimension)
-
-
-def _leaks_far_away(domain: Box, source: Function, exchanges: list[Exchange]) -> bool:
-    """Whether an open medium has an exchange out there, without which it may have no source there."""
-    far = np.concatenate([domain.reach.face_points(f, 3) for f in domain.sides if f.name in domain.open_faces])
-    leaks = any(each.along is None and np.any(each.transfer(far)) for each in exchanges)
-    sizes = np.abs(np.nan_to_num(source(far))).max(), np.abs(source(_interior(domain))).max()
-    if not leaks and sizes[0] > 1e-9 * sizes[1]:
-        raise InputError(
-            "the source goes on without end in an open domain, so there is no steady state. Confine it, as in "
-            'source = "5 * (abs(x) < 10)", or add an exchange.'
-        )
-    return leaks
