@@ -223,7 +223,7 @@ def unknown_flow(draw: int) -> Trial:
     """A rod with an unknown flow, heated in two ways, with 30 sensors and 0.3% noise. A varies only in odd draws."""
     flow, limit = np.random.default_rng([draw, 25]).uniform(-5, 5), smooth_medium(draw, 1)
     limit = limit if draw % 2 else lambda x: np.ones(len(x))
-    drives: list[Any] = [{"source": 1}, {"boundary": {"x_min": 1, "x_max": 0}}]
+    drives: list[Any] = [{"source": 1, "boundary": 0}, {"boundary": {"x_min": 1, "x_max": 0}}]
     experiments = [jhomog.Experiment(advection=flow, **each) for each in drives]
     forward = jhomog.Problem((0, 1), experiments, varies_with=None if draw % 2 else [])
     stated = _read(forward, limit, draw, 30, 0.003, 2000)

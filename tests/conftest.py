@@ -31,6 +31,11 @@ COARSE = pytest.mark.filterwarnings("ignore:under_resolved")
 ROOT = Path(__file__).parent.parent
 
 
+def pytest_collection_modifyitems(items):
+    """The longest tests go first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.stem not in ("test_traced_default", "test_trainer", "test_examples"))
+
+
 def error(estimate, truth):
     assert np.shape(estimate) == np.shape(truth)
     return np.linalg.norm(estimate - truth) / np.linalg.norm(truth)

@@ -81,7 +81,8 @@ class Choice:
     @functools.cached_property
     def leader(self) -> Array:
         """The engines fit under the hypothesis with this index. A later one leads only if it is decisively likelier."""
-        leader, masses = 0, self._masses
+        keeps_lead = (np.arange(len(self._masses)) == self.given.leader) & (self.given.leader > 0)
+        leader, masses = 0, self._masses + defaults.KEEPING_THE_LEAD * keeps_lead
         for k in range(1, len(masses)):
             leader = self._xp.where(masses[k] > masses[leader] + np.log(defaults.DECISIVE_ODDS), k, leader)
         return leader

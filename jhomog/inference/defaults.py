@@ -120,6 +120,8 @@ FEW_LOGS = 8
 """With fewer logs, grains around a constant A cannot be told from each log's own drift, which allows for them."""
 DECISIVE_ODDS = 7.0
 """The summary reports the simplest hypothesis that no other beats by these odds. The bands average over all of them."""
+KEEPING_THE_LEAD = 0.3
+"""One that has taken the lead gets this much log evidence in the next round. At a tie the rounds would alternate."""
 PRIOR_CONFLICT = 5.0
 """A stated prior is in conflict with the readings if it lowers their log evidence by so much, or odds of 150 to 1."""
 
