@@ -12,6 +12,7 @@ from jhomog.fem.mesh import Mesh
 from jhomog.fem.model import MeshModel
 from jhomog.numerics.grid import Grid
 from jhomog.problem.parameters import ParameterLayout
+from jhomog.runtime import compiling
 
 # One compilation cache for the run, which the workers and the commands that they start share.
 if "PYTEST_XDIST_WORKER" not in os.environ:
@@ -29,6 +30,14 @@ SMALL = {"depth": 2, "width": 10, "coefficient_depth": 1, "coefficient_width": 6
 COARSE = pytest.mark.filterwarnings("ignore:under_resolved")
 """For tests that choose a coarse mesh or image on purpose."""
 ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_compiling():
+    """The tests train for far less time than they compile."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jhomog.runtime.compiling._QUICK_TO_RUN", compiling._QUICK_TO_COMPILE)
+        yield
 
 
 def pytest_collection_modifyitems(items):

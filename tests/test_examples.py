@@ -73,9 +73,8 @@ def test_anisotropic_plate():
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_NUMPY_RANK_PROMOTION", "allow")
-    monkeypatch.setenv(
-        "XLA_FLAGS", " ".join(f"--{name}={str(value).lower()}" for name, value in cpu_options(True).items())
-    )
+    options = cpu_options(quick_compile=True) | {"xla_backend_optimization_level": 0}
+    monkeypatch.setenv("XLA_FLAGS", " ".join(f"--{name}={str(value).lower()}" for name, value in options.items()))
     notebook = nbformat.read(path, 4)
     stored = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in stored)

@@ -35,7 +35,7 @@ class Fourier(nn.Module):
 
 def quick_jit(function):
     """These programs run for less time than they compile."""
-    return jax.jit(function, compiler_options=cpu_options(quick_compile=True))
+    return jax.jit(function, compiler_options=cpu_options(quick_compile=True) | {"xla_backend_optimization_level": 0})
 
 
 def lane(states, index):
@@ -111,7 +111,7 @@ def two_experiments():
 @pytest.mark.parametrize(
     "recipe",
     [
-        recipes.paper(**SMALL, epochs=10, batch_size=16, cycles=1, lbfgs_steps=3),
+        recipes.paper(**SMALL | {"depth": 1}, epochs=10, batch_size=16, cycles=1, lbfgs_steps=3),
         recipes.Recipe([recipes.repeat([recipes.gauss_newton(2)], 2)], **SMALL),
     ],
     ids=["paper", "gauss_newton"],

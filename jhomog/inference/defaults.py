@@ -168,7 +168,9 @@ LEAST_GAIN = 0.02
 """The search ends when a step promises less log evidence than this, which is a fifth of a standard deviation."""
 LEAST_SHARP_GAIN = 1e-10
 """The same where the result is to have a gradient. The sizes are then within 1e-5 standard deviations of the peak."""
-SAME_MAXIMUM = 1.0
+OTHER_LENGTH = 1.4
+"""A length that is shorter by this factor, about its own uncertainty, may belong to another maximum and is tried."""
+SAME_MAXIMUM = 0.2
 """A second start has found another maximum only if it gains this much. Less is the first one, reached more closely."""
 HOPELESS = 6.0
 """A hypothesis that cannot come within this log evidence of the best has no weight, and is not followed."""

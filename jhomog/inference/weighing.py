@@ -81,7 +81,7 @@ def _climbed(hypotheses: Hypotheses, memory: Memory, noise: Array) -> Peak:
     """The peak of each hypothesis. The last leader goes first, so that the search for hopeless ones can end early.
 
     A lens may be a feature of A or be put down to grains, so the evidence of grains can have two maxima. If plain noise
-    finds much shorter features than the grains do, the grains get a second turn, which starts from those features.
+    finds shorter features than the grains do, the grains get a second turn, which starts from those features.
     """
     evidence, xp = hypotheses.evidence, hypotheses.evidence.xp
     present, log_odds, outliers = map(xp.asarray, (hypotheses.present, hypotheses.log_odds, memory.outliers))
@@ -99,7 +99,7 @@ def _climbed(hypotheses: Hypotheses, memory: Memory, noise: Array) -> Peak:
 
     def second_start(peaks: Peak) -> tuple[Array, Array]:
         length = xp.log(hypotheses.prior.process_at(evidence.sizes(peaks.logs[0], present[0])).feature_size)
-        is_shorter = (names == "length") & (length + np.log(2) < peaks.logs[GRAINS])
+        is_shorter = (names == "length") & (length + np.log(defaults.OTHER_LENGTH) < peaks.logs[GRAINS])
         return xp.where(names == "length", length, peaks.logs[0]), is_shorter.any()
 
     def climb(peaks: Peak, k: Array, is_second: Array) -> tuple[Peak, float]:
