@@ -7,7 +7,7 @@ import numpy as np
 from jhomog.diagnostics.fitted import FittedModel
 from jhomog.errors import JhomogWarning
 from jhomog.inference.bands import Z95
-from jhomog.inference.defaults import DECISIVE_ODDS, MISSING_ODDS, WORTH_A_WARNING
+from jhomog.inference.defaults import DECISIVE_ODDS, WORTH_A_WARNING
 from jhomog.numerics.arrays import rms
 
 _WORDS = {
@@ -35,9 +35,8 @@ class LeftOut(NamedTuple):
 
 
 def missing_term(fitted: FittedModel, weighed: list[LeftOut], root: np.ndarray) -> list[JhomogWarning]:
-    """Warn if the likeliest of them is decisive and would move A beyond its band. `root` is that of the fit's error."""
-    weighed = sorted((each for each in weighed if each.gain > np.log(MISSING_ODDS)), key=lambda each: -each.gain)
-    if not weighed:
+    """Warn if the likeliest of them would move A beyond its band. `root` is that of the fit's error."""
+    if not (weighed := sorted(weighed, key=lambda each: -each.gain)):
         return []
     best, bands = weighed[0], Z95 * np.linalg.norm(_determined(fitted, root), axis=1)
     moves = np.hypot(_determined(fitted, best.shift[:, None])[:, 0], best.in_a)

@@ -20,7 +20,7 @@ from jhomog.problem.nonlinear import with_slope
 
 
 def left_out_terms(estimate: Estimate) -> list[LeftOut]:
-    """Those that the readings hint at. The sizes of the prior and of the errors are chosen anew with each.
+    """Those that the readings call for. The sizes of the prior and of the errors are chosen anew with each.
 
     That matters because a fit has already put a missing term down to a varying A, to grains or to a drift.
     """
@@ -32,16 +32,16 @@ def left_out_terms(estimate: Estimate) -> list[LeftOut]:
     def weighed(modes: np.ndarray | None) -> Choice:
         return weigh(replace(choice.model, left_out=modes), choice.prior, choice.memory)
 
-    possible = candidates(layout, estimate.parameters, solutions, defaults.LEFT_OUT)
-    hinted = [each for each in possible if _is_hinted(choice, each)]
-    without, found = weighed(None) if hinted else choice, []
-    for each in hinted:
-        other = weighed(each.modes)
+    without, found, least = functools.cache(lambda: weighed(None)), [], np.log(defaults.MISSING_ODDS)
+    for each in candidates(layout, estimate.parameters, solutions, defaults.LEFT_OUT):
+        if not _is_hinted(choice, each) or (other := weighed(each.modes)).log_evidence < choice.log_evidence + least:
+            continue
         amounts = each.modes @ other.peak.pull[: each.modes.shape[1]]
-        gain, shift = float(other.log_evidence - without.log_evidence), other.mode - without.mode
-        if gain > 0 and choice.prior.varies and not each.in_a:  # Most G-limits are anisotropic, so that needs no more.
+        gain, shift = float(other.log_evidence - without().log_evidence), other.mode - without().mode
+        if choice.prior.varies and not each.in_a:  # Most G-limits are anisotropic, so that needs no more.
             gain = min(gain, _gain_beside_free_a(choice, other, each, rms(amounts @ each.modes)))
-        found.append(LeftOut(each.name, gain, shift, each.in_a * float(np.linalg.norm(amounts))))
+        if gain > least:
+            found.append(LeftOut(each.name, gain, shift, each.in_a * float(np.linalg.norm(amounts))))
     return found
 
 
