@@ -86,10 +86,8 @@ def _missed_curves(setup: ExperimentSetup, residuals: np.ndarray, outliers: np.n
     """The cause, if the fit misses a log by more than the drift allows, or by more than twice the stated noise."""
     order = np.lexsort((*setup.places.T[::-1], *([setup.sensors.numbers] if setup.sensors else [])))
     order = order[~np.isin(order, outliers)]
-    ordered, sigma = (
-        residuals[order],
-        np.full(len(order), np.nan) if setup.sigma is None else (setup.sigma / setup.scales)[order],
-    )
+    ordered = residuals[order]
+    sigma = np.full(len(order), np.nan) if setup.sigma is None else (setup.sigma / setup.scales)[order]
     slow = np.sqrt(max(np.mean(ordered[1:] * ordered[:-1]), 0))
     if slow > _MOST_DRIFT * setup.variation:
         return (
@@ -139,10 +137,8 @@ def _pattern(fitted: FittedModel, k: int, check: str) -> str:
         and len(scaled) >= 10
     ):
         excess = max(excess, apparent / known)
-    expected, in_unit = (
-        (fitted.errors.deviations[part] * stations.weights)[kept],
-        setup.variation * np.max(setup.scales * (stations.part_numbers[stations.index] == 0)),
-    )
+    expected = (fitted.errors.deviations[part] * stations.weights)[kept]
+    in_unit = setup.variation * np.max(setup.scales * (stations.part_numbers[stations.index] == 0))
     if (shared := _shared_part(unit, scaled)) > _LEAST_PATTERN:
         return (
             f"neighbouring sensors share errors of about {shared * in_unit:.2g}, which neither noise nor "

@@ -42,10 +42,8 @@ def missing_term(fitted: FittedModel, weighed: list[LeftOut], root: np.ndarray) 
     moves = np.hypot(_determined(fitted, best.shift[:, None])[:, 0], best.in_a)
     if rms(moves / np.maximum(bands, WORTH_A_WARNING)) < 1:
         return []
-    (what, key), rivals = (
-        _WORDS[best.name],
-        [each for each in weighed[1:] if each.gain > best.gain - np.log(DECISIVE_ODDS)],
-    )
+    what, key = _WORDS[best.name]
+    rivals = [each for each in weighed[1:] if each.gain > best.gain - np.log(DECISIVE_ODDS)]
     others = "".join(" They would do about as well with {}: {}.".format(*_WORDS[each.name]) for each in rivals)
     message = (
         f"The readings call for {what}, which the problem leaves out. It raises the log evidence by {best.gain:.0f}, "

@@ -54,16 +54,13 @@ def candidates(
     def solved(change: Change) -> MeshState | None:
         return model.changed(lambda k, setup: change(setup).linearized(solutions[k])).attempt(parameters)
 
-    def read(state: MeshState) -> np.ndarray:
-        return np.concatenate([state.at_stations(k) for k in range(len(setups))])
-
     if not (state := solved(lambda setup: setup)):  # Such a fit has other warnings, and must not be lost to this check.
         return
     yield from _anisotropies(state, variations, spreads["anisotropy"])
-    for name, changes in _terms(state, before := read(state), spreads).items():
+    for name, changes in _terms(state, before := state.readings(), spreads).items():
         is_possible = not any(changes[0](setup).unsolvable for setup in setups)
         if is_possible and (states := list(filter(None, map(solved, changes)))):
-            modes = np.array([read(each) - before for each in states]) / (_STEP * variations)
+            modes = np.array([each.readings() - before for each in states]) / (_STEP * variations)
             yield Candidate(name, modes / max(rms(modes), 1.0))  # No term is expected to outweigh the readings.
 
 

@@ -237,8 +237,12 @@ class MeshState:
         """What the stations read of u less its level."""
         return self.model.readouts[k].read(self.solved[k])
 
+    def readings(self) -> np.ndarray:
+        """The same for all the experiments in turn."""
+        return np.concatenate([self.at_stations(k) for k in range(len(self.solved))])
+
     def predicted(self, k: int) -> np.ndarray:
-        """The same, corrected for the mesh's error if that is known."""
+        """What the stations of experiment k read, corrected for the mesh's error if that is known."""
         return self.at_stations(k) + (self.model.defects[k](self.parameters) if self.model.defects else 0.0)
 
     def residuals(self, k: int) -> np.ndarray:

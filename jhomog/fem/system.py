@@ -125,9 +125,10 @@ def _spread(mesh: Elements, points: np.ndarray, amounts: np.ndarray) -> np.ndarr
 
 def assembled(mesh: Elements, parts: Parts, points: np.ndarray, weights: np.ndarray, level: float) -> Inflow:
     """The weak form of a term or of a face, from its parts at the points of a quadrature rule."""
-    columns, size = parts.columns(points) * weights[:, None], mesh.grid.size
+    densities, size = parts.columns(points), mesh.grid.size
+    columns = densities * weights[:, None]
     if not parts.acts_on_u:
-        load = mesh.load(parts.columns(points)[:, 0]) if points is mesh.points else _spread(mesh, points, columns[:, 0])
+        load = mesh.load(densities[:, 0]) if points is mesh.points else _spread(mesh, points, columns[:, 0])
         return Inflow(load, sparse.csr_array((size, size)))
     acts = columns.any(axis=1)
     source, loss, *flow, _ = columns[acts].T

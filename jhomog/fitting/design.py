@@ -96,10 +96,8 @@ def design(
         parts, owners, is_new = [], list[int](), list[bool]()
         for k, spread in enumerate(spreads):
             with located(f"experiment {k}"):
-                old, new = (
-                    earlier_sensors(fit, problem, k),
-                    new_sensors(fit, problem, k, named or points) if k in allowed else None,
-                )
+                old = earlier_sensors(fit, problem, k)
+                new = new_sensors(fit, problem, k, named or points) if k in allowed else None
                 parts.append(joint_readings(fit, problem, k, spread, [each for each in (old, new) if each]))
             owners += [k] * len(points) * bool(new)
             is_new += [False] * (len(old.variances) if old else 0) + [True] * len(points) * bool(new)

@@ -40,10 +40,8 @@ def earlier_sensors(fit: Result, problem: Problem, k: int) -> NoisySensors | Non
     places, numbers = distinct_rows(fit.records[k].points if fit.records else setup.points)
     if not len(places):
         return None
-    stride, noise = (
-        1 + len(places) // _MOST_EARLIER,
-        fit.noise[k] if fit.records else _noises(fit, problem, k, places)[0],
-    )
+    stride = 1 + len(places) // _MOST_EARLIER
+    noise = fit.noise[k] if fit.records else _noises(fit, problem, k, places)[0]
     return NoisySensors(places[::stride], noise**2 / (stride * np.bincount(numbers)[::stride]))
 
 

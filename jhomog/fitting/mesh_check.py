@@ -70,7 +70,7 @@ class MeshCheck:
     def defects(self, state: MeshState, with_slopes: bool) -> list[Defect]:
         """What a state's own readings lack, for each experiment."""
         layout = state.model.layout
-        values = _readings(self.fine) - _readings(state)
+        values = self.fine.readings() - state.readings()
         slopes = self._slopes(state) if with_slopes else np.zeros((len(values), layout.size))
         values_of, slopes_of = (np.split(each, np.cumsum(layout.station_counts)[:-1]) for each in (values, slopes))
         return [Defect(*pair, state.parameters) for pair in zip(values_of, slopes_of, strict=True)]
@@ -84,7 +84,7 @@ class MeshCheck:
             if len(free) <= _SLOPE_SOLVES * 2**better.model.mesh.dimension * room(better.model.mesh, setup):
                 for index in free:
                     moved = state.parameters + _STEP * np.eye(1, layout.size, index)[0]
-                    ours, theirs = (_readings(each.model.solve(moved)) - _readings(each) for each in (state, better))
+                    ours, theirs = (each.model.solve(moved).readings() - each.readings() for each in (state, better))
                     slopes[:, index] = (theirs - ours) / _STEP
                 break
         return slopes
@@ -118,10 +118,6 @@ class MeshCheck:
             level = np.mean(own - nodal) if setup.floating else setup.level
             found.append(_described(difference, gaps, own - level - nodal, grid))
         return found
-
-
-def _readings(state: MeshState) -> np.ndarray:
-    return np.concatenate([state.at_stations(k) for k in range(len(state.solved))])
 
 
 def _described(

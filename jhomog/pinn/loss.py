@@ -54,10 +54,8 @@ def imbalance(coefficient: PointFunction, network: PointFunction, source: Array,
     if site.terms is not None and len(site.terms) > 2:
         source = source - jnp.sum(site.terms[2:] * jax.grad(solution)(site.point))
     if site.nonlinear is not None:
-        source, coefficient = (
-            source + site.nonlinear.source(solution, site.point),
-            site.with_factor(coefficient, solution),
-        )
+        source = source + site.nonlinear.source(solution, site.point)
+        coefficient = site.with_factor(coefficient, solution)
     inside = residual(coefficient, solution, source, site.point)
     if site.normal is None and site.drift is None:
         return inside

@@ -102,11 +102,9 @@ class StationRows:
             free, lifting = sensors.envelope.value[:, None] * values, sensors.lifting.value
             total = total + setup.stations.matrix[:, part] @ np.hstack([free, lifting[:, 1:], lifting[:, :1]])
         rows = np.asarray(total)
-        self.design, self.lifting, self._weights = (
-            rows[:, :-1],
-            rows[:, -1],
-            setup.stations.weights * (not setup.sensors),
-        )
+        self.design = rows[:, :-1]
+        self.lifting = rows[:, -1]
+        self._weights = setup.stations.weights * (not setup.sensors)
         design = self.design
         if features is not None:
             design = np.hstack([design[:, : len(features)] @ features, design[:, len(features) :]])

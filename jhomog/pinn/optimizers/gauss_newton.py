@@ -128,10 +128,8 @@ class LeastSquares:
         return self.model.relative_imbalance(*networks, source, site, self.objective.quadrature.stretch)
 
     def _site_reading(self, coefficient: Array, solution: Array, nuisance: Array, site: Site, amounts: Array) -> Array:
-        components, free_part = (
-            functools.partial(self._components, coefficient),
-            functools.partial(self._free_part, solution),
-        )
+        components = functools.partial(self._components, coefficient)
+        free_part = functools.partial(self._free_part, solution)
         site = site.mixed(self._mixes(coefficient, nuisance))
         return probed(
             self.model.from_components(components, self.objective.quadrature.stretch), free_part, amounts, site
