@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hypothesis import settings
+from scipy import special
 
 import jhomog
 from jhomog.cli import main
@@ -29,6 +30,7 @@ SMALL = {"depth": 2, "width": 10, "coefficient_depth": 1, "coefficient_width": 6
 """Tests that train these networks on `rod()`, with 2 restarts and batches of 32, share their compiled programs."""
 COARSE = pytest.mark.filterwarnings("ignore:under_resolved")
 """For tests that choose a coarse mesh or image on purpose."""
+RADIAL = {"r": [0, 100], "open": True}
 ROOT = Path(__file__).parent.parent
 
 
@@ -58,6 +60,13 @@ def jacobian_gap(problem):
     at, direction = layout.start + 0.2 * random.normal(size=layout.size), random.normal(size=layout.size)
     up, down = (model.solve(at + sign * 1e-4 * direction).linearize()[0][:, -1] for sign in (1, -1))
     return error(model.solve(at).linearize()[0][:, :-1] @ direction, (down - up) / 2e-4)
+
+
+def theis(r, t, transmissivity=460, storage=2e-4, rate=788):
+    with np.errstate(divide="ignore"):
+        return (
+            rate / (4 * np.pi * transmissivity) * special.exp1(r**2 * storage / (4 * transmissivity * np.maximum(t, 0)))
+        )
 
 
 def rod_solution(x):

@@ -26,7 +26,7 @@ def _is_unchecked(setup: ExperimentSetup) -> bool:
     values = setup.sensors.of_u(setup.readings)[0] if setup.sensors else setup.targets
     if not len(values):
         return True
-    sizes = np.abs(values if setup.sensors else setup.stations.mean(values))
+    sizes = np.abs(values if setup.sensors else setup.groups.mean(values))
     far = setup.offset is not None and np.ptp(np.sign(values)) == 0 and sizes.min() > _NEAR_ZERO * sizes.max()
     return bool(setup.is_transient or far)
 
@@ -43,7 +43,7 @@ def _is_felt(fitted: FittedModel, k: int) -> bool:
         for each in (own, sealed)
     )
     at = fitted.parameters[fitted.layout.columns(k)]
-    held, free = (GrainProbe(layout).model.solve(at).at_stations(0) for layout in layouts)
+    held, free = (GrainProbe(layout).model.solve(at).at_groups(0) for layout in layouts)
     return bool(np.mean((held - free) ** 2) > scatter * own.variation**2)
 
 

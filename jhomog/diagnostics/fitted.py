@@ -93,6 +93,6 @@ class FittedModel:
 
     def outliers(self, experiment: int) -> np.ndarray:
         """The indices of the readings that were weighed down, either within their sensor group or together with it."""
-        groups = self.layout.problem.setups[experiment].stations
+        groups = self.layout.problem.setups[experiment].groups
         is_outlier = self.errors.is_outlier[self.linearization.parts[experiment]]
         return np.flatnonzero(is_outlier[groups.index] | (groups.shares == 0))

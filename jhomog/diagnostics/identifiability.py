@@ -36,7 +36,7 @@ def narrowing(fitted: FittedModel) -> np.ndarray:
 def _far_from_sensors(problem: Problem, points: np.ndarray) -> np.ndarray:
     """Whether each point is far from every sensor, along the coordinates that A varies with."""
     varies = np.isin(np.arange(problem.domain.dimension), problem.structure.varying) / problem.domain.widths
-    sensors = np.unique(np.concatenate([setup.stations.points for setup in problem.setups]) * varies, axis=0)
+    sensors = np.unique(np.concatenate([setup.groups.points for setup in problem.setups]) * varies, axis=0)
     return KDTree(sensors).query(points * varies, p=np.inf)[0] > _FAR
 
 
@@ -96,10 +96,10 @@ def unseen_noise(fitted: FittedModel) -> list[JhomogWarning]:
         )
         return [JhomogWarning("not_identifiable", message)]
     alone = [
-        setup.sensors.names[setup.sensors.numbers[setup.stations.index == station][0]]
+        setup.sensors.names[setup.sensors.numbers[setup.groups.index == group][0]]
         for setup in layout.problem.setups
-        for number, part in enumerate(setup.stations.parts)
-        for station in np.flatnonzero(setup.stations.part_numbers == number)
+        for number, part in enumerate(setup.groups.parts)
+        for group in np.flatnonzero(setup.groups.part_numbers == number)
         if setup.sensors and part.estimated and len(part) == 1 and not part.repeat_noise
     ]
     message = (

@@ -106,10 +106,10 @@ def _missed_curves(setup: ExperimentSetup, residuals: np.ndarray, outliers: np.n
 
 def _trend(setup: ExperimentSetup) -> str:
     """The cause, if each sensor's repeated readings follow a trend, as those of a log that is fitted as steady do."""
-    stations = setup.stations
-    if stations.repeat_noise < 0.1 * setup.variation or len(setup.readings) < len(stations) + 12:
+    groups = setup.groups
+    if groups.repeat_noise < 0.1 * setup.variation or len(setup.readings) < len(groups) + 12:
         return ""
-    gaps = (setup.targets - stations.mean(setup.targets)[stations.index])[np.argsort(stations.index, kind="stable")]
+    gaps = (setup.targets - groups.mean(setup.targets)[groups.index])[np.argsort(groups.index, kind="stable")]
     if np.mean(gaps[1:] * gaps[:-1]) < max(0.7, 4 / len(gaps) ** 0.5) * np.mean(gaps**2):
         return ""
     return (
@@ -122,23 +122,19 @@ def _pattern(fitted: FittedModel, k: int, check: str) -> str:
     """The cause, if a steady experiment's residuals without outliers are correlated, too smooth or too large."""
     part, apparent = fitted.linearization.parts[k], fitted.errors.apparent_noise[k]
     layout, setup = fitted.layout, fitted.layout.problem.setups[k]
-    stations, known = setup.stations, layout.known_noise[k]
+    groups, known = setup.groups, layout.known_noise[k]
     kept = ~fitted.errors.is_outlier[part]
-    residuals, is_stated = stations.mean(fitted.residuals[k]) / setup.variation, kept & (stations.noise_groups < 0)
+    residuals, is_stated = groups.mean(fitted.residuals[k]) / setup.variation, kept & (groups.noise_groups < 0)
     ratios = residuals[is_stated] / np.sqrt(np.maximum(layout.known_variances[part][is_stated], _LEAST_NOISE**2))
     excess = rms(ratios) if len(ratios) else 0.0
-    kept = kept & (stations.part_numbers == 0)  # Only sensors of one kind can be compared with their neighbours.
-    if not len(scaled := (residuals * stations.weights)[kept]):
+    kept = kept & (groups.part_numbers == 0)  # Only sensors of one kind can be compared with their neighbours.
+    if not len(scaled := (residuals * groups.weights)[kept]):
         return ""
-    unit, size = setup.domain.to_unit(stations.points[kept]), rms(scaled)
-    if (
-        not (stations.estimated or stations.parts[1:])
-        and apparent > 2.5 * max(known, NOISE_FLOOR)
-        and len(scaled) >= 10
-    ):
+    unit, size = setup.domain.to_unit(groups.points[kept]), rms(scaled)
+    if not (groups.estimated or groups.parts[1:]) and apparent > 2.5 * max(known, NOISE_FLOOR) and len(scaled) >= 10:
         excess = max(excess, apparent / known)
-    expected = (fitted.errors.deviations[part] * stations.weights)[kept]
-    in_unit = setup.variation * np.max(setup.scales * (stations.part_numbers[stations.index] == 0))
+    expected = (fitted.errors.deviations[part] * groups.weights)[kept]
+    in_unit = setup.variation * np.max(setup.scales * (groups.part_numbers[groups.index] == 0))
     if (shared := _shared_part(unit, scaled)) > _LEAST_PATTERN:
         return (
             f"neighbouring sensors share errors of about {shared * in_unit:.2g}, which neither noise nor "
@@ -151,7 +147,7 @@ def _pattern(fitted: FittedModel, k: int, check: str) -> str:
         )
     if excess > max(1.25, 1 + 3.2 / np.sqrt(2 * max(len(ratios), 1))):
         return f"the scatter is {excess:.3g} times the stated noise. {check}, or leave the noise to be estimated."
-    if stations.estimated and size > 0.9 * max(1, _height(setup)):
+    if groups.estimated and size > 0.9 * max(1, _height(setup)):
         return f"the model explains almost none of the readings' variation. {check}."
     return ""
 

@@ -42,8 +42,8 @@ def first_guess(problem: Problem) -> FirstGuess:
 def _residuals(state: MeshState, k: int) -> tuple[np.ndarray, np.ndarray]:
     """Of the tamed readings, and those themselves, in variations."""
     given, variation = state.model.targets[k], state.model.layout.nuisances[k].variation
-    tamed = state.model.layout.problem.setups[k].stations.tamed(given)
-    return (state.residuals(k) + tamed - given) / variation, tamed / variation
+    clipped = state.model.layout.problem.setups[k].groups.clipped(given)
+    return (state.residuals(k) + clipped - given) / variation, clipped / variation
 
 
 def _with_best_nuisances(model: MeshModel, log_value: float) -> tuple[float, FirstGuess]:
@@ -107,7 +107,7 @@ def _sizes(problem: Problem) -> tuple[float, float]:
     sizes = [float(np.max(upper - lower))]
     for setup in (each for each in problem.setups if each.is_transient):
         drives = np.vstack([setup.well_points, *(domain.face_points(face) for face in acting_faces(setup))])
-        gaps = np.linalg.norm(setup.stations.points[:, None] - drives[None, :: 1 + len(drives) // 500], axis=2)
+        gaps = np.linalg.norm(setup.groups.points[:, None] - drives[None, :: 1 + len(drives) // 500], axis=2)
         farthest = gaps.min(axis=1).max() if len(drives) else 0.0
         sizes.append(farthest if farthest > 1e-3 * domain.widths.max() else 0.3 * domain.widths.max())
     return max(sizes), max(each.duration or 0.0 for each in problem.setups)
@@ -139,7 +139,7 @@ def _by_least_squares(rough: MeshModel, log_scale: float) -> FirstGuess:
 
     def rows(shift: np.ndarray) -> np.ndarray:
         if (state := solved(*shift)) is None:
-            return np.full(layout.station_counts.sum() + len(layout.measured_rows) + len(shift), np.inf)
+            return np.full(layout.group_counts.sum() + len(layout.measured_rows) + len(shift), np.inf)
         misfits = [-_residuals(state, k)[0] / _NOISE for k in experiments]
         return np.concatenate([*misfits, -layout.measured_misfits(state.parameters), shift / spreads[free]])
 
@@ -155,12 +155,12 @@ def _by_least_squares(rough: MeshModel, log_scale: float) -> FirstGuess:
     directions, ends = np.zeros((2, layout.size)), []
     directions[0, : layout.field_size] = np.repeat(problem.structure.isotropic(1.0), layout.grid.size)
     directions[1, layout.constants] = [bool(each.kind) and each.unit is None for each in unknowns]
-    good = layout.station_counts.sum() / 2 * (0.3 / _NOISE) ** 2  # Two starts that agree on such a fit settle it.
+    good = layout.group_counts.sum() / 2 * (0.3 / _NOISE) ** 2  # Two starts that agree on such a fit settle it.
     for start in dict.fromkeys(tuple(np.dot(shifts, directions)[free]) for shifts in _STARTS):
         if solved(*start):
             ends.append(optimize.least_squares(rows, start, jacobian, ftol=1e-3, max_nfev=40))
             costs = np.sort([end.cost for end in ends])
-            if costs[0] < layout.station_counts.sum() / 10 or (ends[1:] and costs[1] < min(1.01 * costs[0], good)):
+            if costs[0] < layout.group_counts.sum() / 10 or (ends[1:] and costs[1] < min(1.01 * costs[0], good)):
                 break
     if not ends or (state := solved(*min(ends, key=lambda end: end.cost).x)) is None:
         raise ConvergenceError("the problem cannot be solved at the parameters' guesses.")
@@ -172,5 +172,5 @@ def _by_least_squares(rough: MeshModel, log_scale: float) -> FirstGuess:
         tuple(unknowns),
         found[layout.constants],
         found[: layout.field_size] if problem.zones else None,
-        list(map(state.at_stations, experiments)),
+        list(map(state.at_groups, experiments)),
     )

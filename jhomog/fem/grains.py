@@ -7,7 +7,7 @@ from jhomog.fem.mesh import Mesh
 from jhomog.fem.meshing import CONTACT_WIDTH, Fineness, fitting_mesh
 from jhomog.fem.model import MeshModel, MeshState
 from jhomog.fem.readout import Readout, Rows
-from jhomog.fem.sensitivity import Perturbation, Sensitivity, at_stations
+from jhomog.fem.sensitivity import Perturbation, Sensitivity, at_groups
 from jhomog.problem.grains import CELL_COUNTS, corrector_shape, grain_terms, tensor_changes
 from jhomog.problem.named_sensors import NamedSensors
 from jhomog.problem.parameters import ParameterLayout
@@ -21,12 +21,12 @@ class GrainProbe:
     def __init__(self, layout: ParameterLayout) -> None:
         self.model = MeshModel(layout, fitting_mesh(layout.problem, CELLS), rough=True)
 
-    def at_stations(self, parameters: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
+    def at_groups(self, parameters: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
         """The `grain_terms` around these parameters."""
         state, mesh, setups = self.model.solve(parameters), self.model.mesh, self.model.layout.problem.setups
-        rows = at_stations(state.solved, state.model.readouts, _white_noise(state, directional=tau > 0))
+        rows = at_groups(state.solved, state.model.readouts, _white_noise(state, directional=tau > 0))
         shapes = [
-            _slope_squares(state, solved.at(), setup.stations.points)[:, 0] / setup.variation**2
+            _slope_squares(state, solved.at(), setup.groups.points)[:, 0] / setup.variation**2
             for solved, setup in zip(state.solved, setups, strict=True)
         ]
         rows = [each / setup.variation for each, setup in zip(rows, setups, strict=True)]
@@ -56,7 +56,7 @@ def at_sensors(
     if not tau:
         return np.zeros((len(points), 0)), variances
     readout = Readout.of(Rows.of_sensors(state.model.mesh, sensors), state.solved[0].expansion)
-    return tau * at_stations(state.solved, [readout], _white_noise(state, directional=True))[0], variances
+    return tau * at_groups(state.solved, [readout], _white_noise(state, directional=True))[0], variances
 
 
 def _slope_squares(state: MeshState, nodal: np.ndarray, points: np.ndarray) -> np.ndarray:

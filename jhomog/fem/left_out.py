@@ -15,7 +15,7 @@ from scipy import sparse
 from jhomog.fem.grains import CELLS
 from jhomog.fem.meshing import fitting_mesh
 from jhomog.fem.model import MeshModel, MeshState
-from jhomog.fem.sensitivity import at_stations
+from jhomog.fem.sensitivity import at_groups
 from jhomog.numerics.arrays import rms
 from jhomog.problem.exchange import Exchange
 from jhomog.problem.formula import Formula
@@ -49,7 +49,7 @@ def candidates(
     """
     setups = layout.problem.setups
     model = MeshModel(layout, fitting_mesh(layout.problem, CELLS), layout.values(parameters), rough=True)
-    variations = np.repeat([each.variation for each in setups], layout.station_counts)
+    variations = np.repeat([each.variation for each in setups], layout.group_counts)
 
     def solved(change: Change) -> MeshState | None:
         return model.changed(lambda k, setup: change(setup).linearized(solutions[k])).attempt(parameters)
@@ -71,7 +71,7 @@ def _anisotropies(state: MeshState, variations: np.ndarray, spread: float) -> It
         return
     kinds, root = spread * traceless(structure.dimension), structure.root(state.components)
     change = state.perturbation(root @ kinds[:, None] @ root.swapaxes(1, 2), sparse.csr_array(np.ones((len(root), 1))))
-    modes = np.vstack(at_stations(state.solved, state.model.readouts, change)).T / variations
+    modes = np.vstack(at_groups(state.solved, state.model.readouts, change)).T / variations
     is_diagonal = np.einsum("kaa->ka", kinds).any(axis=1)
     if structure.kind == "scalar":
         yield Candidate("diagonal", modes[is_diagonal], spread)
@@ -84,7 +84,7 @@ def _terms(state: MeshState, predicted: np.ndarray, spreads: Mapping[str, float]
     problem, setups, found = layout.problem, layout.problem.setups, dict[str, list[Change]]()
     conductivity = layout.conductivity(state.parameters)
     size, level = float(np.ptp(observed_box(problem), axis=0).max()), setups[0].level
-    reach = rms(predicted + np.repeat([each.level for each in setups], layout.station_counts) - level)
+    reach = rms(predicted + np.repeat([each.level for each in setups], layout.group_counts) - level)
 
     def with_flow(flow: np.ndarray, setup: ExperimentSetup) -> ExperimentSetup:
         return replace(setup, terms=(*setup.terms, Advection(tuple(map(constant, flow)))), has_flow=True)

@@ -16,7 +16,7 @@ from jhomog.fem.expansion import Expansion, Operators, Solved, solve_together
 from jhomog.fem.inverses import inverter
 from jhomog.fem.meshing import with_interfaces
 from jhomog.fem.readout import Readout, Rows
-from jhomog.fem.sensitivity import Perturbation, Sensitivity, at_stations
+from jhomog.fem.sensitivity import Perturbation, Sensitivity, at_groups
 from jhomog.fem.system import contact_points, with_contacts
 from jhomog.numerics.grid import History, NodalField
 from jhomog.problem.named_sensors import NamedSensors
@@ -67,7 +67,7 @@ class MeshModel:
         self.grid = problem.zones if problem.zones and layout.grid is layout.problem.zones else layout.grid
         self._use(lambda _, setup: setup)
         self.sensors = [Rows.of(mesh, setup) for setup in layout.problem.setups]
-        self.targets = [setup.stations.mean(setup.targets) for setup in layout.problem.setups]
+        self.targets = [setup.groups.mean(setup.targets) for setup in layout.problem.setups]
         self.to_quadrature = self.grid.matrix(mesh.points)
         self.cut = CutCells.of(mesh, problem.zones.regions) if problem.zones else None
         self.conducts = ~np.isin(np.arange(mesh.weights.size), contact_points(mesh, problem.contacts))
@@ -82,7 +82,7 @@ class MeshModel:
     def _expand(self, k: int, *values: tuple[str, float]) -> tuple[Expansion, Readout]:
         """Of experiment k, for the values of the parameters that it uses."""
         setup = self.layout.problem.setups[k]
-        timeline, logs = setup.timeline if setup.is_transient else None, setup.stations.logs
+        timeline, logs = setup.timeline if setup.is_transient else None, setup.groups.logs
         moves = bool(timeline and len(timeline.jumps) > 1 and values)  # A jump may come to lie just before a reading.
         density = _DENSITY[self.rough] + _FOR_FLUXES * bool(self.sensors[k].tests or setup.has_flow)
         own = self._change(k, setup.without_readings.with_parameters(dict(values)))
@@ -233,17 +233,17 @@ class MeshState:
             solved = expansion.solve(solved.operators, self.model.boundary(k, self.parameters))
         return solved.field(level)
 
-    def at_stations(self, k: int) -> np.ndarray:
+    def at_groups(self, k: int) -> np.ndarray:
         """What the stations read of u less its level."""
         return self.model.readouts[k].read(self.solved[k])
 
     def readings(self) -> np.ndarray:
         """The same for all the experiments in turn."""
-        return np.concatenate([self.at_stations(k) for k in range(len(self.solved))])
+        return np.concatenate([self.at_groups(k) for k in range(len(self.solved))])
 
     def predicted(self, k: int) -> np.ndarray:
         """What the stations of experiment k read, corrected for the mesh's error if that is known."""
-        return self.at_stations(k) + (self.model.defects[k](self.parameters) if self.model.defects else 0.0)
+        return self.at_groups(k) + (self.model.defects[k](self.parameters) if self.model.defects else 0.0)
 
     def residuals(self, k: int) -> np.ndarray:
         """The stations' readings of experiment k less the model's."""
@@ -251,15 +251,15 @@ class MeshState:
         offsets = layout.nuisances[k].variation * layout.nuisances[k].offsets @ self.parameters[layout.slices[k]]
         return model.targets[k] - layout.problem.setups[k].level - offsets - self.predicted(k)
 
-    def within_stations(self, k: int) -> np.ndarray:
+    def within_group(self, k: int) -> np.ndarray:
         """How far the model at each reading of a named sensor lies from its mean over that reading's station."""
         setup = self.model.layout.problem.setups[k]
         assert setup.sensors is not None
         values = Rows.of_named(self.model.mesh, setup.sensors).read(self.solved[k], setup.sensors.numbers, setup.times)
-        return values - setup.stations.mean(values)[setup.stations.index]
+        return values - setup.groups.mean(values)[setup.groups.index]
 
     def within_groups(self) -> dict[int, np.ndarray]:
-        return {k: self.within_stations(k) for k, setup in enumerate(self.model.layout.problem.setups) if setup.sensors}
+        return {k: self.within_group(k) for k, setup in enumerate(self.model.layout.problem.setups) if setup.sensors}
 
     def perturbation(self, tensors: np.ndarray, spread: sparse.csr_array) -> Perturbation:
         """From tensors without the quadrature weights."""
@@ -324,19 +324,17 @@ class MeshState:
         def readout(state: MeshState) -> Readout:
             return Readout.of(Rows.of_sensors(state.model.mesh, sensors), state.solved[k].expansion)
 
-        (rows,) = at_stations(
-            [self.solved[k]], [readout(self)], self._by_field, [self.model.shapes(k, self.parameters)]
-        )
+        (rows,) = at_groups([self.solved[k]], [readout(self)], self._by_field, [self.model.shapes(k, self.parameters)])
         return np.hstack([rows, self._by_constants(lambda state: readout(state).read(state.solved[k]), len(rows))])
 
     def linearize(self) -> list[np.ndarray]:
         """Each experiment's [jacobian, residual], with a row for each station, in units of its variation."""
         model, blocks = self.model, []
         shapes = [model.shapes(k, self.parameters) for k in range(len(self.solved))]
-        for k, rows in enumerate(at_stations(self.solved, model.readouts, self._by_field, shapes)):
+        for k, rows in enumerate(at_groups(self.solved, model.readouts, self._by_field, shapes)):
             nuisance = model.layout.nuisances[k]
             rows[:, model.layout.field_size :] += nuisance.variation * nuisance.offsets
-            by_constants = self._by_constants(functools.partial(MeshState.at_stations, k=k), len(rows))
+            by_constants = self._by_constants(functools.partial(MeshState.at_groups, k=k), len(rows))
             jacobian = np.hstack([rows, by_constants])
             if model.defects:
                 jacobian += model.defects[k].slopes[:, model.layout.columns(k)]

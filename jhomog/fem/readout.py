@@ -77,10 +77,10 @@ class Rows:
     @classmethod
     def of(cls, mesh: Elements, setup: ExperimentSetup) -> "Rows":
         """A row for each station of an experiment, or in time for each log."""
-        stations, logs = setup.stations, setup.stations.logs
+        groups, logs = setup.groups, setup.groups.logs
         if setup.sensors is None:
             rows = cls(mesh.grid.matrix(logs.places if logs else setup.points))
-            return rows.mixed(logs.pooling if logs else stations.matrix)
+            return rows.mixed(logs.pooling if logs else groups.matrix)
         return cls.of_named(mesh, setup.sensors).mixed(logs.pooling if logs else setup.sensor_shares)
 
     def mixed(self, matrix: Any) -> "Rows":

@@ -143,7 +143,7 @@ def by_boundary(solved: Solved, readout: Readout, shapes: np.ndarray) -> np.ndar
     return readout.around(solved).combine([each for each in read for _ in range(systems)])
 
 
-def at_stations(
+def at_groups(
     solved: Sequence[Solved], readouts: Sequence[Readout], change: Perturbation, shapes: Sequence[np.ndarray] = ()
 ) -> list[np.ndarray]:
     """For each experiment, (station, column): the change with each column of `change`, and then of its `shapes`.

@@ -19,7 +19,7 @@ def borne_out(choice: Choice) -> bool:
 
 def corrector_length(choice: Choice) -> Array:
     """How far along its slope the grains move u at a sensor: the error model's corrector, and any ripple."""
-    ripples = sum(len(setup.stations) * setup.ripple_size**2 for setup in choice.model.layout.problem.setups)
+    ripples = sum(len(setup.groups) * setup.ripple_size**2 for setup in choice.model.layout.problem.setups)
     return (choice.corrector**2 + ripples / choice.model.slopes.sum()) ** 0.5 if ripples else choice.corrector
 
 

@@ -43,7 +43,7 @@ class MeshCheck:
 
         goals = []
         for setup, own in zip(model.layout.problem.setups, noise, strict=True):
-            sensors = setup.stations.logs.places if setup.stations.logs else setup.stations.points
+            sensors = setup.groups.logs.places if setup.groups.logs else setup.groups.points
             goals.append(Goal(setup, _TOLERANCE, sensors, float(own * setup.variation)))
         is_own = start is None or start is model.mesh
         differences = refined(start or model.mesh, solve, goals, state.solved if is_own else None)
@@ -56,14 +56,14 @@ class MeshCheck:
 
     def gaps(self, state: MeshState) -> list[np.ndarray]:
         """The fine readings less those that a state predicts, at the sensor groups of each experiment."""
-        return [self.fine.at_stations(k) - state.predicted(k) for k in range(len(self.differences))]
+        return [self.fine.at_groups(k) - state.predicted(k) for k in range(len(self.differences))]
 
     @functools.cached_property
     def remaining(self) -> list[np.ndarray]:
         """The error that the fine readings may still have. Unknown offsets take up what they can of it."""
         found = []
         for k, nuisance in enumerate(self.fine.model.layout.nuisances):
-            change = self.fine.at_stations(k) - self.coarse.at_stations(k)
+            change = self.fine.at_groups(k) - self.coarse.at_groups(k)
             found.append(REMAINING * nuisance.without_offsets(change))
         return found
 
@@ -72,13 +72,13 @@ class MeshCheck:
         layout = state.model.layout
         values = self.fine.readings() - state.readings()
         slopes = self._slopes(state) if with_slopes else np.zeros((len(values), layout.size))
-        values_of, slopes_of = (np.split(each, np.cumsum(layout.station_counts)[:-1]) for each in (values, slopes))
+        values_of, slopes_of = (np.split(each, np.cumsum(layout.group_counts)[:-1]) for each in (values, slopes))
         return [Defect(*pair, state.parameters) for pair in zip(values_of, slopes_of, strict=True)]
 
     def _slopes(self, state: MeshState) -> np.ndarray:
         """What a state's Jacobian lacks. Each parameter takes a solve, on the finest mesh that can afford them."""
         layout, setup = state.model.layout, state.model.problem.setups[0]
-        slopes = np.zeros((layout.station_counts.sum(), layout.size))
+        slopes = np.zeros((layout.group_counts.sum(), layout.size))
         free = np.setdiff1d(layout.shared, np.flatnonzero(layout.is_stated))
         for better in (self.fine, self.coarse):
             if len(free) <= _SLOPE_SOLVES * 2**better.model.mesh.dimension * room(better.model.mesh, setup):
@@ -112,7 +112,7 @@ class MeshCheck:
                     self.fine.residuals(k) - setup.variation * linear.residual_at(self.fine.parameters)[linear.parts[k]]
                 )
             else:
-                gaps = setup.stations.mean(restart.solution(setup.points, k, setup.times)) - self.fine.at_stations(k)
+                gaps = setup.groups.mean(restart.solution(setup.points, k, setup.times)) - self.fine.at_groups(k)
                 gaps -= setup.level
             gaps = linear.layout.nuisances[k].without_offsets(gaps) if setup.floating else gaps
             level = np.mean(own - nodal) if setup.floating else setup.level

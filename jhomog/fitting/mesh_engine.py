@@ -75,7 +75,7 @@ def _on_cells(estimate: Estimate) -> tuple[MeshModel, np.ndarray]:
 
 def _linearized(model: MeshModel, at: np.ndarray) -> Linearization:
     """The linearization without its response to grains, which is not needed if the errors are known already."""
-    return Linearization(model.layout, at, model.solve(at).linearize(), model.layout.station_readings())
+    return Linearization(model.layout, at, model.solve(at).linearize(), model.layout.group_readings())
 
 
 def _layered(smooth: Estimate, progress: Reporter) -> Iterator[Estimate]:

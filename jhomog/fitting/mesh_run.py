@@ -41,8 +41,8 @@ class MeshRun:
 
     def linearize(self, tau: float) -> Linearization:
         at, layout = self.state.parameters, self.prior.layout
-        grains = self.probe.at_stations(at, tau)
-        return Linearization(layout, at, self.blocks, layout.station_readings(), *grains, self.mesh_errors)
+        grains = self.probe.at_groups(at, tau)
+        return Linearization(layout, at, self.blocks, layout.group_readings(), *grains, self.mesh_errors)
 
     def weighed(self) -> "MeshRun":
         self.report("mesh fit", 0.0)

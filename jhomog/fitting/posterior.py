@@ -116,7 +116,7 @@ def traced_posterior_of(setup: TrainingSetup, batch: TrainingState) -> FieldPost
 def _search(setup: TrainingSetup, batch: TrainingState) -> tuple[_Nodal, _Notes]:
     best = best_of(scores_of(setup, batch))
     engine = RestartEngine(setup, state := take(batch, best))
-    memory = Memory.first(setup.layout, setup.training.station_targets(state.readings))._replace(floor=0.0)
+    memory = Memory.first(setup.layout, setup.training.group_targets(state.readings))._replace(floor=0.0)
     choice = sharpened(next_choice(engine, memory))
     converged = (state.status == Status.CONVERGED.value) & ~misses_mean(choice.model.at, choice)
     return _at_nodes(engine, choice, converged), _Notes(best, choice.found, converged)

@@ -18,9 +18,9 @@ def record(estimate: Estimate, k: int) -> FittedReadings:
     layout = estimate.layout
     setup, nuisance, own = layout.problem.setups[k], layout.nuisances[k], estimate.parameters[layout.slices[k]]
     if sensors := setup.sensors:  # The stored u0 does not give what they read, so the linearized model does.
-        model, stations, (fixed, rows) = estimate.linearization, setup.stations, nuisance.sensor_offsets(setup)
+        model, groups, (fixed, rows) = estimate.linearization, setup.groups, nuisance.sensor_offsets(setup)
         of_groups = model.residual_at(np.where(layout.in_layer, estimate.layer, estimate.parameters))[model.parts[k]]
-        residuals = setup.targets + (setup.variation * of_groups - stations.mean(setup.targets))[stations.index]
+        residuals = setup.targets + (setup.variation * of_groups - groups.mean(setup.targets))[groups.index]
         residuals = (residuals - estimate.within_groups[k]) * setup.scales
         readings = setup.readings - (fixed + rows @ own)[sensors.numbers]
         return FittedReadings(setup.points, readings, residuals, _drawn(setup), setup.times, sensors.numbers)
@@ -47,10 +47,10 @@ def noises(estimate: Estimate, k: int, residuals: np.ndarray, outliers: np.ndarr
     where the grains or a drift add to it.
     """
     setup, choice, rows = estimate.layout.problem.setups[k], estimate.choice, estimate.linearization.parts[k]
-    stations, found = setup.stations, []
-    variances = choice.sensor_variances[rows] * stations.weights**2 * setup.variation**2
-    for number, part in enumerate(stations.parts or [stations]):
-        is_own = stations.part_numbers[stations.index] == number
+    groups, found = setup.groups, []
+    variances = choice.sensor_variances[rows] * groups.weights**2 * setup.variation**2
+    for number, part in enumerate(groups.parts or [groups]):
+        is_own = groups.part_numbers[groups.index] == number
         kept, scale = np.delete(residuals, outliers)[np.delete(is_own, outliers)], np.max(is_own * setup.scales)
         size, stated = (
             rms(kept) if len(kept) else 0.0,
@@ -60,7 +60,7 @@ def noises(estimate: Estimate, k: int, residuals: np.ndarray, outliers: np.ndarr
         if part.estimated and setup.is_transient:
             noise = max(noise, size)
         elif part.estimated:
-            further = variances[stations.part_numbers == number].mean() - np.median(part.known)
+            further = variances[groups.part_numbers == number].mean() - np.median(part.known)
             noise = float(np.sqrt(noise**2 + max(further, 0) * scale**2 / np.median(part.own)))
         scatter = max(noise, size) if choice.tau or choice.drift or choice.corrector else noise
         found.append({"noise": noise, "noise_stated": not part.estimated, "scatter": scatter})
@@ -70,7 +70,7 @@ def noises(estimate: Estimate, k: int, residuals: np.ndarray, outliers: np.ndarr
 def named_sensors(setup: ExperimentSetup, of_parts: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """The name, the kind and the noise of each sensor. A sensor without readings has only the first two."""
     assert setup.sensors is not None
-    parts = dict(zip(setup.sensors.numbers, setup.stations.part_numbers[setup.stations.index], strict=True))
+    parts = dict(zip(setup.sensors.numbers, setup.groups.part_numbers[setup.groups.index], strict=True))
     found = list[dict[str, Any]]()
     for number, (name, sensor) in enumerate(zip(setup.sensors.names, setup.sensors.each, strict=True)):
         found.append({"name": name, "kind": sensor.kind} | (of_parts[parts[number]] if number in parts else {}))

@@ -77,11 +77,11 @@ def _versions() -> dict[str, str]:
 
 
 def _sensor_notes(setup: ExperimentSetup, noise: float) -> list[str]:
-    stations, notes = setup.stations, []
-    first = stations.parts[0] if stations.parts else stations
-    if stations.logs and len(stations) < len(setup.readings):
+    groups, notes = setup.groups, []
+    first = groups.parts[0] if groups.parts else groups
+    if groups.logs and len(groups) < len(setup.readings):
         notes.append(
-            f"every reading is used: they are averaged over {len(stations):,} stretches of time, and so is the model"
+            f"every reading is used: they are averaged over {len(groups):,} stretches of time, and so is the model"
         )
     if first.step / 12**0.5 > 0.8 * noise:
         notes.append(f"the readings are rounded to {first.step:g}, which sets the noise")
@@ -113,7 +113,7 @@ def _describe(
         "unit": experiment.unit,
         "readings": len(setup.readings),
         "noise_stated": noises[0]["noise_stated"],
-        "rms_residual": rms(record.residuals[setup.stations.part_numbers[setup.stations.index] == 0]),
+        "rms_residual": rms(record.residuals[setup.groups.part_numbers[setup.groups.index] == 0]),
         "scatter": noises[0]["scatter"],
         "sensors": readings.named_sensors(setup, noises) if setup.sensors else [],
         "strays": [

@@ -47,9 +47,9 @@ class Memory(NamedTuple):
 
         `targets` has each experiment's groups in variations, if they are not the problem's own.
         """
-        means = targets or [setup.stations.mean(setup.targets) / setup.variation for setup in layout.problem.setups]
-        xp, pairs = namespace(*means), zip(means, (setup.stations for setup in layout.problem.setups), strict=True)
-        outliers = xp.concatenate([(each != own.tamed(each)) * (each - xp.median(each)) ** 2 for each, own in pairs])
+        means = targets or [setup.groups.mean(setup.targets) / setup.variation for setup in layout.problem.setups]
+        xp, pairs = namespace(*means), zip(means, (setup.groups for setup in layout.problem.setups), strict=True)
+        outliers = xp.concatenate([(each != own.clipped(each)) * (each - xp.median(each)) ** 2 for each, own in pairs])
         return cls(outliers * ~layout.independent, layout.start)
 
 
@@ -215,7 +215,7 @@ class Choice:
     @functools.cached_property
     def scatter(self) -> Array:
         """Each experiment's independent error at a typical sensor group that is no outlier."""
-        variances = self.peak.independent[: len(self.given.outliers)] * self.model.layout.station_weights**2
+        variances = self.peak.independent[: len(self.given.outliers)] * self.model.layout.group_weights**2
         return self._xp.sqrt(self._xp.maximum(self.model.means(variances), defaults.NOISE_FLOOR**2))
 
     @property
@@ -227,12 +227,12 @@ class Choice:
     @property
     def noise(self) -> np.ndarray:
         """The part of the `scatter` that is the sensors' own."""
-        return np.sqrt(self.model.means(self.sensor_variances * self.model.layout.station_weights**2))
+        return np.sqrt(self.model.means(self.sensor_variances * self.model.layout.group_weights**2))
 
     @property
     def explained(self) -> Array:
         """What to take off the groups' readings, so that independent errors of size `scatter` give the same fit."""
-        plain, errors = (self.model.each(self.scatter) / self.model.layout.station_weights) ** 2, self.errors
+        plain, errors = (self.model.each(self.scatter) / self.model.layout.group_weights) ** 2, self.errors
         correlated = self.peak.weights[self._is_error] @ errors.modes
         return correlated + (errors.variances - plain) * self.peak.pull[: len(plain)]
 

@@ -35,7 +35,7 @@ def drift(layout: ParameterLayout, size: float) -> list[Component]:
     """The slow and the fast part of the drift of all logs, at a given size."""
     if not size:
         return []
-    logs, count = logs_of(layout), layout.station_counts.sum()
+    logs, count = logs_of(layout), layout.group_counts.sum()
     fast, slow = np.zeros(count), np.concatenate([log.strengths for log in logs])
     for log in logs:
         fast[log.rows] = log.fast
@@ -54,9 +54,9 @@ def logs_of(layout: ParameterLayout) -> list[Log]:
 
 
 def _logs(layout: ParameterLayout) -> list[Log]:
-    found, starts = [], np.cumsum(layout.station_counts) - layout.station_counts
+    found, starts = [], np.cumsum(layout.group_counts) - layout.group_counts
     for k, (start, setup) in enumerate(zip(starts, layout.problem.setups, strict=True)):
-        if (logs := setup.stations.logs) and not setup.independent:
+        if (logs := setup.groups.logs) and not setup.independent:
             # The signal is the first guess's. If it were the readings', such a drift could explain them by itself.
             assert layout.guess.curves is not None
             means, firsts = layout.guess.curves[k], np.flatnonzero(np.diff(logs.numbers, prepend=-1))
@@ -68,7 +68,7 @@ def _logs(layout: ParameterLayout) -> list[Log]:
                 lags = np.abs(progress[:, None] - progress)
                 kernel = np.mean([np.exp(-lags / length) for length in defaults.DRIFT_LENGTHS], axis=0)
                 slow = (1 - defaults.FAST_SHARE) * kernel * (1 + defaults.DRIFT_WITH_SIGNAL * (np.outer(own, own) - 1))
-                counts = 1 / setup.stations.own[first:end]
+                counts = 1 / setup.groups.own[first:end]
                 fast = defaults.FAST_SHARE * defaults.FAST_SPAN * counts.sum() / counts
                 strengths, vectors = np.linalg.eigh(slow)
                 found.append(Log(slice(start + first, start + end), slow, fast, strengths, vectors.T))

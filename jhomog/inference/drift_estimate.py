@@ -33,7 +33,7 @@ def drift_size(choice: Choice) -> float:
     slow = sparse.csr_array(sparse.block_diag([log.slow for log in logs]))  # The fast part passes for noise.
     for _ in range(2):
         drift = _size(logs, slow, columns, variances + errors.outliers, drift)
-    of_readings = noise / np.sqrt([np.median(each.stations.own) for each in layout.problem.setups])
+    of_readings = noise / np.sqrt([np.median(each.groups.own) for each in layout.problem.setups])
     return max(drift, LEAST_DRIFT * of_readings[logged].min())
 
 

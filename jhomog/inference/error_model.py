@@ -24,8 +24,8 @@ def _is_estimated(layout: ParameterLayout) -> np.ndarray:
 
 def _further_noises(layout: ParameterLayout) -> dict[str, np.ndarray]:
     """The groups of each further kind of sensor in an experiment, by the name of their noise."""
-    is_further = (layout.noise_groups > 0) & _is_estimated(layout)[layout.station_experiments]
-    pairs = np.column_stack([layout.station_experiments, layout.noise_groups])
+    is_further = (layout.noise_groups > 0) & _is_estimated(layout)[layout.group_experiments]
+    pairs = np.column_stack([layout.group_experiments, layout.noise_groups])
     return {f"noise {k}.{n}": np.all(pairs == (k, n), axis=1) for k, n in np.unique(pairs[is_further], axis=0)}
 
 
@@ -72,8 +72,8 @@ def understated_noise(model: Linearization) -> list[Component]:
     A kind of named sensor that has too few readings to show such an error is taken at its word.
     """
     layout = model.layout
-    parts = (part for setup in layout.problem.setups for part in setup.stations.parts or [setup.stations])
-    is_named = np.array([bool(setup.sensors) for setup in layout.problem.setups])[layout.station_experiments]
+    parts = (part for setup in layout.problem.setups for part in setup.groups.parts or [setup.groups])
+    is_named = np.array([bool(setup.sensors) for setup in layout.problem.setups])[layout.group_experiments]
     is_few = np.concatenate([np.full(len(part), len(part) <= defaults.LEAST_SPARE) for part in parts])
     shape = (layout.noise_groups < 0) * ~(is_named & is_few) * layout.own_variances
     if layout.problem.is_transient or not shape.any():

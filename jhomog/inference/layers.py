@@ -26,7 +26,7 @@ def layer_grid(problem: Problem) -> Grid:
     """Cells between the sensors, whose readings fix each one's resistance wherever in it a jump lies."""
     (axis,), domain = problem.structure.varying, problem.domain
     most, (lower, upper) = defaults.LAYER_CELLS[domain.dimension], domain.bounds[axis]
-    places = np.concatenate([setup.stations.points[:, axis] for setup in problem.setups])
+    places = np.concatenate([setup.groups.points[:, axis] for setup in problem.setups])
     places = np.unique(np.append(places[(places > lower + 1e-3 * (upper - lower)) & (places < upper)], lower))
     places = places[
         np.append(True, np.diff(places) > 1e-4 * (upper - lower)) & (places < upper - 1e-3 * (upper - lower))

@@ -35,7 +35,7 @@ class Linearization:
     @functools.cached_property
     def parts(self) -> list[slice]:
         """Each experiment's rows."""
-        return [slice(*pair) for pair in itertools.pairwise(np.cumsum([0, *self.layout.station_counts]))]
+        return [slice(*pair) for pair in itertools.pairwise(np.cumsum([0, *self.layout.group_counts]))]
 
     @property
     def residual(self) -> Array:
@@ -57,7 +57,7 @@ class Linearization:
 
     def each(self, values: Array) -> Array:
         """Repeat one value for each experiment, along the last axis, so that each group has one."""
-        return values[..., self.layout.station_experiments]
+        return values[..., self.layout.group_experiments]
 
     def means(self, values: Array) -> Array:
         """The mean over each experiment's groups."""

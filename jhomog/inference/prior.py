@@ -106,7 +106,7 @@ class Prior:
         if problem.smallest_feature is not None or not self.varies:
             return (problem.smallest_feature or 0.0) / 2 / self._unit
         varying = list(problem.structure.varying)
-        places = np.unique(np.concatenate([each.stations.points[:, varying] for each in problem.setups]), axis=0)
+        places = np.unique(np.concatenate([each.groups.points[:, varying] for each in problem.setups]), axis=0)
         return self.extent * min(max(len(places), 1) ** (-1 / len(varying)), defaults.SURELY_A_FEATURE)
 
     def describe(self, sizes: Sizes) -> dict[str, Any]:

@@ -29,7 +29,7 @@ def weigh(model: Linearization, prior: Prior, memory: Memory, layer: bool = True
         layer: Whether the fit may shift the boundary values.
     """
     xp, layout = namespace(model.rows), model.layout
-    misfits = xp.sqrt(model.means((model.residual * (memory.outliers == 0) * layout.station_weights) ** 2))
+    misfits = xp.sqrt(model.means((model.residual * (memory.outliers == 0) * layout.group_weights) ** 2))
     floor = xp.maximum(defaults.NOISE_FLOOR, defaults.CAUTION * xp.minimum(misfits.min(), memory.floor))
     memory, noise = memory._replace(floor=floor), xp.maximum(rms(misfits), floor) / 3
 

@@ -136,7 +136,7 @@ def key_words(key: Any) -> Array:
     )
 
 
-def tamed(values: Array) -> Array:
+def clipped(values: Array) -> Array:
     """Clipped to three times the width of their bulk from it, so that a failed sensor cannot set a scale or a start."""
     xp = namespace(values)
     if len(values) < 5:

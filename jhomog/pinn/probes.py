@@ -82,4 +82,4 @@ def _of_experiment(scaled: ScaledProblem, k: int, rule: Rule) -> tuple[Any, ...]
         amounts[owners == number, 1:] = 0 if probe.of_flux is None else probe.of_flux * flux_units
     sums = (setup.sensor_shares / sensors.scales)[:, owners]
     points = np.vstack([each.points for each in probes])
-    return points, amounts, sums, scaled.layout.nuisances[k].offsets, setup.stations.weights
+    return points, amounts, sums, scaled.layout.nuisances[k].offsets, setup.groups.weights

@@ -85,7 +85,7 @@ class Quadrature(NamedTuple):
     """The named sensors, whose rows take the place of their experiments' `readings`."""
 
 
-class StationRows:
+class GroupRows:
     """One experiment's stations, which read design . [N, mix] + lifting, for N on the grid.
 
     `features` are those of a separable network on the grid. The folded rows are then over its weights.
@@ -100,11 +100,11 @@ class StationRows:
             on_shape = scaled.cubature and scaled.cubature.grid.matrix(setup.points[part]).toarray()
             values = interpolation(sensors.point, count) if on_shape is None else on_shape
             free, lifting = sensors.envelope.value[:, None] * values, sensors.lifting.value
-            total = total + setup.stations.matrix[:, part] @ np.hstack([free, lifting[:, 1:], lifting[:, :1]])
+            total = total + setup.groups.matrix[:, part] @ np.hstack([free, lifting[:, 1:], lifting[:, :1]])
         rows = np.asarray(total)
         self.design = rows[:, :-1]
         self.lifting = rows[:, -1]
-        self._weights = setup.stations.weights * (not setup.sensors)
+        self._weights = setup.groups.weights * (not setup.sensors)
         design = self.design
         if features is not None:
             design = np.hstack([design[:, : len(features)] @ features, design[:, len(features) :]])
@@ -137,9 +137,9 @@ def grid_features(network: Separable, count: int) -> np.ndarray:
     return functools.reduce(np.kron, [along_axis] * network.dimension)
 
 
-def fold(stations: Sequence[StationRows], targets: Sequence[Array], dimension: int) -> Array:
+def fold(groups: Sequence[GroupRows], targets: Sequence[Array], dimension: int) -> Array:
     """In 1D rows are cheap, so there are always as many as there can be, and any count of readings is one shape."""
-    folded = [each.folded(own) for each, own in zip(stations, targets, strict=True)]
+    folded = [each.folded(own) for each, own in zip(groups, targets, strict=True)]
     xp, rows = namespace(*folded), folded[0].shape[1] if dimension == 1 else max(map(len, folded))
     return xp.stack([xp.pad(part, [(0, rows - len(part)), (0, 0)]) for part in folded])
 

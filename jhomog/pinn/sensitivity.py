@@ -114,15 +114,15 @@ class Sensitivity:
         at_probes = probes and self._derivatives(state, probed, probes.sites, probes.amounts)
 
         self._factors, self._changes, self._reads, self.rows = list[Any](), list[Array](), list[Array](), list[Array]()
-        for k, targets in enumerate(training.station_targets(state.readings)):
+        for k, targets in enumerate(training.group_targets(state.readings)):
             self._balance(k, *self._tangent(k, quadrature.sites, parts))
             if probes and at_probes and layout.problem.setups[k].sensors:
                 sums, offsets = probes.sums[k, : len(targets)], probes.offsets[k, : len(targets)]
                 by_free, direct = (sums @ each for each in self._tangent(k, probes.sites, at_probes))
                 by_mix, fixed = np.pad(offsets, [(0, 0), (0, len(layout.unknowns))]), np.zeros(len(targets))
             else:
-                stations, direct = training.stations[k], 0.0
-                by_free, by_mix, fixed = stations.design[:, :size], stations.design[:, size:], stations.lifting
+                groups, direct = training.groups[k], 0.0
+                by_free, by_mix, fixed = groups.design[:, :size], groups.design[:, size:], groups.lifting
             # The readings are compared with the N that balances the equation exactly, so that the solution network's
             # remaining error does not pass for noise.
             read = by_free @ self._changes[k] + direct
@@ -212,6 +212,6 @@ class Sensitivity:
             by_cell = sum(each.T[:, None] * fluxes[None, :, :, axis] for axis, each in enumerate(seen))
             own, even = in_even_cells(xp.reshape(by_cell, (len(readings), -1)), edges)
             rows.append(own)
-            slopes = interpolation(domain.to_unit(setup.stations.points), self._count) @ self._slopes[k]
+            slopes = interpolation(domain.to_unit(setup.groups.points), self._count) @ self._slopes[k]
             shapes.append(corrector_shape(slopes**2 @ (2 / domain.widths) ** 2))
         return grain_terms(scaled.layout, rows, shapes, even, tau)

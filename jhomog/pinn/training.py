@@ -88,25 +88,25 @@ class Training:
 
     def build_points(self) -> None:
         """Build both sets now. That runs programs on the host, which it cannot do in the middle of a trace."""
-        self.quadrature(self.station_targets())
+        self.quadrature(self.group_targets())
         self.samples()
 
     @functools.cached_property
-    def stations(self) -> "list[quadrature.StationRows]":
+    def groups(self) -> "list[quadrature.GroupRows]":
         network, size = self.model.solution_network, self.grid_size
         features = quadrature.grid_features(network, size) if isinstance(network, Separable) else None
-        return [quadrature.StationRows(self.scaled, k, size, features) for k in range(len(self.scaled.liftings))]
+        return [quadrature.GroupRows(self.scaled, k, size, features) for k in range(len(self.scaled.liftings))]
 
-    def station_targets(self, readings: tuple[Array, ...] | None = None) -> list[Array]:
+    def group_targets(self, readings: tuple[Array, ...] | None = None) -> list[Array]:
         """Each experiment's, for the problem's readings or for these."""
         pairs = enumerate(zip(self.scaled.problem.setups, readings or [None] * len(self.scaled.liftings), strict=True))
-        return [setup.stations.mean(self.scaled.targets(k, column)) for k, (setup, column) in pairs]
+        return [setup.groups.mean(self.scaled.targets(k, column)) for k, (setup, column) in pairs]
 
     def quadrature(self, targets: list[Array] | None = None) -> quadrature.Quadrature:
         """The equation's rows. With targets for the stations, they are Gauss-Newton's, and include the misfit's."""
         if targets is None:
             return self._quadrature
-        readings = quadrature.fold(self.stations, targets, self.scaled.domain.dimension)
+        readings = quadrature.fold(self.groups, targets, self.scaled.domain.dimension)
         named = self._probes and self._probes.with_targets(targets)
         return self._quadrature._replace(tests=self._tests, readings=readings, probes=named)
 
@@ -119,7 +119,7 @@ class Training:
 
     def samples(self, readings: tuple[Array, ...] | None = None) -> samples.Samples:
         """The points of the two-term loss, for the problem's readings or for these."""
-        named = self._probes and self._probes.with_targets(self.station_targets(readings))
+        named = self._probes and self._probes.with_targets(self.group_targets(readings))
         targets = self._samples.targets if readings is None else samples.targets(self.scaled, readings)
         return self._samples._replace(targets=targets, probes=named)
 

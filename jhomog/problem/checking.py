@@ -6,7 +6,7 @@ import numpy as np
 
 from jhomog.errors import InputError, located, one_of
 from jhomog.geometry.box import Box
-from jhomog.numerics.arrays import finite_number, rms, tamed
+from jhomog.numerics.arrays import clipped, finite_number, rms
 from jhomog.problem.boundary import parse_boundary, with_far_faces
 from jhomog.problem.exchange import Exchange, parse_exchanges
 from jhomog.problem.experiment import Experiment, Readings, Unstated
@@ -69,7 +69,7 @@ def _in_common_units(setup: ExperimentSetup, sensors: NamedSensors) -> Experimen
     """The level and the variation come from the readings of u if there are enough, or else from what is stated."""
     values, changes = sensors.of_u(setup.readings)
     plain = replace(setup, sensors=None, readings=values)
-    about_mean = np.append(tamed(values) - values.mean() if len(values) > 1 else [], changes)
+    about_mean = np.append(clipped(values) - values.mean() if len(values) > 1 else [], changes)
     differences = setup.readings[((sensors.gains == 0) & ~sensors.reads_flux)[sensors.numbers]]
     distances = np.append(values - (setup.offset or 0.0) - plain.level, differences)
     sizes = (rms(each) for each in (about_mean, _stated_values(setup) - plain.level, distances) if len(each))

@@ -76,7 +76,7 @@ def grain_terms(
 def _corrector_shares(setup: ExperimentSetup) -> np.ndarray:
     """The corrector's variance at each sensor group, as a multiple of that in a reading of u at one point."""
     sensors = setup.sensors
-    return setup.sensor_shares @ (sensors.roughness / sensors.scales**2) if sensors else np.ones(len(setup.stations))
+    return setup.sensor_shares @ (sensors.roughness / sensors.scales**2) if sensors else np.ones(len(setup.groups))
 
 
 def in_even_cells(rows: Array, edges: Sequence[np.ndarray]) -> tuple[Array, list[np.ndarray]]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jhomog.errors import InputError, located, one_of
 from jhomog.geometry.box import Box, Face
-from jhomog.numerics.arrays import rms, tamed
+from jhomog.numerics.arrays import clipped, rms
 from jhomog.problem.boundary import Condition
 from jhomog.problem.sensors import Inflow, Probe, Sensor, Value, parse_sensor
 
@@ -138,7 +138,7 @@ class NamedSensors:
         shifts, scales = self._bases(readings, level), np.ones(len(self.each))
         rest = readings - shifts[self.numbers]
         for kind in np.unique(self.kinds[self.numbers][~self.is_value[self.numbers]]):
-            scales[self.kinds == kind] = rms(tamed(rest[self.kinds[self.numbers] == kind])) / variation or 1.0
+            scales[self.kinds == kind] = rms(clipped(rest[self.kinds[self.numbers] == kind])) / variation or 1.0
         return replace(self, shifts=shifts, scales=scales)
 
 

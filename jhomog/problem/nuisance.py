@@ -42,7 +42,7 @@ class Nuisance:
                 on_value_face |= condition.side.distance(nodes) == 0 if isinstance(condition.face, Face) else True
         has_offset = setup.offset is None or setup.floating
         values, layer, own = setup.unknown_values, np.flatnonzero(on_value_face), list[str]()
-        offsets = np.ones((len(setup.stations), 1))
+        offsets = np.ones((len(setup.groups), 1))
         if sensors := setup.sensors:
             own = [f"{name}.offset" for name in np.array(sensors.names)[sensors.has_own_offset]]
             offsets = setup.sensor_shares @ sensors.by_offsets

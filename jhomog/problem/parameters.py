@@ -77,22 +77,22 @@ class ParameterLayout:
         self.counts = np.array([len(setup.readings) for setup in problem.setups])
 
         # What is known of the stations' errors, in variations of the readings.
-        stations = [setup.stations for setup in problem.setups]
-        known = [setup.stations.known / setup.variation**2 for setup in problem.setups]
-        self.station_counts = np.array(list(map(len, stations)))
-        self.station_weights = np.concatenate([each.weights for each in stations])
-        self.estimated = np.array([each.estimated for each in stations])
-        self.noise_groups = np.concatenate([each.noise_groups for each in stations])
-        self.independent = np.repeat([setup.independent for setup in problem.setups], self.station_counts)
-        self.station_experiments = np.repeat(np.arange(len(stations)), self.station_counts)
+        groups = [setup.groups for setup in problem.setups]
+        known = [setup.groups.known / setup.variation**2 for setup in problem.setups]
+        self.group_counts = np.array(list(map(len, groups)))
+        self.group_weights = np.concatenate([each.weights for each in groups])
+        self.estimated = np.array([each.estimated for each in groups])
+        self.noise_groups = np.concatenate([each.noise_groups for each in groups])
+        self.independent = np.repeat([setup.independent for setup in problem.setups], self.group_counts)
+        self.group_experiments = np.repeat(np.arange(len(groups)), self.group_counts)
         is_steady = np.array([not setup.is_transient for setup in problem.setups])
-        self.has_corrector = ~self.independent & is_steady[self.station_experiments]
+        self.has_corrector = ~self.independent & is_steady[self.group_experiments]
         """A log keeps its corrector throughout, so there it counts as drift."""
         self.known_variances = np.concatenate(known)
         self.known_noise = np.sqrt([np.median(each) if len(each) else 0.0 for each in known])
-        self.own_variances = np.concatenate([each.own / np.median(each.own) if len(each) else [] for each in stations])
+        self.own_variances = np.concatenate([each.own / np.median(each.own) if len(each) else [] for each in groups])
         self.spare = (
-            int(self.station_counts.sum()) - sum(each.free for each in self.nuisances) - problem.unknown_constants
+            int(self.group_counts.sum()) - sum(each.free for each in self.nuisances) - problem.unknown_constants
         )
         """The stations beyond the unknowns of a constant A."""
 
@@ -104,11 +104,11 @@ class ParameterLayout:
         """A typical value of A."""
         return float(np.exp(self.components(parameters)[:, : self.problem.structure.diagonals].mean()))
 
-    def station_readings(self, readings: tuple[Array, ...] | None = None) -> Array:
+    def group_readings(self, readings: tuple[Array, ...] | None = None) -> Array:
         """The mean of each sensor group, in variations, for the problem's readings or for these."""
         setups = self.problem.setups
         pairs = zip(setups, readings or [setup.readings for setup in setups], strict=True)
-        means = [setup.stations.mean(own / setup.scales) / setup.variation for setup, own in pairs]
+        means = [setup.groups.mean(own / setup.scales) / setup.variation for setup, own in pairs]
         return namespace(*means).concatenate(means)
 
     def label(self, unknown: Unknown) -> str:

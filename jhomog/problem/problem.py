@@ -211,18 +211,18 @@ def require_readings(problem: Problem) -> None:
     for index, setup in enumerate(problem.setups):
         unknowns = Nuisance.of(setup).free
         with located(f"experiment {index}"):
-            if len(setup.stations) <= unknowns:
+            if len(setup.groups) <= unknowns:
                 raise _too_few([setup], unknowns + (needed if len(problem.setups) == 1 else 1), is_field)
             _refuse_readings_in_wells(setup)
             if setup.times is not None and not setup.times.any():
                 raise InputError("every reading is at t = 0. Check the column of times.")
-        spare += len(setup.stations) - unknowns
+        spare += len(setup.groups) - unknowns
     if spare < needed:
-        raise _too_few(problem.setups, sum(len(setup.stations) for setup in problem.setups) - spare + needed, is_field)
+        raise _too_few(problem.setups, sum(len(setup.groups) for setup in problem.setups) - spare + needed, is_field)
 
 
 def _too_few(setups: Sequence[ExperimentSetup], least: int, is_field: bool) -> InputError:
-    readings, places = sum(len(each.readings) for each in setups), sum(len(each.stations) for each in setups)
+    readings, places = sum(len(each.readings) for each in setups), sum(len(each.groups) for each in setups)
     where = f", at {places} place(s)," if places < readings else ""
     constant = ", or make A a constant with varies_with = []" if is_field else ""
     return InputError(

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from jhomog.geometry.box import Box
-from jhomog.numerics.arrays import Array, rms, tamed, tensor_points
+from jhomog.numerics.arrays import Array, clipped, rms, tensor_points
 from jhomog.problem.boundary import ZERO, Condition, inflow_conditions, value_conditions
 from jhomog.problem.exchange import Exchange
 from jhomog.problem.experiment import column_of
 from jhomog.problem.functions import Function, constant, number_of, varies_in_time
 from jhomog.problem.named_sensors import NamedSensors
 from jhomog.problem.nonlinear import Around, Factor, Nonlinear
+from jhomog.problem.sensor_groups import SensorGroups
 from jhomog.problem.smoothness import is_smooth
-from jhomog.problem.stations import Stations
 from jhomog.problem.terms import Term
 from jhomog.problem.timeline import Drive, Drives, Timeline
 
@@ -218,23 +218,23 @@ class ExperimentSetup:
         return np.ones(len(self.readings)) if self.sigma is None else np.median(self.sigma) / self.sigma
 
     @functools.cached_property
-    def stations(self) -> Stations:
-        def gather(mask: Any, points: np.ndarray, readings: np.ndarray, sigma: np.ndarray | None) -> Stations:
+    def groups(self) -> SensorGroups:
+        def gather(mask: Any, points: np.ndarray, readings: np.ndarray, sigma: np.ndarray | None) -> SensorGroups:
             given = points, readings, sigma, self.domain.widths[: points.shape[1]], self.independent
             if self.times is None or not len(readings):
-                return Stations.of(*given)
-            return Stations.of_logs(*given, self.times[mask], self.timeline)
+                return SensorGroups.of(*given)
+            return SensorGroups.of_logs(*given, self.times[mask], self.timeline)
 
         if self.sensors:
-            return Stations.of_named(self.sensors, self.readings, self.sigma, gather)
+            return SensorGroups.of_named(self.sensors, self.readings, self.sigma, gather)
         return gather(slice(None), self.points, self.readings, self.sigma)
 
     @functools.cached_property
     def sensor_shares(self) -> np.ndarray:
         """Each named sensor's share (station, sensor) in each station."""
         assert self.sensors is not None
-        shares = np.zeros((len(self.stations), len(self.sensors.each)))
-        np.add.at(shares, (self.stations.index, self.sensors.numbers), self.stations.shares)
+        shares = np.zeros((len(self.groups), len(self.sensors.each)))
+        np.add.at(shares, (self.groups.index, self.sensors.numbers), self.groups.shares)
         return shares
 
     @functools.cached_property
@@ -252,7 +252,7 @@ class ExperimentSetup:
             return self.units[1]
         if not len(self.readings):
             return 1.0
-        readings = tamed(self.readings)
+        readings = clipped(self.readings)
         size, spread = np.abs(readings).max(), rms(readings - readings.mean())
         if spread > 1e-12 * size:
             return spread
@@ -271,7 +271,7 @@ class ExperimentSetup:
         ambients = [each for each in self.exchanges if each.ambient.text != "unknown"]
         if levels := levels or [each.ambient(each.samples(interior_points(self.domain))).mean() for each in ambients]:
             return float(np.mean(levels))
-        return float(tamed(self.targets).mean()) if len(self.readings) else 0.0
+        return float(clipped(self.targets).mean()) if len(self.readings) else 0.0
 
     def with_values(self, values: Mapping[str, float]) -> "ExperimentSetup":
         """This experiment with its unknown boundary values filled in."""

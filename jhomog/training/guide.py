@@ -38,15 +38,15 @@ class Guide(NamedTuple):
     @classmethod
     def first(cls, setup: TrainingSetup, readings: Readings) -> "Guide":
         """Before any evidence, the prior is smooth and the noise is large."""
-        layout, targets = setup.layout, setup.training.station_targets(readings)
+        layout, targets = setup.layout, setup.training.group_targets(readings)
         noise = np.maximum(layout.known_noise, defaults.FIRST_NOISE)
-        tamed = [each.stations.tamed(own) for each, own in zip(layout.problem.setups, targets, strict=True)]
-        return cls._of(setup, Memory.first(layout, targets), tamed, noise, setup.prior.first_root)
+        clipped = [each.groups.clipped(own) for each, own in zip(layout.problem.setups, targets, strict=True)]
+        return cls._of(setup, Memory.first(layout, targets), clipped, noise, setup.prior.first_root)
 
     @classmethod
     def after(cls, setup: TrainingSetup, readings: Readings, choice: Choice) -> "Guide":
         pairs, explained = (
-            zip(setup.training.station_targets(readings), choice.model.parts, strict=True),
+            zip(setup.training.group_targets(readings), choice.model.parts, strict=True),
             choice.explained,
         )
         return cls._of(
@@ -68,8 +68,8 @@ class Guide(NamedTuple):
 
     def with_room_for_sizes(self, setup: TrainingSetup) -> "Guide":
         """Give the memory the shape that it will have after a round. A model of zeros has the same list of sizes."""
-        layout, zeros = setup.layout, np.zeros(setup.layout.station_counts.sum())
-        blocks = [np.zeros((count, len(layout.columns(k)) + 1)) for k, count in enumerate(layout.station_counts)]
+        layout, zeros = setup.layout, np.zeros(setup.layout.group_counts.sum())
+        blocks = [np.zeros((count, len(layout.columns(k)) + 1)) for k, count in enumerate(layout.group_counts)]
         blank = Linearization(layout, layout.start, blocks, zeros, zeros[:, None], zeros)
         shape = Hypotheses(blank, setup.prior, 0.0, 0.0, layer=True).present.shape
         return self._replace(memory=self.memory._replace(logs=np.full(shape, np.nan)))

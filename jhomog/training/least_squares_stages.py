@@ -68,7 +68,7 @@ class GaussNewtonStage(_LeastSquaresStage):
             guide.centre,
             np.zeros(setup.layout.size),
             misfit_weight=1 / guide.noise,
-            equation_weight=self.tightness * np.sqrt(setup.layout.station_counts) / guide.noise,
+            equation_weight=self.tightness * np.sqrt(setup.layout.group_counts) / guide.noise,
             nuisance_weight=setup.training.scaled.padded(guide.pull, fill=1.0),
             whitening=guide.whitening,
         )
@@ -133,7 +133,7 @@ class Settle(_LeastSquaresStage):
         """Change the parameters by so much, take the boundary layer out, and solve the equation for the result."""
         xp, layout = namespace(guide.noise), setup.layout
         # The objective counts errors, in u and in log A, of a tenth of what the noise leaves in the readings' mean.
-        weight = 1 / xp.maximum(defaults.NOISE_FLOOR, 0.1 * xp.min(guide.noise / np.sqrt(layout.station_counts)))
+        weight = 1 / xp.maximum(defaults.NOISE_FLOOR, 0.1 * xp.min(guide.noise / np.sqrt(layout.group_counts)))
         # With fluxes alone only the readings fix the level of u, so they keep a slight pull.
         floating = np.array([each.floating for each in setup.problem.setups])
         return self._plan(
@@ -141,7 +141,7 @@ class Settle(_LeastSquaresStage):
             guide,
             change * ~layout.in_layer,
             1.0 * ~layout.in_layer,
-            misfit_weight=weight * floating * 0.01 / np.sqrt(layout.station_counts),
+            misfit_weight=weight * floating * 0.01 / np.sqrt(layout.group_counts),
             equation_weight=weight * np.ones(len(floating)),
             nuisance_weight=weight * np.ones(setup.training.scaled.estimated.shape),
             whitening=weight * np.diag(np.where(layout.shared < layout.field_size, layout.field_size**-0.5, 1)),

@@ -31,7 +31,7 @@ class RestartEngine:
 
     def linearize(self, tau: Array) -> Linearization:
         layout, at = self.setup.layout, self.setup.parameters(self.state)
-        readings = layout.station_readings(self.state.readings)
+        readings = layout.group_readings(self.state.readings)
         return Linearization(layout, at, self.sensitivity.rows, readings, *self.sensitivity.grains(tau))
 
 

@@ -80,7 +80,7 @@ class MeshSensitivity:
     """As `Sensitivity`, by the finite elements for the networks' A."""
 
     def __init__(self, model: MeshModel, probe: GrainProbe, parameters: np.ndarray) -> None:
-        self.grains = functools.partial(probe.at_stations, parameters)
+        self.grains = functools.partial(probe.at_groups, parameters)
         state = model.solve(parameters)
         self.rows, self.grid, self.response = state.linearize(), model.mesh.grid, state.response
         for rows, setup, nuisance in zip(self.rows, model.problem.setups, model.layout.nuisances, strict=True):

@@ -3,21 +3,15 @@
 import jax
 import numpy as np
 import pytest
-from scipy import integrate, special
+from conftest import RADIAL, theis
+from scipy import integrate
 
 import jhomog
 from jhomog import Experiment, InputError, Problem
 from jhomog.numerics.laplace import Inversion
 
-RADIAL, PLANE = {"r": [0, 100], "open": True}, {"x": [-100, 100], "y": [-100, 100], "open": True}
+PLANE = {"x": [-100, 100], "y": [-100, 100], "open": True}
 SEALED = {"default": {"flux": 0}}
-
-
-def theis(r, t, transmissivity=460, storage=2e-4, rate=788):
-    with np.errstate(divide="ignore"):
-        return (
-            rate / (4 * np.pi * transmissivity) * special.exp1(r**2 * storage / (4 * transmissivity * np.maximum(t, 0)))
-        )
 
 
 def pumped(domain, rate=788, **keys):

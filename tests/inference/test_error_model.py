@@ -11,7 +11,7 @@ import jhomog
 from benchmarks import trials
 from jhomog import Experiment, Problem
 from jhomog.numerics.arrays import rms
-from jhomog.problem.stations import Stations, rounding_step
+from jhomog.problem.sensor_groups import SensorGroups, rounding_step
 
 X = np.linspace(0.01, 0.99, 99)
 ENGINES = pytest.mark.parametrize("method", ["pinn", "fem"])
@@ -200,14 +200,14 @@ def test_a_stray_in_a_crowd(crowd):
 
 
 @pytest.mark.parametrize("d", [1, 2, 3])
-def test_stations_of_many_sensors_are_small_and_keep_the_mean(d):
+def test_groups_of_many_sensors_are_small_and_keep_the_mean(d):
     random = np.random.default_rng(d)
     points, sigma = random.uniform(size=(9000, d)), random.uniform(1, 3, 9000)
     readings = sigma * random.normal(size=9000)
-    stations = Stations.of(points, readings, sigma, np.ones(d))
-    assert rms(stations.points[stations.index] - points) < 0.5 * len(stations) ** (-1 / d)
-    assert np.sum(1 / stations.known) == pytest.approx(np.sum(sigma**-2))
-    assert stations.mean(readings) @ (1 / stations.known) == pytest.approx(readings @ sigma**-2)
+    groups = SensorGroups.of(points, readings, sigma, np.ones(d))
+    assert rms(groups.points[groups.index] - points) < 0.5 * len(groups) ** (-1 / d)
+    assert np.sum(1 / groups.known) == pytest.approx(np.sum(sigma**-2))
+    assert groups.mean(readings) @ (1 / groups.known) == pytest.approx(readings @ sigma**-2)
 
 
 @pytest.mark.parametrize("count", [6, 10, 40])

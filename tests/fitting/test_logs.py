@@ -5,9 +5,8 @@ import re
 
 import numpy as np
 import pytest
-from conftest import error
+from conftest import RADIAL, error, theis
 from scipy import optimize, signal
-from test_time import RADIAL, theis
 
 import jhomog
 from benchmarks import trials

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jhomog.numerics.arrays import Array, distinct_rows, namespace, tamed
+from jhomog.numerics.arrays import Array, clipped, distinct_rows, namespace
 from jhomog.numerics.grid import Grid
 from jhomog.problem.named_sensors import NamedSensors
 from jhomog.problem.timeline import Timeline
 
-_MOST_STATIONS = {1: 512, 2: 2048, 3: 2048}
+_MOST_GROUPS = {1: 512, 2: 2048, 3: 2048}
 """In one experiment, by the dimension. Each is more than the nodes of A, and a power of two."""
 _MOST_LOGGED = 128
 """Sensors with a log of their own in one experiment. More are clustered."""
@@ -50,7 +50,7 @@ class Logs(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Stations:
+class SensorGroups:
     """Variances are in the readings' units.
 
     Attributes:
@@ -74,7 +74,7 @@ class Stations:
     repeat_noise: float
     step: float
     logs: Logs | None = None
-    parts: tuple["Stations", ...] = ()
+    parts: tuple["SensorGroups", ...] = ()
 
     @classmethod
     def of(
@@ -84,30 +84,30 @@ class Stations:
         sigma: np.ndarray | None,
         widths: np.ndarray,
         independent: bool = False,
-    ) -> "Stations":
+    ) -> "SensorGroups":
         """With `independent`, each reading counts as a sensor of its own, and none as a stray."""
         if not len(readings):
             return cls(np.zeros(0, dtype=int), readings, points, readings, readings, False, 0.0, 0.0)
         places, sensor = distinct_rows(points)
         if independent:
             sensor, places = np.arange(len(points)), points
-        most = _MOST_STATIONS[points.shape[1]]
-        station = _clusters(places / widths, most)
-        index, step = station[sensor], rounding_step(readings)
+        most = _MOST_GROUPS[points.shape[1]]
+        group = _clusters(places / widths, most)
+        index, step = group[sensor], rounding_step(readings)
         precision = _precision(
             index, readings, sigma, step, None if independent else 0.5 if len(places) <= most else 0.8
         )
         shares = precision / np.bincount(index, precision)[index]
 
         sensor_shares = np.bincount(sensor, shares)
-        own = np.bincount(station, sensor_shares**2)
+        own = np.bincount(group, sensor_shares**2)
         repeats = np.count_nonzero(precision) - np.count_nonzero(sensor_shares)
         means = np.bincount(sensor, shares * readings) / np.where(sensor_shares > 0, sensor_shares, 1)
         repeat_noise = (
             float(np.sqrt(precision @ (readings - means[sensor]) ** 2 / repeats)) if repeats >= _ENOUGH_REPEATS else 0.0
         )
         known = np.bincount(index, (shares * (repeat_noise if sigma is None else sigma)) ** 2)
-        middles = np.column_stack([np.bincount(station, sensor_shares * axis) for axis in places.T])
+        middles = np.column_stack([np.bincount(group, sensor_shares * axis) for axis in places.T])
         estimated = sigma is None or bool(
             repeats >= max(_ENOUGH_REPEATS, len(places) / 10)
         )  # Own errors are never stated.
@@ -123,7 +123,7 @@ class Stations:
         independent: bool,
         times: np.ndarray,
         timeline: Timeline,
-    ) -> "Stations":
+    ) -> "SensorGroups":
         from scipy import sparse
 
         places, sensor = distinct_rows(points)
@@ -150,8 +150,12 @@ class Stations:
 
     @classmethod
     def of_named(
-        cls, sensors: NamedSensors, readings: np.ndarray, sigma: np.ndarray | None, gather: Callable[..., "Stations"]
-    ) -> "Stations":
+        cls,
+        sensors: NamedSensors,
+        readings: np.ndarray,
+        sigma: np.ndarray | None,
+        gather: Callable[..., "SensorGroups"],
+    ) -> "SensorGroups":
         """Each kind of sensor is gathered by itself, and those with a stated noise apart from those without.
 
         Args:
@@ -160,7 +164,7 @@ class Stations:
         from scipy import sparse
 
         sigma = np.full(len(readings), np.nan) if sigma is None else sigma
-        groups, parts = 2 * sensors.kinds[sensors.numbers] + np.isnan(sigma), list[Stations]()
+        groups, parts = 2 * sensors.kinds[sensors.numbers] + np.isnan(sigma), list[SensorGroups]()
         index, shares, logs = np.zeros(len(readings), int), np.zeros(len(readings)), list[Logs]()
         for mask in (groups == group for group in np.unique(groups)):
             numbers, stated = sensors.numbers[mask], None if np.isnan(sigma[mask][0]) else sigma[mask]
@@ -190,10 +194,10 @@ class Stations:
         sizes = list(map(len, self.parts or [self]))
         return np.repeat(np.arange(len(sizes)), sizes)
 
-    def tamed(self, values: Array) -> Array:
+    def clipped(self, values: Array) -> Array:
         """One value for each station, with those clipped that lie far outside the range of their own kind."""
-        parts = [tamed(values[self.part_numbers == number]) for number in range(len(self.parts))]
-        return namespace(values).concatenate(parts) if parts else tamed(values)
+        parts = [clipped(values[self.part_numbers == number]) for number in range(len(self.parts))]
+        return namespace(values).concatenate(parts) if parts else clipped(values)
 
     @functools.cached_property
     def noise_groups(self) -> np.ndarray:

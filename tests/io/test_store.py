@@ -13,7 +13,7 @@ import jhomog
 from jhomog.io import staging, store
 from jhomog.report import page
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 X = np.linspace(0, 1, 11)
 
 
