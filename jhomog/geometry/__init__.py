@@ -1,1 +1,1 @@
-"""Where a problem lives: the box, its faces, and series over it."""
+"""The domains of problems: boxes, plane shapes and given meshes, with their faces."""

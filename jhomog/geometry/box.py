@@ -13,15 +13,15 @@ from jhomog.numerics.arrays import Array, is_traced, namespace, real_array, tens
 
 AXES = ("x", "y", "z")
 SLACK = 1e-6
-"""How far outside the box a point may lie, as a share of its width: rounded coordinates land there."""
+"""How far outside the box a point may lie, as a share of its width. This allows for rounded coordinates."""
 FAR = 1e4
-"""How far an open domain is meshed beyond its bounds, in their widths."""
+"""How far an open domain is meshed beyond its bounds, as a multiple of its largest width."""
 _FAR_IN_3D = 1000.0
-"""There the cells cost more, and u dies away faster."""
+"""The value of `FAR` in 3D. It is smaller because cells cost more there, and u decays faster."""
 
 
 class Face(NamedTuple):
-    """One end of an axis. `sign` is the outward normal along it, and so also the face's place in [-1, 1]^d."""
+    """A side of the box. `sign` is its outward normal along the `axis`, and also its coordinate in [-1, 1]^d."""
 
     axis: int
     sign: int
@@ -33,23 +33,23 @@ class Face(NamedTuple):
 
     @property
     def end(self) -> int:
-        """The face's index among values that rise along its axis."""
+        """The index of the face in an array that ascends along its axis: 0 or -1."""
         return -1 if self.sign > 0 else 0
 
     def with_axis(self, axes: Sequence[Any], own: Any) -> list[Any]:
-        """An entry for each axis, with `own` in place of the one across this face."""
+        """Return one entry for each axis, with `own` in place of the entry for this face's axis."""
         return [own if axis == self.axis else entry for axis, entry in enumerate(axes)]
 
     def unit_axes(self, axes: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """The axes of a grid in [-1, 1]^d, moved onto this face."""
+        """Project the axes of a grid in [-1, 1]^d onto this face."""
         return self.with_axis(axes, np.array([float(self.sign)]))
 
     def last_layer(self, axes: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """The axes of the part of a grid that is nearest this face."""
+        """Return the axes of the slice of a grid that is nearest to this face."""
         return self.with_axis(axes, axes[self.axis][[self.end]])
 
     def distance(self, unit_points: Array) -> Array:
-        """From points (..., d) of [-1, 1]^d."""
+        """Return the distance from this face of points (..., d) in [-1, 1]^d."""
         return 1 - self.sign * unit_points[..., self.axis]
 
     def meets(self, other: "Face") -> bool:
@@ -57,7 +57,7 @@ class Face(NamedTuple):
 
 
 class NamedFace(NamedTuple):
-    """A face that is no side of the box."""
+    """A face that is not a side of the box, such as the rim of a hole."""
 
     name: str
 
@@ -69,8 +69,8 @@ AnyFace = Face | NamedFace
 class Box:
     """An interval, a rectangle or a cuboid.
 
-    With a `symmetry`, "cylindrical" or "spherical", the first coordinate is r. Beyond its `open_faces` the medium
-    goes on.
+    With a `symmetry`, "cylindrical" or "spherical", the first coordinate is r. The medium continues without end beyond
+    the `open_faces`.
     """
 
     bounds: tuple[tuple[float, float], ...]
@@ -80,7 +80,7 @@ class Box:
 
     @classmethod
     def of(cls, box: Any) -> "Box":
-        """From `(a, b)`, a list of such pairs, or a mapping of axis names to pairs."""
+        """Build a box from `(a, b)`, a list of such pairs, or a mapping of axis names to pairs."""
         if isinstance(box, Box):
             return box
         if isinstance(box, Mapping):
@@ -119,16 +119,16 @@ class Box:
 
     @property
     def has_envelope(self) -> bool:
-        """Whether each face has a `distance`."""
+        """Whether `distance` is defined for every face, so that an `envelope` can be built."""
         return True
 
     @property
     def radial_power(self) -> int:
-        """The power of r in the volume."""
+        """The power of r in the volume element."""
         return {"": 0, "cylindrical": 1, "spherical": 2}[self.symmetry]
 
     def measure(self, points: np.ndarray) -> np.ndarray:
-        """The volume that a unit of the coordinates stands for at points (n, d): a ring, a shell, or 1."""
+        """Return the volume element at points (n, d): 2 pi r in a cylinder, 4 pi r^2 in a sphere, and otherwise 1."""
         return max(2 * np.pi * self.radial_power, 1) * points[:, 0] ** self.radial_power
 
     def is_axis(self, face: AnyFace) -> bool:
@@ -136,13 +136,13 @@ class Box:
         return face.name == "r_min" and self.lower[0] == 0
 
     def closed_at(self, names: Collection[str]) -> "Box":
-        """With these faces where the bounds put them. If r_min stays open, the medium goes on to the axis."""
+        """Return the box with the named faces closed. If r_min stays open, the box is extended to r = 0."""
         still_open = [name for name in self.open_faces if name not in names]
         bounds = ((0.0, self.bounds[0][1]), *self.bounds[1:]) if "r_min" in still_open else self.bounds
         return replace(self, bounds=bounds, open_faces=tuple(name for name in still_open if name != "r_min"))
 
     def around(self, points: np.ndarray) -> "Box":
-        """With its open faces moved out, as far as these points need."""
+        """Return the box with its open faces moved outward far enough to include these points."""
         ends = np.column_stack([points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)])
         return self._opened(np.column_stack([np.minimum(ends[:, 0], self.lower), np.maximum(ends[:, 1], self.upper)]))
 
@@ -152,7 +152,7 @@ class Box:
 
     @property
     def reach(self) -> "Box":
-        """As far as u is computed: the bounds, with the open faces far away."""
+        """The box on which u is computed. It is this one, with any open faces moved far away."""
         if not self.open_faces:
             return self
         wider = self.bounds + (FAR if self.dimension < 3 else _FAR_IN_3D) * self.widths.max() * np.array([-1, 1])
@@ -176,23 +176,26 @@ class Box:
         return self.upper - self.lower
 
     def to_unit(self, points: Array) -> Array:
-        """Points (n, d) mapped to [-1, 1]^d."""
+        """Map points (n, d) to [-1, 1]^d."""
         return 2 * (points - self.lower[None]) / self.widths[None] - 1
 
     def from_unit(self, points: Array) -> Array:
         return ((1 - points) * self.lower[None] + (1 + points) * self.upper[None]) / 2
 
     def axes(self, count: int) -> tuple[np.ndarray, ...]:
-        """`count` equally spaced values along each axis, the ends included."""
+        """Return `count` equally spaced values along each axis, the ends included."""
         return tuple(np.linspace(lower, upper, count) for lower, upper in self.bounds)
 
     def midpoints(self, count: int) -> np.ndarray:
-        """Those of a grid with `count` cells along each axis that lie in the domain."""
+        """Return the cell centres of a grid with `count` cells along each axis, less any outside the domain."""
         points = tensor_points([(axis[1:] + axis[:-1]) / 2 for axis in self.axes(count + 1)])
         return points[self.holds(points)]
 
     def interior(self, count: int) -> np.ndarray:
-        """Points all over the domain that form no grid, so that a thin layer has some. The box has `count` of them."""
+        """Scatter about `count` points over the box, and return those in the domain.
+
+        The points form no grid, so that even a thin layer contains some.
+        """
         steps = np.sqrt([2.0, 3.0, 5.0])[None, : self.dimension]
         points = self.from_unit(2 * (np.arange(1, count)[:, None] * steps % 1) - 1)
         return points[self.holds(points)]
@@ -202,24 +205,24 @@ class Box:
         return tensor_points(face.last_layer(self.axes(count)))
 
     def onto_face(self, points: Array, face: AnyFace) -> Array:
-        """Points (n, d) moved straight onto a face, if it is a side of the box."""
+        """Project points (n, d) onto a face if it is a side of the box, and otherwise return them unchanged."""
         if not isinstance(face, Face):
             return points
         across = np.arange(self.dimension)[None] == face.axis
         return namespace(points).where(across, self.bounds[face.axis][face.end], points)
 
     def distance(self, face: AnyFace, points: Array) -> Array:
-        """A smooth stand-in for the distance of points (n, d) from a face, which is about 1 in the middle."""
+        """Return a smooth measure of the distance of points (n, d) from a face. It is about 1 in the middle."""
         assert isinstance(face, Face)
         return face.distance(self.to_unit(points))
 
     def envelope(self, points: Array, faces: Iterable[AnyFace]) -> Array:
-        """A smooth function of points (n, d) that is zero on the given faces, and positive inside."""
+        """Evaluate at points (n, d) a smooth function that is zero on the given faces and positive inside."""
         ones = namespace(points).ones_like(points[:, 0])
         return math.prod((self.distance(face, points) for face in faces), start=ones)
 
     def outside(self, points: np.ndarray) -> np.ndarray:
-        """Which points lie beyond the domain by more than rounding."""
+        """Return a mask of the points that lie outside the domain by more than rounding explains."""
         return ~self._within(points, SLACK * self.widths)
 
     def holds(self, points: np.ndarray) -> np.ndarray:
@@ -230,9 +233,9 @@ class Box:
         return np.all((points >= reach.lower - slack) & (points <= reach.upper + slack), axis=1)
 
     def rows(self, points: Any, what: str = "point", traceable: bool = False) -> tuple[Array, bool]:
-        """Points as rows (n, d), and whether a single point was given. They must lie in the domain.
+        """Check that points lie in the domain. Return them as rows (n, d), and whether a single one was given.
 
-        A `traceable` caller also takes points that JAX is tracing, whose place cannot be checked.
+        If `traceable` is set, points that JAX is tracing are accepted too, and only their shape is checked.
         """
         traced = traceable and is_traced(points)
         values = sys.modules["jax"].numpy.asarray(points) if traced else real_array(f"the {what}s", points)

@@ -12,6 +12,7 @@ from jhomog.geometry.box import describe
 from jhomog.numerics.arrays import Array, in_blocks, namespace, real_array
 
 _MOST_FACTORS = 5
+"""The most sides for which a polygon's `envelope` is the product of the distances from them."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,9 @@ class Circle:
             raise InputError("a circle needs `centre` and `radius`, as in { centre = [0, 0], radius = 0.1 }.")
         centre, radius = (real_array(f"the {key}", given[key]) for key in ("centre", "radius"))
         if centre.shape != (2,) or radius.ndim or not (np.isfinite(centre).all() and 0 < radius < np.inf):
-            raise InputError("a circle's centre is two finite numbers, and its radius is one above 0. Correct them.")
+            raise InputError(
+                "a circle's centre is two finite numbers, and its radius is a number above 0. Correct them."
+            )
         return cls((float(centre[0]), float(centre[1])), float(radius))
 
     @property
@@ -41,17 +44,17 @@ class Circle:
         return np.array(self.centre) + self.radius * np.column_stack([np.cos(angles), np.sin(angles)])
 
     def ring(self, least: int, step: float = np.inf) -> np.ndarray:
-        """The corners of a polygon with the same area, with at least so many sides and none longer than `step`."""
+        """Return the corners of a polygon of equal area, with `least` sides or more, none longer than `step`."""
         count = 4 * math.ceil(max(least, 2 * np.pi * self.radius / step) / 4)
         angle = 2 * np.pi / count
         return Circle(self.centre, self.radius * math.sqrt(angle / math.sin(angle))).points(count)
 
     def squares(self, points: Array) -> Array:
-        """Of the distances from the centre, in radii."""
+        """Return the squared distances of the points from the centre, divided by the squared radius."""
         return namespace(points).sum((points - np.array([self.centre])) ** 2, axis=1) / self.radius**2
 
     def depth(self, points: Array) -> Array:
-        """The distance from the curve, which is positive inside."""
+        """Return the signed distance from the curve, which is positive inside."""
         return self.radius * (1 - self.squares(points) ** 0.5)
 
     def reaches(self, points: Array, margin: float) -> Array:
@@ -59,7 +62,7 @@ class Circle:
         return self.depth(points) >= -margin
 
     def envelope(self, points: Array) -> Array:
-        """A smooth function that is zero on the curve, and 1 in the middle."""
+        """Evaluate a smooth function that is zero on the curve and 1 at the centre."""
         return 1 - self.squares(points)
 
     def __call__(self, points: Array) -> Array:
@@ -68,7 +71,7 @@ class Circle:
 
 @dataclass(frozen=True)
 class Polygon:
-    """Its corners run anticlockwise, and the last is not the first again."""
+    """A polygon whose corners run anticlockwise. The first corner is not repeated at the end."""
 
     corners: tuple[tuple[float, float], ...]
 
@@ -104,7 +107,7 @@ class Polygon:
         return bool(np.all(x * next_y - y * next_x >= -1e-9 * np.hypot(x, y) * np.hypot(next_x, next_y)))
 
     def points(self, count: int) -> np.ndarray:
-        """About so many, with the middle of every side among them."""
+        """Return about `count` points on the outline, which include the middle of every side."""
         lengths = np.linalg.norm(self.sides, axis=1)
         counts = 2 * (count * lengths / lengths.sum() // 2).astype(int) + 1
         shares = np.concatenate([(np.arange(each) + 0.5) / each for each in counts])
@@ -114,7 +117,7 @@ class Polygon:
         return np.array(self.corners)
 
     def depth(self, points: Array) -> Array:
-        """The distance from the curve, which is positive inside."""
+        """Return the signed distance from the curve, which is positive inside."""
         xp, sides, corners = namespace(points), self.sides[None], np.array(self.corners)[None]
 
         def block(part: Array) -> Array:
@@ -128,9 +131,10 @@ class Polygon:
         return in_blocks(block, points, max(1, 500_000 // len(self.corners)))
 
     def envelope(self, points: Array) -> Array:
-        """For a convex polygon: a function that is smooth inside, zero on the curve, and 1 in the middle.
+        """Evaluate a function that is smooth inside a convex polygon, zero on its outline and 1 in the middle.
 
-        A product of the distances from many sides would be nearly zero far inside, so they get a harmonic mean.
+        It is the product of the distances from the sides. With many sides that product would be nearly zero even far
+        inside, so their harmonic mean is used instead.
         """
         xp, corners, normals = namespace(points), np.array(self.corners), self.sides[:, ::-1] * [-1, 1]
         normals /= np.sum((corners.mean(axis=0) - corners) * normals, axis=1, keepdims=True)
@@ -143,7 +147,7 @@ class Polygon:
         """Whether the points lie inside the curve once that is moved outward by the margin, which may be negative."""
         if namespace(points) is not np:
             return self.depth(points) >= -margin
-        import shapely  # Its spatial index spares comparing each point with every side.
+        import shapely  # Its spatial index avoids comparing each point with every side.
 
         grown = shapely.Polygon(self.corners).buffer(margin)
         (x, y), (left, bottom, right, top) = points.T, grown.bounds
@@ -160,7 +164,7 @@ Curve = Circle | Polygon
 
 
 def curve_of(given: Any) -> Curve:
-    """From `{"circle": ...}`, `{"polygon": ...}`, or a polygon's corners alone."""
+    """Build a curve from `{"circle": ...}`, `{"polygon": ...}`, or a list of a polygon's corners."""
     if not isinstance(given, Mapping):
         return Polygon.of(given)
     kinds = [one_of("key", key, ("circle", "polygon")) for key in given]

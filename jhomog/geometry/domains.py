@@ -1,4 +1,4 @@
-"""From what users write to a domain."""
+"""Build a domain from the user's description of it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -15,7 +15,7 @@ _KEYS = (*AXES, "r", *_OUTLINES, "holes", "symmetry", "open")
 
 
 def domain_of(given: Any) -> Box:
-    """From `(a, b)`, a list of such pairs, or a mapping with the keys of the problem file's [domain]."""
+    """Build a domain from `(a, b)`, a list of such pairs, or a mapping with the keys of a file's [domain]."""
     if not isinstance(given, Mapping):
         return Box.of(given)
     keys = [one_of("key", key, _KEYS) for key in given]
@@ -30,7 +30,9 @@ def domain_of(given: Any) -> Box:
         raise InputError("a symmetry is for a domain in r. Give r = [inner, outer], or drop the symmetry.")
     holes = given.get("holes", [])
     if holes and (outlines == ["mesh"] or (axes and len(axes) != 2)):
-        raise InputError("holes are for a polygon, a circle or a box in 2D. A mesh has its own.")
+        raise InputError(
+            "holes are for a polygon, a circle or a box in 2D. A mesh must have its holes cut out already."
+        )
     if outlines == ["mesh"]:
         return meshed_domain(given["mesh"])
 

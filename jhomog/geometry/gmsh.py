@@ -1,7 +1,7 @@
-"""Reads a Gmsh file. meshio reads its nodes and cells, and the physical groups are read here.
+"""A reader for Gmsh files. meshio reads its nodes and cells, and the physical groups are read here.
 
-meshio would lose a curve that a group has in reverse, and one of two groups with the same name. It also fails on cells
-that are in no group, which Gmsh writes with "Save all".
+meshio would lose a curve that a group lists in reverse, and one of two groups with the same name. It also fails on
+cells that are in no group, which Gmsh writes with "Save all".
 """
 
 import contextlib
@@ -23,7 +23,7 @@ Entity = tuple[int, int]
 
 
 def read_gmsh(data: bytes) -> Any:
-    """A meshio.Mesh with a cell set for each physical group. A group without a name is named by its number."""
+    """Return a meshio.Mesh with a cell set for each physical group. An unnamed group is named by its number."""
     import meshio
 
     if b"$PartitionedEntities" in data:
@@ -63,7 +63,7 @@ def read_gmsh(data: bytes) -> Any:
 
 
 def quietly(read: Callable[[Path], Any], path: Path) -> Any:
-    """Call one of meshio's readers, which print their complaints."""
+    """Call one of meshio's readers, and suppress the complaints that it prints."""
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         return read(path)
 
@@ -74,7 +74,7 @@ def _section(data: bytes, name: bytes) -> bytes:
 
 
 def _reader(section: bytes, is_binary: bool, size: int) -> Callable[[str, int], list[int]]:
-    """A function that takes so many numbers of a C type from the section. It passes over those of type "double"."""
+    """Return a function that reads the next `count` numbers of a C type. In text, doubles are read as 0."""
     words, position = iter(() if is_binary else section.split()), 0
 
     def take(kind: str, count: int) -> list[int]:
@@ -89,13 +89,13 @@ def _reader(section: bytes, is_binary: bool, size: int) -> Callable[[str, int], 
 
 
 def _physical_tags(take: Callable[[str, int], list[int]], version: float) -> dict[Entity, list[int]]:
-    """The groups of each entity. A negative number means that the group has the entity in reverse."""
+    """Read the physical groups of each entity. A negative number means that the group lists it in reverse."""
     tags = {}
     for dimension, count in enumerate(take("size_t", 4)):
         for _ in range(count):
             (number,) = take("int", 1)
-            take("double", 3 if dimension == 0 and version > 4 else 6)  # Its place, or its bounding box.
+            take("double", 3 if dimension == 0 and version > 4 else 6)  # Skip its position or its bounding box.
             tags[dimension, number] = take("int", take("size_t", 1)[0])
             if dimension:
-                take("int", take("size_t", 1)[0])  # The entities on its boundary.
+                take("int", take("size_t", 1)[0])  # Skip the entities on its boundary.
     return tags

@@ -1,4 +1,4 @@
-"""A domain that a mesh of triangles or tetrahedra gives, with its named groups."""
+"""A domain that is given as a mesh of triangles or tetrahedra, with named groups of cells and facets."""
 
 import contextlib
 import os
@@ -17,7 +17,7 @@ from jhomog.numerics.simplices import SimplexGrid
 
 _SIMPLICES = {1: ("line", "line3"), 2: ("triangle", "triangle6"), 3: ("tetra", "tetra10")}
 _TAGS = ("gmsh:physical", "medit:ref", "CellEntityIds", "MaterialIds", "MaterialID")
-"""Where formats keep the number of each cell's group."""
+"""The keys under which various file formats store the number of each cell's group."""
 _JOIN = "Join them; in Gmsh, with BooleanFragments or Coherence."
 
 
@@ -34,7 +34,11 @@ class Group:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MeshedDomain(Box):
-    """`labels` (cell, corner) has the number of the face that lies opposite each corner, or -1 inside."""
+    """A domain that is given as a mesh.
+
+    `labels` (cell, corner) holds the number of the face on which the facet opposite each corner lies. It is -1 for a
+    facet inside the domain.
+    """
 
     grid: SimplexGrid
     labels: np.ndarray
@@ -51,19 +55,19 @@ class MeshedDomain(Box):
         return tuple(map(NamedFace, self.names_of_faces))
 
     def face_points(self, face: AnyFace, count: int = 33) -> np.ndarray:
-        """The middles of its facets."""
+        """Return the centres of the face's facets."""
         cells, opposite = np.nonzero(self.labels == self.names_of_faces.index(face.name))
         corners = self.grid.corners
         return (corners[cells].sum(axis=1) - corners[cells, opposite]) / self.dimension
 
     def face_numbers(self, points: np.ndarray) -> np.ndarray:
-        """Of the face that each point of the boundary lies on."""
+        """Return the number of the face on which each of these boundary points lies."""
         cells = self.grid.locate(points)[0]
         shares = np.where(self.labels[cells] >= 0, self.grid.shares(points, cells), np.inf)
         return self.labels[cells, np.argmin(shares, axis=1)]
 
     def outside(self, points: np.ndarray) -> np.ndarray:
-        """The facets cut corners off a curved body, so a point may lie beyond them by a tenth of a cell."""
+        """Flat facets cut into a curved body, so a point may lie a tenth of a cell beyond them and count as inside."""
         finite = np.isfinite(points).all(axis=1)
         cells, depths = self.grid.locate(np.where(finite[:, None], points, 0.0))
         return ~finite | (depths < -0.1 * np.ptp(self.grid.corners, axis=1).min(axis=1)[cells])
@@ -72,7 +76,7 @@ class MeshedDomain(Box):
         return self.grid.locate(points)[1] >= -1e-9 * self.widths.max()
 
     def interior(self, count: int) -> np.ndarray:
-        """As many in each cell."""
+        """Return equally many random points in each cell. In a large mesh, only a sample of the cells gets any."""
         corners = self.grid.corners[:: 1 + len(self.grid.cells) // (50 * count)]
         shares = np.random.default_rng(0).dirichlet(np.ones(self.dimension + 1), 1 + count // len(corners))
         return (shares @ corners).reshape(-1, self.dimension)
@@ -82,7 +86,7 @@ class MeshedDomain(Box):
 
 
 def meshed_domain(given: Any) -> MeshedDomain:
-    """From a file that meshio reads, or from a meshio.Mesh."""
+    """Build the domain from a file that meshio reads, or from a meshio.Mesh."""
     is_file = isinstance(given, str | os.PathLike)
     with located(given) if is_file else contextlib.nullcontext():
         mesh = _read(Path(given)) if is_file else given
@@ -130,7 +134,7 @@ def _read(path: Path) -> Any:
 
 
 def _cells(mesh: Any, d: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The corners of the simplices of this dimension, each once, and which of them each named group has."""
+    """Return the corners of the distinct simplices of dimension d, and a mask over them for each named group."""
     blocks = [k for k, block in enumerate(mesh.cells) if block.type in _SIMPLICES[d]]
     if not blocks:
         return np.zeros((0, d + 1), int), {}
@@ -150,7 +154,7 @@ def _cells(mesh: Any, d: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
 
 
 def _facet_numbers(cells: np.ndarray, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Number the distinct facets. It returns those opposite each (cell, corner), and those of the `facets`."""
+    """Number the distinct facets. Return the numbers of those opposite each (cell, corner), and of `facets`."""
     own = np.stack([np.delete(cells, corner, axis=1) for corner in range(cells.shape[1])], axis=1)
     flat = np.unique(np.concatenate([own.reshape(-1, own.shape[2]), facets]), axis=0, return_inverse=True)[1].ravel()
     return flat[: cells.size].reshape(cells.shape), flat[cells.size :]
@@ -190,7 +194,7 @@ def _warn_of_cracks(grid: SimplexGrid, unnamed: np.ndarray) -> None:
 def _label_faces(
     numbers: np.ndarray, named: np.ndarray, groups: dict[str, np.ndarray]
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    """A facet belongs to the smallest group that has it, and without one to `outer`."""
+    """Return the `labels` and the faces' names. A boundary facet joins its smallest group, or else `outer`."""
     on_boundary = np.bincount(numbers.ravel())[numbers] == 1
     names = np.where(on_boundary, "outer", "").astype(object)
     for name in sorted(groups, key=lambda name: -groups[name].sum()):

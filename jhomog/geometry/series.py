@@ -12,7 +12,7 @@ from jhomog.numerics.grid import row_products
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """`coefficients` has an axis for each coordinate, and then the shape of one value."""
+    """A Chebyshev series. `coefficients` has one axis for each coordinate, followed by the axes of one value."""
 
     domain: Box
     coefficients: np.ndarray
@@ -21,10 +21,10 @@ class Series:
     def of(
         cls, function: Callable[[np.ndarray], np.ndarray], domain: Box, along: Sequence[int], sizes: Sequence[int]
     ) -> tuple["Series", float]:
-        """The interpolant of a function that varies `along` some axes, and its largest error.
+        """Interpolate a function that varies `along` some axes. Return the series and its largest error.
 
-        It has the first of the `sizes` that is exact to rounding, or else the last. The error is measured halfway
-        between the nodes.
+        The number of nodes along an axis is the first of the `sizes` that is exact to rounding, or else the last. The
+        error is measured halfway between the nodes.
         """
         for size in sizes:
             angles = [np.linspace(np.pi, 0, 2 * size - 1 if axis in along else 1) for axis in range(domain.dimension)]
@@ -58,7 +58,7 @@ class Series:
 
 
 def _chebyshev(z: Array, count: int) -> Array:
-    """T_0 to T_(count - 1) at z, by T_(n + k) = 2 T_n T_k - T_(n - k), which takes few operations to trace."""
+    """Evaluate T_0 to T_(count - 1) at z, by T_(n + k) = 2 T_n T_k - T_(n - k), which JAX traces in few steps."""
     xp = namespace(z)
     table = xp.stack([xp.ones_like(z), z], axis=1)
     while table.shape[1] < count:

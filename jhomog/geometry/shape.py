@@ -11,12 +11,12 @@ from jhomog.geometry.curves import Circle, Curve
 from jhomog.numerics.arrays import Array, namespace
 
 _SLACK = 2e-3
-"""How far beyond a curve a point may lie, as a share of the curve's size. Rounded coordinates seldom lie on it."""
+"""How far beyond a curve a point may lie, as a share of the curve's size. This allows for rounded coordinates."""
 
 
 @dataclass(frozen=True)
 class Shape(Box):
-    """The `bounds` are those of the `outline`, or are the outline themselves if there is none."""
+    """A plane domain whose `bounds` enclose its `outline`. Without an outline, it is a rectangle with `holes`."""
 
     outline: Curve | None = None
     holes: tuple[Curve, ...] = ()
@@ -53,7 +53,7 @@ class Shape(Box):
         return super().face_points(face, count) if isinstance(face, Face) else self.curves[face].points(4 * count)
 
     def distance(self, face: AnyFace, points: Array) -> Array:
-        """Around a hole it is the logarithm, which is also how u behaves there."""
+        """For a hole, the measure is log(distance from the centre / radius), which is how u varies there."""
         if isinstance(face, Face):
             return super().distance(face, points)
         curve = self.curves[face]

@@ -1,4 +1,4 @@
-"""Fields on their mesh, as a file for ParaView."""
+"""Write fields and their mesh to a file for ParaView."""
 
 import os
 from collections.abc import Mapping
@@ -14,11 +14,11 @@ from jhomog.numerics.simplices import SimplexGrid
 
 _SIMPLICES = {3: "triangle", 6: "triangle6", 4: "tetra", 10: "tetra10"}
 _BRICKS = {1: ("line", [0, 1]), 2: ("quad", [0, 2, 3, 1]), 3: ("hexahedron", [0, 4, 6, 2, 1, 5, 7, 3])}
-"""By the dimension, with VTK's order of the corners."""
+"""VTK's name for a brick in each dimension, and the order in which VTK lists its corners."""
 
 
 def within_bounds(grid: Interpolation, domain: Box) -> Grid | SimplexGrid:
-    """Less the far cells of an open domain, beside which the rest would be too small to see."""
+    """Drop the far cells of an open domain, beside which the other cells would be too small to see."""
     if isinstance(grid, Grid):
         return Grid(
             tuple(
@@ -34,7 +34,7 @@ def within_bounds(grid: Interpolation, domain: Box) -> Grid | SimplexGrid:
 
 
 def write_vtk(path: str | os.PathLike[str], grid: Grid | SimplexGrid, fields: Mapping[str, np.ndarray]) -> None:
-    """`fields` have a value for each of the grid's points."""
+    """Write a .vtu or .vtk file. Each of the `fields` has a value at each of the grid's points."""
     import meshio
 
     if Path(path).suffix.lower() not in (".vtu", ".vtk"):
