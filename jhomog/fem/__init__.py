@@ -1,1 +1,1 @@
-"""Meshes, assembly, solvers and sensitivities. This layer knows no prior."""
+"""Meshes, assembly, solvers and sensitivities. Nothing in this package depends on the prior."""

@@ -19,19 +19,19 @@ _LINE_PIECES = 400
 
 
 def adaptive_rule(mesh: Elements, function: Function, face: Face | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Points and weights over the domain or one face. Cells are halved wherever the function is far from linear."""
+    """Return points and weights for the domain or one face. Cells are halved where the function is far from linear."""
     points, weights = _on_bricks(mesh, function, face) if isinstance(mesh, Mesh) else _on_simplices(mesh, function)
     return points, weights * mesh.measure(points)
 
 
 def line_rule(mesh: Elements, line: np.ndarray, domain: Box) -> tuple[np.ndarray, np.ndarray]:
-    """Points and weights along the part of a line (point, d) that lies in the domain."""
+    """Return points and weights along the part of a polyline (point, d) that lies in the domain."""
     return _line_rule(mesh, tuple(map(tuple, line.tolist())), domain)
 
 
 @functools.lru_cache(8)
 def _line_rule(mesh: Elements, corners: tuple[tuple[float, ...], ...], domain: Box) -> tuple[np.ndarray, np.ndarray]:
-    """A piece ends beside each node that is near the line."""
+    """The line is cut evenly, at its corners, and beside each nearby node. Each piece gets two Gauss points."""
     import shapely
     from scipy.spatial import KDTree
 
@@ -49,7 +49,7 @@ def _line_rule(mesh: Elements, corners: tuple[tuple[float, ...], ...], domain: B
 
 
 def _on_simplices(mesh: Elements, function: Function) -> tuple[np.ndarray, np.ndarray]:
-    """Each is halved across its longest edge: all of them at first, so that a small source is found."""
+    """Simplices are halved across their longest edge. At first all are halved, so that a small source is found."""
     corners, d = mesh.grid.corners, mesh.dimension
     volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / math.factorial(d)
     pairs = np.array(list(itertools.combinations(range(d + 1), 2)))
@@ -91,22 +91,23 @@ def _on_bricks(mesh: Mesh, function: Function, face: Face | None) -> tuple[np.nd
     def pattern(*places: float) -> np.ndarray:
         return tensor_points([np.array(places) if along else np.zeros(1) for along in spanned])
 
-    def spread(offsets: np.ndarray) -> np.ndarray:
+    def in_boxes(offsets: np.ndarray) -> np.ndarray:
         return lower[:, None] + size[:, None] * offsets[None]
 
     gauss, corners, halves = pattern(0.5 - 12**-0.5, 0.5 + 12**-0.5), pattern(1e-3, 1 - 1e-3), pattern(0, 0.5)
     points, weights, scale = [], [], 0.0
     for level in range(_LEVELS):
         inner, outer = (
-            in_blocks(function, spread(offsets).reshape(-1, d)).reshape(len(lower), -1) for offsets in (gauss, corners)
+            in_blocks(function, in_boxes(offsets).reshape(-1, d)).reshape(len(lower), -1)
+            for offsets in (gauss, corners)
         )
         scale = max(scale, np.abs(inner).max())
         mean = inner.mean(axis=1, keepdims=True)
         split = np.abs(mean + 3**0.5 * (inner - mean) - outer).max(axis=1) > 2e-3 * scale
         split &= level < _LEVELS - 1 and split.sum() * len(halves) <= _MOST_BOXES
-        points.append(spread(gauss)[~split].reshape(-1, d))
+        points.append(in_boxes(gauss)[~split].reshape(-1, d))
         weights.append(np.repeat(size[~split][:, spanned].prod(axis=1) / len(gauss), len(gauss)))
         if not split.any():
             break
-        lower, size = spread(halves)[split].reshape(-1, d), np.repeat(size[split] / 2, len(halves), axis=0)
+        lower, size = in_boxes(halves)[split].reshape(-1, d), np.repeat(size[split] / 2, len(halves), axis=0)
     return np.concatenate(points), np.concatenate(weights)

@@ -27,22 +27,23 @@ from jhomog.runtime.memory import require_memory
 from jhomog.runtime.progress import Reporter
 
 DEFAULT_CELLS = (32_768, 96, 14)
+"""The default number of cells along each axis in 1D, 2D and 3D."""
 MOST_CELLS = (262_144, 384, 28)
-"""The cells along each axis in 1D, 2D and 3D. A coefficient that the default does not resolve gets up to the most."""
+"""The limit up to which that number is doubled while the mesh does not resolve the coefficient."""
 _FOLLOWED_CELLS = 1024
-"""The default in 1D for an A that hides nothing inside a cell. More would lose digits under a weak exchange."""
+"""The default in 1D if A has no features smaller than a cell. More cells would lose digits under a weak exchange."""
 _CELLS_IN_TIME = (2048, 48, 8)
 """The default in time, where some twenty complex systems are solved."""
 _SIMPLICES = (0, 64, 14)
-"""The default along each axis, where the cells are triangles or tetrahedra."""
+"""The default number of triangles or tetrahedra along each axis."""
 WELL_CELLS = (0, 120, 12)
 """The most cells that grading toward wells adds. In 1D a node at each well is enough."""
 _DENSITY = 3.5
-"""The shifts of the Laplace transform in each decade."""
+"""The number of shifts of the Laplace transform in each decade."""
 _TOLERANCE = 3e-3
 """The default mesh is refined until halving it changes u by less than this share of its variation."""
 _CHEAP = 12
-"""Halving a mesh takes a fraction of a second if the largest mesh that is allowed is so many times larger."""
+"""A mesh with this much `room` is cheap to check: the solve on its halved mesh takes a fraction of a second."""
 
 
 def uniform_mesh(setup: ExperimentSetup, cells: Sequence[int], degree: int) -> Mesh:
@@ -57,7 +58,7 @@ class Forward:
     def __init__(
         self, problem: Problem, medium: Medium, report: Reporter, sensors: np.ndarray | NamedSensors | None = None
     ) -> None:
-        """`sensors` are those that will read u, or their points, if they are known."""
+        """`sensors` are the named sensors that will read u, or the points at which it is wanted, if known."""
         self.problem, self.medium, self.report, (self.setup,) = problem, medium, report, problem.setups
         self.named = sensors if isinstance(sensors, NamedSensors) else None
         points = None if isinstance(sensors, NamedSensors) else sensors
@@ -74,7 +75,7 @@ class Forward:
         return _FOLLOWED_CELLS if k == 0 and (self.medium.smooth or self.medium.cells) else DEFAULT_CELLS[k]
 
     def fixed_mesh(self, cells: Sequence[int] | None, degree: int | None) -> Elements:
-        """The mesh with the given cells, or else the default one before any refinement, for a steady state."""
+        """Return a steady problem's mesh with the given cells, or else the default mesh without any refinement."""
         if cells:
             return self._uniform(cells, degree or 1)
         if self.medium.cells:
@@ -83,7 +84,7 @@ class Forward:
         return self._graded(self._default_cells // 2, _SIMPLICES[k], degree or 2).halved()
 
     def checked(self, cells: Sequence[int] | None, degree: int | None) -> tuple[Solved, Difference | None]:
-        """The solution on a mesh with the given cells, or else on a refined one, and its difference from a second."""
+        """Solve on the given cells, or else on a refined mesh. Also return the difference from a second mesh."""
         if cells:
             return self._compared(self._uniform(cells, degree or 1), lambda: self._uniform(cells, degree or 1, 2))
         if given := self.medium.cells:
@@ -102,9 +103,10 @@ class Forward:
         return self._refined(mesh)
 
     def _compared(self, mesh: Elements, coarser: Callable[[], Elements]) -> tuple[Solved, Difference | None]:
-        """The solution on a mesh that must stay as it is.
+        """Solve on a mesh that must stay as it is, and compare with a second mesh if one is affordable.
 
-        A coarser mesh is the cheaper check. It overstates the error, so its doubts go before a finer one if possible.
+        A coarser mesh is the cheaper check, but it overstates the error. If it shows a large one, the halved mesh
+        decides, as long as that is within the size limit.
         """
         (solved,), growth = self.solve(mesh), room(mesh, self.setup)
         if growth < _CHEAP and 1.5 * (other := coarser()).grid.size <= mesh.grid.size:
@@ -128,7 +130,7 @@ class Forward:
         )
 
     def _uniform(self, cells: Sequence[int], degree: int, coarser: int = 1) -> Elements:
-        """The mesh for a stated resolution, or one that is `coarser` in its grading too."""
+        """Build the mesh for a stated resolution, with its cells and its grading coarsened by the factor `coarser`."""
         cells = [max(count // coarser, 1) for count in cells]
         plain, extra = uniform_mesh(self.setup, cells, degree), WELL_CELLS[len(cells) - 1] // coarser
         if self.problem.domain.open_faces:
@@ -136,7 +138,7 @@ class Forward:
         return self._shaped(plain, max(cells), "final" if coarser == 1 else "rough")
 
     def _graded(self, count: int, simplices: int, degree: int) -> Elements:
-        """The first mesh of a refinement."""
+        """Build the mesh from which a refinement starts."""
         setup, widths = self.setup, self.problem.domain.widths
         if len(widths) < 3 or not len(setup.well_rates):
             plain = uniform_mesh(setup, [count] * len(widths), degree)
@@ -149,7 +151,7 @@ class Forward:
         return self._shaped(Mesh(edges, degree), simplices, "to be halved")
 
     def _following_array(self, given: Sequence[int], degree: int | None, coarser: int) -> Elements:
-        """A mesh whose bricks each lie in one of the array's cells, so many times `coarser` than the default."""
+        """Build a mesh whose bricks each lie in one cell of the array. `coarser` divides the default resolution."""
         setup, d = self.setup, len(given)
         cells = [n * math.ceil(self._default_cells / coarser / n) for n in given]
         mesh = uniform_mesh(setup, cells, degree or (2 if math.prod(cells) <= MOST_CELLS[d - 1] ** d else 1))
@@ -161,10 +163,10 @@ class Forward:
         )
 
     def is_resolved(self, mesh: Elements, closely: bool = False) -> bool:
-        """Whether the mesh's quadrature points see the medium. Two meshes that both miss it could agree on a wrong u.
+        """Whether the quadrature points resolve the medium. Two meshes that both miss it could agree on a wrong u.
 
         A must typically vary by less than 15% inside a cell, or 0.4% if `closely`. The means of A and of 1 / A must
-        also be those at many more points, because a thin layer shows in one of them.
+        also match those at many more points, because a thin layer shows in one of them.
         """
         domain, sizes = self.problem.domain, diagonals_of(self.medium(mesh.points))
         variances = np.log(sizes).reshape(*mesh.weights.shape, -1).var(axis=1)
@@ -203,13 +205,13 @@ class Forward:
 
 
 def well_clearance(setup: ExperimentSetup) -> np.ndarray:
-    """For each well: how close to it a forward solve resolves u."""
+    """Return the distance from each well down to which a forward solve resolves u."""
     domain = setup.domain
     return np.full(len(setup.well_rates), domain.widths.min() * (1e-2 if domain.dimension == 3 else 2e-4))
 
 
 def refined_at_wells(setup: ExperimentSetup, mesh: Mesh, extra: int) -> Mesh:
-    """The mesh with up to `extra` more cells along each axis, graded toward the wells."""
+    """Return the mesh with up to `extra` more cells along each axis, graded toward the wells."""
     if not len(setup.well_rates):
         return mesh
     most = max(map(len, mesh.edges)) + extra

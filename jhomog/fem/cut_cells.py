@@ -21,11 +21,11 @@ from jhomog.problem.medium import as_tensors
 
 _CORNERS = tensor_points([np.array([-0.5, 0.5])] * 3)
 _SAMPLES = tensor_points([np.array([-1, 0, 1]) / 3] * 3)
-"""The points at which A is averaged, in a box of size 1 around the origin."""
+"""The points over which A is averaged, in a box of size 1 around the origin."""
 
 
 class CutCells(NamedTuple):
-    """The numbers of the quadrature `points` whose boxes are cut, those boxes, and the jumps' `normals` in them."""
+    """The numbers of the quadrature `points` whose boxes a jump cuts, those boxes, and the jump's `normals` there."""
 
     points: np.ndarray
     middles: np.ndarray
@@ -34,7 +34,7 @@ class CutCells(NamedTuple):
 
     @classmethod
     def of(cls, mesh: Elements, regions: Sequence[Any]) -> "CutCells | None":
-        """Those of a mesh in which A may jump at the edges of these regions, or None if there are none."""
+        """Find the boxes that the edges of these regions cut. Return None if there are none."""
         if not (isinstance(mesh, Mesh) and mesh.dimension == 3 and (edges := oblique_edges(regions))):
             return None
         signs = np.stack([(edge(mesh.grid.points) < 0)[mesh.cell_nodes] for edge in edges])
@@ -50,7 +50,7 @@ class CutCells(NamedTuple):
         return cls(points[kept], middles[kept], sizes[kept], normals) if kept.any() else None
 
     def laminated(self, sampled: np.ndarray, medium: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """A (point, 3, 3) at all the quadrature points, from its `sampled` values there and from the medium itself."""
+        """Return A (point, 3, 3): the laminate's G-limit in each cut box, and the `sampled` value elsewhere."""
 
         def limits(boxes: np.ndarray) -> np.ndarray:
             places = self.middles[boxes, None] + self.sizes[boxes, None] * _SAMPLES[None]

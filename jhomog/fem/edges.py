@@ -1,4 +1,7 @@
-"""Where formulas and regions jump: the points and curves that a mesh should follow."""
+"""Find the points and curves at which formulas and regions jump, so that a mesh can follow them.
+
+An edge of a formula is the difference between the two sides of a comparison in it. A jump lies where an edge is zero.
+"""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -15,7 +18,7 @@ _LINE_PROBES, _PLANE_PROBES, _FAR_PROBES = 50_001, 801, 100
 
 
 def crossings(test: Callable[[np.ndarray], np.ndarray], starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """The points at which a test changes, between starts and ends (n, d) where it differs."""
+    """Bisect between starts and ends (n, d) at which a test differs, and return the points where it changes."""
     first = test(starts)
     for _ in range(55 if len(starts) else 0):
         middles = (starts + ends) / 2
@@ -29,18 +32,18 @@ def is_negative(formula: Formula, points: np.ndarray) -> np.ndarray:
 
 
 def _edges(regions: Iterable[Any]) -> list[tuple[Formula, set[int]]]:
-    """Each, with the axes that it depends on."""
+    """Return each edge of the formulas among the regions, with the axes that it depends on."""
     edges = (edge for region in regions if isinstance(region, Formula) for edge in region.edges)
     return [(edge, {int(index) for name, index in edge.program if name == "axis"}) for edge in edges]
 
 
 def oblique_edges(regions: Iterable[Any]) -> list[Formula]:
-    """The edges that do not lie straight across an axis."""
+    """Return the edges that depend on several coordinates, whose jumps are not perpendicular to an axis."""
     return [edge for edge, axes in _edges(regions) if len(axes) > 1]
 
 
 def _probes(domain: Box, axis: int, count: int) -> np.ndarray:
-    """Even within the bounds and a little beyond, and spreading out toward the open faces."""
+    """Return coordinates at which to look for jumps: even within the bounds, and ever sparser beyond them."""
     (lower, upper), (start, end), margin = domain.bounds[axis], domain.reach.bounds[axis], 0.01 * domain.widths[axis]
     before = lower - np.geomspace(margin, lower - start + margin, _FAR_PROBES)
     after = upper + np.geomspace(margin, end - upper + margin, _FAR_PROBES)
@@ -48,7 +51,7 @@ def _probes(domain: Box, axis: int, count: int) -> np.ndarray:
 
 
 def axis_breaks(regions: Iterable[Any], domain: Box, axis: int) -> np.ndarray:
-    """The places of the edges that lie straight across an axis, inside the domain."""
+    """Return the coordinates of the jumps inside the domain that are perpendicular to this axis."""
     found = [np.zeros(0)]
     for edge, axes in _edges(regions):
         if axes == {axis}:
@@ -61,7 +64,7 @@ def axis_breaks(regions: Iterable[Any], domain: Box, axis: int) -> np.ndarray:
 
 
 def plane_edges(regions: Iterable[Any], domain: Box, sides: int) -> list[np.ndarray]:
-    """Lines (point, 2), which may run on outside the domain. A circle has so many `sides`."""
+    """Return the jumps as polylines (point, 2), which may leave the domain. A circle gets at least `sides` sides."""
     import contourpy
 
     regions, axes = list(regions), [_probes(domain, axis, _PLANE_PROBES) for axis in range(2)]

@@ -11,12 +11,13 @@ from jhomog.geometry.box import AnyFace, Box
 
 
 class Facets(NamedTuple):
-    """The cells' sides on one face.
+    """The facets, or sides of cells, that lie on one face.
 
     Attributes:
-        nodes: (facet, node).
-        points, weights: A quadrature rule, (facet, point, d) and (facet, point).
-        probes: (facet, d): where to ask which part of the boundary each belongs to.
+        nodes: The numbers (facet, node) of each facet's nodes.
+        points: The quadrature points (facet, point, d).
+        weights: The quadrature weights (facet, point).
+        probes: One point (facet, d) for each facet, at which its boundary condition is looked up.
     """
 
     nodes: np.ndarray
@@ -26,7 +27,7 @@ class Facets(NamedTuple):
 
 
 class Elements(abc.ABC):
-    """Weights include the domain's `measure`."""
+    """A finite-element mesh. Its quadrature weights include the domain's volume element, `measure`."""
 
     domain: Box | None
     degree: int
@@ -53,29 +54,29 @@ class Elements(abc.ABC):
 
     @abc.abstractmethod
     def stiffness(self, coefficient: np.ndarray) -> sparse.csr_array:
-        """The integrals of grad v . A grad u, for A at the quadrature points: (n,), (n, d) or (n, d, d)."""
+        """Assemble the integrals of grad v . A grad u, for A at the quadrature points: (n,), (n, d) or (n, d, d)."""
 
     @abc.abstractmethod
     def load(self, source: np.ndarray) -> np.ndarray:
-        """The vector of the integral of f v, for f at the quadrature points."""
+        """Assemble the integrals of f v, for f at the quadrature points."""
 
     @abc.abstractmethod
     def facets(self, face: AnyFace) -> Facets: ...
 
     @abc.abstractmethod
     def at_quadrature(self, derivative: int | None = None) -> sparse.csr_array:
-        """The map from nodal values to values, or derivatives, at the quadrature points."""
+        """Return the matrix from nodal values to values, or derivatives along one axis, at the quadrature points."""
 
     @abc.abstractmethod
     def split(self, pieces: np.ndarray | None) -> "Elements":
-        """The mesh with some pieces cut in two along each of their axes, or all. Every node stays a node.
+        """Return the mesh with these pieces cut in two along each of their axes. None means all the pieces.
 
-        A piece is what can be cut by itself: a simplex, or a slab of bricks across one axis.
+        A piece is what can be cut by itself: a simplex, or a slab of bricks across one axis. Every node stays a node.
         """
 
     @abc.abstractmethod
     def causes(self, fine: "Elements", residual: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
-        """Each piece's part of residual' (adjoint - its interpolant on this mesh), for vectors on a finer mesh."""
+        """Return each piece's part of residual' (adjoint - its interpolant on this mesh), for vectors on `fine`."""
 
     def halved(self) -> "Elements":
         return self.split(None)
@@ -85,7 +86,7 @@ class Elements(abc.ABC):
 
     @abc.abstractmethod
     def taken_from(self, other: "Elements", nodal: np.ndarray) -> np.ndarray:
-        """Values (node, ...) on another mesh of the same kind, at this one's nodes."""
+        """Interpolate values (node, ...) from another mesh of the same kind to this mesh's nodes."""
 
     @property
     def dimension(self) -> int:
@@ -100,7 +101,7 @@ class Elements(abc.ABC):
         return self.at_quadrature()
 
     def mass(self, density: np.ndarray) -> sparse.csr_array:
-        """The integrals of density u v, for a density at the quadrature points."""
+        """Assemble the integrals of density u v, for a density at the quadrature points."""
         return sparse.csr_array(self.values.T @ sparse.diags_array(density * self.weights.ravel()) @ self.values)
 
     def measure(self, points: np.ndarray) -> Any:
@@ -108,23 +109,23 @@ class Elements(abc.ABC):
 
     @functools.cached_property
     def within_bounds(self) -> np.ndarray:
-        """1 at the quadrature points within the domain's bounds, and 0 at those beyond an open face."""
+        """A mask that is 1 at quadrature points within the domain's bounds, and 0 beyond an open face."""
         if self.domain and self.domain.open_faces:
             return 1.0 * Box(self.domain.bounds).holds(self.points)
         return np.ones(self.weights.size)
 
     @functools.cached_property
     def shares(self) -> np.ndarray:
-        """Each node's weight in the mean over the domain, which for an open domain is that within its bounds."""
+        """Each node's weight in the mean over the domain. An open domain counts only within its bounds."""
         volumes = self.load(self.within_bounds)
         return volumes / volumes.sum()
 
     @functools.cached_property
     def volumes(self) -> np.ndarray:
-        """The same volume, with each cell's shared evenly among its nodes. Unlike the `shares`, none is negative."""
+        """Each node's volume, if cells share theirs evenly among their nodes. Unlike `shares`, none is negative."""
         nodes, cells = self.cell_nodes, np.sum(self.weights * self.within_bounds.reshape(self.weights.shape), axis=1)
         return np.bincount(nodes.ravel(), np.repeat(cells / nodes.shape[1], nodes.shape[1]), self.grid.size)
 
     def mean(self, nodal: np.ndarray) -> np.ndarray:
-        """The mean over the domain of nodal values (node, ...)."""
+        """Return the mean over the domain of nodal values (node, ...)."""
         return self.shares @ nodal

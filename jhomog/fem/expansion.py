@@ -1,10 +1,11 @@
-"""An experiment as a sum of steady solves. In time that is a numerical inverse of the Laplace transform.
+"""An experiment's solution as a sum of steady solutions. In time, the sum inverts the Laplace transform numerically.
 
     u(t) - level = Re sum over shifts z and systems m of weights[t, z, m] U[z, m]
     (stiffness + matrix + z mass) U[z, m] = load[m] + z mass (initial - level)
 
-Each system is the experiment as it stands at one time. A steady state has one term, with z = 0 and a weight of 1.
-With a factor on A the sum gives Kirchhoff's potential, from which u follows point by point.
+A shift z is a value of the Laplace variable. A system is a snapshot of the experiment's drives at one time, and the
+level is a typical value of u. A steady state has one term, with z = 0 and a weight of 1. If A has a factor that depends
+on u, the sum gives Kirchhoff's potential, from which u follows point by point.
 """
 
 import functools
@@ -29,12 +30,15 @@ from jhomog.problem.setup import ExperimentSetup
 from jhomog.problem.timeline import Timeline
 
 _SPANNING_NODES = 400
-"""The curves of u over time at so many nodes are enough to express those at all the others."""
+"""The number of nodes whose curves of u over time are taken as a basis for the curves at all the nodes."""
 _inversion = functools.lru_cache(16)(Inversion)
 
 
 class _Course(NamedTuple):
-    """The systems' `shares` (step, system) over time, and how finely they are to be followed."""
+    """The course of the drives in time, as the `shares` (step, system) of the systems at the times `steps`.
+
+    `density` is the number of shifts in a decade, and `shortest` is the least time after a jump that they resolve.
+    """
 
     timeline: Timeline
     steps: np.ndarray
@@ -44,11 +48,12 @@ class _Course(NamedTuple):
     from_steady: bool = False
 
     def terms(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The shifts, and the weights at these of the steps."""
+        """Return the shifts, and the weights (time, shift, system) at these times, which must be among the steps."""
         inversion, rows = _inversion(self.shortest, self.timeline.end, self.density), np.searchsorted(self.steps, times)
         if not self.from_steady:
             return inversion.shifts, inversion.weights(self.steps, self.shares, rows)
-        first = np.eye(1, self.shares.shape[1])  # The first system's steady state, plus the response to changes.
+        # u is the first system's steady state, plus the response to later changes of the drives.
+        first = np.eye(1, self.shares.shape[1])
         weights = inversion.weights(self.steps, self.shares - first, rows)
         return np.append(0, inversion.shifts), np.concatenate(
             [np.broadcast_to(first, weights[:, :1].shape), weights], 1
@@ -57,9 +62,10 @@ class _Course(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """All of it that depends on neither A nor the storage.
+    """The parts of an experiment's expansion that depend on neither A nor the storage.
 
-    `initial` is less the level, at the nodes and at the quadrature points. It is None for zero or a steady start.
+    `initial` holds the initial u less the level, at the nodes and at the quadrature points. It is None if that
+    difference is zero, or if the experiment starts from a steady state.
     """
 
     mesh: Elements
@@ -72,7 +78,10 @@ class Expansion:
     def of(
         cls, mesh: Elements, setup: ExperimentSetup, timeline: Timeline | None, density: float, early: bool = True
     ) -> "Expansion":
-        """`density` is that of the shifts. Unless `early`, the times before the first wanted one may be off."""
+        """Expand an experiment, with `density` shifts in each decade.
+
+        Unless `early` is set, u may be inaccurate sooner after a jump than any time at which it is wanted.
+        """
         if timeline is None:
             return cls(mesh, [System.of(mesh, setup)], None, setup.kirchhoff)
         steps, snapshots, shares = setup.drives.separated(np.union1d(timeline.times, timeline.steps))
@@ -86,7 +95,7 @@ class Expansion:
         )
         initial = (nodal, inside) if inside.any() else None
         acts = [bool(initial or setup.unknown_values or each.load.any() or each.values.any()) for each in systems]
-        kept = np.flatnonzero(acts) if any(acts) else np.zeros(1, int)  # A pump at rest costs nothing.
+        kept = np.flatnonzero(acts) if any(acts) else np.zeros(1, int)  # Systems without any drive are dropped.
         return cls(mesh, [systems[k] for k in kept], course._replace(shares=shares[:, kept]), setup.kirchhoff, initial)
 
     @property
@@ -103,12 +112,15 @@ class Expansion:
 
     @property
     def weights(self) -> np.ndarray:
-        """(time, shift, system), at the timeline's times."""
+        """The weights (time, shift, system) at the timeline's times."""
         return self._terms[1]
 
     @functools.cached_property
     def flow_weights(self) -> np.ndarray:
-        """(shift, system), at the last time. They do without the largest shifts, whose errors a flow would magnify."""
+        """The weights (shift, system) for the total inflows at the last time.
+
+        They leave out the largest shifts, whose errors would be magnified in an inflow.
+        """
         if not self.course:
             return self.weights[-1]
         timeline = self.course.timeline
@@ -118,15 +130,15 @@ class Expansion:
 
     @property
     def system(self) -> System:
-        """For what all the systems share: their matrix, their free nodes and their level."""
+        """The first system. Its matrix, its free nodes and its level are those of all the systems."""
         return self.systems[0]
 
     def stored(self, operators: "Operators") -> np.ndarray:
-        """The mass matrix times (initial - level)."""
+        """Return the mass matrix times (initial - level)."""
         return self.mesh.load(operators.storage * self.initial[1]) if self.initial else np.zeros(self.mesh.grid.size)
 
     def terms(self, operators: "Operators", boundary: Any) -> Iterator[np.ndarray]:
-        """U (node, system) for each shift in turn. `boundary` is added to u on the value faces."""
+        """Yield U (node, system) for each shift in turn. `boundary` is added to u on the value faces."""
         loads, stored = np.column_stack([each.load for each in self.systems]), self.stored(operators)[:, None]
         values = np.column_stack([each.values + boundary for each in self.systems])
         # Without a value face, only a weak exchange may fix the level of u, which rounding in the stiffness then
@@ -148,19 +160,20 @@ class Expansion:
 def solve_together(
     expansions: Sequence[Expansion], operators: Sequence["Operators"], boundaries: Sequence[Any]
 ) -> list["Solved"]:
-    """Several experiments, one shift at a time, so that they can share a factorization that is not kept."""
+    """Solve several experiments one shift at a time, so that they share each factorization before it is dropped."""
     by_shift = list(itertools.zip_longest(*map(Expansion.terms, expansions, operators, boundaries)))
     terms = (np.stack([each for each in own if each is not None]) for own in zip(*by_shift, strict=True))
     return list(map(Solved, expansions, operators, terms))
 
 
 class Operators:
-    """The matrix of a system, plus shift times the mass, with its inverses on the free nodes.
+    """The matrices (stiffness + matrix + shift * mass) of a system, and their inverses on the free nodes.
 
     Args:
-        coefficient, storage: A and S at the quadrature points, for which `stiffness` and `mass` were assembled.
-        near: Nearly the same operators. Their inverses then serve, and a second sweep makes up for the difference.
-        keep: Whether to keep more than the last inverse.
+        coefficient: A at the quadrature points, for which `stiffness` was assembled.
+        storage: S at the quadrature points, for which `mass` was assembled.
+        near: Nearly equal operators, whose inverses are reused with one step of iterative refinement.
+        keep: Whether to keep the inverses for all the shifts, and not only the last one.
     """
 
     def __init__(
@@ -213,7 +226,7 @@ class Operators:
         return times(self.matrix) + (shift * times(self.mass) if shift and self.mass is not None else 0)
 
     def solve(self, shift: complex, loads: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Columns over the nodes that have these `values` on the value faces. Those are zero elsewhere."""
+        """Solve for each column of `loads`. `values` gives the solution on the value faces, and is 0 elsewhere."""
         nodal = values.astype(np.result_type(shift, loads))
 
         def correction(rest: np.ndarray) -> np.ndarray:
@@ -227,14 +240,14 @@ class Operators:
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """`terms` is U, (shift, node, system)."""
+    """The solution of one experiment. `terms` is U, with the shape (shift, node, system)."""
 
     expansion: Expansion
     operators: Operators
     terms: np.ndarray
 
     def _with_start(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Real modes (node, k) and amplitudes (row, k). At t = 0 the initial values stand in for the terms."""
+        """Write the sum as real modes (node, k) times amplitudes (row, k). At t = 0 it gives the initial values."""
         modes, flat = np.hstack(list(self.terms)), weights.reshape(len(weights), -1)
         if not np.iscomplexobj(modes):
             return modes, flat
@@ -243,27 +256,27 @@ class Solved:
         return np.column_stack([modes.real, modes.imag, initial]), amplitudes
 
     def potential(self, rows: Any = -1) -> np.ndarray:
-        """The sum itself, (node, row), at these rows of the times. The default is the last."""
+        """Return the sum (node, row) at the times with these indices. The default is the last time."""
         modes, amplitudes = self._with_start(self.expansion.weights[np.atleast_1d(rows)])
         return modes @ amplitudes.T
 
     def at(self, rows: Any = -1) -> np.ndarray:
-        """u - level, in the same form."""
+        """Return u - level, with the same shape as `potential`."""
         factor = self.expansion.factor
         return factor.inverse(self.potential(rows)) if factor else self.potential(rows)
 
     def gains(self, rows: Any = -1) -> Any:
-        """The derivative of u by the sum, in the same form."""
+        """Return the derivative of u with respect to the `potential`. It is 1 unless A has a factor."""
         factor = self.expansion.factor
         return 1 / factor(factor.level + self.at(rows)) if factor else np.ones((1, 1))
 
     def read(self, sensors: sparse.csr_array, numbers: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The sum at each station, from the number of its row of `sensors` and its own weights."""
+        """Return the sum for each sensor group. Group i uses row `numbers[i]` of `sensors`, and `weights[i]`."""
         modes, amplitudes = self._with_start(weights)
         return np.sum((sensors @ modes)[numbers] * amplitudes, axis=1)
 
     def curves(self, sensors: sparse.csr_array) -> np.ndarray:
-        """The sum for each row of `sensors` at every time."""
+        """Return the sum for each row of `sensors` at every time."""
         modes, amplitudes = self._with_start(self.expansion.weights)
         return (sensors @ modes) @ amplitudes.T
 
@@ -283,7 +296,7 @@ class Solved:
         return History(grid, modes, timeline.times, amplitudes, timeline.jumps, timeline.finest)
 
     def flows(self) -> dict[str, np.ndarray]:
-        """The total inflow of each face and term, at the last time."""
+        """Return the total inflow of each face and term, at the last time."""
         expansion, found, stored = self.expansion, dict[str, np.ndarray](), self.expansion.stored(self.operators)
         for shift, terms, weights in zip(expansion.shifts, self.terms, expansion.flow_weights, strict=True):
             for system, nodal, weight in zip(expansion.systems, terms.T, weights, strict=True):
@@ -294,6 +307,9 @@ class Solved:
 
 
 def _transformed(factor: Factor, modes: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Modes and an orthonormal basis in time for u, from those for the potential. The curves at some nodes span it."""
+    """Convert the potential's modes and orthonormal basis in time into those of u.
+
+    The new basis spans the curves of u at a sample of the nodes.
+    """
     own = np.linalg.qr(factor.inverse(modes[:: 1 + len(modes) // _SPANNING_NODES] @ basis.T).T)[0]
     return in_blocks(lambda part: factor.inverse(part @ basis.T) @ own, modes, _SPANNING_NODES), own

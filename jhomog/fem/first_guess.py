@@ -1,4 +1,4 @@
-"""The constant coefficient that best explains the readings: the unit of A, and the start of every fit."""
+"""Find the constant coefficient that best explains the readings. It is the unit of A, and every fit starts from it."""
 
 import functools
 
@@ -17,15 +17,15 @@ from jhomog.problem.problem import Problem, observed_box
 from jhomog.problem.sensors import Inflow
 
 _COARSE = Fineness((32, 16, 6), (0, 0, 0), (9, 4), 1)
-"""The guess need only be within a few per cent, and takes many solves."""
+"""The mesh is coarse, because the guess takes many solves and need only be right to within a few per cent."""
 _NOISE = 0.05
-"""In variations: what a constant A is expected to leave unexplained."""
+"""The misfit that a constant A is expected to leave, as a share of the readings' variation."""
 _STARTS = ((0, 0), (0, -3), (0, 3), (-3, 0), (3, 0))
-"""Shifts of log A, and of the logarithms that have no guess of the user's."""
+"""The starts of the search, as shifts of log A and of the logarithms of the parameters that have no stated guess."""
 
 
 def first_guess(problem: Problem) -> FirstGuess:
-    """Where nothing fixes the scale, A is 1."""
+    """Fit a constant A, or one for each zone, together with the parameters. If nothing fixes its scale, A is 1."""
     domain = problem.domain
     grid = problem.zones or Grid(tuple(np.array([centre]) for centre in (domain.lower + domain.upper) / 2), 1)
     unstated = {each.key: 0.0 for each in problem.unknowns if each.kind}
@@ -40,7 +40,7 @@ def first_guess(problem: Problem) -> FirstGuess:
 
 
 def _residuals(state: MeshState, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """Of the tamed readings, and those themselves, in variations."""
+    """Return the residuals and the readings of experiment k, with outliers clipped, in units of its variation."""
     given, variation = state.model.targets[k], state.model.layout.nuisances[k].variation
     clipped = state.model.layout.problem.setups[k].groups.clipped(given)
     return (state.residuals(k) + clipped - given) / variation, clipped / variation
@@ -65,17 +65,21 @@ def _with_best_nuisances(model: MeshModel, log_value: float) -> tuple[float, Fir
 
 
 def _by_dimensions(model: MeshModel) -> float:
-    """log A from the balance of the total inflow against the variation of the readings, or else from known values."""
+    """Estimate log A by dimensional analysis, from the total inflow and the variation of the readings.
+
+    If no inflow fixes the scale, the estimate comes from the storage, or else from the known values of A.
+    """
     problem = model.layout.problem
     domain, within = problem.domain, 1.0 * (model.mesh.shares != 0)
     conductance = 30 * domain.widths.prod() * domain.measure(domain.upper[None] / 2)[0] / domain.widths.min() ** 2
     places = domain.to_unit(model.mesh.grid.points) / 2
     flows = np.zeros(len(problem.setups))
     for k, (each, setup) in enumerate(zip(model.expansions, problem.setups, strict=True)):
-        sinks = within @ each.system.matrix  # A u of one variation loses so much, and one that slopes is carried off.
+        # Besides the drives, count what an exchange or a flow removes when u varies by one variation.
+        sinks = within @ each.system.matrix
         flows[k] = _typical_inflow(each, within) / setup.variation
         flows[k] += 30 * (abs(sinks @ within) + setup.has_flow * np.linalg.norm(sinks @ places))
-        if setup.sensors and setup.sensors.reads_flux.any():  # A measured flux is about A variation / width.
+        if setup.sensors and setup.sensors.reads_flux.any():  # A measured flux is about A * variation / width.
             area = conductance * domain.widths.min() / 30
             totals = setup.sensors.scales * [1 if isinstance(each, Inflow) else area for each in setup.sensors.each]
             flows[k] += 10 * np.max(totals * setup.sensors.reads_flux)
@@ -92,7 +96,7 @@ def _by_dimensions(model: MeshModel) -> float:
 
 
 def _typical_inflow(expansion: Expansion, within: np.ndarray) -> float:
-    """In time it is the mean, so that a flash counts by its energy."""
+    """Return the total size of the inflows. In time it is averaged, so that a short pulse counts by its energy."""
     inflows = np.array([np.abs(system.load) @ within for system in expansion.systems])
     if not expansion.timeline:
         return float(inflows[0])
@@ -102,7 +106,11 @@ def _typical_inflow(expansion: Expansion, within: np.ndarray) -> float:
 
 
 def _sizes(problem: Problem) -> tuple[float, float]:
-    """The observed region or, if that is more, the way that u must go to the sensors; and the longest experiment."""
+    """Return a typical length and the duration of the longest experiment.
+
+    The length is the width of the observed region. In time it is at least the distance from the drives to the farthest
+    sensor.
+    """
     domain, (lower, upper) = problem.domain, observed_box(problem)
     sizes = [float(np.max(upper - lower))]
     for setup in (each for each in problem.setups if each.is_transient):
@@ -114,7 +122,7 @@ def _sizes(problem: Problem) -> tuple[float, float]:
 
 
 def _by_least_squares(rough: MeshModel, log_scale: float) -> FirstGuess:
-    """The zones and the unknown constants together, under broad priors."""
+    """Fit A in each zone together with the unknown parameters, under broad priors."""
     from scipy import optimize
 
     problem, d = rough.layout.problem, rough.layout.problem.domain.dimension
@@ -125,7 +133,7 @@ def _by_least_squares(rough: MeshModel, log_scale: float) -> FirstGuess:
     layout = ParameterLayout(problem, rough.layout.grid, FirstGuess(log_scale, unknowns=tuple(unknowns)))
     model, free = MeshModel(layout, rough.unbroken, rough=True), ~layout.in_layer
     free[: layout.field_size] = ~layout.is_stated
-    # While the zones are still alike, their edges would drift anywhere.
+    # The zones' edges stay fixed, because nothing determines them while all the zones have the same A.
     free[layout.constants] = [not (problem.zones and each.key in problem.zones.movers) for each in unknowns]
     spreads = np.append(np.full(layout.size - len(unknowns), 100.0), [each.spread for each in unknowns])
     spreads[: layout.field_size] = 5.0
@@ -151,11 +159,12 @@ def _by_least_squares(rough: MeshModel, log_scale: float) -> FirstGuess:
             parts[-1][:, layout.columns(k)] = block[:, :-1] / _NOISE
         return np.vstack([*parts, layout.measured_rows[:, :-1], np.diag(1 / spreads)[free]])[:, free]
 
-    model.solve(layout.centre)  # An error in the statement shows here, and is not taken for a bad step.
+    model.solve(layout.centre)  # A mistake in the problem raises its error here, and is not taken for a bad step.
     directions, ends = np.zeros((2, layout.size)), []
     directions[0, : layout.field_size] = np.repeat(problem.structure.isotropic(1.0), layout.grid.size)
     directions[1, layout.constants] = [bool(each.kind) and each.unit is None for each in unknowns]
-    good = layout.group_counts.sum() / 2 * (0.3 / _NOISE) ** 2  # Two starts that agree on such a fit settle it.
+    # The search ends early if two starts reach the same cost, with residuals below 0.3 of the variation.
+    good = layout.group_counts.sum() / 2 * (0.3 / _NOISE) ** 2
     for start in dict.fromkeys(tuple(np.dot(shifts, directions)[free]) for shifts in _STARTS):
         if solved(*start):
             ends.append(optimize.least_squares(rows, start, jacobian, ftol=1e-3, max_nfev=40))
@@ -163,7 +172,7 @@ def _by_least_squares(rough: MeshModel, log_scale: float) -> FirstGuess:
             if costs[0] < layout.group_counts.sum() / 10 or (ends[1:] and costs[1] < min(1.01 * costs[0], good)):
                 break
     if not ends or (state := solved(*min(ends, key=lambda end: end.cost).x)) is None:
-        raise ConvergenceError("the problem cannot be solved at the parameters' guesses.")
+        raise ConvergenceError("the problem cannot be solved at the parameters' guesses. Check the guesses.")
     found, signals = state.parameters, [np.std(np.subtract(*_residuals(state, k))) for k in experiments]
     return FirstGuess(
         float(layout.components(found)[:, : problem.structure.diagonals].mean()),

@@ -8,11 +8,11 @@ from jhomog.geometry.box import Box
 from jhomog.problem.problem import Problem, observed_box
 
 GROWTH, COARSE_GROWTH = 0.3, 0.6
-"""A cell's size over its distance from a well. Bricks in 3D are too costly for the first, until they are halved."""
+"""The ratio of a cell's size to its distance from a well. Bricks in 3D are costly, so they use the larger one."""
 
 
 def graded(lower: float, upper: float, spacing: Callable[[np.ndarray], np.ndarray], most: int) -> np.ndarray:
-    """Nodes from `lower` to `upper` that follow a wanted local spacing, stretched to at most `most` intervals."""
+    """Return nodes from `lower` to `upper` with the wanted local spacing, widened if it needs over `most` intervals."""
     x = np.linspace(lower, upper, 65)
     while True:  # Halve the intervals until they resolve the spacing itself.
         middles = (x[1:] + x[:-1]) / 2
@@ -26,9 +26,9 @@ def graded(lower: float, upper: float, spacing: Callable[[np.ndarray], np.ndarra
 
 
 def focused_axes(problem: Problem, intervals: int, cubic: bool = False) -> list[np.ndarray]:
-    """`intervals` along each axis: even across the observed region, and growing with the distance from it.
+    """Return the nodes of each axis. They are even in the observed region, and ever sparser away from it.
 
-    With `cubic` cells, only the region's longest axis has so many.
+    An axis has at most `intervals` cells. With `cubic`, every axis takes its spacing from the region's longest side.
     """
     axes, (starts, ends) = [], observed_box(problem)
     for (lower, upper), start, end in zip(problem.domain.bounds, starts, ends, strict=True):
@@ -49,7 +49,7 @@ def around_wells(
     most: int,
     growth: float = GROWTH,
 ) -> tuple[np.ndarray, ...]:
-    """`edges` refined toward each well, to resolve u at its `clearance` from the well and beyond."""
+    """Refine the `edges` toward each well, so that u is resolved down to the distance `clearance` from it."""
     if not len(wells):
         return tuple(edges)
     if domain.dimension == 1:  # u has only a kink there, so a node at each well is enough.
@@ -66,7 +66,7 @@ def around_wells(
 
 
 def with_breaks(edges: np.ndarray, breaks: np.ndarray) -> np.ndarray:
-    """`edges` with a node at each break, and no sliver of a cell beside one."""
+    """Add the `breaks` to the `edges`, and drop any edge that would leave a sliver of a cell beside a break."""
     breaks = np.unique(np.concatenate([edges[[0, -1]], breaks]))
     after = np.clip(np.searchsorted(breaks, edges), 1, len(breaks) - 1)
     distance = np.minimum(edges - breaks[after - 1], breaks[after] - edges)
@@ -74,7 +74,7 @@ def with_breaks(edges: np.ndarray, breaks: np.ndarray) -> np.ndarray:
 
 
 def well_clearances(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """The wells, and each one's distance from the nearest sensor of its experiment."""
+    """Return the wells' points, and each well's distance from the nearest sensor of its experiment."""
     wells = np.concatenate([setup.well_points for setup in problem.setups])
     clearances = [
         np.linalg.norm(setup.points - well, axis=1).min() for setup in problem.setups for well in setup.well_points

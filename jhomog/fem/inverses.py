@@ -1,4 +1,4 @@
-"""Which linear solver suits a mesh."""
+"""Choose the linear solver that suits a mesh."""
 
 import functools
 from collections.abc import Callable
@@ -15,23 +15,26 @@ from jhomog.problem.medium import diagonals_of
 from jhomog.problem.problem import Problem
 
 _MOST_DIRECT = {1: np.inf, 2: 700_000, 3: 8_000}
-"""Up to so many unknowns, by the dimension, a factorization is faster than iterations for one right-hand side."""
+"""The most unknowns, in each dimension, for which factorizing is faster than iterating for one right-hand side."""
 _MOST_CONTRAST = 1000
-"""Up to this contrast the inverse for a constant A preconditions better than multigrid. Its steps grow as the root."""
+"""Up to this contrast of A, the inverse for a constant A is a better preconditioner than multigrid.
+
+The number of iterations that it needs grows as the square root of the contrast.
+"""
 _MOST_SAFE = 30_000
-"""Multigrid may stall at a higher contrast, so up to so many unknowns are then factorized, in a few seconds."""
+"""Multigrid may stall above `_MOST_CONTRAST`, so up to this many unknowns are then factorized, in a few seconds."""
 
 
 def inverter(
     mesh: Elements, problem: Problem, system: System, once: bool, coefficient: np.ndarray | None
 ) -> Callable[[sparse.csr_array], Operator]:
-    """The function that inverts the matrix over the system's free nodes.
+    """Return the function that inverts the matrix over the system's free nodes.
 
     Args:
         once: Whether each matrix serves only a few right-hand sides.
         coefficient: A at the quadrature points, if it is at hand.
     """
-    if not system.is_symmetric:  # The iterative solvers are conjugate gradients.
+    if not system.is_symmetric:  # The iterative solvers use conjugate gradients, which need symmetry.
         return factorize
     has_bricks, count = isinstance(mesh, Mesh) and mesh.dimension == 3, system.free.sum()
     is_large = once and count > _MOST_DIRECT[mesh.dimension]

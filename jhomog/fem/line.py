@@ -13,19 +13,19 @@ from jhomog.numerics.grid import lagrange
 
 @functools.cache
 def gauss_rule(degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """The Gauss points and weights of the unit interval."""
+    """Return the `degree + 1` Gauss points and weights of the unit interval."""
     points, weights = np.polynomial.legendre.leggauss(degree + 1)
     return (points + 1) / 2, weights / 2
 
 
 @functools.cache
 def shapes(degree: int, slope: bool) -> np.ndarray:
-    """The shape functions (point, node) of the unit interval, or their derivatives."""
+    """Return the unit interval's shape functions, or their derivatives, as an array (Gauss point, node)."""
     return lagrange(np.tile(np.linspace(0, 1, degree + 1), (degree + 1, 1)), gauss_rule(degree)[0], slope)
 
 
 class Line:
-    """The elements along one axis. `pairs` has the first and the second node of each pair that shares a cell."""
+    """The elements along one axis. `pairs` (2, pair) lists every pair of nodes that share a cell."""
 
     def __init__(self, edges: np.ndarray, degree: int) -> None:
         self._sizes, self._degree = np.diff(edges), degree
@@ -34,7 +34,7 @@ class Line:
         self.pairs = np.column_stack([pairs, [degree * len(self._sizes)] * 2]).astype(np.int32)
 
     def products(self, first_slope: bool, second_slope: bool) -> sparse.csc_array:
-        """(pair, quadrature point): the product of the pair's two shape functions, or of their derivatives."""
+        """Return the products (pair, quadrature point) of each pair's shape functions, or of their derivatives."""
         width, count = self._degree + 1, len(self._sizes)
         local = shapes(self._degree, first_slope)[:, :, None] * shapes(self._degree, second_slope)[:, None, :]
         values = np.outer(self._sizes ** -float(first_slope + second_slope), local)
@@ -53,7 +53,11 @@ def along_axes(matrices: Sequence[Any], values: np.ndarray) -> np.ndarray:
 
 
 def cut_points(edges: np.ndarray) -> np.ndarray:
-    """Where to cut each interval. Where they grow steadily, so do the halves, or the first would gain little."""
+    """Return the point at which to cut each interval in two.
+
+    Where the intervals grow steadily, the two parts grow at that rate too. A cut in the middle would gain little at the
+    fine end.
+    """
     sizes = np.diff(edges)
     rates = np.pad(np.diff(np.log(sizes)), 1, "edge") if len(sizes) > 1 else np.zeros(2)
     steady = np.median([rates[:-1], rates[1:], np.zeros(len(sizes))], axis=0)

@@ -1,4 +1,4 @@
-"""Sparse symmetric positive definite solves, which return an answer or say that they have none."""
+"""Direct and iterative solvers for sparse systems. A solver that fails raises a ConvergenceError."""
 
 from collections.abc import Callable
 
@@ -12,12 +12,12 @@ from jhomog.runtime.threads import in_threads, thread_count
 Operator = Callable[[np.ndarray], np.ndarray]
 MAX_ITERATIONS = 1000
 COLUMNS = 16
-"""That are solved for at once. More leave the cache."""
+"""The number of right-hand sides that are solved for at once. More would not fit in the cache."""
 _WORTH_THREADS = 100_000
 
 
 def factorize(matrix: sparse.csr_array) -> Operator:
-    """A direct solver for one right-hand side or for columns of them."""
+    """Return a direct solver, which takes one right-hand side or a matrix of them."""
     if matrix.shape[0] == 0:
         return lambda right: right
     try:
@@ -41,13 +41,13 @@ def factorize(matrix: sparse.csr_array) -> Operator:
 
 
 def multigrid(matrix: sparse.csr_array, classical: bool, tolerance: float = 1e-9) -> Operator:
-    """Conjugate gradients under `multigrid_cycle`."""
+    """Return a solver that uses conjugate gradients, preconditioned by `multigrid_cycle`."""
     cycle = multigrid_cycle(matrix, classical)
     return lambda right: conjugate_gradients(matrix.dot, cycle, right.copy(), tolerance)
 
 
 def multigrid_cycle(matrix: sparse.csr_array, classical: bool) -> Operator:
-    """An approximate inverse, by algebraic multigrid: `classical` suits M-matrices, aggregation the rest."""
+    """Return one cycle of algebraic multigrid. The `classical` kind suits M-matrices, and aggregation the rest."""
     import pyamg
 
     scale = matrix.diagonal().max()

@@ -1,8 +1,8 @@
-"""Very fine uniform grids without a matrix: conjugate gradients, preconditioned by sine transforms.
+"""A matrix-free solver for very fine uniform grids: conjugate gradients, preconditioned by sine transforms.
 
-The scheme is that of linear elements with one sample of A at the middle of each edge: three, five or seven points.
-It takes a scalar coefficient and values on every face. The iterations grow with the root of A's contrast, not with the
-size of the grid.
+The scheme is that of linear elements with one sample of A at the middle of each edge. Its stencil has three, five or
+seven points. It needs a scalar coefficient and values on every face. The number of iterations grows with the square
+root of A's contrast, and not with the size of the grid.
 """
 
 import math
@@ -21,7 +21,7 @@ from jhomog.problem.setup import ExperimentSetup
 from jhomog.runtime.memory import require_memory
 
 _BLOCK = 65_536
-"""Points in a slab. Slabs stay in cache, and keep temporaries small."""
+"""The number of grid points that are processed at once. So few stay in the cache, and keep temporaries small."""
 
 
 def applies(setup: ExperimentSetup, medium: Medium) -> bool:
@@ -44,7 +44,8 @@ def _tabulate(function: Callable[[np.ndarray], np.ndarray], axes: Sequence[np.nd
 def solve_matrix_free(setup: ExperimentSetup, medium: Medium, cells: Sequence[int]) -> NodalField:
     if not applies(setup, medium) or min(cells) < 2:
         raise InputError(
-            "the matrix-free solver needs a scalar coefficient, a value on every face, no wells, and 2 cells."
+            "the matrix-free solver needs a scalar coefficient, a value on every face, no wells, "
+            "and at least 2 cells along each axis."
         )
     domain, d, level = setup.domain, len(cells), setup.level
     require_memory(
@@ -58,7 +59,7 @@ def solve_matrix_free(setup: ExperimentSetup, medium: Medium, cells: Sequence[in
         conductances.append(_tabulate(medium, [*inner[:k], (nodes[k][1:] + nodes[k][:-1]) / 2, *inner[k + 1 :]]))
         conductances[k] /= steps[k] ** 2 * unit
 
-    # The iterate sits inside an array that also holds the boundary: its values at first, then zeros.
+    # The iterate is padded with the boundary nodes. They hold their values while the load is built, and then zeros.
     padded, inside = np.zeros([len(axis) for axis in nodes]), (slice(1, -1),) * d
 
     def fill_boundary(zero: bool) -> None:

@@ -17,7 +17,7 @@ from jhomog.numerics.grid import Grid
 
 @dataclass(frozen=True, eq=False)
 class Mesh(Elements):
-    """Cells between the `edges` of each axis, with `degree + 1` Gauss points along each."""
+    """A mesh of bricks between the `edges` of each axis. A brick has `degree + 1` Gauss points along each axis."""
 
     edges: tuple[np.ndarray, ...]
     degree: int
@@ -57,7 +57,10 @@ class Mesh(Elements):
         return (weights.ravel() * self.measure(self.points)).reshape(weights.shape)
 
     def quadrature_boxes(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The middles and the sizes of boxes that fill these cells, one for each quadrature point, of its weight."""
+        """Divide these cells into one box for each quadrature point, and return the boxes' centres and sizes.
+
+        Each box's volume is the weight of its point.
+        """
         shares, sizes = gauss_rule(self.degree)[1], self._sizes[cells, None]
         middles, widths = (tensor_points([each] * self.dimension) for each in (np.cumsum(shares) - shares / 2, shares))
         middles = self.grid.points[self.cell_nodes[cells, :1]] + sizes * middles[None]
@@ -68,9 +71,10 @@ class Mesh(Elements):
         return [Line(edges, self.degree) for edges in self.edges]
 
     def stiffness(self, coefficient: np.ndarray) -> sparse.csr_array:
-        """Each integral is a product of one along each axis, so the sums are taken one axis at a time."""
+        """The shape functions are products of 1D ones, so the quadrature is summed one axis at a time."""
         first, *others = self._lines
-        partial = dict[tuple[bool, bool], np.ndarray]()  # The sums over the other axes, by the derivatives along x.
+        # The sums over the other axes are keyed by whether each of the two functions is differentiated along x.
+        partial = dict[tuple[bool, bool], np.ndarray]()
         for a, b in np.ndindex(self.dimension, self.dimension):
             if a == b or (coefficient.ndim == 3 and coefficient[:, a, b].any()):
                 values = self._by_axis(coefficient[(slice(None), a, b)[: coefficient.ndim]] * self.weights.ravel())
@@ -86,14 +90,14 @@ class Mesh(Elements):
         return sparse.coo_array((entries.ravel(), (rows.ravel(), columns.ravel())), shape=(self.grid.size,) * 2).tocsr()
 
     def _by_axis(self, values: np.ndarray) -> np.ndarray:
-        """Values at the quadrature points, as an array with one axis for each coordinate."""
+        """Rearrange values at the quadrature points into an array with one axis for each coordinate."""
         d, cells = self.dimension, [len(edges) - 1 for edges in self.edges]
         order = np.arange(2 * d).reshape(2, d).T.ravel()
         by_cell = values.reshape(*cells, *[self.degree + 1] * d)
         return by_cell.transpose(order).reshape(np.multiply(cells, self.degree + 1))
 
     def split(self, pieces: np.ndarray | None) -> "Mesh":
-        """The pieces are the intervals of all the axes in turn."""
+        """The pieces are the intervals between the edges, numbered along x first, then along y and z."""
         ends = np.cumsum([len(edges) - 1 for edges in self.edges])
         is_chosen = np.ones(ends[-1], bool) if pieces is None else np.isin(np.arange(ends[-1]), pieces)
         pairs = zip(self.edges, np.split(is_chosen, ends[:-1]), strict=True)
@@ -111,7 +115,7 @@ class Mesh(Elements):
         return along_axes(self._maps_from(other), values).reshape(-1, *nodal.shape[1:])
 
     def causes(self, fine: Elements, residual: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
-        """An interval is judged on the mesh that is fine along its axis alone, so that each axis gets its own blame."""
+        """Each axis is judged on a mesh that is fine along it alone, so that it gets only the error that it causes."""
         assert isinstance(fine, Mesh)
         downs, ups, found = self._maps_from(fine), fine._maps_from(self), []
         residual, adjoint = residual.reshape(fine.grid.shape), adjoint.reshape(fine.grid.shape)

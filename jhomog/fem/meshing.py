@@ -1,4 +1,8 @@
-"""The mesh of any problem. A plain box keeps its bricks, and so do 1D and 3D. Other plane problems get triangles."""
+"""Build the mesh of any problem.
+
+A box in 1D or 3D gets bricks, and so does a plain rectangle. Other plane problems get triangles, and a user's mesh
+keeps its simplices.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,20 +20,34 @@ from jhomog.problem.formula import Formula
 from jhomog.problem.problem import Problem
 
 CONTACT_WIDTH = 2e-7
-"""Of the cell that stands for a contact, as a share of the domain."""
+"""The width of the cell that stands for a contact, as a share of the domain's width."""
 _FAR_BRICKS = np.array([2.5e-4, 8e-4, 2.5e-3, 8e-3, 0.03, 0.15, 1.0])
-"""In 3D: the ends of the cells beyond an open face, as shares of the way out. Only a final mesh has them all."""
+"""The ends of the 3D cells beyond an open face, as shares of the distance to the far boundary.
+
+A final mesh has all of them, and other meshes have every second one.
+"""
 _END_CELLS = {1: (6, 20), 2: (3, 12), 3: (1, 6)}
-"""By the dimension: the fewest in time, when u moves only in a thin layer at first, and the most."""
+"""How often the last cell at a face is halved, in each dimension: the least in time, and the most.
+
+In time some halvings are always needed, because u at first changes only very near the faces.
+"""
 
 Role = Literal["final", "rough", "to be halved"]
-"""A final mesh gives an answer by itself. A rough one gives Jacobians and bands. The third starts a refinement, so its
-simplices are twice as large as their count suggests, while its circles keep all their sides."""
+"""The purpose of a mesh. A "final" mesh gives an answer by itself, and a "rough" one gives Jacobians and bands.
+
+A mesh "to be halved" starts a refinement. Its simplices are twice as large as their count suggests, but its circles
+keep all their sides.
+"""
 
 
 class Fineness(NamedTuple):
-    """Along each axis, by the dimension: the `bricks`, and the most after grading toward wells. In 1D a node at each
-    well is enough. `simplices` is the same for triangles and tetrahedra, before any grading."""
+    """The numbers of cells along each axis, and the degree of the elements.
+
+    Attributes:
+        bricks: The number of bricks in 1D, 2D and 3D.
+        with_wells: The most bricks after grading toward wells, or 0 for no grading. In 1D a well only adds a node.
+        simplices: The number of triangles and of tetrahedra, before any grading.
+    """
 
     bricks: tuple[int, int, int]
     with_wells: tuple[int, int, int]
@@ -38,9 +56,9 @@ class Fineness(NamedTuple):
 
 
 FITTING = Fineness((160, 32, 8), (0, 72, 13), (20, 8), 2)
-"""Few enough to factorize at every step of a fit."""
+"""The fineness of a fit's mesh, which is coarse enough to be factorized at every step."""
 _MOST_FITTING_NODES = {1: 20_000, 2: 20_000, 3: 8_000}
-"""The same for a mesh that has been refined, by the dimension. In time it is a quarter of that."""
+"""The most nodes, in each dimension, of a refined mesh that a fit may move to. In time it is a quarter of this."""
 
 
 def suits_a_fit(mesh: Elements, problem: Problem) -> bool:
@@ -48,7 +66,7 @@ def suits_a_fit(mesh: Elements, problem: Problem) -> bool:
 
 
 def fitting_mesh(problem: Problem, fineness: Fineness = FITTING) -> Elements:
-    """It resolves the observed region, and each well as far in as its nearest sensor."""
+    """Build a mesh that resolves the observed region, and each well down to the distance of its nearest sensor."""
     domain, k = problem.domain, problem.domain.dimension - 1
     wells, clearances = well_clearances(problem)
     # A well in a long and thin brick disturbs u far along that axis, so around wells the bricks are cubes.
@@ -79,10 +97,11 @@ def shaped_mesh(
     skin: Skin | None = None,
     role: Role = "rough",
 ) -> Elements:
-    """`plain` if it will do, and otherwise a mesh of the same degree that follows the problem and these `regions`.
+    """Return `plain` if it will do, or else a mesh of the same degree that follows the problem and the `regions`.
 
-    It has about `count` simplices along each axis, if any. It resolves u from its clearance on around each well, and
-    the `skin` as far as it can. In 1D, `with_interfaces` adds what may still move.
+    A mesh of simplices has about `count` along each axis. It resolves u down to each well's distance in `clearances`,
+    and it resolves the `skin` as far as it can. In 1D, `with_interfaces` later adds the contacts and the zones' edges,
+    because a fit may move them.
     """
     domain, skin = problem.domain, skin or Skin()
     plain = _with_end_cells(plain, problem, skin)
@@ -110,7 +129,7 @@ def shaped_mesh(
 
 
 def _with_end_cells(mesh: Mesh, problem: Problem, skin: Skin) -> Mesh:
-    """The last cell at each face, halved again and again toward it."""
+    """Grade the mesh toward the faces, by halving the last cell at each of them repeatedly."""
     edges, (in_time, most) = list(mesh.edges), _END_CELLS[problem.domain.dimension]
     for face in problem.domain.sides:
         own = edges[face.axis]
@@ -129,7 +148,7 @@ def _following(mesh: Mesh, domain: Box, regions: Sequence[Any]) -> Mesh:
 
 
 def _with_more(edges: np.ndarray, breaks: np.ndarray) -> np.ndarray:
-    """`edges` with the breaks. Only a node that nearly is one gives way, because the others may be breaks too."""
+    """Add the `breaks` to the `edges`. An edge is dropped only if it nearly equals one, as it may be a break too."""
     if not len(breaks):
         return edges
     after = np.clip(np.searchsorted(breaks, edges), 0, len(breaks) - 1)
@@ -140,7 +159,7 @@ def _with_more(edges: np.ndarray, breaks: np.ndarray) -> np.ndarray:
 
 
 def _stretched(domain: Box, edges: np.ndarray, clearance: float) -> np.ndarray:
-    """1D edges with more toward a small radius or a well on the axis, and with cells that grow toward an open face."""
+    """Add 1D cells that shrink toward a small radius or a well on the axis, and grow toward an open face."""
     growth = max(8 / len(edges), 0.01)
     least = (domain.lower[0] or 0.1 * clearance) if domain.symmetry else np.inf
 
@@ -157,7 +176,7 @@ def _extended(edges: np.ndarray, ends: tuple[float, float], shares: np.ndarray) 
 
 
 def with_interfaces(mesh: Elements, problem: Problem) -> Elements:
-    """In 1D, with a node at each edge of a zone, and a thin cell for each contact."""
+    """Give a 1D mesh a node at each edge of a zone, and a thin cell for each contact. Other meshes are unchanged."""
     domain = problem.domain
     if not isinstance(mesh, Mesh) or domain.dimension > 1:
         return mesh

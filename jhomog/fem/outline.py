@@ -15,15 +15,22 @@ from jhomog.problem.setup import ExperimentSetup
 
 _PROBES = 40_000
 _REENTRANT = np.radians(20)
-"""The least turn toward the domain at which a corner counts."""
+"""The least angle by which the boundary must turn for a re-entrant corner to count as singular."""
 _SLIVER = 0.005
-"""Of the domain's size. `where = "y < 0.001"` means the side y = 0, and not the first 0.001 of its neighbours too."""
+"""A condition that wraps around a corner by less than this share of the domain's size is ended at the corner.
+
+So `where = "y < 0.001"` means the side y = 0, without the first 0.001 of the two neighbouring sides.
+"""
 
 Test = Callable[[np.ndarray], np.ndarray]
 
 
 class Ring(NamedTuple):
-    """Piece k runs from corner k to the next. `singular` has the points at which u is not smooth."""
+    """One closed loop of the boundary, in which piece k runs from corner k to the next corner.
+
+    Each piece has the number of its face in `faces`, and a point in `probes` at which its condition is looked up.
+    `singular` holds the points at which u is not smooth.
+    """
 
     corners: np.ndarray
     faces: np.ndarray
@@ -32,7 +39,7 @@ class Ring(NamedTuple):
 
 
 def rings(domain: Box, setups: Sequence[ExperimentSetup], sides: int, step: float) -> list[Ring]:
-    """The outer one, and then the holes. A circle has at least so many `sides`, and none longer than `step`."""
+    """Return the outer ring, then the holes' rings. A circle gets at least `sides` sides, none longer than `step`."""
     formulas = [part for setup in setups for each in setup.faces for part in (each.data, each.transfer)]
     tests = [functools.partial(_is_zero, each.where) for setup in setups for each in setup.faces if each.where]
     tests += [
@@ -58,7 +65,10 @@ def _is_zero(formula: Formula, points: np.ndarray) -> np.ndarray:
 
 
 def _ring(corners: np.ndarray, faces: np.ndarray, curve: Curve | None, tests: Sequence[Test], domain: Box) -> Ring:
-    """The domain lies to the left of the `corners`. Places along the ring count in sides."""
+    """Cut a polygon wherever one of the `tests` changes its result. The domain lies to the left of the `corners`.
+
+    A place on the ring is a number: 2.5 is the middle of side 2.
+    """
     count, sides = len(corners), np.roll(corners, -1, axis=0) - corners
     lengths, sliver = np.linalg.norm(sides, axis=1), _SLIVER * domain.widths.max()
 
@@ -76,7 +86,7 @@ def _ring(corners: np.ndarray, faces: np.ndarray, curve: Curve | None, tests: Se
         return test(on_curve(places[:, 0]))
 
     probes = np.interp(np.linspace(0, lengths.sum(), _PROBES), np.append(0, np.cumsum(lengths)), np.arange(count + 1))
-    if domain.open_faces:  # The sides that run far away have their changes near the bounds.
+    if domain.open_faces:  # The sides are then very long, but their conditions change near the stated bounds.
         near = domain.interior(_PROBES // 4)[:, None] - corners
         probes = np.append(probes, np.clip(np.sum(near * sides, axis=2) / lengths**2, 0, 1) + np.arange(count))
     probes, cuts = np.union1d(probes, np.arange(0, count, 0.5)), [np.zeros(0)]

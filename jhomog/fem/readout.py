@@ -1,10 +1,11 @@
 """What the sensors read of a finite-element solution.
 
-Each row is a linear function of the nodal values v, at one shift z of the expansion in time:
+Each sensor is one row: a linear function of the nodal values v, at one shift z of the expansion in time:
 
     values v + the integral of tests . A grad v + held ((matrix + z mass) v - load - z stored).
 
-The last part is for the inflow through a value face, which is whatever the equation lacks at that face's nodes.
+The first part reads u, and the second its flux. The last reads the inflow through a value face, which is the imbalance
+of the discrete equation at that face's nodes.
 """
 
 from dataclasses import dataclass, field
@@ -24,7 +25,7 @@ from jhomog.problem.setup import ExperimentSetup
 
 
 class MeshRule(NamedTuple):
-    """A mesh's quadrature rules, as sensors ask for them."""
+    """A mesh's quadrature rules for the domain and for its faces, in the form that sensors need."""
 
     mesh: Elements
 
@@ -39,12 +40,12 @@ class MeshRule(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Functionals of u on a mesh.
+    """Linear functionals of u on a mesh, one in each row.
 
     Attributes:
-        values: The map (row, node) from u.
-        tests: For each axis, the weight (row, quadrature point) of the flux along it. It is empty if none reads a flux.
-        faces: The amount (row,) of each face's inflow.
+        values: The weights (row, node) of the nodal values of u.
+        tests: The weights (row, quadrature point) of the flux along each axis. It is empty if no row reads a flux.
+        faces: The weights (row,) of each face's total inflow, by the face's name.
     """
 
     values: sparse.csr_array
@@ -53,7 +54,7 @@ class Rows:
 
     @classmethod
     def of_named(cls, mesh: Elements, sensors: NamedSensors) -> "Rows":
-        """A row for each sensor, in the model's units."""
+        """Build a row for each named sensor, in the model's units."""
         values, tests, faces = [], [], dict[str, np.ndarray]()
         for number, sensor in enumerate(sensors.each):
             if isinstance(sensor, Inflow):
@@ -71,12 +72,12 @@ class Rows:
 
     @classmethod
     def of_sensors(cls, mesh: Elements, sensors: np.ndarray | NamedSensors) -> "Rows":
-        """A row for each of some named sensors, or for u at each of some points."""
+        """Build a row for each named sensor, or for u at each point."""
         return cls.of_named(mesh, sensors) if isinstance(sensors, NamedSensors) else cls(mesh.grid.matrix(sensors))
 
     @classmethod
     def of(cls, mesh: Elements, setup: ExperimentSetup) -> "Rows":
-        """A row for each station of an experiment, or in time for each log."""
+        """Build a row for each sensor group of a steady experiment, or for each log of an experiment in time."""
         groups, logs = setup.groups, setup.groups.logs
         if setup.sensors is None:
             rows = cls(mesh.grid.matrix(logs.places if logs else setup.points))
@@ -88,20 +89,20 @@ class Rows:
         return Rows(values, tests, {name: matrix @ amounts for name, amounts in self.faces.items()})
 
     def _held(self, expansion: Expansion) -> sparse.csr_array:
-        """(row, node): each row's amount of each node on a value face."""
+        """Return the weights (row, node) with which the rows read the imbalance at the nodes of value faces."""
         shares = expansion.system.held
         pairs = ((amounts, shares[name]) for name, amounts in self.faces.items() if name in shares)
         products = (sparse.csr_array(amounts[:, None]) @ sparse.csr_array(own[None]) for amounts, own in pairs)
         return sum(products, sparse.csr_array(self.values.shape))
 
     def flux_weights(self, expansion: Expansion) -> list[sparse.csr_array]:
-        """The `tests`, with those that the value faces add."""
+        """Return the `tests`, plus the weights of the flux that come from inflows through value faces."""
         held = self._held(expansion) if self.faces else None
         pairs = zip(self.tests, expansion.mesh.gradients if self.tests else [], strict=True)
         return [own if held is None else sparse.csr_array(own + held @ slopes.T) for own, slopes in pairs]
 
     def of_flux(self, solved: Solved, shift: complex) -> sparse.csr_array:
-        """The map (row, node) from the solution at one shift to the rows' fluxes, without the loads."""
+        """Return the matrix (row, node) from the solution at one shift to the rows' fluxes, without the loads."""
         expansion, operators, mesh = solved.expansion, solved.operators, solved.expansion.mesh
         tensors = as_tensors(operators.coefficient, mesh.dimension) * mesh.weights.reshape(-1, 1, 1)
         total: Any = self._held(expansion) @ expansion.system.matrix
@@ -115,20 +116,23 @@ class Rows:
         return sparse.csr_array(total)
 
     def linear(self, solved: Solved, shift: complex) -> sparse.csr_array:
-        """The whole map from a change of the solution at one shift. In time, `Readout.around` allows for a factor."""
+        """Return the derivative (row, node) of the readings with respect to the solution at one shift.
+
+        In time it leaves out a factor on A, for which `Readout.around` accounts.
+        """
         is_scaled = solved.expansion.factor and not solved.expansion.timeline
         values = self.values @ sparse.diags_array(solved.gains()[:, 0]) if is_scaled else self.values
         return sparse.csr_array(values + self.of_flux(solved, shift)) if self.tests else values
 
     def curves(self, solved: Solved) -> np.ndarray:
-        """(row, time): what each row reads of u - level at every time. A steady state has one."""
+        """Return what each row reads of u - level, with the shape (row, time). A steady state has one time."""
         expansion = solved.expansion
         curves = solved.curves(self.values) if expansion.timeline else self.values @ solved.at()
         curves = expansion.factor.inverse(curves) if expansion.timeline and expansion.factor else curves
         return curves + self._flux_curves(solved) if self.tests else curves
 
     def read(self, solved: Solved, numbers: np.ndarray, times: np.ndarray | None) -> np.ndarray:
-        """What the rows with these numbers read, each at its own time."""
+        """Return what the rows with these numbers read, each at its own time."""
         curves, timeline = self.curves(solved), solved.expansion.timeline
         if not timeline or times is None:
             return curves[numbers, 0]
@@ -149,10 +153,10 @@ class Rows:
 
 
 def _recovery(mesh: Elements, points: np.ndarray) -> sparse.csr_array:
-    """Weights (point, quadrature point) under which an integral gives a field's value at each point.
+    """Return weights (point, quadrature point) such that a field's weighted integral is its value at each point.
 
-    The field is taken to be the linear function that fits it best in the point's cell. A flux is much smoother than
-    grad u, and so this is more exact than A times the elements' own slope.
+    The field is replaced by the linear function that fits it best in the point's cell. A flux is much smoother than
+    grad u, so this is more accurate than A times the elements' own gradient.
     """
     stencil, count = mesh.grid.stencil(points)[0], mesh.weights.shape[1]
     incidence = mesh.grid.matrix_of(mesh.cell_nodes, np.ones(mesh.cell_nodes.shape))
@@ -167,9 +171,10 @@ def _recovery(mesh: Elements, points: np.ndarray) -> sparse.csr_array:
 
 @dataclass(frozen=True, eq=False)
 class Readout:
-    """Each station reads the one of the `rows` with its number, averaged over the times by its row of `timing`.
+    """The map from a solution to the readings of the sensor groups.
 
-    `weights` (station, shift, system) are that average for the terms of the expansion. A steady state has no timing.
+    Group i reads row `numbers[i]` of `rows`, averaged over the times with row i of `timing`. `weights` (group, shift,
+    system) are the expansion's weights, averaged in the same way. In a steady state `timing` is None.
     """
 
     rows: Rows
@@ -186,14 +191,14 @@ class Readout:
         return cls(rows, numbers, weights.reshape(-1, *expansion.weights.shape[1:]), timing)
 
     def read(self, solved: Solved) -> np.ndarray:
-        """What each station reads of u - level."""
+        """Return what each sensor group reads of u - level."""
         if not (self.rows.tests or solved.expansion.factor):  # The mean over the times can then be taken first.
             return solved.read(self.rows.values, self.numbers, self.weights)
         curves = self.rows.curves(solved)[self.numbers]
         return curves[:, 0] if self.timing is None else self.timing.multiply(curves).sum(axis=1)
 
     def around(self, solved: Solved) -> "Readout":
-        """The readout of small changes. In time, a factor turns those of the potential into those of u."""
+        """Linearize the readout around a solution. This changes it only in time, and only if A has a factor."""
         if self.timing is None or not (factor := solved.expansion.factor):
             return self
         gains = 1 / factor(factor.level + factor.inverse(solved.curves(self.rows.values)))
@@ -202,7 +207,7 @@ class Readout:
         return Readout.of(self.rows, solved.expansion, self.numbers, timing)
 
     def combine(self, terms: list[np.ndarray]) -> np.ndarray:
-        """(station, column), from (row, column) for each system at each shift."""
+        """Sum the terms (row, column), one for each shift and system, into an array (sensor group, column)."""
         if len(terms) == 1:
             return terms[0]
         rows, weights = np.zeros((len(self.numbers), terms[0].shape[1])), self.weights.reshape(-1, len(terms))

@@ -23,37 +23,40 @@ from jhomog.fem.inverses import by_multigrid
 from jhomog.problem.setup import ExperimentSetup
 
 REMAINING = 0.5
-"""The standard deviation of the fine solution's error, as a share of e. Two of them cover first-order convergence."""
+"""The standard deviation of the fine solution's error, as a share of e.
+
+Two such deviations cover the error even if it falls only in proportion to the cells' size.
+"""
 LOOSEST = 0.02
-"""An e above this share of the variation of u is never small. A mesh that fails would otherwise pass for noise."""
+"""The largest acceptable e, as a share of the variation of u. Without it, a bad mesh's error could pass for noise."""
 _MOST_NODES = {1: 600_000, 2: 250_000, 3: 450_000}
-"""The largest fine mesh, by the dimension. One steady solve on it takes several seconds and about 1.5 GB."""
+"""The most nodes of a fine mesh in each dimension. A steady solve then takes several seconds and about 1.5 GB."""
 _COST_OF_TIME = 5
-"""A solve in time factorizes many matrices, so its mesh may have only this many times fewer nodes."""
+"""The divisor of `_MOST_NODES` for a solve in time, which factorizes many matrices."""
 _COST_OF_MULTIGRID = 5
-"""The same holds for a mesh that is solved by algebraic multigrid, which slows down on stretched cells."""
+"""The divisor of `_MOST_NODES` for algebraic multigrid, which slows down on stretched cells."""
 _COST_OF_FLOW = {1: 1, 2: 1, 3: 15}
-"""And for a flow, by the dimension. Its matrix is not symmetric, so it is factorized, which is slow in 3D."""
+"""The divisor for a flow, in each dimension. Its matrix is not symmetric and must be factorized, slowly in 3D."""
 _LEAST_GROWTH = 1.2
 """A mesh that may grow by less than this factor is not worth two more solves."""
 _OVERSIZE = 4
-"""A mesh that the user has chosen is still checked if its halved one exceeds these limits by this factor."""
+"""The factor by which the halved mesh may exceed these limits, in order to check a mesh that the user has chosen."""
 _MOST_LEVELS = 12
-"""The most times that a mesh is refined. That reaches a layer 4,000 times thinner than a first cell."""
+"""The most times that a mesh is refined. That resolves a feature 4,000 times thinner than a cell of the first mesh."""
 _BULK = 0.9
 """The cells that cause this share of the error are split. Fewer would give a leaner mesh, but take more solves."""
 WELL_RADIUS = 0.05
 """u is infinite at a well, so its error is not measured within this share of the domain's width from one."""
 
 Solver = Callable[[Elements], list[Solved]]
-"""From a mesh to the solution of each experiment on it."""
+"""A function that solves every experiment on a given mesh."""
 
 
 class Goal(NamedTuple):
     """How accurate one experiment's u should be.
 
     Attributes:
-        tolerance: The e that is always small enough, as a share of the variation of u.
+        tolerance: An e below this share of the variation of u is always small enough.
         sensors: The points at which u counts most, if any are known.
         noise: The standard deviation of their readings. A smaller e hardly matters.
     """
@@ -78,7 +81,7 @@ class Difference:
 
     @functools.cached_property
     def _rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of the times at which bands are kept, and whether u is wanted and resolved at each."""
+        """The indices of the times at which bands are kept, and a mask of those at which u is wanted and resolved."""
         if not (timeline := self.fine.expansion.timeline):
             return np.zeros(1, int), np.ones(1, bool)
         times = timeline.times[timeline.band_rows]
@@ -89,7 +92,7 @@ class Difference:
 
     @functools.cached_property
     def nodal(self) -> np.ndarray:
-        """e at the nodes of the fine mesh (node, time). Where nothing fixes the level of u, its mean is zero."""
+        """The difference e (node, time) on the fine mesh. If nothing fixes the level of u, its mean is removed."""
         rows = self._rows[0]
         errors = self.fine.at(rows) - self._mesh.taken_from(self.coarse.expansion.mesh, self.coarse.at(rows))
         return errors - self._weights @ errors if self.goal.setup.has_free_level else errors
@@ -106,7 +109,7 @@ class Difference:
         return float(max(size, 1e-4 * np.abs(values).max(), 1e-12 * abs(self.goal.setup.level), 1e-150))
 
     def size_of(self, errors: np.ndarray) -> float:
-        """The size over the domain of any errors at the fine nodes."""
+        """Return the root mean square over the domain of errors (node, time) on the fine mesh, at the worst time."""
         return float(np.sqrt(self._weights @ errors[:, self._rows[1]] ** 2).max())
 
     @property
@@ -132,7 +135,7 @@ class Difference:
 
     @property
     def share(self) -> float:
-        """e as a share of the variation, over the domain or at the sensors, wherever that is larger."""
+        """The size of e as a share of the variation, over the domain or at the sensors, whichever is larger."""
         if self.goal.sensors is None:
             return self.size / self.variation
         _, errors, variation = self._at_sensors
@@ -140,7 +143,7 @@ class Difference:
 
     @functools.cached_property
     def _weighted(self) -> np.ndarray:
-        """W e for each time, where W is such that e' W e is 1 at the accuracy that is wanted."""
+        """The product W e at each time. W is scaled so that e' W e is 1 at the wanted accuracy."""
         noise, tolerance = self.goal.noise, self.goal.tolerance
         allowed = np.clip(noise, tolerance * self.variation, LOOSEST * self.variation)
         weighted = self._weights[:, None] * self.nodal * self._rows[1] / allowed**2
@@ -158,7 +161,7 @@ class Difference:
         return bool(self._excesses.max() <= 1)
 
     def causes(self) -> np.ndarray:
-        """How much of e' W e is due to each piece of the coarse mesh. In time, K is that of one implicit step."""
+        """Return each coarse piece's part of e' W e. In time, K is the matrix of one implicit Euler step."""
         worst, operators, timeline = int(np.argmax(self._excesses)), self.fine.operators, self.fine.expansion.timeline
         shift = 1 / timeline.times[self._rows[0][worst]] if timeline else 0.0
         loads = self._weighted[:, [worst]]
@@ -168,7 +171,7 @@ class Difference:
 
 
 def measuring_weights(mesh: Elements, setup: ExperimentSetup) -> np.ndarray:
-    """Positive weights on the nodes for a mean over the domain, away from the wells."""
+    """Return the nodes' weights for a mean over the domain that leaves out the surroundings of wells."""
     weights = mesh.volumes.copy()
     for well in setup.well_points if mesh.dimension > 1 or setup.domain.symmetry else ():
         distances = np.linalg.norm(mesh.grid.points - well, axis=1)
@@ -177,7 +180,7 @@ def measuring_weights(mesh: Elements, setup: ExperimentSetup) -> np.ndarray:
 
 
 def room(mesh: Elements, setup: ExperimentSetup) -> float:
-    """How many times the mesh could grow before its halved one would be the largest that is allowed."""
+    """Return the factor by which the mesh's nodes can multiply before its halved mesh reaches the size limit."""
     most = _MOST_NODES[mesh.dimension] / (_COST_OF_TIME if setup.is_transient else 1)
     most /= _COST_OF_FLOW[mesh.dimension] if setup.has_flow else 1
     return most / (2**mesh.dimension * mesh.grid.size)
@@ -190,7 +193,7 @@ def can_check(mesh: Elements, setup: ExperimentSetup) -> bool:
 def refined(
     mesh: Elements, solve: Solver, goals: Sequence[Goal], coarse: list[Solved] | None = None, share: float = 1.0
 ) -> list[Difference]:
-    """Each experiment's solutions on a mesh that is fine enough, or as fine as is allowed, and on its halved one.
+    """Refine a mesh until it meets the goals or a limit. Return each experiment's solutions on it and on it halved.
 
     Args:
         coarse: The solutions on the given mesh, if they are at hand.

@@ -1,7 +1,8 @@
-"""Solves on bricks in 3D that are too many to factorize, and too stretched for multigrid.
+"""A solver for 3D meshes of bricks that are too large to factorize, and too stretched for multigrid.
 
-With a constant A the matrix is a sum of products of 1D matrices, which their eigenvectors invert. That preconditions
-conjugate gradients, in the form that also serves the complex symmetric matrices of a solve in time.
+With a constant A, the matrix is a sum of Kronecker products of 1D matrices, and their eigenvectors diagonalize it. Its
+inverse preconditions conjugate gradients, in the variant that also handles the complex symmetric matrices of a solve in
+time.
 """
 
 import functools
@@ -18,7 +19,7 @@ _TOLERANCE = 1e-9
 
 
 def separable_inverse(mesh: Elements, free: np.ndarray, matrix: sparse.csr_array) -> Operator:
-    """Of a matrix over the `free` nodes."""
+    """Return a function that solves systems with this matrix, whose unknowns are the `free` nodes."""
     assert isinstance(mesh, Mesh)
     grid, matrix = free.reshape(mesh.grid.shape), sparse.csr_array(matrix)
     kept = [grid.any(axis=tuple({0, 1, 2} - {axis})) for axis in range(3)]
@@ -34,7 +35,7 @@ def separable_inverse(mesh: Elements, free: np.ndarray, matrix: sparse.csr_array
         masses.append(np.diag(mass))
         lumped.append(line.load(ones)[own])
 
-    # The constant A, and the constant exchange or shift, that come nearest the matrix's diagonal.
+    # Estimate a constant A from the matrix's diagonal, and a constant exchange or shift from its row sums.
     rate, volume = functools.reduce(np.add.outer, rates)[inner], functools.reduce(np.multiply.outer, masses)[inner]
     per_volume = matrix.diagonal() / volume
     conductivity = np.median(np.abs(per_volume / rate)[rate >= np.quantile(rate, 0.9)])
@@ -60,7 +61,7 @@ def separable_inverse(mesh: Elements, free: np.ndarray, matrix: sparse.csr_array
 
 
 def _shift(matrix: sparse.csr_array, volume: np.ndarray) -> complex:
-    """A row adds up to its node's share of the exchange or the shift, except beside a face."""
+    """Estimate the exchange or shift per volume. Away from the faces, each row sums to its node's share of it."""
     sums = matrix.sum(axis=1) / volume
     return sums[np.argsort(np.abs(sums))[len(sums) // 2]]
 

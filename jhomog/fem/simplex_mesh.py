@@ -17,10 +17,11 @@ from jhomog.numerics.simplices import SimplexGrid
 _ELEMENTS = {2: (skfem.ElementTriP1, skfem.ElementTriP2), 3: (skfem.ElementTetP1, skfem.ElementTetP2)}
 _FACET_ORDER = 6
 
-logging.getLogger("skfem.mesh.mesh").addFilter(lambda record: "C_CONTIGUOUS" not in record.getMessage())  # It is noise.
+# scikit-fem logs a harmless note whenever it copies an array to make it contiguous.
+logging.getLogger("skfem.mesh.mesh").addFilter(lambda record: "C_CONTIGUOUS" not in record.getMessage())
 
 Labeller = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""From the middles of boundary facets to the numbers of their faces, and their probes."""
+"""A function that takes the centres of boundary facets, and returns their face numbers and `Facets.probes`."""
 
 
 def simplices(corners: np.ndarray, cells: np.ndarray) -> skfem.Mesh:
@@ -29,7 +30,10 @@ def simplices(corners: np.ndarray, cells: np.ndarray) -> skfem.Mesh:
 
 
 def _tetrahedron_rule() -> tuple[np.ndarray, np.ndarray]:
-    """Walkington's of order 5. Those of scikit-fem have a negative weight, or points on the faces between zones."""
+    """Return Walkington's quadrature rule of order 5.
+
+    The rules of scikit-fem have a negative weight, or points on the cells' sides, where A may jump between zones.
+    """
     a, b, c = 0.3108859192633006, 0.09273525031089123, 0.04550370412564965
     orbits = {
         (a, a, a, 1 - 3 * a): 0.01878132095300264,
@@ -63,14 +67,14 @@ class SimplexMesh(Elements):
         return SimplexMesh(self.domain, cells, self.degree, self._label)
 
     def halved(self) -> "SimplexMesh":
-        """A user's mesh with linear elements is large. Quadratic ones have the halved mesh's nodes at far less cost."""
+        """A user's mesh with linear elements gets quadratic ones instead: the same nodes at far less cost."""
         return self.with_degree(2) if self.degree == 1 and isinstance(self.domain, MeshedDomain) else self.split(None)
 
     def with_degree(self, degree: int) -> "SimplexMesh":
         return SimplexMesh(self.domain, self.simplices, degree, self._label)
 
     def _on_nodes_of(self, other: Elements) -> tuple[np.ndarray, sparse.csr_array]:
-        """The cell of each node of another mesh, and the map from this one's nodal values to those nodes."""
+        """Return the cell that holds each node of another mesh, and the matrix that interpolates to those nodes."""
         points = other.grid.points
         if isinstance(other, SimplexMesh) and other.simplices is self.simplices:  # No search is needed.
             cells = np.zeros(len(points), int)
@@ -103,7 +107,7 @@ class SimplexMesh(Elements):
 
     @functools.cached_property
     def _slopes(self) -> np.ndarray:
-        """(cell, node, point, d)."""
+        """The gradients of the shape functions, with the shape (cell, node, point, d)."""
         return np.ascontiguousarray(np.stack([each.grad for (each,) in self._basis.basis]).transpose(2, 0, 3, 1))
 
     def stiffness(self, coefficient: np.ndarray) -> sparse.csr_array:

@@ -1,6 +1,6 @@
-"""The thin layer beside a face to which an exchange, or a short time, confines the face's effect.
+"""The skin: the thin region beside a face to which an exchange, or a short time, confines the face's effect.
 
-A forward solve grades its mesh toward it, because a mesh with a stated resolution is not refined afterwards.
+A forward solve grades its mesh toward the skin, because a mesh with a stated resolution is not refined afterwards.
 """
 
 from collections.abc import Callable
@@ -16,14 +16,17 @@ from jhomog.problem.setup import ExperimentSetup
 
 
 class Skin(NamedTuple):
-    """Its `depth`, beside these `faces`."""
+    """The `depth` of the skin, in units of length, and the `faces` that have one."""
 
     depth: float = np.inf
     faces: tuple[AnyFace, ...] = ()
 
     @classmethod
     def of(cls, problem: Problem, medium: Callable[[np.ndarray], np.ndarray]) -> "Skin":
-        """`medium` gives A at points. In time, the layer is as deep as u has spread by the first wanted time."""
+        """Estimate the skin, where `medium` gives A at points.
+
+        In time, its depth is the distance that u diffuses in the shortest time after a jump at which u is wanted.
+        """
         domain, depths, faces = problem.domain, [np.inf], dict[AnyFace, None]()
         for setup in problem.setups:
             if not (setup.has_loss or setup.is_transient):
@@ -50,7 +53,7 @@ def acting_faces(setup: ExperimentSetup) -> list[AnyFace]:
 
 
 def _acts(condition: Condition, setup: ExperimentSetup) -> bool:
-    """Whether a face may hold u away from what it is inside."""
+    """Whether a condition may make u at its face differ from u inside the domain."""
     if condition.kind == "flux":
         return _fixed(condition.data) != 0
     inside = [each.ambient for each in setup.exchanges] + ([setup.initial] if setup.is_transient else [])

@@ -21,7 +21,7 @@ from jhomog.problem.terms import Parts
 
 
 class Inflow(NamedTuple):
-    """What a face or a term lets in at the nodes: load - matrix v."""
+    """The inflow that a face or a term gives each node. It is `load - matrix @ v`, for v = u - level."""
 
     load: np.ndarray
     matrix: sparse.csr_array
@@ -29,15 +29,16 @@ class Inflow(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """All that does not depend on A: (stiffness + matrix) v = load on the free nodes, for v = u - level.
+    """The parts of the equations that do not depend on A.
 
-    With a factor on A, v is Kirchhoff's potential less the level.
+    The equations are (stiffness + matrix) v = load on the free nodes, for v = u - level. If A has a factor, v is
+    Kirchhoff's potential less the level.
 
     Attributes:
-        values: v on the value faces, and zero elsewhere. An unknown value counts as `level`.
-        unknown_shapes: (node, unknown value): the change in `values` for a unit change in each.
-        inflows: Those of the other faces and of the terms that depend on u, by name.
-        held: Each value face's share of each node.
+        values: v on the value faces, and zero elsewhere. An unknown boundary value is taken to equal `level`.
+        unknown_shapes: The change (node, unknown value) in `values` for a unit change in each unknown value.
+        inflows: The inflows of the other faces and of the terms that depend on u, by name.
+        held: Each value face's share of each node, by name. Faces that meet at a node share it equally.
     """
 
     load: np.ndarray
@@ -62,7 +63,7 @@ class System:
             if condition.kind == "value":
                 held.setdefault(condition.face.name, np.zeros(size))[mesh.facets(face).nodes[chosen]] = 1
         count = sum(held.values(), np.zeros(size))
-        held = {name: each / np.maximum(count, 1) for name, each in held.items()}  # Where faces meet, their mean.
+        held = {name: each / np.maximum(count, 1) for name, each in held.items()}
         values, shapes, free = np.zeros(size), np.zeros((size, len(setup.unknown_values))), count == 0
         for condition in (each for each in setup.faces if each.face.name in held):
             shares = held[condition.face.name]
@@ -73,7 +74,7 @@ class System:
                 values[shares > 0] += shares[shares > 0] * (setup.potential(given) - setup.level)
 
         if setup.floating and domain.open_faces:  # What the sources put in leaves far away.
-            far = {f.name: _spread(mesh, *_flat(mesh, f)) for f in domain.faces if f.name in domain.open_faces}
+            far = {f.name: _point_load(mesh, *_flat(mesh, f)) for f in domain.faces if f.name in domain.open_faces}
             density = -load.sum() / sum(each.sum() for each in far.values())
             inflows |= {name: inflows[name]._replace(load=density * each) for name, each in far.items()}
             load += density * sum(far.values())
@@ -89,16 +90,17 @@ class System:
         return is_alike and (self.matrix != other.matrix).nnz == 0
 
     def flows(self, nodal: np.ndarray, imbalance: np.ndarray, loads: bool = True) -> dict[str, np.ndarray]:
-        """The total inflow of each face and term, from v and from (stiffness + matrix) v - load.
+        """Return the total inflow of each face and term, from v and the imbalance (stiffness + matrix) v - load.
 
-        A value face supplies what the equation lacks at its nodes. Without the `loads`, these are changes of all three.
+        A value face supplies the imbalance at its nodes. If `loads` is false, the arguments are changes of v and of the
+        imbalance, and the results are changes of the inflows.
         """
         found = {name: loads * each.load.sum() - each.matrix.sum(axis=0) @ nodal for name, each in self.inflows.items()}
         return found | {name: shares @ imbalance for name, shares in self.held.items()}
 
 
 def _pieces(mesh: Elements, setup: ExperimentSetup) -> Iterator[tuple[Condition, AnyFace, np.ndarray]]:
-    """Each condition with each face that it holds on, and with which of that face's facets."""
+    """Yield each condition, a face on which it holds, and a mask of the facets of that face that it covers."""
     seen = set()
     for face in setup.domain.faces:
         numbers = owners(setup.faces, setup.domain, face, mesh.facets(face).probes)
@@ -115,8 +117,8 @@ def _flat(mesh: Elements, face: AnyFace, chosen: np.ndarray | slice = slice(None
     return facets.points[chosen].reshape(-1, mesh.dimension), facets.weights[chosen].ravel()
 
 
-def _spread(mesh: Elements, points: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-    """The load of amounts at points."""
+def _point_load(mesh: Elements, points: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+    """Return the load vector of point sources with these amounts."""
     load = np.zeros(mesh.grid.size)
     for start in range(0, len(points), 50_000):
         load += mesh.grid.matrix(points[start : start + 50_000]).T @ amounts[start : start + 50_000]
@@ -124,11 +126,11 @@ def _spread(mesh: Elements, points: np.ndarray, amounts: np.ndarray) -> np.ndarr
 
 
 def assembled(mesh: Elements, parts: Parts, points: np.ndarray, weights: np.ndarray, level: float) -> Inflow:
-    """The weak form of a term or of a face, from its parts at the points of a quadrature rule."""
+    """Assemble the weak form of a term or of a face, from its parts at the points of a quadrature rule."""
     densities, size = parts.columns(points), mesh.grid.size
     columns = densities * weights[:, None]
     if not parts.acts_on_u:
-        load = mesh.load(densities[:, 0]) if points is mesh.points else _spread(mesh, points, columns[:, 0])
+        load = mesh.load(densities[:, 0]) if points is mesh.points else _point_load(mesh, points, columns[:, 0])
         return Inflow(load, sparse.csr_array((size, size)))
     acts = columns.any(axis=1)
     source, loss, *flow, _ = columns[acts].T
@@ -141,7 +143,7 @@ def assembled(mesh: Elements, parts: Parts, points: np.ndarray, weights: np.ndar
 
 
 def _inflows(mesh: Elements, setup: ExperimentSetup) -> tuple[dict[str, Inflow], np.ndarray]:
-    """The `inflows` of a System, and the load of the terms that do not depend on u."""
+    """Return the `inflows` of a System, and the load of the terms that do not depend on u."""
     domain, found, sources = setup.domain, dict[str, Inflow](), np.zeros(mesh.grid.size)
 
     def add(name: str, parts: Parts, points: np.ndarray, weights: np.ndarray) -> None:
@@ -174,17 +176,18 @@ def _inflows(mesh: Elements, setup: ExperimentSetup) -> tuple[dict[str, Inflow],
 
 
 def _balanced(load: np.ndarray, mesh: Elements) -> np.ndarray:
-    """With only flux faces, what flows in must flow out. Remove what quadrature leaves over."""
+    """With only flux faces, the inflows must add up to zero. Remove the small imbalance that quadrature leaves."""
     if abs(load.sum()) > 1e-3 * np.abs(load).sum():
         raise InputError(
             f"every face has a flux, and the sources, wells and inflows add up to {load.sum():.4g}, not 0, "
-            'so there is no steady state. Balance them, or give one face a Robin condition or a value, be it "unknown".'
+            "so there is no steady state. Balance them, or give one face a Robin condition or a value, "
+            'which may be "unknown".'
         )
     return load - mesh.shares * load.sum()
 
 
 def contact_points(mesh: Elements, contacts: Sequence[Contact]) -> np.ndarray:
-    """(contact, point): the quadrature points of each one's cell."""
+    """Return the numbers (contact, point) of the quadrature points in each contact's cell."""
     if not contacts:
         return np.zeros((0, 1), int)
     assert isinstance(mesh, Mesh)
@@ -193,7 +196,7 @@ def contact_points(mesh: Elements, contacts: Sequence[Contact]) -> np.ndarray:
 
 
 def with_contacts(mesh: Elements, coefficient: np.ndarray, contacts: Sequence[Contact]) -> np.ndarray:
-    """A at the quadrature points, with each contact's cell given its resistance."""
+    """Return A at the quadrature points, changed so that each contact's cell has the contact's resistance."""
     coefficient = coefficient.copy() if contacts else coefficient
     for contact, points in zip(contacts, contact_points(mesh, contacts), strict=True):
         if not contact.value > 0:

@@ -21,7 +21,10 @@ from jhomog.runtime.callbacks import host_call
 
 
 def solve_traced(problem: Problem, mesh: Elements, coefficient: Array) -> tuple[Array, dict[str, Array]]:
-    """u at the nodes and the flows, for A at the quadrature points. With a free level, u has a mean of zero."""
+    """Return u at the nodes and the flows, for A at the quadrature points.
+
+    If the problem fixes u only up to a constant, u is given a mean of zero.
+    """
     (setup,) = problem.setups
     if setup.is_transient or problem.contacts or setup.factor:
         what = "a storage" if setup.is_transient else "a factor" if setup.factor else "contacts"

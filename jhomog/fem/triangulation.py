@@ -12,7 +12,7 @@ from jhomog.errors import ConvergenceError
 from jhomog.numerics.arrays import tensor_points
 
 _SNAP = 1e-6
-"""In steps. Points that are closer become one."""
+"""Points that are closer than this, in units of `step`, are merged."""
 _LEAST_ANGLE = np.radians(22)
 _MOST_ADDED = 100_000
 
@@ -22,9 +22,9 @@ Spacing = Callable[[np.ndarray], np.ndarray]
 def triangulate(
     rings: Sequence[np.ndarray], lines: Sequence[np.ndarray], spacing: Spacing, step: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The corners (n, 2) and the triangles (cell, 3) inside the first ring and outside the others.
+    """Mesh the region inside the first ring and outside the others. Return corners (n, 2) and triangles (cell, 3).
 
-    `step` is the spacing in most of the region. The work is done in units of it, and near the origin.
+    `step` is the spacing in most of the region. The region is scaled by it, and moved near the origin, for the work.
     """
     origin = np.clip(0.0, rings[0].min(axis=0), rings[0].max(axis=0))
     region = shapely.Polygon((rings[0] - origin) / step, [(ring - origin) / step for ring in rings[1:]])
@@ -46,7 +46,7 @@ def triangulate(
 
 
 def _divided(segments: np.ndarray, wanted: Spacing) -> np.ndarray:
-    """Segments (n, 2, 2), halved until each is short enough."""
+    """Halve the segments (n, 2, 2) until each is about as short as the wanted spacing."""
     done = []
     while len(segments):
         middles = segments.mean(axis=1)
@@ -58,7 +58,7 @@ def _divided(segments: np.ndarray, wanted: Spacing) -> np.ndarray:
 
 
 def _seeds(region: shapely.Polygon, wanted: Spacing) -> tuple[np.ndarray, np.ndarray]:
-    """The middles of a quadtree's squares that lie in the region, and their sizes."""
+    """Build a quadtree with the wanted spacing. Return the centres and the sizes of its squares in the region."""
     lower, upper = np.reshape(region.bounds, (2, 2))
     size = 2.0 ** np.ceil(np.log2(np.max(upper - lower)))
     middles, quarters, found = (lower + upper)[None] / 2, tensor_points([np.array([-0.25, 0.25])] * 2), []

@@ -1,4 +1,4 @@
-"""The simplices for a problem: how large they are where, and what they follow."""
+"""Build a problem's mesh of triangles or tetrahedra: choose the cells' sizes, and the lines that they follow."""
 
 import math
 from collections.abc import Sequence
@@ -21,11 +21,11 @@ from jhomog.runtime.memory import require_memory
 
 _CELL_BYTES = {2: 6_000, 3: 40_000}
 _THINNEST_SKIN = 12
-"""The most by which triangles at a face are made smaller. Unlike bricks, they shrink along it too."""
+"""The largest factor by which triangles shrink in a skin. Unlike bricks, they must shrink along the face too."""
 _MOST_TETRAHEDRA = 8
-"""The most that grading adds, for each cell that was asked for."""
+"""Grading stops once it has added this many tetrahedra for each of the count^3 cells that were asked for."""
 _LEAST_SIDES = 32
-"""Of a circle. With fewer, the mesh's corners would count as outside the domain."""
+"""The fewest sides of the polygon for a circle. With fewer, its corners would count as outside the domain."""
 _MOST_QUADRATIC = {2: 60, 3: 12}
 """A given mesh gets linear elements if it has more than this many cells for each that was asked for."""
 
@@ -33,7 +33,7 @@ _MOST_QUADRATIC = {2: 60, 3: 12}
 def simplex_mesh(
     problem: Problem, count: int, degree: int, clearances: np.ndarray, regions: Sequence[Any], skin: Skin, coarser: int
 ) -> SimplexMesh:
-    """As `shaped_mesh` describes it. All the cells are so many times `coarser`."""
+    """Build the mesh of simplices that `shaped_mesh` describes, with all cells larger by the factor `coarser`."""
     domain, d = problem.domain, problem.domain.dimension
     require_memory(_CELL_BYTES[d] * count**d, f"a mesh with {count} cells along each axis", "Lower the resolution.")
     has_readings = any(len(setup.points) for setup in problem.setups)
@@ -51,11 +51,11 @@ def simplex_mesh(
     sides = max(_LEAST_SIDES, 8 + 2 * count)
     outline = rings(domain, problem.setups, sides, coarser * step if not domain.open_faces else np.inf)
     singular = np.concatenate([ring.singular for ring in outline])
-    # The finer the mesh, the deeper the grading that it takes to keep up. Many corners share the effort.
+    # A finer mesh needs deeper grading toward singular points. If there are many of them, each gets less.
     halvings = np.clip(math.log2(count / 4) * 12 / max(len(singular), 8), 1, 8)
     foci.append((singular, np.full(len(singular), step / 2**halvings)))
     for ring in (each.ring(sides) for each in regions if isinstance(each, Circle | Polygon)):
-        if (size := np.ptp(ring, axis=0).max() / 6) < step:  # A small zone.
+        if (size := np.ptp(ring, axis=0).max() / 6) < step:  # A small zone gets about six cells across it.
             foci.append((ring, np.full(len(ring), size)))
     circles = (
         [curve for curve in domain.curves.values() if isinstance(curve, Circle)] if isinstance(domain, Shape) else []
@@ -88,9 +88,11 @@ def _spacing(
     foci: list[tuple[Any, Any]],
     coarser: int,
 ) -> Spacing:
-    """`step` between the corners, growing with the distance from there and from each focus, with its own size.
+    """Return the function that gives the wanted cell size at points.
 
-    Around an axis and around a round hole, u varies with the logarithm of the distance.
+    The size is `step` in the box from `lower` to `upper`, and grows with the distance from it. The `foci` are points
+    with sizes of their own, which grow in the same way. Around an axis or a round hole, u varies with the logarithm of
+    the distance, so the size is proportional to that distance.
     """
     domain, growth = problem.domain, float(np.clip(8 / count, 0.25, 0.8))
     places, sizes = np.concatenate([each for each, _ in foci]), np.concatenate([each for _, each in foci])
@@ -112,7 +114,7 @@ def _spacing(
 
 
 def _refined(domain: MeshedDomain, spacing: Spacing, count: int, degree: int) -> SimplexMesh:
-    """The user's mesh. Cells that are too large are split, and tetrahedra first all together if they are few."""
+    """Split the cells of the user's mesh that are too large. A mesh of few tetrahedra is first refined uniformly."""
     mesh, d = simplices(domain.grid.nodes, domain.grid.cells), domain.dimension
     while d == 3 and 8 * mesh.nelements <= 6 * count**3:
         mesh = mesh.refined()
