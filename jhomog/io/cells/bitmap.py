@@ -1,4 +1,4 @@
-"""PNG, BMP and GIF."""
+"""Reads PNG, BMP and GIF pictures."""
 
 from pathlib import Path
 
@@ -8,6 +8,7 @@ from jhomog.errors import InputError
 from jhomog.io.cells.picture import Picture
 
 _ORIENTATION = 274
+"""The number of Exif's orientation tag."""
 
 
 def is_bitmap(start: bytes) -> bool:

@@ -1,4 +1,4 @@
-"""Eclipse keyword files, such as a reservoir model's PERMX."""
+"""Reads Eclipse keyword files, such as a reservoir model's PERMX."""
 
 import itertools
 import math
@@ -20,11 +20,11 @@ _PERMEABILITIES = ("PERMX", "PERMY", "PERMZ")
 _SIZES = ("DX", "DY", "DZ")
 _GEOMETRY = ("SPECGRID", "DIMENS", "ACTNUM", "COORD", "ZCORN", "TOPS", *_SIZES, "DXV", "DYV", "DZV")
 _EDITS = re.compile(r"ADD|BOX|COPY|EQUAL|INCLUDE|IMPORT|M[AI][XN]VALUE|MULTI|OPERATE")
-"""Keywords that change the arrays, or say that they are only a part."""
+"""Matches the keywords that edit arrays or show that the file has only a part of them. Such files are refused."""
 
 
 def is_eclipse(lines: list[str]) -> bool:
-    """Whether it starts with a keyword, and has a closing slash or a repeat."""
+    """Whether the text starts with a keyword, and has a closing slash or a repeated value such as 6*100."""
     first = next(filter(None, map(_words, lines)), [""])[0]
     marked = (_words(line) for line in lines if "/" in line or "*" in line)
     return bool(_KEYWORD.fullmatch(first)) and any(map(_MARK.fullmatch, itertools.chain.from_iterable(marked)))
@@ -36,7 +36,7 @@ def _words(line: str) -> list[str]:
 
 
 def _records(lines: list[str]) -> Iterator[tuple[str, list[Row]]]:
-    """Each keyword that has values, with its lines up to the slash."""
+    """Yield each keyword that has values, with its lines up to the closing slash."""
     name, rows = "", list[Row]()
     for number, line in enumerate(lines, 1):
         words = _words(line)
@@ -67,7 +67,7 @@ def _values(rows: list[Row]) -> np.ndarray:
 
 
 def read_eclipse(lines: list[str], shape: tuple[int, ...] | None) -> Cells:
-    """I, J and K are x, y and z."""
+    """Read the permeabilities as conductivities. Eclipse's axes I, J and K become x, y and z."""
     records: dict[str, list[Row]] = {}
     for name, rows in _records(lines):
         if name in records and name in _PERMEABILITIES:
@@ -82,7 +82,7 @@ def read_eclipse(lines: list[str], shape: tuple[int, ...] | None) -> Cells:
     others = [name for name in records if name not in _GEOMETRY and name not in _PERMEABILITIES]
     used = [name for name in _PERMEABILITIES if name in records] or others
     if not used or (used == others and len(used) > 1):
-        raise InputError(f"there is no PERMX among {', '.join(records) or 'its keywords'}. Keep only the one array.")
+        raise InputError(f"there is no PERMX among {', '.join(records) or 'its keywords'}. Keep just one array.")
     arrays, notes = list(map(array, used)), []
     if differ := any((each != arrays[0]).any() for each in arrays[1:]):
         if used[: len(shape)] != list(_PERMEABILITIES[: len(shape)]):
@@ -124,5 +124,7 @@ def _spacing(records: dict[str, list[Row]], dimension: int) -> tuple[float, ...]
                 raise InputError(f"line {rows[0][0]}: the cells differ in {name}. Resample the grid to equal cells.")
             sizes.append(float(values[0]))
     if 0 < len(sizes) < dimension:
-        raise InputError(f"only some of {', '.join(_SIZES[:dimension])} are given. Give all, or none and --spacing.")
+        raise InputError(
+            f"only some of {', '.join(_SIZES[:dimension])} are given. Give them all, or remove them and use --spacing."
+        )
     return tuple(sizes) or None

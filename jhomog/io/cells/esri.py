@@ -1,4 +1,4 @@
-"""ESRI ASCII grids, whose rows run from north to south."""
+"""Reads ESRI ASCII grids, whose rows run from north to south."""
 
 import re
 
@@ -19,7 +19,7 @@ def is_esri(lines: list[str]) -> bool:
 
 
 def read_esri(lines: list[str]) -> Cells:
-    """x runs east and y north."""
+    """Read the grid, with x running east and y running north."""
     entries = {index: match for index, line in enumerate(lines[:20]) if (match := _ENTRY.fullmatch(line))}
     header = {
         match[1].lower().removesuffix("_value"): float(numbers_in([(index + 1, [match[2]])], missing=True)[0])

@@ -1,4 +1,4 @@
-"""Tell a grid's values from the labels around them: a header, row names, an index or a depth."""
+"""Separates a grid's values from the labels around them, such as a header, row names, an index or a depth."""
 
 import re
 
@@ -16,7 +16,7 @@ _CONDUCTIVITIES = re.compile(r"a|k|k[xyzhv]|ksat|lambda|λ|sigma|perm\w*|\w*cond
 
 
 def without_labels(rows: list[Row], header: list[str] | None) -> tuple[list[Row], list[str]]:
-    """The rows of values, and notes on what was left out. `header` has the cells of the line above the rows."""
+    """Return the rows of values, and notes on what was left out. `header` has the cells of the line above the rows."""
     rows, header = _without_margins(rows, header)
     first = rows[0][1]
     if len(rows) > 1 and len(first) > 1 and not first[0].strip() and all(cells[0].strip() for _, cells in rows[1:]):
@@ -28,9 +28,8 @@ def without_labels(rows: list[Row], header: list[str] | None) -> tuple[list[Row]
         rows, notes = without_labels(_columns(rows, range(1, len(first))), header and header[1 - len(first) :])
         return rows, ["the first column is taken as the rows' names", *notes]
     labels = list(map(Label.of, header or []))
-    if (
-        len(labels) == len(first) - 1 and _is_series(labels) and _is_even(_column(rows, 0))
-    ):  # As R's write.table has it.
+    # R's write.table puts no name above the column of row names.
+    if len(labels) == len(first) - 1 and _is_series(labels) and _is_even(_column(rows, 0)):
         return _columns(rows, range(1, len(first))), ["the first column is taken as the rows' names"]
     if len(labels) == len(first) > 1 and any(label.text for label in labels[1:]):  # A title has only a first cell.
         return _named_columns(rows, labels)
@@ -38,7 +37,7 @@ def without_labels(rows: list[Row], header: list[str] | None) -> tuple[list[Row]
 
 
 def _without_margins(rows: list[Row], header: list[str] | None) -> tuple[list[Row], list[str] | None]:
-    """Less empty columns at either side."""
+    """Remove the empty columns at the left and at the right."""
     used = [k for k in range(max(len(c) for _, c in rows)) if any(k < len(c) and c[k].strip() for _, c in rows)]
     kept = slice(used[0], used[-1] + 1)
     fits = header is not None and not "".join(header[kept.stop :]).strip()
@@ -46,13 +45,13 @@ def _without_margins(rows: list[Row], header: list[str] | None) -> tuple[list[Ro
 
 
 def _columns(rows: list[Row], kept: range | list[int]) -> list[Row]:
-    """A row that is too long or too short stays so."""
+    """Keep only these columns. A row that is too long or too short stays so, and is reported later."""
     dropped = set(range(len(rows[0][1]))) - set(kept)
     return [(line, [cell for k, cell in enumerate(cells) if k not in dropped]) for line, cells in rows]
 
 
 def _numbers(cells: list[str]) -> np.ndarray:
-    """Empty if they are not all numbers. The error then comes when the values are read."""
+    """Parse the cells, or return an empty array if any is not a number. The error comes when the values are read."""
     try:
         return parse_numbers(cells, str, decimal_hint(cells[:2000]))[0]
     except InputError:
@@ -68,12 +67,12 @@ def _is_monotonic(values: np.ndarray) -> bool:
 
 
 def _is_even(values: np.ndarray) -> bool:
-    """As far as a table's rounding shows."""
+    """Whether the values rise or fall in equal steps, to within 2%, which allows for a table's rounding."""
     return _is_monotonic(values) and bool(np.ptp(np.diff(values)) < 0.02 * np.abs(np.diff(values)).max())
 
 
 def _is_series(labels: list[Label]) -> bool:
-    """Whether the names only count the columns, as V1, V2 or A, B do."""
+    """Whether the names merely number the columns, as V1, V2 or A, B do."""
     keys = [label.key for label in labels]
     if keys == [chr(ord("a") + k) for k in range(len(keys))] and len(keys) > 1:
         return True
@@ -81,7 +80,11 @@ def _is_series(labels: list[Label]) -> bool:
 
 
 def _named_columns(rows: list[Row], labels: list[Label]) -> tuple[list[Row], list[str]]:
-    """Under a header, the columns are a grid if their names count. Otherwise one of them holds a 1D array."""
+    """Choose the columns of values under a header.
+
+    Indices, positions and thicknesses are dropped. The other columns form a grid if their names merely number them.
+    Otherwise one of them must be the conductivity, and it gives a 1D array.
+    """
     line, kept = rows[0][0], []
     for k, label in enumerate(labels):
         if label.key in _COUNTERS and (k == 0 or label.key):
@@ -113,7 +116,7 @@ def _named_columns(rows: list[Row], labels: list[Label]) -> tuple[list[Row], lis
 
 
 def _unnamed_labels(rows: list[Row]) -> list[str]:
-    """A first column or row that climbs, beside one that does not, may be an index or a depth."""
+    """Refuse or note a first column or row that could be an index or a depth, as it is ordered and the next is not."""
     first, notes = rows[0][1], list[str]()
     if len(rows) < 2 or len(first) < 2:
         return notes
@@ -138,12 +141,12 @@ def _unnamed_labels(rows: list[Row]) -> list[str]:
 
 
 def _unlike_phases(cells: list[str]) -> bool:
-    """Whether these cells are not phases numbered from 0, as a first row of 0, 1, ... could be."""
+    """Whether the cells do not look like phases numbered from 0. If they do, a first row of 0, 1, ... may be values."""
     return any(not cell.strip().isdecimal() for cell in cells) or (len(cells) > 4 and not {"0", "1"} & set(cells))
 
 
 def is_header(words: list[str]) -> bool:
-    """Whether words are the names of columns, and not a title."""
+    """Whether the words are the names of columns, and not a title."""
     labels = list(map(Label.of, words))
     first = labels[0].key if labels else "?"
     starts_with_label = first in _COUNTERS or _POSITIONS.fullmatch(first) or _THICKNESSES.fullmatch(first)

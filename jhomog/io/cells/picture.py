@@ -1,4 +1,4 @@
-"""Pixels as a file stores them, and the one set of rules that makes cells of them, whatever the container."""
+"""Turns the pixels of a picture into cells, by the same rules for every file format."""
 
 import math
 from collections.abc import Sequence
@@ -18,18 +18,19 @@ _ORIENTATIONS = {
     7: (True, True, True),
     8: (True, False, True),
 }
-"""By the tag of TIFF and Exif: whether to swap x and y, then to reverse x, and then to reverse y."""
+"""For each orientation tag of TIFF and Exif, whether to swap x and y, then to reverse x, and then to reverse y."""
 
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """One plane.
+    """A single 2D picture, as its file stores it.
 
     Attributes:
-        samples: (row, column, channel), with one channel for grey or for a palette, and three for colour.
-        bits: Of each sample.
-        palette: (index, channel), with three channels of 8 bits.
-        alpha: The opacity, if there is one.
+        samples: The pixels, with shape (row, column, channel). Grey and palette pictures have one channel, and colour
+            pictures have three.
+        bits: The number of bits in each sample.
+        palette: The colour of each index, with shape (index, 3) and 8 bits per channel.
+        alpha: The opacity of each pixel, if the file has one.
         pixel: A stored pixel's width and height, if the file states them.
     """
 
@@ -43,7 +44,7 @@ class Picture:
     notes: tuple[str, ...] = ()
 
     def cells(self) -> Cells:
-        """With x along the rows of the picture as it is shown, and y down its columns."""
+        """Convert the picture to cells. As the picture is displayed, x runs to the right and y runs downward."""
         swap, *reverse = _ORIENTATIONS.get(self.orientation, (False, False, False))
         samples = self.samples if swap else self.samples.swapaxes(0, 1)
         samples = np.flip(samples, tuple(np.flatnonzero(reverse)))
@@ -70,7 +71,7 @@ class Picture:
 
 
 def _packed(samples: np.ndarray) -> np.ndarray:
-    """Colours as 0xRRGGBB."""
+    """Pack the three channels of each pixel into the number 0xRRGGBB."""
     if samples.dtype not in (np.uint8, np.uint16):
         raise InputError(f"the image is in colour, with channels of {samples.dtype}. Save it in grey, or with 8 bits.")
     red, green, blue = np.moveaxis(samples >> 8 * (samples.itemsize - 1), -1, 0).astype(np.uint32)
@@ -78,7 +79,7 @@ def _packed(samples: np.ndarray) -> np.ndarray:
 
 
 def stacked(planes: Sequence[Cells], names: Sequence[str], depth: float | None = None) -> Cells:
-    """The planes along z, or a single one as it is. `depth` is the distance between them, where the file states it."""
+    """Stack the planes along z, or return a single plane as it is. `depth` is their spacing, if the file states it."""
     first = planes[0]
     in_colour = any(plane.kind == "colours" for plane in planes)
     parts = [
@@ -106,7 +107,7 @@ def stacked(planes: Sequence[Cells], names: Sequence[str], depth: float | None =
 
 
 def with_8_bit_greys(cells: Cells) -> Cells:
-    """A picture of 8 bits that was saved with 16 also answers to the phases of its original."""
+    """If a 16-bit picture was widened from 8 bits, keep its 8-bit greys too, so that phases may refer to them."""
     values = cells.values
     if not cells.is_grey or values.dtype != np.uint16 or (values % 257).any():
         return cells

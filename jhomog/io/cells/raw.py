@@ -1,4 +1,4 @@
-"""Values without a shape of their own: a raw volume, or a list of numbers. x runs fastest, then y, then z."""
+"""Reads values whose file states no shape, such as a raw volume. x runs fastest, then y, then z."""
 
 import math
 from pathlib import Path
@@ -9,7 +9,7 @@ from jhomog.errors import InputError
 from jhomog.homogenization.cells import Cells
 
 _TYPES = {1: "uint8", 2: "uint16", 8: "float64"}
-"""By the bytes in a cell. Four could be whole numbers as well as floats."""
+"""The type to assume for each number of bytes per cell. Four bytes have none: they could be int32 or float32."""
 
 
 def shaped(values: np.ndarray, shape: tuple[int, ...], what: str = "the file") -> np.ndarray:

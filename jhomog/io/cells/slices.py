@@ -1,4 +1,4 @@
-"""A folder of numbered pictures, as a scanner writes them."""
+"""Reads a folder of numbered pictures, such as a scanner writes."""
 
 import collections
 import re
@@ -17,7 +17,7 @@ _SUFFIXES = (".png", ".tif", ".tiff", ".bmp", ".gif")
 
 
 def read_slices(folder: Path, read_image: Callable[[Path], Cells]) -> Cells:
-    """The numbers give the order along z, so 9 comes before 10."""
+    """Stack the pictures along z in the order of the numbers in their names, so that 9 comes before 10."""
     pictures = sorted(p for p in folder.iterdir() if p.suffix.lower() in _SUFFIXES and not p.name.startswith("."))
     files, notes = _in_order(pictures)
     planes = []
@@ -49,12 +49,12 @@ def _in_order(pictures: list[Path]) -> tuple[list[Path], list[str]]:
     if len(series) > 1 or len(counting) != 1 or len(set(counting[0])) < len(files):
         other = series[1][0] if len(series) > 1 else files[-1]
         raise InputError(
-            f"the pictures {files[0].name} to {other.name} are not one series, with one number that counts. Keep one "
-            "series in the folder."
+            f"the pictures {files[0].name} to {other.name} are not one series, in which a single number counts up. "
+            "Keep one series in the folder."
         )
     files, steps = [files[k] for k in np.argsort(counting[0])], np.diff(np.sort(counting[0]))
     if steps.max() > steps.min():
         gap = int(np.argmax(steps))
         raise InputError(f"a slice is missing between {files[gap].name} and {files[gap + 1].name}. Add it.")
-    thinned = f"their numbers rise by {steps[0]}. If slices were left out, give the spacing"
+    thinned = f"the slices' numbers rise by {steps[0]}. If slices were left out, give the spacing"
     return files, [thinned] if steps[0] > 1 else []

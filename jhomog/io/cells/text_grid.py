@@ -1,4 +1,4 @@
-"""A grid of numbers in a text file or on a worksheet."""
+"""Reads a grid of numbers from a text file or a worksheet."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from jhomog.io.rows import Row, Sheet
 
 
 def read_grid(sheets: list[Sheet], shape: tuple[int, ...] | None) -> Cells:
-    """Each line is one x. With a `shape` the lines mean nothing, and x runs fastest."""
+    """Read a grid in which each line holds the cells of one x. With a `shape`, ignore lines and let x run fastest."""
     found = [(sheet, *numeric) for sheet in sheets if (numeric := _numeric_rows(sheet))]
     shown = [each for each in found if not each[0].hidden] or found
     for sheet in [each[0] for each in shown] or sheets:
@@ -45,7 +45,7 @@ def read_grid(sheets: list[Sheet], shape: tuple[int, ...] | None) -> Cells:
 
 
 def numbers_in(rows: list[Row], missing: bool = False) -> np.ndarray:
-    """All cells in turn. `missing` allows NaN."""
+    """Parse the cells of all rows into one flat array. A missing value is refused unless `missing` is set."""
     flat, ends = [cell for _, cells in rows for cell in cells], np.cumsum([len(cells) for _, cells in rows])
 
     def place(index: int) -> str:
@@ -61,17 +61,17 @@ def numbers_in(rows: list[Row], missing: bool = False) -> np.ndarray:
 
 
 def _header(sheet: Sheet, index: int, delimiter: str) -> list[str] | None:
-    """The names on the line above the numbers. Words between spaces, or in a comment, may be a sentence instead."""
-    cells = dict(sheet.readings_of(index)).get(delimiter)
+    """Return the column names on the line above the numbers, or None if that line seems to be a title or a remark."""
+    cells = dict(sheet.splits_of(index)).get(delimiter)
     if cells is None or (delimiter != " " and not sheet.is_comment(index)):
         return cells
     return cells if is_header(cells) else None
 
 
 def _numeric_rows(sheet: Sheet) -> tuple[list[Row], str] | None:
-    """The rows from the first that is all numbers, and the first delimiter that makes it so."""
+    """Return the rows from the first row of numbers on, and the first delimiter that splits that row into numbers."""
     for index in range(min(len(sheet), 2000)):
-        for delimiter, cells in sheet.readings_of(index):
+        for delimiter, cells in sheet.splits_of(index):
             if len(cells) > 1 and Label.of(cells[0]).key == "x" and not sheet.is_comment(index):
                 raise InputError(f"line {index + 1}: this is a table with coordinates. Give the cells' values alone.")
             if "".join(cells).strip() and any(map(is_number, cells)) and all(_is_value(cell) for cell in cells):
@@ -79,8 +79,8 @@ def _numeric_rows(sheet: Sheet) -> tuple[list[Row], str] | None:
                 rows = list(sheet.rows(index, delimiter))
                 if rows and rows[0][0] == index + 1:
                     return rows, delimiter
-        if any(sum(map(is_number, cells)) > max(1, len(cells) / 2) for _, cells in sheet.readings_of(index)):
-            delimiter, cells = max(sheet.readings_of(index), key=lambda way: sum(map(is_number, way[1])))
+        if any(sum(map(is_number, cells)) > max(1, len(cells) / 2) for _, cells in sheet.splits_of(index)):
+            delimiter, cells = max(sheet.splits_of(index), key=lambda way: sum(map(is_number, way[1])))
             delimiter = delimiter.replace("  ", " ")
             rows = list(sheet.rows(index, delimiter))
             if rows and rows[0][0] == index + 1:  # A first row with a typing error is reported, not taken for a title.

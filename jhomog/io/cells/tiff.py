@@ -1,4 +1,4 @@
-"""TIFF files and stacks, with what ImageJ and OME say of their axes and voxels."""
+"""Reads TIFF pictures and stacks, with the axes and the voxel size that ImageJ's or OME's metadata state."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -21,7 +21,7 @@ def is_tiff(start: bytes) -> bool:
 
 
 def read_tiff(path: Path) -> Cells:
-    """Each page is read by its own tags. The pages are z, in the order of the file."""
+    """Read each page according to its own tags, and stack the pages along z in the order of the file."""
     import tifffile
 
     with tifffile.TiffFile(path) as tiff:
@@ -29,7 +29,7 @@ def read_tiff(path: Path) -> Cells:
         pages = [page for page in pages if not (page.is_reduced or page.is_mask)] or pages
         series = tiff.series[0] if tiff.is_imagej or tiff.is_ome or tiff.is_shaped else None
         notes = _check_axes(tiff, series) if series else []
-        # ImageJ describes only the first page of a large stack, and OME may spread one over several files.
+        # ImageJ describes only the first page of a large stack, and OME may split a stack over several files.
         whole = series if series and series.size > sum(page.size for page in pages) else None
         require_memory(
             3.0 * (whole.nbytes if whole else sum(page.nbytes for page in pages)), "the image", "Crop it or coarsen it."
@@ -51,7 +51,7 @@ def read_tiff(path: Path) -> Cells:
 
 
 def _check_axes(tiff: Any, series: Any) -> list[str]:
-    """Only one axis may run over the pages, and it may not be the channels."""
+    """Refuse a file whose pages run over channels or over several axes. Return a note if they are time frames."""
     if tiff.is_ome and len(tiff.series) > 1:
         raise InputError(f"the file holds {len(tiff.series)} separate images. Save the one that you mean by itself.")
     stacking = [(a, n) for a, n in zip(series.axes, series.shape, strict=True) if a not in "YXS" and n > 1]
@@ -89,7 +89,7 @@ def _picture(page: Any, samples: np.ndarray, pixel: tuple[float, float] | None) 
 
 
 def _voxel(tiff: Any, page: Any) -> tuple[tuple[float, float] | None, float | None]:
-    """A pixel's width and height, and the distance between pages, in the unit of the width."""
+    """Return a pixel's width and height, and the distance between pages, all in the unit of the width."""
     if tiff.is_ome and (pixels := ElementTree.fromstring(tiff.ome_metadata).find(".//{*}Pixels")) is not None:
         sizes = [float(pixels.get(f"PhysicalSize{axis}", 0)) for axis in "XYZ"]
         units = [pixels.get(f"PhysicalSize{axis}Unit", "µm") for axis in "XYZ"]
