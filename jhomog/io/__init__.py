@@ -1,1 +1,1 @@
-"""Problem files, tables, arrays and stored fits."""
+"""Reads problem files, tables and arrays, and writes and reads stored fits."""

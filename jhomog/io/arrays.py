@@ -1,4 +1,4 @@
-"""Arrays of cell values, from any file that holds one. Axis 0 is x."""
+"""Reads an array of cell values from a file of any supported format. Axis 0 of the array is x."""
 
 import os
 import re
@@ -28,16 +28,38 @@ _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 
 
 def read_cells(path: str | os.PathLike[str], *, shape: Sequence[int] | None = None, dtype: str | None = None) -> Cells:
-    """The cells in a file or in a folder of numbered slices, for `homogenize`. The content decides the format.
+    r"""Read an array of cell values, such as an image of a medium, for `homogenize`.
+
+    The format is recognized from the file's content. Only a raw volume is recognized by its ending (`.raw`, `.bin` or
+    `.vol`) or by the arguments `shape` and `dtype`. Axis 0 of the result is x, axis 1 is y and axis 2 is z. In a
+    picture, x runs to the right and y downward. In a text grid, each line holds the cells of one x.
 
     Args:
-        path: .npy, an image, a stack, a grid in text or on a worksheet, an ESRI or Eclipse grid, or a raw volume.
-        shape: The cells along x, y and z, for a file that does not state them. x then runs fastest.
-        dtype: The type of a raw volume's numbers, such as "uint8" or ">u2".
+        path: A `.npy` file, a PNG, TIFF, BMP or GIF picture, a TIFF stack, a folder of numbered slices, a grid in a
+            text file or on a worksheet, an ESRI or Eclipse grid, or a raw volume.
+        shape: The number of cells along x, y and z, for a file that does not state them. The values are then taken in
+            the file's order, with x running fastest.
+        dtype: The type of a raw volume's numbers, such as "uint8" or ">u2". By default, cells of 1, 2 or 8 bytes are
+            read as uint8, uint16 or float64.
 
     Returns:
-        An object with the `values`, the `spacing` that the file states, and `notes` on what was assumed. Its
-        `numbers()` is a plain array.
+        An object with the cells' `values`, their size along each axis as `spacing` (None if the file does not state
+            it), and `notes` on what was assumed. Its method `numbers()` returns the values as a plain array.
+
+    Raises:
+        InputError: If the file cannot be read, is ambiguous, or does not have the given `shape`.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> import jhomog
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "layers.csv")
+        ...     _ = path.write_text("1,1,1\n4,4,4\n")
+        ...     cells = jhomog.read_cells(path)
+        >>> cells.shape
+        (2, 3)
+        >>> cells.numbers().tolist()
+        [[1.0, 1.0, 1.0], [4.0, 4.0, 4.0]]
     """
     path, sizes = Path(path), tuple(whole_number("a size in the shape", size) for size in shape or ()) or None
     if len(sizes or ()) > 3:
@@ -83,7 +105,7 @@ def _read(path: Path, shape: tuple[int, ...] | None, dtype: str | None) -> Cells
 
 
 def _start(path: Path) -> bytes:
-    """A pipe can be read only once, so it counts as text."""
+    """Return the first bytes of a file. A pipe can be read only once, so it gives none and is treated as text."""
     if not path.is_file():
         return b""
     with path.open("rb") as file:

@@ -1,7 +1,7 @@
-"""Decides what the times of an experiment mean, once for all its files, and gives each as the time since the start.
+"""Converts the times in all the files of an experiment into times since its start.
 
-There are four decisions: the order of day, month and year; the time zone; the start; and the day of each time that
-has no date. Where the files leave one of them open, the error names the key that settles it.
+This takes four decisions: the order of day, month and year; the time zone; the start; and the day of each time that has
+no date. If the files leave one of them open, the error names the key of the problem file that decides it.
 """
 
 import itertools
@@ -26,18 +26,20 @@ _SWAPPED = (
 
 
 class Clock:
-    """The times of an experiment's logs of `readings` and of its `series`. The other arguments are its keys.
+    """The common time axis of an experiment's logs of `readings` and of its measured `series`.
+
+    The other arguments are the experiment's keys of the same names in the problem file.
 
     Attributes:
         elapsed: The time since the start for each row of each log, in seconds unless the files have plain numbers.
         window: The key `window`, with times since the start in place of dates and clock times.
-        notes: What was assumed.
+        notes: Notes for the user on what was assumed.
     """
 
     def __init__(
         self, readings: list[Log], series: list[Log], start: Any, window: Any, dates: str | None, timezone: str | None
     ) -> None:
-        self._logs, notes = _with_dots_apart(readings + series)
+        self._logs, notes = _with_dotted_dates_day_first(readings + series)
         self._leading, self._kind = self._logs[: len(readings) or 1], _one_kind(self._logs)
         self._start = None if start is None else self._key("start", start)
         self._ends = [end if isinstance(end, int | float) else self._key("window", end) for end in window or ()]
@@ -45,26 +47,30 @@ class Clock:
         self._zones = TimeZones(self._logs, keys, timezone)
         orders, self.notes = _orders([each.times for each in self._logs + keys if each.times.kind == "date"], dates)
         self.notes += notes
-        # Orders that agree on the steps between the rows may still disagree on daylight saving.
+        # Two orders of day and month may give the same steps between rows, and yet differ on daylight saving.
         first, *others = (self._since_start(order) for order in orders)
         if not all(np.allclose(np.concatenate(first), np.concatenate(other), rtol=0, atol=1e-3) for other in others):
             raise InputError(_SWAPPED)
         self.elapsed, self.window = dict(zip(readings + series, first, strict=False)), window and first[-1].tolist()
 
     def _key(self, name: str, given: Any) -> Log:
-        """The start, or an end of the window, as a log of one row."""
+        """Parse the key `start`, or one end of `window`, into a log with a single row."""
         with located(name):
             if self._kind == "number":
-                return Log.of_key(name, Times.of("number", np.array([finite_number("among elapsed times it", given)])))
+                return Log.of_key(
+                    name, Times.of("number", np.array([finite_number("with elapsed times in the log, it", given)]))
+                )
             times = None if isinstance(given, int | float) else parse_stamps([str(given)], lambda _: "the time")
             is_no_duration = self._kind == "duration" and not re.fullmatch(r"\d+:\d+:[\d.]+", str(given))
             if times is None or np.isnan(times.values).all() or is_no_duration:
                 example = "2024-05-31 14:30:00" if self._kind == "date" else "00:30:00"
-                raise InputError(f"the log has {_KINDS[self._kind]}, so give one here too, such as {example}.")
+                raise InputError(
+                    f"the log has {_KINDS[self._kind]}, so write this time in the same way, such as {example}."
+                )
         return Log.of_key(name, times)
 
     def _since_start(self, order: int) -> list[np.ndarray]:
-        """The times of each log, and then those of the window's ends, if the dates have this order."""
+        """Return the times since the start for each log and then for the window, with the dates read in this order."""
         times = {log: self._zones.on_one_clock(log, order, self.notes) for log in self._logs}
         runs = {log: _past_midnight(log, own) for log, own in times.items()}
         spans = [(times[log][run].min(), times[log][run].max()) for log in self._leading for run in runs[log]]
@@ -85,7 +91,7 @@ class Clock:
         return elapsed if self._kind == "number" else [each.round(6) for each in elapsed]
 
     def _start_among(self, first: np.ndarray, last: np.ndarray, order: int) -> float:
-        """The start, from the key or from the first and the last time of each sensor."""
+        """Return the time of the start. Without the key `start`, it follows from each sensor's first and last time."""
         if self._start:
             start = self._moment(self._start, order, after=first.min() - DAY + 1e-6)
             lacks_date = self._kind == "date" and self._start.times.kind != "date"
@@ -101,7 +107,10 @@ class Clock:
         return start
 
     def _moment(self, key: Log, order: int, after: float) -> float:
-        """The time of a key. If it or the logs have no date, it is the next such time of day after another time."""
+        """Return the time that a key gives.
+
+        If the key or the logs have no date, this is the first time from `after` on that has the key's time of day.
+        """
         candidates = [key.times]
         if self._kind == "clock" or (self._kind == "date" and key.times.kind != "date"):
             days = (after // DAY + np.arange(-1, 3)) * DAY
@@ -110,23 +119,26 @@ class Clock:
         return next(float(moment) for moment in moments if moment >= after or len(candidates) == 1)
 
     def _window(self, start: float, last: float, order: int) -> np.ndarray:
-        """A clock time in the window is the next such time after the start, or after the window's other end."""
+        """Return the ends of the window as times since the start.
+
+        A clock time means its next occurrence after the start or, for the second end, after the first end.
+        """
         ends, after = [], start
         for end in self._ends:
             if isinstance(end, Log):
-                if self._start and end.times.kind == self._start.times.kind == "date":  # These two say which day.
+                if self._start and end.times.kind == self._start.times.kind == "date":  # Their dates fix the day.
                     after = start + end.times.values[order, 0] - self._start.times.values[order, 0] - DAY / 2
                 after = self._moment(end, order, after)
             ends.append(after - start if isinstance(end, Log) else end)
         is_clock = np.array([isinstance(end, Log) and end.times.kind == "clock" for end in self._ends])
         if self._kind != "duration" and len(ends) == 2 and is_clock[0] and DAY / 2 < ends[0] < DAY < ends[1]:
-            if ends[0] <= last - start:  # A day earlier, the window would be open at the start.
+            if ends[0] <= last - start:  # The window could also lie a day earlier, and then contain the start.
                 raise InputError("window: its clock times could be on two days. Give them in seconds since the start.")
             return ends - DAY * is_clock
         return np.array(ends, float)
 
     def _check_order(self, log: Log, times: np.ndarray) -> None:
-        """Each sensor's rows run one way in time. A long table may be unsorted, unless it has clock times alone."""
+        """Refuse a sensor whose times both rise and fall. A long table may be unsorted, except for bare clock times."""
         for run in log.runs_as_logged(times):
             steps = np.diff(times[run])
             if (steps < 0).any() and (steps > 0).any():
@@ -141,18 +153,25 @@ class Clock:
 
 
 def _one_kind(logs: Sequence[Log]) -> str:
-    """Clock times are a stopwatch's if any of them passes 24:00:00, or if they begin near zero beside durations."""
+    """Return the kind of time that all the logs share, and refuse a mixture.
+
+    Clock times count as a stopwatch's durations if any of them passes 24:00:00, or if other logs have durations and the
+    clock times begin within an hour of zero.
+    """
     clocks = [log.times.values for log in logs if log.times.kind == "clock"]
     kinds = list(dict.fromkeys(log.times.kind for log in logs))
     if any(each.max() > DAY + 1 for each in clocks) or ("duration" in kinds and all(c.min() < HOUR for c in clocks)):
         kinds = list(dict.fromkeys(kind.replace("clock", "duration") for kind in kinds))
     if len(kinds) > 1:
-        raise InputError(f"there are both {_KINDS[kinds[0]]} and {_KINDS[kinds[1]]}. Write all in one way.")
+        raise InputError(f"there are both {_KINDS[kinds[0]]} and {_KINDS[kinds[1]]}. Write all times alike.")
     return kinds[0]
 
 
-def _with_dots_apart(logs: list[Log]) -> tuple[list[Log], list[str]]:
-    """Beside files that write their dates as 05/06/2024, those that write 06.05.2024 have the day first."""
+def _with_dotted_dates_day_first(logs: list[Log]) -> tuple[list[Log], list[str]]:
+    """Read dates such as 06.05.2024 day-first if other files have ambiguous dates without dots, such as 05/06/2024.
+
+    The two styles need not share an order. This returns the logs and notes on what was assumed.
+    """
     if all(log.times.has_dots or np.array_equal(*log.times.values[:2]) for log in logs):
         return logs, []
     dotted = [log for log in logs if log.times.has_dots and not np.isnan(log.times.values[0]).any()]
@@ -162,11 +181,11 @@ def _with_dots_apart(logs: list[Log]) -> tuple[list[Log], list[str]]:
 
 
 def _orders(dated: list[Times], stated: str | None) -> tuple[list[int], list[str]]:
-    """The orders of day, month and year that remain possible, by their index, and a note if that took a judgement.
+    """Return the indices of the `ORDERS` of day, month and year that remain possible, and a note if one was chosen.
 
-    Dots put the day first, unless that makes a month of a step that is otherwise less than a day. The year stands
-    last, unless that makes the experiment longer. And no order is kept that makes a year of such a step, or that goes
-    back by years in a log that otherwise runs forward and is far shorter.
+    Dates with dots have the day first, unless that turns a step of less than a day into a month. The year stands last,
+    unless that makes the experiment longer. An order is also dropped if it turns a step of less than a day into a year,
+    or if it jumps back by years where another order runs forward and gives a far shorter experiment.
     """
     allowed = [ORDERS.index(one_of("order of dates", stated, ORDERS))] if stated else list(range(len(ORDERS)))
     values = np.hstack([times.values for times in dated] or [np.zeros((len(ORDERS), 1))])
@@ -201,7 +220,8 @@ def _orders(dated: list[Times], stated: str | None) -> tuple[list[int], list[str
 def _past_midnight(log: Log, times: np.ndarray) -> list[np.ndarray]:
     """Add a day to the times, in place, wherever a clock falls back by more than half a day.
 
-    It returns the groups of rows whose days now agree: those of each sensor, or all if the sensors take turns in time.
+    Return the groups of rows within which the days are consistent. Each sensor's rows are one group, unless the sensors
+    take turns in time, in which case all the rows are.
     """
     if log.times.kind not in ("clock", "duration") or log.times.values.max() > DAY + 1:
         return log.runs
@@ -217,7 +237,7 @@ def _past_midnight(log: Log, times: np.ndarray) -> list[np.ndarray]:
 
 
 def _onward(clocks: np.ndarray) -> np.ndarray | None:
-    """Clock times with their days added, if they then run forward, or else backward."""
+    """Add days to clock times so that they run forward, or failing that backward. Return None if neither works."""
     for way in (1, -1):
         times = clocks + way * DAY * np.cumsum(way * np.diff(clocks, prepend=clocks[0]) < -DAY / 2)
         if (way * np.diff(times) >= 0).all():
@@ -226,17 +246,19 @@ def _onward(clocks: np.ndarray) -> np.ndarray | None:
 
 
 def _begins_before(first: float, last: float, start: float) -> bool:
-    """Whether a log whose first row seems to lie within a day after the start rather began before the start.
+    """Whether a log that seems to begin within a day after the start really began a day earlier, before the start.
 
-    That must put its first row nearer to the start, and the log must then reach the start or begin on the start's day.
+    That is assumed if moving the log back by a day brings its first row nearer to the start, and if the log then
+    reaches the start or begins on the same day as the start.
     """
     return first - start > DAY / 2 and (last >= start + DAY or first // DAY > start // DAY)
 
 
 def _earliest_clock_time(first: np.ndarray, last: np.ndarray) -> float:
-    """The clock time of the experiment's first row, from the first and the last time of each sensor.
+    """Return the clock time of the experiment's first row, given the first and the last time of each sensor.
 
-    The sensors begin on one day, unless the experiment is half a day shorter if some begin after the next midnight.
+    All sensors are taken to begin on the same day, unless the experiment is at least half a day shorter when some begin
+    after the next midnight. A smaller difference is ambiguous, and is refused.
     """
     order = np.argsort(first % DAY)
     begins, ends = (first % DAY)[order], (first % DAY + last - first)[order]

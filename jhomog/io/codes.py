@@ -1,4 +1,4 @@
-"""The numbers that loggers and sensors write in place of a reading."""
+"""Detects the codes, such as -9999, that loggers and sensors write in place of a missing reading."""
 
 import numpy as np
 
@@ -9,17 +9,17 @@ _LIMITS = [
     limit / 10**decimals for limit in (32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1) for decimals in range(4)
 ]
 _CODES = np.array([*_NINES, *_LIMITS, 999.25, 6999, 7999, 888, 888.88, 8888, 88888, 7777])
-"""Of either sign: runs of nines, the ends of an integer's range, and those of well logs and Campbell loggers."""
+"""Codes that count with either sign: runs of nines, limits of integers, and those of well logs and Campbell loggers."""
 _SIGNED_CODES = np.array([-127, -196.6, -273.15, -99, -99.9, -99.99])
-"""The first two are a one-wire thermometer's, in Celsius and in Fahrenheit."""
+"""Codes that count only with this sign. The first two are a one-wire thermometer's, in Celsius and in Fahrenheit."""
 _DOUBTFUL_CODES = np.array([85, 185, 99, 99.9, 99.99, 255])
-"""These are also quite ordinary readings. The first two are that thermometer's at power-on."""
+"""Codes that are also ordinary readings. A one-wire thermometer reports the first two at power-on."""
 _OVERFLOW = 1e30
-"""Instruments write 9.9e37, and files the largest float."""
+"""Any magnitude from here up is a code. Instruments write 9.9e37 on overflow, and some files use the largest float."""
 
 
 def checked_column(values: np.ndarray, lines: np.ndarray, name: object) -> np.ndarray:
-    """A sensor's column, which may have gaps, but must have some readings and no codes."""
+    """Check and return a sensor's column. It may have gaps, but it must have some readings and no codes."""
     if (missing := np.isnan(values)).all():
         raise InputError(f"the column {name!r} has no readings. Leave it out.")
     refuse_codes(values[~missing], lines[~missing], str(name))
@@ -27,7 +27,10 @@ def checked_column(values: np.ndarray, lines: np.ndarray, name: object) -> np.nd
 
 
 def refuse_codes(readings: np.ndarray, lines: np.ndarray, column: str = "u") -> None:
-    """A code counts only if it lies outside the other readings' range by more than that range, or five times that."""
+    """Refuse a code that lies outside the range of the other readings by more than the width of that range.
+
+    One of the `_DOUBTFUL_CODES` must lie outside by more than five times the width.
+    """
     doubtful = _among(readings, _DOUBTFUL_CODES)
     codes = _among(np.abs(readings), _CODES) | _among(readings, _SIGNED_CODES) | (np.abs(readings) >= _OVERFLOW)
     rest = readings[~codes & ~doubtful]
@@ -46,6 +49,6 @@ def refuse_codes(readings: np.ndarray, lines: np.ndarray, column: str = "u") -> 
 
 
 def _among(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """To the digits of float32, in which many loggers store them."""
+    """Whether each value is one of the codes. They are compared as float32, in which many loggers store them."""
     with np.errstate(over="ignore"):
         return np.isin(values.astype(np.float32), codes.astype(np.float32))

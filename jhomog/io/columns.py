@@ -1,4 +1,4 @@
-"""The columns of a table, as people really save it."""
+"""Reads the columns of a table, and copes with the rows of units, footers and hidden rows that real files have."""
 
 import contextlib
 import functools
@@ -32,7 +32,10 @@ _NOT_A_UNIT = re.compile(r"(^|\s)\W*\d|\binf", re.I)
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """The values and the unit of each role, and the line of each row. What is missing is NaN."""
+    """The values and the unit of each column by its role, such as "x" or "u", and the line number of each row.
+
+    Missing values are NaN.
+    """
 
     values: dict[str, np.ndarray]
     units: dict[str, str]
@@ -59,7 +62,7 @@ class TableFile:
             self._sheets = list(map(plain_sheet, read_sheets(read_bytes(path, MAX_TABLE_BYTES), sheet)))
 
     def labels(self, request: Request) -> list[Label]:
-        """The labels of the header that has most of what is asked for."""
+        """Return the labels of the header row that names the most of the requested columns."""
         with located(self.path):
             return find_header(self._sheets, request).labels
 
@@ -75,9 +78,9 @@ class TableFile:
 
 
 def _unnamed_times(header: Header, request: Request) -> dict[str, int]:
-    """The numbers of the columns of dates and clock times that no header names as such, by their role.
+    """Find columns of dates or clock times by their content, and return their numbers, from 1, by role.
 
-    Such a column is taken if its header is empty, or if it has the date or the clock time that a named one lacks.
+    Such a column is used if its header is empty, or if it has the date or the clock time that a named column lacks.
     """
     roles = [role for role in ("t", "date") if role in request.optional]
     named = request.candidates(roles, header.labels)
@@ -131,12 +134,13 @@ def _column_notes(header: Header, columns: dict[str, int], request: Request) -> 
 
 
 def _validity(header: Header) -> dict[str, int]:
-    """ParaView marks the points that it probed outside the mesh, and gives them a value of 0."""
+    """Find the column in which ParaView marks the points that it probed outside the mesh and gave the value 0."""
     keys = [label.key for label in header.labels]
     return {"valid": keys.index("vtkvalidpointmask")} if "vtkvalidpointmask" in keys else {}
 
 
 def _shown(rows: list[Row], sheet: Sheet, notes: list[str]) -> list[Row]:
+    """Return the rows that are not hidden, and add a note if any are."""
     hidden = sheet.hidden_rows or ()
     if skipped := [line for line, _ in rows if line in hidden]:
         notes.append(f"skipped {len(skipped)} hidden row(s), the first on line {skipped[0]}. Show them to use them")
@@ -144,7 +148,7 @@ def _shown(rows: list[Row], sheet: Sheet, notes: list[str]) -> list[Row]:
 
 
 def _require_values(header: Header, rows: list[Row], places: list[int]) -> None:
-    """In the columns that are read. A formula in a hidden row, or for a statistic below the table, does no harm."""
+    """Refuse formulas without a stored value in the columns that are read, except in hidden rows and in statistics."""
     sheet = header.sheet
     if sheet.uncalculated:
         harmless = {*(sheet.hidden_rows or ()), *(line for line, cells in rows if _STATISTIC.match(" ".join(cells)))}
@@ -183,7 +187,7 @@ def _read_columns(header: Header, columns: dict[str, int], notes: list[str]) -> 
         raise InputError(f"line {header.line}: there are no rows below the header. Add them.")
 
     for line, cells in (row for row in rows if len(row[1]) != width):
-        # Without a delimiter there is no telling which cell a short row lacks, unless every column is in use.
+        # With only spaces between cells, it is unclear which cell a short row lacks, unless every column is in use.
         short = len(cells) < width and not delimiter.strip(" ") and delimiter and width - shift > len(columns)
         if short or len(trimmed(cells)) > width:
             remedy = (
@@ -233,7 +237,7 @@ def _parsed(
     if times and fractions.max() < 1 and not np.any(times.values % 1 > 0):
         times = replace(times, values=times.values + fractions[None])
     elif fractions.any():
-        notes.append("the column `ms` is not used, because it is no fraction of a second that clock times lack")
+        notes.append("the column `ms` is not used, because it does not hold the milliseconds of clock times")
     if "t" in values:
         if "date" in texts:
             refuse_time_of_day(values["t"], texts["date"], replace(labels["t"], unit=units["t"]))
@@ -246,7 +250,7 @@ def _is_units(cells: list[str]) -> bool:
 
 
 def _is_footer(cells: list[str], coordinates: list[str], places: dict[str, int]) -> bool:
-    """A last row of statistics, a rule, or a remark. One that is a row of the table with a typing error is not."""
+    """Whether a last row holds statistics, a ruled line or a remark. A mistyped row of the table is not a footer."""
     text = " ".join(cells).strip()
     has_place = any(starts_with_digit(cell) or is_stamp(cell) for cell in coordinates)
     if _RULE.fullmatch(text) or (_STATISTIC.match(text) and not (has_place and places.get("name") == 0)):

@@ -1,4 +1,4 @@
-"""An experiment of a problem file, with the tables and the series that it names."""
+"""Builds an Experiment from its section of a problem file, and from the tables and series that the section names."""
 
 import functools
 from collections.abc import Mapping
@@ -26,8 +26,10 @@ TABLE_ENDINGS = (".csv", ".tsv", ".xlsx", ".xls", ".ods")
 _DRIVES = ("source", "boundary", "wells", "exchange")
 """The keys of an experiment that may hold a series."""
 _LATEST = 100
-"""A log that begins later than so many times its own length is refused, unless `start` is given. Its times are then
-probably seconds since 1970 or a spreadsheet's days."""
+"""Without `start`, a log is refused if its first time exceeds this multiple of its duration.
+
+Its times are then probably seconds since 1970, or a spreadsheet's day numbers.
+"""
 
 
 class Section(pydantic.BaseModel):
@@ -35,7 +37,10 @@ class Section(pydantic.BaseModel):
 
 
 class Entry(Section):
-    """The keys typed Any take several forms. Experiment checks most of them, in the same way for Python's users."""
+    """The keys of one [[experiment]] section.
+
+    Those of type Any take several forms. Experiment checks most of them, just as it does when it is called from Python.
+    """
 
     data: Any = None
     sheet: str | None = None
@@ -58,15 +63,15 @@ class Entry(Section):
 
 
 class ExperimentFiles:
-    """Reads all the files of one experiment, so that one clock can then be set for them.
+    """Reads all the files of one experiment, so that their times can then be put on one clock.
 
-    `tables` has the tables of readings by their files' names. Without `readings`, only a log's times are kept.
+    `tables` maps each file's name to its table of readings. If `readings` is False, only the times of a log are kept.
     """
 
     def __init__(self, entry: Entry, files: NamedFiles, domain: Box, has_time: bool, readings: bool | None) -> None:
         self._entry, self._files, self._domain, self._has_time = entry, files, domain, has_time
         self._named: dict[str, Any] | None = None
-        """The sensors by name, if their places alone do not describe them."""
+        """The stated keys of each named sensor, or None if positions alone describe the sensors."""
         names = self._data()
         if readings is None:
             readings = bool(names) and all(files.path(name).is_file() for name, _ in names)
@@ -86,13 +91,15 @@ class ExperimentFiles:
         self._series = {str(given): self._read_series(given, key) for given, key in series}
 
     def _data(self) -> list[tuple[str, str | None]]:
-        """Each file, and the sensor that it is said to be for."""
+        """Return each file in the key `data`, with the name of the sensor that it belongs to, or with None."""
         data = self._entry.data or []
         data = [data] if isinstance(data, str) else data
         pairs = [(name, own) for own, name in data.items()] if isinstance(data, Mapping) else None
         pairs = pairs or ([(name, None) for name in data] if isinstance(data, list) else [("", None)])
         if not all(name and isinstance(name, str) for name, _ in pairs) or len(dict(pairs)) < len(pairs):
-            raise InputError('data is a file, a list of different files, or one for each sensor: { P1 = "p1.csv" }.')
+            raise InputError(
+                'data must be a file, a list of different files, or one file for each sensor, as in { P1 = "p1.csv" }.'
+            )
         return pairs
 
     def _sensors(self) -> Sensors:
@@ -103,7 +110,7 @@ class ExperimentFiles:
             files.length_units.append(table.length_unit)
             return listed
         if not isinstance(given or {}, Mapping):
-            raise InputError("give each one's place, as in { TC1 = [0.01] }, or the name of a table that has them.")
+            raise InputError("give each sensor's position, as in { TC1 = [0.01] }, or name a table of the positions.")
         if not given:
             return {}
         stated, columns = dict[str, Any](), dict[str, Column]()
@@ -136,7 +143,9 @@ class ExperimentFiles:
             if table.sigma is not None and entry.noise is not None:
                 table.notes.append(f"the sigma column is used, and not noise = {entry.noise:g}")
             if self._has_time and not table.times:
-                table.notes.append("it has no times, so it is a steady state. If it has, name them with `columns`")
+                table.notes.append(
+                    "it has no times, so it is a steady state. If a column holds times, name it with `columns`"
+                )
             if table.in_order and table.times and _repeats_times(table):
                 table.notes.append("many rows have the time of the row above. If a column of times was missed, name it")
             tables[name] = table
@@ -162,7 +171,7 @@ class ExperimentFiles:
         return series
 
     def _clock(self, logs: list[Log]) -> Clock | None:
-        """The one clock of the logs and the series, or None if nothing has times."""
+        """Return the common clock of the logs and the series, or None if nothing has times."""
         entry, series = self._entry, [each.log for each in self._series.values()]
         if logs or series:
             clock = Clock(logs, series, entry.start, entry.window, entry.dates, entry.timezone)
@@ -174,13 +183,14 @@ class ExperimentFiles:
         return None
 
     def _joined(self, times: np.ndarray | None) -> dict[str, Any]:
-        """The tables' part of an Experiment's arguments."""
+        """Join the tables into the arguments `points`, `readings`, `noise` and `times` of an Experiment."""
         tables, joined = list(self.tables.values()), dict[str, Any](noise=self._entry.noise, times=times)
         counts_from_zero = self._has_time and self._entry.start is None
         if times is not None and counts_from_zero and times.min() > _LATEST * np.ptp(times) > 0:
             raise InputError(
                 f"the times begin at {times.min():.10g} and span only {np.ptp(times):g}, so they seem not to count "
-                "from the start. If they are dates, write them as 2024-05-31 14:30:00. Otherwise give `start`, be it 0."
+                "from the start. If they are dates, write them as 2024-05-31 14:30:00. Otherwise give `start`, even "
+                "if it is 0."
             )
         for key, part in {"points": "points", "readings": "readings", "noise": "sigma"}.items():
             if tables and self._readings and getattr(tables[0], part) is not None:
@@ -190,7 +200,7 @@ class ExperimentFiles:
         return joined
 
     def _drive(self, clock: Clock | None, time_count: int, given: Mapping[str, Any], key: str) -> Any:
-        """A series as an Experiment takes it. In a steady state it is its mean over the window."""
+        """Return a series in the form that an Experiment takes. In a steady state, that is its mean over the window."""
         assert clock is not None
         series = self._series[str(given)]
         if not self._has_time and clock.window is not None:
@@ -198,7 +208,7 @@ class ExperimentFiles:
         return series.over_time(clock.elapsed[series.log], time_count, self._files.notes[series.log.name])
 
     def _initial(self) -> Any:
-        """The key `initial`, with the points and the values of a table in place of its name."""
+        """Return the key `initial`. If it names a table, return that table's points and values instead."""
         given = self._entry.initial
         if isinstance(given, str) and given.lower().endswith((*TABLE_ENDINGS, ".txt", ".dat")):
             given = {"table": given}

@@ -1,4 +1,4 @@
-"""Tables that simulators write in a syntax of their own, as plain sheets with the same line numbers."""
+"""Converts the tables that Fluent, Tecplot and COMSOL export into plain sheets, keeping line numbers where it can."""
 
 import math
 import re
@@ -12,6 +12,7 @@ _STARTS_WITH_NUMBER = re.compile(r"\s*[-+]?\.?\d")
 
 
 def plain_sheet(sheet: Sheet) -> Sheet:
+    """Convert a simulator's export into a plain sheet. Any other sheet is returned unchanged."""
     lines = sheet.lines or []
     head = "\n".join(line[:1000] for line in lines[:50])
     if re.search(r"^\s*\(+xy/key/label", head, re.M):
@@ -19,13 +20,16 @@ def plain_sheet(sheet: Sheet) -> Sheet:
     if re.search(r"^\s*VARIABLES\s*=", head, re.M | re.I):
         return _tecplot(lines)
     if re.search(r"^%\W*Version\W+COMSOL", head, re.M) and re.search(r"^% *(Coordinates|Grid)\s*$", head, re.M):
-        raise InputError("this COMSOL export has its coordinates apart. Export it with the data format Spreadsheet.")
+        raise InputError(
+            "this COMSOL export lists its coordinates separately from its values. Export it with the data format "
+            "Spreadsheet."
+        )
     unit = re.search(r"^% *Length unit[:,]\s*([^\s,]+)", head, re.M)
     return replace(sheet, length_unit=unit[1].strip('"')) if unit else sheet
 
 
 def _fluent(lines: list[str]) -> Sheet:
-    """An XY plot: the labels of two axes, and a curve in brackets."""
+    """Convert a Fluent XY plot, which has the labels of two axes and then a curve in brackets."""
     cells, curves = [], []
     for line in lines:
         text = line.strip()
@@ -40,7 +44,7 @@ def _fluent(lines: list[str]) -> Sheet:
 
 
 def _tecplot(lines: list[str]) -> Sheet:
-    """Each zone is a header of words and then numbers, point by point or variable by variable."""
+    """Convert a Tecplot file. Each of its zones has a header and then numbers, ordered by point or by variable."""
     zones: list[tuple[str, list[tuple[int, list[str]]]]] = []
     for index, line in enumerate(lines):
         if zones and _STARTS_WITH_NUMBER.match(line):
@@ -69,12 +73,13 @@ def _tecplot(lines: list[str]) -> Sheet:
 
 
 def _key(header: str, *names: str) -> str:
+    """Return the value that a zone's header gives to one of these keys, or "" if it has none of them."""
     match = re.search(rf"\b(?:{'|'.join(names)})\s*=\s*([^\s,]+)", _QUOTED.sub('""', header), re.I)
     return match[1].upper() if match else ""
 
 
 def _points(header: str, numbers: list[tuple[int, list[str]]], width: int) -> list[tuple[int, list[str]]]:
-    """A zone's rows, each with the index of the line that it starts on."""
+    """Return the rows of a Tecplot zone, each with the index of its first line, or with 0 if the zone is in blocks."""
     place = f"line {numbers[0][0] + 1}"
     if re.search(r"CELLCENTERED|VARSHARELIST|PASSIVEVARLIST", header, re.I):
         raise InputError(f"{place}: this zone lacks values at its points. Export every variable at the nodes.")

@@ -1,4 +1,4 @@
-"""The folder of a fit, written so that a failure leaves what was there whole."""
+"""Writes the folder of a fit, in such a way that a failure leaves its earlier contents intact."""
 
 import contextlib
 import itertools
@@ -24,13 +24,13 @@ from jhomog.runtime.checkpoint_folder import is_checkpoint
 
 _VTK = "fields.vtu"
 _FIELD_POINTS = {1: 201, 2: 65, 3: 21}
-"""Along each axis of fields.csv, by the dimension."""
+"""The number of points along each axis of fields.csv, for each dimension of the domain."""
 _SYSTEM_FILES = re.compile(r"\.DS_Store|\._.*|Thumbs\.db|desktop\.ini|\.directory|\.ipynb_checkpoints", re.I)
 """File managers put these in any folder that they show, so a folder that has nothing else counts as empty."""
 
 
 def write_csv(columns: Mapping[str, np.ndarray], file: IO[str]) -> None:
-    """The header holds only fixed names, so no text of the user's can become a spreadsheet formula."""
+    """Write columns as CSV. The header has only fixed names, so no user's text can become a spreadsheet formula."""
     file.write(",".join(columns) + "\n")
     rows, pattern = np.column_stack(list(columns.values())), ",".join(["%.14e"] * len(columns)) + "\n"
     for start in range(0, len(rows), 10_000):
@@ -39,7 +39,7 @@ def write_csv(columns: Mapping[str, np.ndarray], file: IO[str]) -> None:
 
 
 def _holds_fit(folder: Path) -> bool:
-    """Either file is proof enough, so that a fit with one of them damaged can be replaced."""
+    """Whether the folder holds a fit. A readable summary or stored fit is enough, so a damaged fit can be replaced."""
     try:
         return (
             "jhomog" in json.loads((folder / "summary.json").read_bytes())["versions"]
@@ -53,7 +53,7 @@ def _holds_fit(folder: Path) -> bool:
 
 
 def _is_negligible(path: Path) -> bool:
-    """Whether it is unfinished work of jhomog's own, or a file that the system made."""
+    """Whether the path is a staging folder or a checkpoint of jhomog's, or a file that the system made."""
     return path.name.startswith(staging.PREFIX) or is_checkpoint(path) or bool(_SYSTEM_FILES.fullmatch(path.name))
 
 
@@ -78,9 +78,10 @@ def check_target(folder: Path) -> None:
 def save(
     fit: Result, target: str | os.PathLike[str], illustrator: Illustrator | None = None, was_checked: bool = False
 ) -> None:
-    """Write the fit into its folder. If that fails, keep it in another, which the error names.
+    """Write the fit into its folder. If that fails, keep the fit in another folder, which the error names.
 
-    A folder that cannot be used is simply refused, unless it `was_checked` before the fit and has changed since.
+    An unusable folder is simply refused, unless `was_checked` says that it passed the check before the fit began. It
+    has then changed in the meantime, and the fit is kept elsewhere.
     """
     folder = Path(target)
     if not was_checked:
@@ -101,7 +102,7 @@ def save(
 
 
 def _replace(fit: Result, folder: Path, illustrator: Illustrator | None) -> None:
-    """Write everything aside, then rename it into place. Other files in an earlier fit's folder stay."""
+    """Write the files in a staging folder, and rename them into place. Other files beside an earlier fit are kept."""
     folder.parent.mkdir(parents=True, exist_ok=True)
     for parent in (folder, folder.parent):
         staging.clear_abandoned(parent)
@@ -134,14 +135,14 @@ def _keep_elsewhere(fit: Result, folder: Path) -> str:
         except OSError:
             shutil.rmtree(kept, ignore_errors=True)
             continue
-        with contextlib.suppress(OSError, InputError):  # The stored fit is complete without them.
+        with contextlib.suppress(OSError, InputError):  # The stored fit is complete without the other files.
             _write_views(fit, kept, None)
         return f"The fit is kept in {kept}."
     return "The fit could not be kept in another folder either."
 
 
 def _field_points(fit: Result) -> np.ndarray:
-    """A grid that is even, or close together where the engine's nodes are, as far as it lies in the domain."""
+    """Return the points of fields.csv: a grid within the domain, which is denser where the engine's nodes are."""
     domain, grid = fit.chosen.domain, within_bounds(fit.uncertainty.solution_grid, fit.chosen.domain)
     axes = grid.axes if isinstance(grid, Grid) else domain.axes(2)
     steps = np.linspace(0, 1, _FIELD_POINTS[len(axes)])

@@ -1,4 +1,4 @@
-"""Which column of a table holds what."""
+"""Decides from a table's header which column has which role, such as the coordinate x, the reading u or the time t."""
 
 import functools
 import json
@@ -32,7 +32,7 @@ _SYNONYMS = {
     "sigma": ["σ"],
 }
 TIME_ROLES = ("t", "date", "ms", "am/pm")
-"""A logger may write a time in several columns."""
+"""The roles of the columns that make up a time, which a logger may split over several columns."""
 _QUANTITY = re.compile(r"^(?=.{0,30}$).*(?<![a-z])(temp|temperature?|head|drawdown|pressure|potential)(?![a-z])", re.I)
 _ALONG_A_LINE = ["position", "pos", "distance", "depth"]
 _UNCERTAINTY = re.compile(
@@ -45,7 +45,7 @@ _NO_READING = re.compile(
 )
 _SPEED = re.compile(r"([kcmµμu]?m|ft|in) ?(/ ?(s|h|d|day)|[ .*·]?s\^?[-−⁻][1¹])", re.I)
 _PARTS_OF_TIME = ("hour", "hr", "minute", "second", "heure", "hora")
-"""Such a column is taken for the time only if there is no better one."""
+"""A column with one of these names is taken for the time only if there is no better one."""
 _ELAPSED = re.compile(r"(time)?elapsed(time)?|runtime|duration|et|stopwatch")
 _TEMPERATURE = re.compile(r"(°|deg_?)?[cfk]", re.I)
 _BRACKETED = re.compile(r"(.*?)\s*[\[({](.*)[\])}]")
@@ -53,18 +53,18 @@ UNIT = re.compile(r"°?[cfk]|deg_?[cf]|[kcmµμun]?m|ft|in|[kmh]?pa|m?bar|psi|m?
 """The units that are recognized as such without brackets around them."""
 _SUFFIXED = re.compile(rf"(.+?)(?:\s*/\s*|\s+in\s+|,\s*|[_ ])({UNIT.pattern})", re.I)
 _INSIDE = re.compile(r"(t|temp|temperature|q|flux|p|pressure|c|u|v)[_ ]in", re.I)
-"""After a quantity that is no length, "in" means the inner side or the inlet, and not inches."""
+"""Matches names such as T_in, in which "in" means the inner side or the inlet, and not inches."""
 _TIME_SUFFIXED = re.compile(
     r"(t|(?i:(?:elapsed[ _]?)?time|elapsed))(?:\s*/\s*|\s+in\s+|,\s*|[_ ])"
     r"(?i:(ms|sec(?:ond)?s?|min(?:ute)?s?|h|hrs?|hours?|d|days?))"
 )
-"""A time with its unit. A capital T is left out, because T_min is a temperature."""
+"""Matches a time with its unit, such as t_min. A capital T is left out, because T_min is a temperature."""
 COMMENT_MARKS = ("#", "%", "//", "!", "```")
 
 
 @dataclass(frozen=True)
 class Label:
-    """A header cell: as written, its name, and its unit."""
+    """One cell of a header, with its full text and the name and the unit that were found in it."""
 
     text: str
     name: str
@@ -73,8 +73,8 @@ class Label:
     @classmethod
     def of(cls, cell: str) -> "Label":
         text = " ".join(cell.replace("\u200b", "").split()).strip("\"' ")
-        name = text[:200].partition(" @ ")[0]  # COMSOL adds the time or the case, and HOBO serial numbers.
-        name = re.sub(r"\s*\([^()]*S/N[^()]*\)", "", name)
+        name = text[:200].partition(" @ ")[0]  # COMSOL appends the time or the case.
+        name = re.sub(r"\s*\([^()]*S/N[^()]*\)", "", name)  # HOBO loggers append serial numbers.
         match = _BRACKETED.fullmatch(name) or _SUFFIXED.fullmatch(name) or _TIME_SUFFIXED.fullmatch(name)
         if match:
             return cls(text, match[1], "" if _INSIDE.fullmatch(name) else match[2].strip())
@@ -96,7 +96,7 @@ class Label:
 
     @property
     def is_time(self) -> bool:
-        """t is a time and T a temperature, unless its unit says otherwise."""
+        """Whether the column holds times. A small t is a time and a capital T is not, unless the unit disagrees."""
         if self.key == "t":
             return bool(seconds_in(self.unit)) or (self.name == "t" and not _TEMPERATURE.fullmatch(self.unit))
         named = self.key in _SYNONYMS["t"] or _ELAPSED.fullmatch(self.key)
@@ -104,7 +104,7 @@ class Label:
 
     @property
     def is_incidental(self) -> bool:
-        """Whether it is plainly neither a reading nor a coordinate."""
+        """Whether the column is plainly neither a reading nor a coordinate, as an index or a comment is."""
         return bool(_NO_READING.fullmatch(self.key)) or bool(seconds_in(self.unit))
 
 
@@ -128,13 +128,13 @@ class Request:
     """The columns that a reader needs. Each has a role, such as "x", "u" or "t".
 
     Attributes:
-        axes: The coordinates.
-        readings: Whether it needs the reading, "u".
+        axes: The names of the coordinates that are needed.
+        readings: Whether the reading, "u", is needed.
         names: The columns that the user gave for some roles.
-        wanted: Other roles that it needs.
-        optional: Roles that it takes if they are there.
-        lists_unused: Whether a note names the other columns. With `readings` it always does.
-        elsewhere: Columns that another reader takes, and which that note therefore leaves out.
+        wanted: Other roles that are needed.
+        optional: Roles that are read if the table has them.
+        lists_unused: Whether a note names the unused columns. With `readings` it always does.
+        elsewhere: Columns that another reader uses, and which that note therefore leaves out.
     """
 
     axes: tuple[str, ...]
@@ -156,11 +156,11 @@ class Request:
 
     @property
     def numbers(self) -> dict[str, int]:
-        """The roles whose columns were given by number."""
+        """The column number of each role that the user gave by number."""
         return {role: each for role, each in self.names.items() if type(each) is int}
 
     def candidates(self, roles: Iterable[str], labels: Sequence[Label]) -> dict[str, list[int]]:
-        """The columns that fit each role best. More than one means that the header is ambiguous."""
+        """Return the columns that fit each role best. More than one means that the header is ambiguous."""
         index: dict[tuple[str, str], list[int]] = {}
         for k, label in enumerate(labels):
             for entry in {("text", label.text), ("name", label.name), ("key", label.key), ("key", _key(label.text))}:
@@ -177,12 +177,12 @@ class Request:
         return {role: given[role] if role in given else self._recognized(role, free, labels) for role in roles}
 
     def _recognized(self, role: str, free: Mapping[int, Label], labels: Sequence[Label]) -> list[int]:
-        """The free columns that have the role's own name, or else one that is usual for it."""
+        """Return the unassigned columns that have the role's own name or, failing that, a usual synonym of it."""
         if role == "t":
             times = [k for k, label in free.items() if label.is_time]
             parts = [k for k, label in free.items() if label.key in _PARTS_OF_TIME]
             return [k for k in times if labels[k].key == "t"] or times or parts
-        if role == "ms":  # With a capital S it is a conductance.
+        if role == "ms":  # "mS" is millisiemens, not milliseconds.
             return [k for k, label in free.items() if label.key == "ms" and label.name != "mS"]
         synonyms = _SYNONYMS[role] + _ALONG_A_LINE * (self.axes == (role,))
         t_is_time = "t" in self.optional or any(label.name == "T" for label in labels)
@@ -193,18 +193,18 @@ class Request:
                 return False
             return role == "sigma" or not label.is_uncertainty
 
-        # Simulators call the velocity u, and then it is only one of the candidates.
+        # Simulators call the velocity u, so a column u with the unit of a speed has no precedence over the synonyms.
         flow = role == "u" and any(label.key == "u" and _SPEED.fullmatch(label.unit) for label in labels)
         own = [k for k, label in free.items() if label.key == role.lower() or (flow and similar(label))]
         return own or [k for k, label in free.items() if similar(label)]
 
     def score(self, labels: Sequence[Label]) -> int:
-        """How many of the needed columns a row names. Any row would have those that were given by number."""
+        """Count the needed columns that a row names. Those given by number do not count, since any row has them."""
         roles = {*self.required, *{"t"} & set(self.optional)} - set(self.numbers)
         return sum(map(bool, self.candidates(roles, labels).values()))
 
     def assign(self, labels: Sequence[Label]) -> dict[str, int]:
-        """The index of the column of each role."""
+        """Return the index of each role's column, and refuse a header that lacks one or is ambiguous."""
         roles = sorted((*self.required, *self.optional), key=lambda role: role not in TIME_ROLES)
         candidates, columns = self.candidates({*roles, "x", "y", "z", "sigma"}, labels), dict[str, int]()
         for role in roles:

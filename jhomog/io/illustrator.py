@@ -1,4 +1,4 @@
-"""A second process that draws the command's report. It loads Matplotlib on a spare core while the fit runs."""
+"""Draws the report of `jhomog fit` in a second process, which loads Matplotlib on an idle core while the fit runs."""
 
 import contextlib
 import os
@@ -10,11 +10,11 @@ from pathlib import Path
 
 
 class Illustrator:
-    """It draws one report. It ends by itself when this process does."""
+    """A child process that draws one report. It exits by itself when this process does."""
 
     def __init__(self) -> None:
         self.succeeded = False
-        """If it has not, the caller draws the report, and so meets the error or the warning itself."""
+        """Whether the report was drawn. If not, the caller draws it, and so sees the error or the warning itself."""
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__],
             stdin=subprocess.PIPE,
@@ -25,7 +25,7 @@ class Illustrator:
 
     @contextlib.contextmanager
     def drawing(self, folder: Path) -> Iterator[None]:
-        """Draw the fit that is stored in this folder, into it, during the block. Afterwards the process is gone."""
+        """Draw the report of the fit in this folder while the `with` block runs, and then stop the child process."""
         assert self._process.stdin is not None and self._process.stdout is not None
         try:
             with contextlib.suppress(OSError), self._process.stdin as pipe:
@@ -52,8 +52,11 @@ def illustrator(wanted: bool) -> Iterator[Illustrator | None]:
             started.stop()
 
 
-def _in_copy(draw: Callable[[], bytes]) -> Callable[[], bytes]:
-    """Start drawing in a fork of this process, which has one thread. Only on Linux do the libraries allow that."""
+def _in_fork(draw: Callable[[], bytes]) -> Callable[[], bytes]:
+    """Start `draw` in a fork of this single-threaded process, and return a function that waits for its picture.
+
+    The libraries allow a fork only on Linux. Elsewhere `draw` itself is returned.
+    """
     if sys.platform != "linux":
         return draw
     reader, writer = os.pipe()
@@ -76,6 +79,7 @@ def _in_copy(draw: Callable[[], bytes]) -> Callable[[], bytes]:
 
 
 def _serve() -> None:
+    """Run the child process: load Matplotlib, wait for a folder's name on standard input, and draw its report."""
     import gc
 
     gc.disable()
@@ -86,7 +90,7 @@ def _serve() -> None:
     if folder := os.fsdecode(sys.stdin.buffer.read()):
         for category in (UserWarning, RuntimeWarning):
             warnings.simplefilter("error", category)
-        page.write(store.read(folder), Path(folder), _in_copy)
+        page.write(store.read(folder), Path(folder), _in_fork)
         print("drawn", flush=True)
 
 

@@ -1,4 +1,4 @@
-"""Where the table lies in a file: its sheet, its header, and the rows below."""
+"""Finds the table in a file: its sheet, its header, and the rows below the header."""
 
 import itertools
 import re
@@ -11,14 +11,18 @@ from jhomog.io.rows import DELIMITERS, Row, Sheet, trimmed
 from jhomog.io.stamps import is_stamp, split_stamp
 
 MAX_PREAMBLE = 2000
-"""The most lines above the header."""
+"""The number of lines at the top of a file that are searched for the header."""
 _ENOUGH = 2
-"""Columns that make a row the header, where a reader looks for many of which a file may have few."""
+"""A row that names this many columns ends the search for a header, if the file may lack some of the `wanted` ones."""
 
 
 @dataclass(frozen=True, eq=False)
 class Header:
-    """`start` is the index of the first row below it. A table of bare numbers has made-up labels and no `line`."""
+    """The header row of a table.
+
+    `start` is the index of the first row below it. A table without a header gets made-up labels, and its `line` is
+    None.
+    """
 
     sheet: Sheet
     start: int
@@ -28,7 +32,7 @@ class Header:
 
 
 def find_header(sheets: list[Sheet], request: Request) -> Header:
-    """A hidden sheet counts only if no other has a table."""
+    """Return the header that best fits the request. A hidden sheet counts only if no other sheet has a table."""
     headers = [header for sheet in sheets if (header := _header_in(sheet, request))]
     if any(request.score(header.labels) and not header.sheet.hidden for header in headers):
         headers = [header for header in headers if not header.sheet.hidden]
@@ -50,10 +54,10 @@ def find_header(sheets: list[Sheet], request: Request) -> Header:
 
 
 def _header_in(sheet: Sheet, request: Request) -> Header | None:
-    """The row that names most of the wanted columns. Among equals, the last before the numbers begin."""
+    """Return the row that names the most wanted columns. In a tie, take the last one before the numbers begin."""
     best, top, first_numbers, numbers_since = None, -1, None, 0
     for index in range(min(len(sheet), MAX_PREAMBLE)):
-        ways = [(delimiter, cells) for delimiter, cells in sheet.readings_of(index) if "".join(cells).strip()]
+        ways = [(delimiter, cells) for delimiter, cells in sheet.splits_of(index) if "".join(cells).strip()]
         if not ways:
             continue
         scores = [request.score(list(map(Label.of, cells))) for _, cells in ways]
@@ -73,8 +77,8 @@ def _header_in(sheet: Sheet, request: Request) -> Header | None:
             )
     if top > 0 or first_numbers is None:
         return best
-    # No row names a wanted column. Bare numbers will do, unless the row above them names their columns otherwise.
-    for delimiter, cells in sheet.readings_of(first_numbers):
+    # No row names a wanted column. Read the table as having no header, unless the row above gives it other names.
+    for delimiter, cells in sheet.splits_of(first_numbers):
         if roles := _bare_roles(trimmed(cells), request):
             if best and not sheet.is_comment(best.start - 1):
                 is_title = not best.delimiter.strip(" ") or request.numbers or request.is_log
@@ -85,7 +89,7 @@ def _header_in(sheet: Sheet, request: Request) -> Header | None:
 
 
 def _bare_roles(cells: list[str], request: Request) -> list[str]:
-    """The roles of the columns of a table without a header, judging by its first row. Empty if they are not clear."""
+    """Return the roles of the columns of a table without a header, judging by its first row, or [] if unclear."""
     has_date = len(cells) > 2 and _is_value(cells[0]) and is_stamp(cells[1]) and not split_stamp(cells[1])[0]
     times = ["date", "t"][not has_date :] if request.is_log and "t" not in request.numbers else []
     if numbers := request.numbers.values():
@@ -116,7 +120,7 @@ def _has_long_preamble(sheet: Sheet, request: Request) -> bool:
     """Whether the sheet goes on beyond the lines that are searched, and these do not end in rows of numbers."""
     if len(sheet) <= MAX_PREAMBLE or all(map(sheet.is_blank, range(MAX_PREAMBLE, len(sheet)))):
         return False
-    last = (cells for index in range(MAX_PREAMBLE - 20, MAX_PREAMBLE) for _, cells in sheet.readings_of(index))
+    last = (cells for index in range(MAX_PREAMBLE - 20, MAX_PREAMBLE) for _, cells in sheet.splits_of(index))
     return not any(_is_data(cells, request) for cells in last)
 
 
@@ -125,9 +129,10 @@ def starts_with_digit(cell: str) -> bool:
 
 
 def body(header: Header, needed: int, named: bool) -> tuple[list[Row], str, int]:
-    """The rows below the header, their delimiter, and 1 if they start with an index that the header does not name.
+    """Return the rows below the header, their delimiter, and 1 if they begin with an unnamed index column, or else 0.
 
-    They have at least the `needed` number of cells, and are `named` if the first is a sensor's name.
+    The delimiter is chosen so that most rows have at least `needed` cells. `named` says that the first cell of a row is
+    a sensor's name.
     """
     width = len(header.labels)
 
@@ -141,8 +146,9 @@ def body(header: Header, needed: int, named: bool) -> tuple[list[Row], str, int]
             return bool(numeric) and all(len(cells) == len(trimmed(cells)) == width + 1 for cells in numeric)
         return sum(needed <= len(trimmed(cells)) <= width for cells in numeric) > len(numeric) / 2
 
-    # Among commas a cell too many is more likely a decimal comma than an index, and among spaces a unit or a grouped
-    # thousand, unless the first cells count up. A commented header is often typed with another delimiter than the rows.
+    # An extra cell is taken for an index only if the first cells count up, and never in a comma-separated file. It is
+    # otherwise more likely to come from a decimal comma, a unit or a space between thousands. Other delimiters are
+    # tried too, because a header in a comment often has a different one than the rows.
     ways = [(header.delimiter, 0)]
     if header.delimiter not in ("", ",") and _counts_up(header):
         ways.append((header.delimiter.replace("  ", " "), 1))

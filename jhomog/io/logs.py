@@ -1,4 +1,8 @@
-"""Reads loggers' files: long or wide, for all sensors or for one, with the sensors' places given apart."""
+"""Reads loggers' files, whose sensors' positions may be stated elsewhere.
+
+A long table has one row for each reading, and a wide table has one column for each sensor. A file may also hold the
+readings of a single sensor.
+"""
 
 import re
 from collections.abc import Mapping
@@ -17,7 +21,7 @@ from jhomog.io.units import same_unit
 
 
 class Sensor(NamedTuple):
-    """A sensor's place and its number among the experiment's, and its column if that lacks the sensor's name."""
+    """A sensor's position, its number in the experiment, and its column if that is not headed by the sensor's name."""
 
     at: np.ndarray
     number: int
@@ -31,9 +35,10 @@ Sensors = Mapping[str, Sensor]
 def read_log(
     file: TableFile, request: Request, domain: Box, sensors: Sensors, own: str | None, is_only_file: bool
 ) -> tuple[Table, set[str]]:
-    """The readings, with their times if there are any, and the names of the `sensors` that they are from.
+    """Return the table of readings, with times if the file has any, and the names of the `sensors` found in it.
 
-    The `request` is for a long table with coordinates. `own` is the one sensor that the file is said to be for.
+    `request` describes a long table with coordinates, and is adapted here to the other layouts. `own` is the sensor
+    that the problem file assigns this file to, if any.
     """
     if not sensors:
         return _checked(file, file.columns(request), domain), set()
@@ -70,7 +75,7 @@ def read_log(
 
 
 def _named_by(file: TableFile, sensors: Sensors) -> list[str]:
-    """The sensors whose name is the file's, or else a word of it."""
+    """Return the sensors whose name is the file's name or, failing that, a word in the file's name."""
     stem = file.path.stem
     exact = [name for name in sensors if name.casefold() == stem.casefold()]
     present = (name for name in sensors if name.casefold() in stem.casefold())
@@ -78,7 +83,7 @@ def _named_by(file: TableFile, sensors: Sensors) -> list[str]:
 
 
 def _only_sensor(file: TableFile, sensors: Sensors, labels: list[Label], has_one_reading: bool) -> str:
-    """The sensor that a file without sensors' names belongs to."""
+    """Return the sensor that a file belongs to, when nothing inside the file names one."""
     found = _named_by(file, sensors) or (list(sensors) if has_one_reading else [])
     if len(found) != 1:
         listed, first = ", ".join(repr(label.text[:30]) for label in labels[:12]), next(iter(sensors))
@@ -100,12 +105,12 @@ def _checked(file: TableFile, columns: Columns, domain: Box) -> Table:
 
 
 def _sensor_name(cell: str) -> str:
-    """pandas may write the name 7 as 7.0."""
+    """Return the name without a trailing ".0", because pandas may write the name 7 as 7.0."""
     return re.sub(r"\.0$", "", cell.strip())
 
 
 def _by_names(file: TableFile, columns: Columns, sensors: Sensors, domain: Box) -> tuple[Table, set[str]]:
-    """A long table, in which each row names its sensor."""
+    """Read a long table, in which each row names its sensor."""
     written, index = np.unique(columns.values.pop("name"), return_inverse=True)
     known = {name.casefold(): name for name in sensors}
     names = [known.get(_sensor_name(each).casefold(), "") for each in written]
@@ -123,7 +128,7 @@ def _by_names(file: TableFile, columns: Columns, sensors: Sensors, domain: Box) 
 def _wide(
     file: TableFile, columns: Columns, found: Mapping[str, Column], labels: list[Label], sensors: Sensors, domain: Box
 ) -> tuple[Table, set[str]]:
-    """A table with a column for each sensor, as a long one that has one sensor after another."""
+    """Convert a table with a column for each sensor into a long table, with one sensor after another."""
     names = [role.removeprefix("sensor ") for role in found]
     with located(file.path):
         values = np.stack([checked_column(columns.values[f"sensor {name}"], columns.lines, name) for name in names])
@@ -147,12 +152,12 @@ def _wide(
 
 
 def read_sensors(file: TableFile, domain: Box) -> tuple[Sensors, Table]:
-    """The sensors in a table of names and coordinates, and that table."""
+    """Read a table of names and coordinates, and return its sensors and the table itself."""
     columns = file.columns(Request(domain.names, False, {}, ("name",)))
     names, sensors = list(map(_sensor_name, columns.values.pop("name"))), dict[str, Sensor]()
     table = _checked(file, columns, domain)
     for name, line, point in zip(names, table.lines, table.points, strict=True):
         if not name or name in sensors:
-            raise InputError(f"{file.path}: line {line}: the name is missing, or is there twice. Correct it.")
+            raise InputError(f"{file.path}: line {line}: the name is missing, or appears twice. Correct it.")
         sensors[name] = Sensor(point, len(sensors))
     return sensors, table

@@ -1,4 +1,4 @@
-"""The files that a problem file names, other than its readings, as the values that a Problem takes."""
+"""Reads the outlines, lines and measured values of A that a problem file names, in the forms that a Problem takes."""
 
 import collections
 from collections.abc import Mapping
@@ -33,7 +33,7 @@ class NamedFiles:
         return self.folder / name.replace("\\", "/")
 
     def table(self, name: str, sheet: str | None = None) -> TableFile:
-        """The last file is kept, because a log often holds the experiment's series too."""
+        """Open a table. The last one is cached, because a log often holds the experiment's series too."""
         if (name, sheet) not in self._tables:
             self._tables = {(name, sheet): TableFile(self.path(name), sheet)}
         return self._tables[name, sheet]
@@ -44,7 +44,7 @@ class NamedFiles:
         return paths
 
     def domain(self, stated: Mapping[str, Any]) -> dict[str, Any]:
-        """A polygon's inner rings become the last holes."""
+        """Return the [domain] section with its files resolved. A polygon's inner rings are appended to the holes."""
         stated = dict(stated)
         if isinstance(stated.get("holes"), list):
             stated["holes"] = [self.inline(hole, "polygon") for hole in stated["holes"]]
@@ -57,7 +57,7 @@ class NamedFiles:
         return stated
 
     def inline(self, entry: Any, key: str) -> Any:
-        """A table, or a list of them, with the points of the file that `key` names in place of its name."""
+        """Replace the file name under `key` by that file's points, in a TOML table or in each of a list of them."""
         if isinstance(entry, list) and all(isinstance(each, Mapping) for each in entry):
             return [self.inline(each, key) for each in entry]
         if not (isinstance(entry, Mapping) and isinstance(name := entry.get(key), str)):
@@ -68,7 +68,7 @@ class NamedFiles:
         return {**entry, key: paths[0]}
 
     def known(self, name: str, domain: Box) -> dict[str, np.ndarray]:
-        """Measured values of A."""
+        """Read a table of measured values of A. The `sigma` that is returned is a share of A."""
         path, request = self.path(name), Request(domain.names, False, {}, wanted=("A",), optional=("sigma",))
         columns = self.table(name).columns(request)
         self.length_units += [columns.units[axis] for axis in domain.names]

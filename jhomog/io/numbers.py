@@ -1,4 +1,4 @@
-"""Numbers as people and spreadsheets write them."""
+"""Parses numbers as people and spreadsheets write them, with decimal commas, grouped thousands or units."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -38,7 +38,7 @@ _PLAIN_COMMAS = re.compile(r"[-+0-9,eE \n]*")
 _SURE_COMMA = re.compile(r"(?:^|[-+\s])(?:0|\d{4,}),\d|,(?:\d{1,2}|\d{4,})(?![\d,])")
 
 Place = Callable[[int], str]
-"""Names the line and column of a cell, from its index."""
+"""A function that turns a cell's index into its line and column, for error messages."""
 
 
 def _clean(cell: str) -> str:
@@ -57,7 +57,7 @@ def is_number(cell: str) -> bool:
 
 
 def _decimal_mark(digits: str) -> str:
-    """ "." or ",", "" where there is no mark, and "?" for 1.234 or 1,234, whose mark could group thousands."""
+    """Return the decimal mark, "." or ",", or "" for none. Return "?" if it could group thousands, as in 1,234."""
     last = max(digits.rfind("."), digits.rfind(","))
     if last < 0:
         return ""
@@ -70,16 +70,17 @@ def _decimal_mark(digits: str) -> str:
 
 
 def decimal_hint(cells: Sequence[str]) -> str:
-    """The decimal mark that some cells of a file show beyond doubt, or "" where they do not agree."""
+    """Return the decimal mark that the unambiguous cells use, or "" if there are none or if they disagree."""
     matches = (_NUMBER.fullmatch(_GROUP_SPACE.sub("", _clean(cell))) for cell in cells)
     marks = {_decimal_mark(match[1]) for match in matches if match} - {"", "?"}
     return marks.pop() if len(marks) == 1 else ""
 
 
 def parse_numbers(cells: Sequence[str], place: Place, hint: str) -> tuple[np.ndarray, str]:
-    """A column's values, with NaN for what is missing, and the unit that its cells carry, if any.
+    """Return a column's values, with NaN for missing ones, and the unit that is written in its cells, if any.
 
-    `hint` is the file's decimal mark where that is known. It settles cells such as 1,234 when the column cannot.
+    `hint` is the file's decimal mark, if that is known. It decides cells such as 1,234 when the rest of the column
+    cannot.
     """
     values, unit = _quickly(cells, hint), ""
     if values is None:
@@ -91,7 +92,7 @@ def parse_numbers(cells: Sequence[str], place: Place, hint: str) -> tuple[np.nda
 
 
 def _quickly(cells: Sequence[str], hint: str) -> np.ndarray | None:
-    """The common cases at the speed of NumPy, or None."""
+    """Parse a column of plain numbers with NumPy. Return None if it has to be parsed cell by cell."""
     text = "\n".join(cells)
     if "," in text:
         if not (_PLAIN_COMMAS.fullmatch(text) and _SURE_COMMA.search(text)):
@@ -115,7 +116,7 @@ def _cell_by_cell(cells: Sequence[str], place: Place, hint: str) -> tuple[np.nda
             if text.lower() in MISSING:
                 continue
             match = _NUMBER.fullmatch(_GROUP_SPACE.sub("", text.partition(" #")[0].strip()))
-        # A unit counts only if every cell has it: one stray letter is a typing error.
+        # A unit counts only if every cell has it. A letter in just one cell is a typing error.
         if not match or (found and (match[3] or "") != unit):
             culprit = found[0][0] if match and unit and not match[3] and len(found) == 1 else index
             raise InputError(
@@ -128,13 +129,13 @@ def _cell_by_cell(cells: Sequence[str], place: Place, hint: str) -> tuple[np.nda
         )
 
     marks = {mark for *_, mark in found} - {"", "?"}
-    settled = marks.pop() if len(marks) == 1 else "" if marks else None
+    column_mark = marks.pop() if len(marks) == 1 else "" if marks else None
     values = np.full(len(cells), np.nan)
     for index, digits, exponent, mark in found:
         if mark == "?":
             own = "," if "," in digits else "."
-            # The column's other cells decide. Failing them, only a mark that fits the file is a decimal mark.
-            mark = settled or (own if settled is None and (hint or ".") == own else "")
+            # The column's other cells decide. If none shows its mark, this one must match the file's decimal mark.
+            mark = column_mark or (own if column_mark is None and (hint or ".") == own else "")
             if not mark:
                 raise InputError(
                     f"{place(index)}: {digits!r} could be {digits.replace(own, '.')} or {digits.replace(own, '')}. "

@@ -1,4 +1,4 @@
-"""Outlines and lines, from a table of x and y or from GeoJSON."""
+"""Reads outlines and lines from a table of x and y, or from GeoJSON."""
 
 import json
 from pathlib import Path
@@ -13,7 +13,7 @@ from jhomog.io.text import MAX_TABLE_BYTES, decode, read_bytes
 
 
 def read_paths(path: Path, notes: list[str]) -> tuple[list[np.ndarray], list[str]]:
-    """The points (n, 2) of each ring or line in a file, and the units that it states for them.
+    """Return the points (n, 2) of each ring or line in a file, and the units that the file states for them.
 
     In a table with a column `ring`, a ring ends where that column changes, or where it returns to its first point.
     """
@@ -31,7 +31,7 @@ def read_paths(path: Path, notes: list[str]) -> tuple[list[np.ndarray], list[str
 
 
 def _ring_starts(points: np.ndarray, rings: np.ndarray) -> list[int]:
-    """The rows at which the second and later rings begin."""
+    """Return the rows at which the second and later rings begin."""
     starts = [0]
     for k in range(1, len(points)):
         has_returned = k - starts[-1] > 3 and (points[k - 1] == points[starts[-1]]).all()
@@ -55,7 +55,7 @@ def _geojson(text: str, notes: list[str]) -> list[np.ndarray]:
 
 
 def _shapes(node: Any) -> list[list[Any]]:
-    """Each polygon as its rings, and each line as a list of itself."""
+    """Return the shapes in a GeoJSON node. A polygon is a list of its rings, and a line is a list of one path."""
     match node["type"]:
         case "FeatureCollection" | "GeometryCollection":
             return [shape for each in node.get("features") or node.get("geometries", []) for shape in _shapes(each)]

@@ -1,4 +1,4 @@
-"""The TOML problem file."""
+"""Reads and validates the TOML problem file."""
 
 import os
 import re
@@ -43,10 +43,43 @@ class _File(Section):
 
 
 def read_problem(path: str | os.PathLike[str], *, readings: bool | None = True) -> Problem:
-    """The problem that a file states.
+    r"""Read a TOML problem file, and the tables that it names, into a `Problem`.
 
-    With `readings=False`, as suits a forward solve, its tables need not exist, and only a log's times are taken.
-    With None, as suits a design, each experiment has its readings if its tables exist.
+    The names of other files are relative to the problem file's folder. Whatever had to be assumed in reading them is
+    listed in the problem's `notes`. The manual's page "Files" describes the keys and the formats.
+
+    Args:
+        path: The problem file.
+        readings: Whether to read the experiments' readings. True requires them, as a fit does. With False, as suits a
+            forward solve, the tables of readings need not exist, and only the times of a log are kept. With None, as
+            suits a design, an experiment has readings if all its tables exist. An experiment with `initial = "first"`
+            always needs its readings.
+
+    Returns:
+        The problem, with its domain, its experiments and the form of A.
+
+    Raises:
+        InputError: If a file is missing, invalid or ambiguous. The message names the file and the cause.
+
+    Examples:
+        These readings are of u = x (1 - x) / 4, which solves -(A u')' = 1 with A = 2 and with u = 0 at both ends.
+
+        >>> import pathlib, tempfile
+        >>> import jhomog
+        >>> text = '''
+        ... [domain]
+        ... x = [0, 1]
+        ... [[experiment]]
+        ... data = "readings.csv"
+        ... source = 1
+        ... '''
+        >>> with tempfile.TemporaryDirectory() as name:
+        ...     folder = pathlib.Path(name)
+        ...     _ = (folder / "problem.toml").write_text(text)
+        ...     _ = (folder / "readings.csv").write_text("x,u\n0.2,0.04\n0.4,0.06\n0.5,0.0625\n0.8,0.04\n")
+        ...     problem = jhomog.read_problem(folder / "problem.toml")
+        >>> problem.experiments[0].readings.tolist()
+        [0.04, 0.06, 0.0625, 0.04]
     """
     path = Path(path)
     with located(path):

@@ -1,4 +1,4 @@
-"""A file as rows of text cells, whether it is delimited text or a spreadsheet."""
+"""Presents a file as rows of text cells, whether it is delimited text or a spreadsheet."""
 
 import csv
 import re
@@ -11,14 +11,17 @@ from jhomog.io.header import COMMENT_MARKS
 MAX_ROWS = 5_000_000
 
 DELIMITERS = ("\t", ";", ",", "|", "  ", " ")
-"""In order of preference. One space stands for any white space, and two for a run of at least two."""
+"""The delimiters in order of preference. One space stands for any white space, and two for a run of at least two."""
 
 _WORD = re.compile(
     r'"[^"]*"|\S*:\d\d(?:\.\d+)? [apAP]\.? ?[mM]\b\S*|\S*\d days?,? \d+:\S*|'
     r'[^\s"]\S*(?:\s+[\[(][^\])]*[\])])?(?:\s+@\s+(?:\d+:\s+)?\S+(?:(?<=,)\s+\S+=\S+)*)?'
 )
-"""A cell among spaces: one in quotation marks, a clock time with its AM or PM or with its days, or a word with its
-unit and with a case such as COMSOL's `@ t=100`."""
+"""Matches one cell in a line that is delimited by spaces.
+
+The cell is text in quotation marks, a clock time with its AM, PM or number of days, or a word. A word includes any unit
+in brackets after it, and any suffix such as COMSOL's `@ t=100`.
+"""
 
 Row = tuple[int, list[str]]
 """A line number, from 1, and the line's cells."""
@@ -41,7 +44,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def trimmed(cells: list[str]) -> list[str]:
-    """The cells without the blank ones at the end."""
+    """Return the cells without the blank ones at the end."""
     end = len(cells)
     while end and not cells[end - 1].strip():
         end -= 1
@@ -52,9 +55,11 @@ def trimmed(cells: list[str]) -> list[str]:
 class Sheet:
     """The lines of a text file, or the rows of a worksheet.
 
-    Rows and columns count from 1. `hidden_rows` is None where the format does not tell. `uncalculated` has the (row,
-    column) of each formula whose value was not stored. `length_unit` is one that the file states apart from the header,
-    and `notes` says what was assumed in making the sheet.
+    Attributes:
+        hidden_rows: The numbers of the hidden rows, from 1, or None if the file's format does not tell.
+        uncalculated: The (row, column), both from 1, of each formula whose value was not stored.
+        length_unit: The unit of length, if the file states one outside the header.
+        notes: What was assumed in making the sheet.
     """
 
     name: str
@@ -71,7 +76,7 @@ class Sheet:
         return len(self.lines or self.cells or [])
 
     def require_calculated(self, among: Collection[tuple[int, int]] | None = None) -> None:
-        """Refuse formulas without values: these, or by default any."""
+        """Refuse formulas that have no stored value. If `among` is given, refuse only the cells that it lists."""
         if cells := sorted(self.uncalculated if among is None else among):
             raise InputError(
                 f"line {cells[0][0]}, column {cells[0][1]}: this formula has no stored value ({len(cells):,} in all). "
@@ -84,8 +89,8 @@ class Sheet:
     def is_comment(self, index: int) -> bool:
         return is_comment(self.lines[index] if self.lines is not None else "".join((self.cells or [])[index][:1]))
 
-    def readings_of(self, index: int) -> Iterator[tuple[str, list[str]]]:
-        """Each way to split one row, as (delimiter, cells), with a leading comment mark taken off."""
+    def splits_of(self, index: int) -> Iterator[tuple[str, list[str]]]:
+        """Yield each possible way to split one row, as (delimiter, cells), without any leading comment mark."""
         if self.cells is not None:
             first, *rest = self.cells[index] or [""]
             yield "", [first.lstrip("#%! "), *rest]
@@ -97,9 +102,9 @@ class Sheet:
                     yield delimiter, split(line, delimiter)
 
     def rows(self, start: int, delimiter: str, named: bool = False) -> Iterator[Row]:
-        """The rows from index `start` on, without empty rows and comments.
+        """Yield the rows from index `start` on, without empty rows and comments.
 
-        If they are `named`, their first cell is a sensor's name, and one such as #1 is no comment.
+        If `named` is set, the first cell is a sensor's name, so a name such as #1 is not taken for a comment.
         """
         for number, cells in self._all_rows(start, delimiter):
             if not cells or (is_comment(cells[0]) and not (named and re.fullmatch(r"#\d+\w?", cells[0].strip()))):

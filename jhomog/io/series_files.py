@@ -1,4 +1,4 @@
-"""The measured series that an experiment names, as in { series = "log.csv", column = "TC0" }."""
+"""Reads the measured series that an experiment names, as in { series = "log.csv", column = "TC0" }."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from jhomog.problem.measured import SERIES_OPTIONS, TimeSeries
 
 @dataclass(frozen=True, eq=False)
 class SeriesFile:
-    """The rows of a file in which one column has a value. `options` has the series' other keys."""
+    """A measured series: the rows of a file in which its column has a value. `options` has its keys such as `scale`."""
 
     log: Log
     values: np.ndarray
@@ -27,7 +27,7 @@ class SeriesFile:
 
     @classmethod
     def read(cls, given: Mapping[str, Any], file: TableFile, names: Mapping[str, Column]) -> "SeriesFile":
-        """`names` is the key `columns` if that is for this file. It may give the columns of the time."""
+        """Read a series. If the file also holds the readings, `names` is the key `columns`, which may name the time."""
         column = given_column(given["column"])
         times = {role: column for role, column in names.items() if role in TIME_ROLES}
         columns = file.columns(Request((), False, times | {"series": column}, ("series",), TIME_ROLES))
@@ -43,7 +43,7 @@ class SeriesFile:
         return {"times": elapsed, "values": self.values, **self.options}
 
     def over_time(self, elapsed: np.ndarray, readings: int, notes: list[str]) -> dict[str, Any]:
-        """The series as an Experiment takes it. The log has its readings at so many different times."""
+        """Return the series in the form that an Experiment takes. `readings` counts the readings' distinct times."""
         stated = self._stated(elapsed)
         with located(self.log.name):
             series = TimeSeries.of(stated)
@@ -54,13 +54,13 @@ class SeriesFile:
         return stated
 
     def mean(self, elapsed: np.ndarray, window: list[float]) -> float:
-        """The value that stands for the series in a steady state."""
+        """Return the mean over the window, which stands for the series in a steady state."""
         with located(self.log.name):
             return TimeSeries.of(self._stated(elapsed)).mean(*np.resize(window, 2))
 
 
 def map_series(given: Any, function: Callable[[Mapping[str, Any], str], Any], key: str = "") -> Any:
-    """A part of the problem file, with `function(series, its key)` in place of each series."""
+    """Return a part of the problem file with each series replaced by `function(series, key)`, where `key` holds it."""
     if isinstance(given, list):
         return [map_series(each, function, key) for each in given]
     if not isinstance(given, Mapping):

@@ -1,4 +1,4 @@
-"""A file's bytes as sheets."""
+"""Turns the bytes of a text file or a workbook into sheets."""
 
 from jhomog.errors import InputError
 from jhomog.io.rows import Sheet, limit_rows
@@ -7,7 +7,7 @@ from jhomog.io.workbook import is_workbook, worksheets
 
 
 def read_sheets(data: bytes, name: str | None = None) -> list[Sheet]:
-    """Every worksheet, or the one named. A text file is one sheet. The content decides, not the file's ending."""
+    """Return every worksheet, or only the named one. A text file is one sheet. The content decides the format."""
     if is_workbook(data):
         return worksheets(data, name)
     if name is not None:

@@ -1,4 +1,4 @@
-"""A place to write a fit aside, and the way from there into its folder, so that a kill leaves no wrong mixture."""
+"""Writes a fit into a temporary folder and moves it into place, so that a killed process never mixes two fits."""
 
 import contextlib
 import os
@@ -15,7 +15,7 @@ import psutil
 
 PREFIX = ".jhomog-partial-"
 _ABANDONED = 24 * 3600
-"""Seconds after which a folder's writer counts as gone, even if it was on another machine."""
+"""The age in seconds at which a staging folder counts as abandoned, even if another machine made it."""
 
 
 def _machine() -> str:
@@ -24,7 +24,7 @@ def _machine() -> str:
 
 @contextlib.contextmanager
 def staging_folder(parent: Path) -> Iterator[Path]:
-    """A new folder whose name says which process it belongs to, so that `clear_abandoned` spares it.
+    """Make a temporary folder whose name identifies this process, so that `clear_abandoned` leaves it alone.
 
     It is not made by `mkdtemp`, because on Windows the files would keep that folder's owner-only permissions.
     """
@@ -37,7 +37,7 @@ def staging_folder(parent: Path) -> Iterator[Path]:
 
 
 def clear_abandoned(parent: Path) -> None:
-    """Remove what killed runs left."""
+    """Remove the staging folders that killed processes left behind."""
     for folder in parent.glob(f"{PREFIX}*"):
         owner = re.match(r"([0-9a-f]{8})-(\d{1,9})-", folder.name.removeprefix(PREFIX))
         with contextlib.suppress(OSError):
@@ -47,10 +47,11 @@ def clear_abandoned(parent: Path) -> None:
 
 
 def replace_files(ready: Path, folder: Path, main: str, optional: Sequence[str] = ()) -> None:
-    """Move the files of `ready` into `folder`. At no time does the file `main` lie beside others made from another.
+    """Move the files of `ready` into `folder`, so that the file `main` never lies beside files of another fit.
 
-    So the old others go first and the new ones last. If that fails before `main` is replaced, the old ones come back.
-    Old files with the `optional` names go too, even if there are no new ones.
+    The other old files are moved out first, then `main` is replaced, and then the other new files are moved in. If this
+    fails before `main` is replaced, the old files are put back. Old files with the `optional` names are removed even if
+    no new file replaces them.
     """
     others, old = {*optional, *(path.name for path in ready.iterdir())} - {main}, ready.with_name("old")
     old.mkdir()

@@ -36,11 +36,11 @@ _CLOCKS_WITHOUT_COLONS = (
 """These match the clock times in 20240514T180200, and 18.02.00, 18h02 or 6 pm after a date."""
 
 Days = tuple[float, ...]
-"""The days since 1970 in each of the `ORDERS`. It is NaN for an order in which the date does not exist."""
+"""A date as days since 1970, in each of the `ORDERS`. An entry is NaN if the date does not exist in that order."""
 
 
 def split_stamp(cell: str) -> tuple[str, re.Match[str] | None]:
-    """The text of the date, which may be empty, and the clock time if there is one."""
+    """Split a cell into the text of its date, which may be empty, and the match of its clock time, if it has one."""
     text = " ".join(cell.split()).strip("\"'=")
     for pattern in _CLOCKS_WITHOUT_COLONS:
         text = pattern.sub(lambda part: f"{part['date']} {part['h']}:{part['m'] or 0}:{part['s'] or 0}", text)
@@ -56,10 +56,10 @@ def is_stamp(cell: str) -> bool:
 
 
 def parse_stamp(cell: str) -> tuple[Days | None, float, float]:
-    """The day if there is a date, the seconds since midnight, and the zone's offset from UTC in seconds or NaN.
+    """Return the day (None without a date), the seconds since midnight, and the offset from UTC in seconds or NaN.
 
     Raises:
-        ValueError: With the words that complete a sentence about the cell.
+        ValueError: If the cell cannot be read. The message completes a sentence that begins with the cell's text.
     """
     date, clock = split_stamp(cell)
     if not clock:
@@ -75,14 +75,17 @@ def parse_stamp(cell: str) -> tuple[Days | None, float, float]:
 
 
 def zone_in(header: str) -> float:
-    """The offset in seconds that a header such as "Time, GMT-05:00" states. It is NaN for none, or for CET/CEST."""
+    """Return the offset from UTC, in seconds, that a header such as "Time, GMT-05:00" states.
+
+    The result is NaN if the header states no offset, or several, as in CET/CEST.
+    """
     text = re.sub("utc|gmt", lambda name: name[0].upper(), header.replace("\N{MINUS SIGN}", "-"))
     offsets = {offset_of(match["zone"]) for match in re.finditer(rf"(?<![A-Za-z])(?=[A-Z]{{3}}){_ZONE}", text)}
     return offsets.pop() if len(offsets) == 1 else math.nan
 
 
 def offset_of(zone: str) -> float:
-    """The seconds by which a zone such as CET, GMT+2 or -05:30 is ahead of UTC."""
+    """Return the seconds by which a zone such as CET, GMT+2 or -05:30 is ahead of UTC."""
     if not (match := re.fullmatch(OFFSET, zone, re.I)):
         return HOUR * _ZONES[zone.upper()]
     return (HOUR * int(match[2]) + 60 * int(match[3] or 0)) * (-1 if match[1] == "-" else 1)
@@ -98,7 +101,7 @@ def _days(date: str) -> Days:
         a, b, c = numbers
         spellings = [(a, b, c)] * 3 if len(a) == 4 else [(c, b, a), (c, a, b), (a, b, c)]
     elif len(numbers) == 2 and any(months) and -1 not in months:
-        (a, b), month = numbers, [each for each in months if each][-1]  # In French, "mar." before it is Tuesday.
+        (a, b), month = numbers, [each for each in months if each][-1]  # A French "mar." before the month is Tuesday.
         year_first, year_last = (a, month, b), (b, month, a)
         may_be_either = re.fullmatch(r"\d\d\W*[^\W\d]+\W*\d\d", date)
         spellings = (
@@ -111,7 +114,7 @@ def _days(date: str) -> Days:
 
 
 def _day_number(year: str, month: str | int, day: str) -> float:
-    """A year of two digits is the latest such year that lies no more than ten years ahead."""
+    """Return the days since 1970, or NaN. A two-digit year is the latest such year at most ten years ahead."""
     latest = datetime.date.today().year + 10
     try:
         full_year = {2: latest - (latest - int(year)) % 100, 4: int(year)}[len(year)]
@@ -123,7 +126,7 @@ def _day_number(year: str, month: str | int, day: str) -> float:
 
 @functools.cache
 def _calendar_words() -> dict[str, int]:
-    """The number of the month that each word names, or 0 if it names a weekday."""
+    """Map each name of a month to its number, and each name of a weekday to 0."""
     from babel import Locale
 
     locales = [Locale.parse(language) for language in _LANGUAGES.split()]

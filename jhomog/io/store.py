@@ -1,4 +1,4 @@
-"""The stored fit: one .npz file of plain arrays, one of which is a JSON manifest. docs/files.md has the format."""
+"""Writes and reads the stored fit, an .npz file of plain arrays and a JSON manifest. docs/files.md has the format."""
 
 import dataclasses
 import os
@@ -30,7 +30,7 @@ FORMAT_VERSION = 5
 FILE_NAME = "fit.npz"
 _BOX = ("bounds", "symmetry", "open_faces")
 
-# The format: each kind of object, with the keys of its fields in order. A change here needs a new
+# This table defines the format: each kind of object, with the keys of its fields in order. A change here needs a new
 # version, and a migration of the older manifests in `read`. Each version has only added kinds, and keys with defaults.
 _KINDS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "fit": (Result, ("restarts", "best", "uncertainty", "records", "summary")),
@@ -113,7 +113,7 @@ def _decode(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
 
 
 def read(folder: str | os.PathLike[str]) -> Result:
-    """The fit in a folder, or in the file itself."""
+    """Read a stored fit, given its folder or its .npz file."""
     folder = Path(folder)
     path = folder if folder.suffix == ".npz" and folder.is_file() else folder / FILE_NAME
     with located(folder):
@@ -128,6 +128,6 @@ def read(folder: str | os.PathLike[str]) -> Result:
                 f"{FORMAT_VERSION}. Upgrade jhomog."
             )
         fit = _decode(manifest["fit"], arrays)
-        for experiment in range(len(fit.records)):  # Parts that do not belong together fail here, not later.
+        for experiment in range(len(fit.records)):  # Evaluate the fit once, so that mismatched parts fail here.
             fit.table(fit.records[experiment].points[:4], experiment)
         return fit

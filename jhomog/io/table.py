@@ -1,4 +1,4 @@
-"""Tables of readings and of points."""
+"""Reads and checks tables of readings and tables of points."""
 
 import itertools
 from collections.abc import Mapping
@@ -21,7 +21,8 @@ from jhomog.numerics.arrays import distinct_rows
 class Table:
     """The checked rows of a table. `notes` tells what was assumed or left out.
 
-    In a log, `sensors` numbers the sensor of each row, and `in_order` says whether its rows must run forward in time.
+    In a log, `sensors` has the sensor number of each row, and `in_order` says whether each sensor's rows must be sorted
+    by time.
     """
 
     points: np.ndarray
@@ -45,9 +46,9 @@ def read_table(
     sheet: str | None = None,
     timed: bool = False,
 ) -> Table:
-    """Points in the domain, with a reading for each if `readings`, and if `timed` with any times.
+    """Read a table of points in the domain, with a reading for each if `readings`, and with any times if `timed`.
 
-    `names` maps x, y, z, u or sigma to a column.
+    `names` maps x, y, z, u or sigma to the column that the user gave for it.
     """
     request = Request(domain.names, readings, names or {}, optional=("sigma",) * readings + ("t",) * timed)
     columns = TableFile(path, sheet).columns(request)

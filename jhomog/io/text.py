@@ -1,4 +1,4 @@
-"""Bytes to text: the one place that knows about encodings, line endings and file sizes."""
+"""Reads files as text. Only this module deals with encodings, line endings and the check of a file's size."""
 
 import codecs
 from pathlib import Path
@@ -36,12 +36,15 @@ def read_bytes(path: Path, limit: int) -> bytes:
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror}). Check its permissions.") from None
     if len(data) > limit:
-        raise InputError(f"the input passes the limit of {limit / 1e6:,.0f} MB. Thin it out.")
+        raise InputError(f"the input exceeds the limit of {limit / 1e6:,.0f} MB. Thin it out.")
     return data
 
 
 def decode(data: bytes) -> str:
-    """Text with LF line endings. What is not Unicode is read as Windows-1252: numbers are alike in all code pages."""
+    """Decode bytes into text with LF line endings.
+
+    Text that is not Unicode is read as Windows-1252, which is safe because digits are the same in all code pages.
+    """
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     even, odd = data[:4000:2].count(0), data[1:4000:2].count(0)
     if encoding == "utf-8" and max(even, odd) > max(len(data[:4000]) / 4, 4 * min(even, odd)):

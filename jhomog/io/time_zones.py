@@ -25,7 +25,7 @@ _THE_KEY = 'timezone = "Europe/Berlin" for a clock that follows daylight saving,
 
 
 class _Change(NamedTuple):
-    """The clock jumps by `shift` seconds. It skips the times from `first` up to `last`, or shows them twice."""
+    """A change of the clock by `shift` seconds, which skips or repeats the local times from `first` up to `last`."""
 
     first: float
     last: float
@@ -40,7 +40,7 @@ class _Change(NamedTuple):
 
 
 class TimeZones:
-    """The zones of an experiment. `timezone` is its key, which holds for every time that states no zone of its own."""
+    """The time zones of an experiment. Its key `timezone` applies to every time that states no zone of its own."""
 
     def __init__(self, logs: Sequence[Log], keys: Sequence[Log], timezone: str | None) -> None:
         self._zone = _zone_named(timezone) if timezone else None
@@ -52,7 +52,7 @@ class TimeZones:
         self._offsets = list(dict.fromkeys(stated[np.isfinite(stated)]))
 
     def on_one_clock(self, log: Log, order: int, notes: list[str]) -> np.ndarray:
-        """The log's times, on a clock that is never changed. That is the first stated zone's, if there is any."""
+        """Return the log's times at a fixed offset from UTC, which is the first stated offset if there is any."""
         times, zones = log.times.values[order], log.times.zones.copy()
         unknown = np.isnan(zones)
         if self._zone:
@@ -68,9 +68,10 @@ class TimeZones:
         return times - np.nan_to_num(zones - common)
 
     def _assumed_offset(self, log: Log, order: int) -> float:
-        """A key is on the clock of the logs' nearest rows. A log is on the experiment's one local clock, if it has one.
+        """Return the offset from UTC to assume for times that state none.
 
-        A time in UTC does not tell what the local clock is.
+        A key such as `start` takes the offset of the logs' rows that are nearest in time. A log takes the offset that
+        the other times state, if they state only one. UTC does not count, because it does not tell the local time.
         """
         offsets = {offset for offset in self._offsets if offset or len(self._offsets) > 1}
         if log.is_key and self._zoned:
@@ -78,13 +79,13 @@ class TimeZones:
             offsets = {each.zones[np.argmin(gap)] for each, gap in zip(self._zoned, gaps, strict=True)}
         if len(offsets) != 1 or np.isfinite(log.times.zones).any():
             raise InputError(
-                f"{log.name}: only some of the experiment's times have a time zone. Give that of the others, as "
+                f"{log.name}: only some of the experiment's times have a time zone. Give the zone of the others, as "
                 f"{_THE_KEY}."
             )
         return offsets.pop()
 
     def check_daylight_saving(self, logs: Sequence[Log], times: Sequence[np.ndarray], start: float) -> list[str]:
-        """Refuse dates without a zone that show a change of the clock. If they could hide one, return a note."""
+        """Refuse dates without a zone if they show a change of the clock. Return a note if a gap could hide one."""
         local = {log: own for log, own in zip(logs, times, strict=True) if np.isnan(log.times.zones).all()}
         if self._zone or not local:
             return []
@@ -108,7 +109,7 @@ def _zone_named(name: str) -> datetime.tzinfo:
 
 
 def _offset_at(zone: datetime.tzinfo, utc: float) -> float:
-    """The seconds by which the zone is ahead of UTC, at a time in seconds since 1970."""
+    """Return the seconds by which the zone is ahead of UTC, at a time in seconds since 1970."""
     moment = EPOCH.replace(tzinfo=datetime.UTC) + datetime.timedelta(seconds=utc)
     return (moment.astimezone(zone).utcoffset() or datetime.timedelta()).total_seconds()
 
@@ -118,7 +119,7 @@ def _has_offset(zone: datetime.tzinfo, offset: float, utc: float) -> bool:
 
 
 def _changes(zone: datetime.tzinfo, times: np.ndarray) -> Iterator[_Change]:
-    """The changes of the zone's clock, from two days before the first of the times to two days after the last."""
+    """Yield the changes of the zone's clock, from two days before the first of the times to two days after the last."""
     day = int(DAY)
     midnights = range((int(times.min() // DAY) - 2) * day, (int(times.max() // DAY) + 4) * day, day)
     offsets = [_offset_at(zone, midnight) for midnight in midnights]
@@ -130,14 +131,17 @@ def _changes(zone: datetime.tzinfo, times: np.ndarray) -> Iterator[_Change]:
 
 
 def _offsets(times: np.ndarray, lines: np.ndarray, zone: datetime.tzinfo, changes: list[_Change]) -> np.ndarray:
-    """The offset of each of one sensor's times. The order in which they were logged tells a repeated hour apart."""
+    """Return the offset from UTC of each of one sensor's times.
+
+    If the clock repeats an hour, the order of the rows shows which of them lie before the change.
+    """
     first = _offset_at(zone, changes[0].first - DAY if changes else times[0])
     offsets = np.full(len(times), first)
     for change in changes:
         offsets[times >= change.last] += change.shift
         if len(inside := np.flatnonzero((times >= change.first) & (times < change.last))):
             turns = np.flatnonzero(np.diff(times[inside]) <= 0)
-            # A repeated time shows the turn only in an hourly log. In a series it may be a jump.
+            # One repeated time shows that the clock went back only if the log is hourly. In a series it may be a jump.
             is_doubtful = len(np.unique(times[inside])) == 1 and not np.any(np.abs(np.diff(times) - HOUR) < _JITTER)
             if change.shift > 0 or len(turns) != 1 or is_doubtful:
                 place = f"line {lines[inside[0]]}: " if lines[0] else ""

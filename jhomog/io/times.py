@@ -25,10 +25,10 @@ class Times:
     """The time of each row of a table.
 
     Attributes:
-        kind: A "number" is as written. A "duration" such as 1:30:00 is in seconds, a "clock" time is in seconds since
-            midnight, and a "date" is in seconds since 1970 on the logger's own clock.
-        values: (order, row): the times in each of the `ORDERS` of day, month and year. They are NaN for an empty cell,
-            and in an order in which a date does not exist.
+        kind: How the times are written. A "number" is kept as it is. A "duration" such as 1:30:00 is in seconds, a
+            "clock" time is in seconds since midnight, and a "date" is in seconds since 1970 on the logger's own clock.
+        values: The times in each of the `ORDERS` of day, month and year, with shape (order, row). They are NaN for an
+            empty cell, and for an order in which the date does not exist.
         zones: The seconds by which each row is ahead of UTC, or NaN where the file does not say.
         has_dots: Whether the dates are written as 31.05.2024, which usually has the day first.
     """
@@ -40,7 +40,7 @@ class Times:
 
     @classmethod
     def of(cls, kind: str, values: np.ndarray) -> "Times":
-        """Times without a zone that read the same in every order."""
+        """Make times that have no time zone and do not depend on the order of day, month and year."""
         return cls(kind, np.broadcast_to(values, (len(ORDERS), len(values))), np.full(len(values), np.nan))
 
     def __getitem__(self, rows: Any) -> "Times":
@@ -49,9 +49,9 @@ class Times:
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    """The times of one file, with the line and the sensor's number of each row.
+    """The times of one file, with the line number and the sensor number of each row.
 
-    If it is `in_order`, each sensor's rows must run one way in time.
+    If `in_order` is set, each sensor's times must either only rise or only fall.
     """
 
     name: str
@@ -62,7 +62,7 @@ class Log:
 
     @classmethod
     def of_key(cls, name: str, times: Times) -> "Log":
-        """The one time that a key of the problem file gives. It has no line."""
+        """Wrap the single time that a key of the problem file gives. Its line number is 0."""
         return cls(name, times, np.zeros(1, int), np.zeros(1, int))
 
     @property
@@ -71,22 +71,22 @@ class Log:
 
     @functools.cached_property
     def runs(self) -> list[np.ndarray]:
-        """The rows of each sensor."""
+        """The indices of each sensor's rows."""
         rows = np.argsort(self.sensors, kind="stable")
         return np.split(rows, 1 + np.flatnonzero(np.diff(self.sensors[rows])))
 
     def runs_as_logged(self, times: np.ndarray) -> list[np.ndarray]:
-        """The `runs`, each reversed if its times mostly fall. Some loggers write the newest row first."""
+        """Return the `runs`, each reversed if its times mostly fall. Some loggers write the newest row first."""
         return [run[::-1] if np.sign(np.diff(times[run])).sum() < -1 else run for run in self.runs]
 
 
 def parse_stamps(cells: Sequence[str], place: Place) -> Times:
-    """Dates or clock times, which must all be of one kind."""
+    """Parse cells that either all have dates or all have only clock times."""
     if all(map(_ISO.fullmatch, cells)):
         try:
             return Times.of("date", np.array(cells, "datetime64[us]").astype(np.int64) / 1e6)
         except ValueError:
-            pass  # The slow way below names the cell.
+            pass  # The loop below finds the bad cell and names it.
     values, zones = np.full((len(cells), len(ORDERS)), np.nan), np.full(len(cells), np.nan)
     filled, dated = [k for k, cell in enumerate(cells) if not is_missing(cell)], []
     for k in filled:
@@ -101,7 +101,8 @@ def parse_stamps(cells: Sequence[str], place: Place) -> Times:
         k = filled[np.argmax(odd)]
         raise InputError(f"{place(k)}: {cells[k].strip()[:40]!r} is not written as the times above it are. Correct it.")
     has_dots = any(re.search(r"\d\. ?\d\d?\. ?\d", split_stamp(cells[k])[0]) for k in filled[:1])
-    # Dots that can only have the day first are read so, whichever order the experiment's other files have.
+    # If dates with dots are valid day-first, that reading replaces each impossible order, so that the experiment's
+    # other files may still have that order.
     values[:, impossible.any(axis=0)] = values[:, :1] if has_dots and not impossible[:, 0].any() else np.nan
     return Times("date" if any(dated) else "clock", values.T, zones, has_dots)
 
@@ -109,7 +110,7 @@ def parse_stamps(cells: Sequence[str], place: Place) -> Times:
 def read_stamps(
     texts: Mapping[str, list[str]], labels: Mapping[str, Label], place: Place, notes: list[str]
 ) -> Times | None:
-    """The dates and clock times in the columns "t" and "date", or None if the times are plain numbers."""
+    """Read the dates and clock times in the columns "t" and "date". Return None if the times are plain numbers."""
     role = "t" if "t" in texts else "date"
     if role not in texts:
         return None
@@ -127,14 +128,15 @@ def read_stamps(
         cells = _with_dates(cells, dates, labels["date"])
     in_minutes = bool(re.fullmatch(r"m(m|in)?:s+(ec)?(\.\w+)?", label.unit.lower())) or seconds_in(label.unit) == 60
     times = parse_stamps(_with_hours(cells, in_minutes, label, place, notes), place)
-    if times.kind == "clock" and (label.is_elapsed or in_minutes or own_days):  # The last as in "0 days 02:00:00".
+    # A clock time has `own_days` if it is written like "0 days 02:00:00".
+    if times.kind == "clock" and (label.is_elapsed or in_minutes or own_days):
         times = replace(times, kind="duration")
     stated = zone_in(" ".join(f"{labels[each].text} {labels[each].unit}" for each in ("t", "date") if each in labels))
     return replace(times, zones=np.where(np.isnan(times.zones), stated, times.zones))
 
 
 def _with_colons(cells: list[str], label: Label, has_dates: bool, notes: list[str]) -> list[str]:
-    """Clock times such as 0850 get their colons, if the header says [hhmm] or if they stand beside dates."""
+    """Insert colons into clock times such as 0850, if the header says [hhmm] or if they stand beside dates."""
     is_padded = _is_padded_clock(cells, label)
     if re.fullmatch(r"hhmm(ss)?", label.unit, re.I) or (has_dates and is_padded):
         width = len(label.unit) or len(cells[0].strip())
@@ -153,7 +155,7 @@ def _is_padded_clock(cells: list[str], label: Label) -> bool:
 
 
 def _with_dates(clocks: list[str], dates: list[str], label: Label) -> list[str]:
-    """Each clock time after its date. An empty date is the one above it, and a date's own clock time is dropped."""
+    """Put each row's date before its clock time. An empty date repeats the one above, and a date's time is dropped."""
     if not any(is_stamp(date) or _COMPACT_DATE.fullmatch(date.strip()) for date in dates[:20]):
         raise InputError(
             f"the column {label.text!r} beside the clock times has no dates. Write them as 2024-05-31 or, if the rows "
@@ -168,7 +170,11 @@ def _with_dates(clocks: list[str], dates: list[str], label: Label) -> list[str]:
 
 
 def _with_hours(cells: list[str], in_minutes: bool, label: Label, place: Place, notes: list[str]) -> list[str]:
-    """1:30 may be hours or minutes. The header's unit says which, or else a stopwatch is told by its early start."""
+    """Decide whether 1:30 means hours and minutes or minutes and seconds, and in the latter case add the hours.
+
+    The header's unit decides. Without one, times that could be a stopwatch's, such as those that begin before 5:00, are
+    refused, and any others are taken as hours and minutes.
+    """
     parts = [re.fullmatch(r"(\d+)(:\d\d([.,]\d+)?)", cell.strip()) for cell in cells]
     if not any(parts) or label.unit.lower().startswith("h"):
         return cells
@@ -185,7 +191,7 @@ def _with_hours(cells: list[str], in_minutes: bool, label: Label, place: Place, 
 
 
 def refuse_time_of_day(numbers: np.ndarray, dates: list[str], label: Label) -> None:
-    """Numbers beside a column of dates count as elapsed time only if they cannot be the time of day."""
+    """Refuse numbers beside a column of dates if they could be the time of day rather than the elapsed time."""
     if label.is_elapsed or np.isnan(numbers).all():
         return
     by_number = np.array([split_stamp(cell)[0] for cell in dates])[np.argsort(numbers, kind="stable")]

@@ -28,17 +28,17 @@ def _symbol(unit: str) -> str:
 
 
 def seconds_in(unit: str) -> float | None:
-    """The length of a unit of time, or None for any other unit."""
+    """Return the number of seconds in a unit of time, or None for any other unit."""
     return _SECONDS.get(_symbol(unit))
 
 
 def same_unit(first: str, second: str) -> bool:
-    """A unit that is not stated agrees with any other."""
+    """Whether two spellings name the same unit. A unit that is not stated agrees with any other."""
     return not first.strip() or not second.strip() or _symbol(first) == _symbol(second)
 
 
 def one_unit(what: str, units: Sequence[str]) -> str:
-    """The unit that all the tables share, which is empty if none states it."""
+    """Return the unit that all the tables share, or "" if none states one. Mixed units are refused."""
     unit = max(units, key=len, default="")
     if others := [each for each in units if not same_unit(unit, each)]:
         raise InputError(f"the tables have {what} in mixed units ({unit}, {others[0]}). Convert them to one unit.")

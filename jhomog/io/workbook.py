@@ -1,4 +1,4 @@
-"""Worksheets of xlsx, xls and ods files."""
+"""Reads the worksheets of xlsx, xls and ods files."""
 
 import datetime
 import io
@@ -16,7 +16,7 @@ from jhomog.io.workbook_marks import Marks, marks_of
 MAX_SHEET_CELLS = 100_000_000
 MAX_UNPACKED_BYTES = 2_000_000_000
 _FIRST_DAY = datetime.datetime(1899, 12, 31)
-"""The day from which a spreadsheet counts."""
+"""Day 0 of a spreadsheet's calendar."""
 
 
 def is_workbook(data: bytes) -> bool:
@@ -24,7 +24,7 @@ def is_workbook(data: bytes) -> bool:
 
 
 def worksheets(data: bytes, name: str | None) -> list[Sheet]:
-    """Every worksheet, or the one with this name."""
+    """Return every worksheet, or only the one with this name."""
     from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     try:
@@ -66,13 +66,13 @@ def worksheets(data: bytes, name: str | None) -> list[Sheet]:
 
 
 def _sparse_rows(data: bytes, name: str) -> Sequence[Sequence[Any]]:
-    """The rows of an xlsx sheet with a stray cell far from its table, up to the last row that is not blank.
+    """Read an xlsx sheet that has an isolated cell far from its table, up to the last row that is not blank.
 
-    Calamine is many times faster than openpyxl, but it would allocate every cell up to the stray one.
+    Calamine is many times faster than openpyxl, but it would allocate every cell up to the isolated one.
     """
     import openpyxl
 
-    with warnings.catch_warnings(action="ignore"):  # They are about styles and extensions, which are not read.
+    with warnings.catch_warnings(action="ignore"):  # openpyxl warns of styles and extensions, which are not read.
         sheet = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)[name]
         sheet.reset_dimensions()
         rows = {k: trimmed(list(map(_cell_text, row))) for k, row in enumerate(sheet.values) if row}
@@ -84,13 +84,14 @@ def _sparse_rows(data: bytes, name: str) -> Sequence[Sequence[Any]]:
 
 
 def _cell_text(value: object) -> str:
-    """The cell as a text file would have it."""
-    if isinstance(value, float):  # An exponent keeps 1.234 from being taken for thousands.
+    """Return the cell's value as it would be written in a text file."""
+    if isinstance(value, float):  # An exponent keeps the point in 1.234 from being read as a thousands separator.
         text = str(value).removesuffix(".0")
         return text + "e0" if text[-4:-3] == "." and "e" not in text else text
-    if isinstance(value, datetime.date) and value.year == 1900:  # This is a duration of a day or more, as h:mm:ss.
+    if isinstance(value, datetime.date) and value.year == 1900:  # This is really a duration of a day or more.
         moment = datetime.datetime.fromisoformat(value.isoformat())
-        return str(moment - _FIRST_DAY + datetime.timedelta(days=moment.month > 2))  # Spreadsheets count 29 February.
+        # Spreadsheets wrongly count a 29 February in 1900.
+        return str(moment - _FIRST_DAY + datetime.timedelta(days=moment.month > 2))
     return "" if value is None else str(value)
 
 

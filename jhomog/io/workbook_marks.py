@@ -1,4 +1,4 @@
-"""What the cells' values do not tell of a workbook: hidden rows and columns, formulas without a value, and size."""
+"""Reads from a workbook's XML what its values do not show: hidden rows and columns, uncalculated formulas, and size."""
 
 import io
 import posixpath
@@ -14,12 +14,12 @@ _ODS = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _ODS_TYPE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}value-type"
 _MOST_REPEATS = 1_048_576
 _MOST_EMPTY_CELLS = 5_000_000
-"""A sheet is sparse if its rectangle has this many more cells than it stores. Each takes some 50 bytes to read."""
+"""A sheet is sparse if its bounding rectangle has more empty cells than this. Each takes some 50 bytes to read."""
 
 
 @dataclass
 class Marks:
-    """The marks that a Sheet has too, and whether a stray cell lies far from the rest of the sheet."""
+    """The hidden and uncalculated parts of a worksheet, as in Sheet, and whether it has a cell far from all others."""
 
     hidden_rows: set[int] = field(default_factory=set)
     hidden_columns: set[int] = field(default_factory=set)
@@ -32,7 +32,7 @@ def column_number(letters: str) -> int:
 
 
 def marks_of(data: bytes) -> dict[str, Marks]:
-    """By the sheet's name. The binary formats give none."""
+    """Return the marks of each sheet by its name. The binary formats, xls and xlsb, give none."""
     if not data.startswith(b"PK"):
         return {}
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -59,7 +59,7 @@ def _xlsx_marks(archive: zipfile.ZipFile) -> dict[str, Marks]:
 
 
 def _is_sparse(content: bytes) -> bool:
-    """The references of the cells are read, because the size that a sheet declares may be wrong or missing."""
+    """Whether a sheet is sparse, judging by its cells' references, since its declared size may be wrong or missing."""
     columns = re.findall(rb""" r=["']([A-Z]{1,3})\d""", content)
     last = re.match(rb""" r=["'][A-Z]*(\d+)""", content[max(content.rfind(b" r="), 0) :])
     width = max((column_number(letters.decode()) for letters in set(columns)), default=0)
@@ -71,7 +71,10 @@ def _is_set(flag: str | None) -> bool:
 
 
 def _sheet_marks(content: bytes, stale: bool) -> Marks:
-    """Programs that cannot calculate store nothing for a formula, or store 0 and mark the workbook as `stale`."""
+    """Find the hidden rows and columns of an xlsx sheet, and its formulas that have no value.
+
+    A program that cannot calculate either stores nothing for a formula, or stores 0 and marks the workbook as `stale`.
+    """
     marks, row, zeros, calculated = Marks(), 0, set(), set()
     for _, element in ElementTree.iterparse(io.BytesIO(content)):
         tag = element.tag.rpartition("}")[2]
@@ -118,7 +121,7 @@ def _ods_marks(table: ElementTree.Element) -> Marks:
                 marks.uncalculated.add((rows[0], columns[0]))
             if rows and columns and cell.get(_ODS_TYPE):
                 stored, height, width = stored + 1, rows[-1], max(width, columns[-1])
-    if height * width > 10 * stored + _MOST_EMPTY_CELLS:  # Only calamine reads this format, and it would fill them all.
+    if height * width > 10 * stored + _MOST_EMPTY_CELLS:  # Only calamine reads ods, and it allocates every empty cell.
         raise InputError(
             f"a sheet reaches to line {height:,} and column {width}, and is nearly empty. Delete its stray cells."
         )
