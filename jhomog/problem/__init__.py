@@ -1,1 +1,1 @@
-"""What is asked: the boundary, the experiments, the form of the coefficient and the other unknowns."""
+"""The statement of a problem: its experiments and boundaries, the form of A, and the other unknowns."""

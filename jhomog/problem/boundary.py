@@ -1,4 +1,4 @@
-"""What holds on each face of the domain, and on each named part of its boundary."""
+"""The boundary conditions on the faces of the domain, and on named parts of its boundary."""
 
 import itertools
 from collections.abc import Mapping
@@ -16,16 +16,18 @@ from jhomog.problem.unknowns import Scope, is_unknown
 
 ZERO = constant(0)
 _PART_PROBES = {1: 1, 2: 20_001, 3: 201}
-"""Along each axis of a face, by the dimension: where a part is looked for."""
+"""The number of points along each axis of a face at which a part's `where` is tested, by the domain's dimension."""
 
 
 @dataclass(frozen=True)
 class Condition:
-    """`value`: u = data. `flux`: A grad u . n = data. `robin`: A grad u . n = transfer (data - u).
+    """The condition on one face, or on one named part of the boundary.
 
     Attributes:
-        unknown: Names the estimated constant that a value face takes; faces that share a name share the constant.
-        where: For a part of the boundary, which it takes from the faces and from later parts.
+        kind: "value" means u = data, "flux" means A grad u . n = data, and "robin" means A grad u . n = transfer (data
+            - u), where n is the outward normal.
+        unknown: The name of the estimated constant that a value face takes. Faces with the same name share it.
+        where: For a part, a formula that is nonzero on it. A part overrides the faces and any later parts.
     """
 
     face: AnyFace
@@ -42,7 +44,7 @@ class Condition:
         return self.face
 
     def parts(self, points: np.ndarray) -> Parts:
-        """The inflow at points of a face that has no value, in the same form as a term's."""
+        """Return the inflow at points of a flux or Robin face, in the same form as a term of the equation."""
         data = sample("the boundary data", self.data, points)
         if self.kind != "robin":
             return Parts(source=data)
@@ -53,7 +55,7 @@ class Condition:
         return replace(self, data=self.data.bound(values), transfer=self.transfer.bound(values))
 
     def points(self, domain: Box, count: int = 33) -> np.ndarray:
-        """Some on the face, or in the part."""
+        """Return sample points on the face or in the part."""
         if self.where is None:
             return domain.face_points(self.face, count)
         points = np.concatenate([domain.face_points(face, _PART_PROBES[domain.dimension]) for face in _real(domain)])
@@ -62,12 +64,12 @@ class Condition:
 
 
 def _real(domain: Box) -> list[AnyFace]:
-    """The faces that a part can take from."""
+    """Return the faces that really bound the medium, which excludes an open domain's far faces and the axis."""
     return [face for face in domain.faces if face.name not in domain.open_faces and not domain.is_axis(face)]
 
 
 def owners(conditions: tuple[Condition, ...], domain: Box, face: AnyFace, points: np.ndarray) -> np.ndarray:
-    """For points on a face, the place among the conditions of the one that holds there."""
+    """Return, for each point on a face, the index of the condition that holds there, or -1 if none does."""
     found = np.full(len(points), next((k for k, each in enumerate(conditions) if each.face == face), -1))
     for k, each in reversed(list(enumerate(conditions))):
         if each.where is not None and face in _real(domain):
@@ -76,7 +78,7 @@ def owners(conditions: tuple[Condition, ...], domain: Box, face: AnyFace, points
 
 
 def parse_boundary(given: Any, scope: Scope) -> tuple[Condition, ...]:
-    """One Condition for each face and then for each part, from one value for all or from a mapping of names."""
+    """Return a Condition for each face and then for each part. `given` is one value for all, or a mapping by name."""
     domain = scope.domain
     named = given if _has_keys(given) else {"default": given}
     stated = {}
@@ -90,7 +92,10 @@ def parse_boundary(given: Any, scope: Scope) -> tuple[Condition, ...]:
                 unknown = unknown_name("face", key, (*domain.face_names, "default"))
                 raise InputError(f"{unknown} Or give it a `where`, to make it a part of the boundary.")
             if each.where is not None and key in (*domain.face_names, "default"):
-                raise InputError(f"{key} is taken, so it cannot have a `where`. Give the part a name of its own.")
+                raise InputError(
+                    f"the name {key} is reserved for whole faces, so it cannot have a `where`. "
+                    "Give the part a name of its own."
+                )
 
     conditions, missing = [], []
     for face in domain.faces:
@@ -127,7 +132,7 @@ def _probed_owners(parts: tuple[Condition, ...], domain: Box, face: AnyFace) -> 
 
 
 def _has_keys(given: Any) -> bool:
-    """Whether it names faces or kinds of condition. A series is a mapping too, but it stands for a value."""
+    """Return whether `given` maps faces or kinds of condition. A series is a mapping too, but stands for a value."""
     return isinstance(given, Mapping) and not {"times", "values"} <= set(given)
 
 
@@ -161,10 +166,11 @@ def _checked(condition: Condition, domain: Box) -> Condition:
 
 
 def with_far_faces(conditions: tuple[Condition, ...], domain: Box, leaks: bool) -> tuple[Condition, ...]:
-    """The conditions with those of an open domain's far faces put right. `leaks`: an exchange or a storage holds u.
+    """Return the conditions, with those on an open domain's far faces chosen to imitate an unbounded medium.
 
-    Only where the medium opens in three dimensions does u tend to a value that can be stated. Elsewhere it stays
-    bounded or grows without end, so those faces get no value, unless theirs varies and so drives a flow.
+    u tends to a value that the user can state only if the medium is open in three dimensions and does not leak.
+    Otherwise the far faces get a zero flux, unless their stated value varies in space and so drives a flow. `leaks`
+    says whether an exchange or a storage determines u far away.
     """
     far = [each for each in conditions if each.face.name in domain.open_faces]
     if any(each.kind != "value" and (each.kind, each.data) != ("flux", ZERO) for each in far):
@@ -178,7 +184,7 @@ def with_far_faces(conditions: tuple[Condition, ...], domain: Box, leaks: bool) 
 
 
 def traces(conditions: tuple[Condition, ...], domain: Box) -> dict[str, np.ndarray]:
-    """Points all over each face and part, less the far faces and the axis."""
+    """Return points that cover each face and each part, by name. The far faces and the axis are left out."""
     found: dict[str, np.ndarray] = {}
     for face in _real(domain):
         points = domain.face_points(face, 257 if domain.dimension < 3 else 17)

@@ -1,4 +1,4 @@
-"""From an experiment as the user states it to a checked one. Whatever cannot be solved is refused here."""
+"""Turn an experiment as the user states it into a checked one, and refuse whatever cannot be solved."""
 
 from dataclasses import replace
 
@@ -56,7 +56,7 @@ def checked(experiment: Experiment, scope: Scope, factor: Factor | None) -> Expe
     )
     changes = any(map(varies_in_time, setup.functions)) or not isinstance(experiment.initial, Unstated)
     if changes and times is None and len(readings):
-        raise InputError("it has a start or varies in time, and its readings have no times. Give a column t.")
+        raise InputError("it has an initial state or varies in time, but its readings have no times. Give a column t.")
     setup = replace(setup, times=np.zeros(0) if changes and times is None else times)
     setup = _opened(setup) if domain.open_faces else setup
     _check_course(setup)
@@ -66,7 +66,10 @@ def checked(experiment: Experiment, scope: Scope, factor: Factor | None) -> Expe
 
 
 def _in_common_units(setup: ExperimentSetup, sensors: NamedSensors) -> ExperimentSetup:
-    """The level and the variation come from the readings of u if there are enough, or else from what is stated."""
+    """Set the experiment's level and variation, and scale each kind of named sensor to that variation.
+
+    The variation comes from the readings of u if they vary, and otherwise from the stated values of u.
+    """
     values, changes = sensors.of_u(setup.readings)
     plain = replace(setup, sensors=None, readings=values)
     about_mean = np.append(clipped(values) - values.mean() if len(values) > 1 else [], changes)
@@ -80,7 +83,7 @@ def _in_common_units(setup: ExperimentSetup, sensors: NamedSensors) -> Experimen
 
 
 def _stated_values(setup: ExperimentSetup) -> np.ndarray:
-    """Some of the values that the faces and the start give u, at several times."""
+    """Return a sample of the values of u that the boundary and the initial state give, at several times."""
     pairs = [
         (each.data, each.points(setup.domain, 9)) for each in setup.faces if each.kind != "flux" and not each.unknown
     ]
@@ -114,18 +117,18 @@ def _opened(setup: ExperimentSetup) -> ExperimentSetup:
 def _check_course(setup: ExperimentSetup) -> None:
     if setup.initial is None and not setup.drives.terms:
         raise InputError(
-            'initial = "steady" is the steady state at t = 0, and nothing changes after that. Let what is switched '
-            'on say so, as in rate = "788 * (t > 0)".'
+            'initial = "steady" is the steady state at t = 0, and nothing changes after that. Write whatever is '
+            'switched on at the start as a function of t, as in rate = "788 * (t > 0)".'
         )
     if setup.initial is None and replace(setup, times=None).floating:
-        raise InputError("with a flux on every face there is no one steady state. Give the initial values.")
+        raise InputError("with a flux on every face there is no unique steady state. Give the initial values.")
     end = 0.0 if setup.times is None else setup.times.max(initial=0)
     for series in (each for each in setup.functions if isinstance(each, TimeSeries)):
         series.require_span(end)
 
 
 def _parse_terms(experiment: Experiment, scope: Scope, interior: np.ndarray, typical: float) -> tuple[Term, ...]:
-    """`typical` is a value that u is likely to have."""
+    """Return the experiment's terms, with the source first. `typical` is a value that u is likely to have."""
     with located("source"):
         terms: list[Term] = [Source(scope.function(experiment.source, "source", "source"))]
         terms[0].parts(interior)
@@ -141,7 +144,7 @@ def _parse_terms(experiment: Experiment, scope: Scope, interior: np.ndarray, typ
 
 
 def _leaks_far_away(domain: Box, source: Function, exchanges: list[Exchange]) -> bool:
-    """Whether an open medium has an exchange out there, without which it may have no source there."""
+    """Return whether an open medium has an exchange far away. If it has none, refuse a source that reaches so far."""
     far = np.concatenate([domain.reach.face_points(f, 3) for f in domain.sides if f.name in domain.open_faces])
     leaks = any(each.along is None and np.any(each.transfer(far)) for each in exchanges)
     sizes = np.abs(np.nan_to_num(source(far))).max(), np.abs(source(interior_points(domain))).max()

@@ -28,7 +28,7 @@ class CoefficientForm:
     varying: tuple[int, ...]
     axes: tuple[str, ...] = AXES
     bounds: tuple[float, float] = (0.0, np.inf)
-    """Of the diagonal entries."""
+    """The least and the greatest value of a diagonal entry."""
 
     @classmethod
     def of(cls, kind: str, varies_with: Any, names: tuple[str, ...]) -> "CoefficientForm":
@@ -57,11 +57,11 @@ class CoefficientForm:
         return [f"A_{self.axes[i]}{self.axes[j]}" for i, j in [(k, k) for k in range(self.dimension)] + self.pairs]
 
     def isotropic(self, log_value: float) -> np.ndarray:
-        """The components of exp(log_value) times the identity."""
+        """Return the components of exp(log_value) times the identity."""
         return np.where(np.arange(self.size) < self.diagonals, log_value, 0.0)
 
     def components_of(self, tensors: np.ndarray) -> np.ndarray:
-        """The components (n, size) of tensors (n, d, d). What this form of A cannot express is left out."""
+        """Return the components (n, size) of tensors (n, d, d). What this form of A cannot express is left out."""
         logarithms = np.log(np.diagonal(tensors, axis1=1, axis2=2))
         if self.kind == "scalar":
             return logarithms.mean(axis=1, keepdims=True)
@@ -69,7 +69,7 @@ class CoefficientForm:
         return np.column_stack([logarithms, *(lower[:, j, i] / lower[:, j, j] for i, j in self.pairs)])
 
     def entries(self, components: Array) -> Array:
-        """The entries (..., size) that `names` lists, from components (..., size)."""
+        """Return the entries (..., size) of A, in the order of `names`, for components (..., size)."""
         xp = namespace(components)
         diagonal = xp.exp(components[..., : self.diagonals])
         if not self.pairs:
@@ -93,7 +93,7 @@ class CoefficientForm:
         return self.bounds != (0.0, np.inf)
 
     def bounded(self, entries: Array) -> Array:
-        """Entries (..., size), with the diagonal ones clipped to the bounds."""
+        """Return the entries (..., size), with the diagonal ones clipped to the bounds."""
         if not self.is_bounded:
             return entries
         xp = namespace(entries)
@@ -102,13 +102,13 @@ class CoefficientForm:
         )
 
     def entry_slopes(self, components: Array) -> Array:
-        """d entries / d components, (..., entry, component), exact to rounding by a complex step."""
+        """Return d entries / d components as (..., entry, component). A complex step makes it exact to rounding."""
         steps = [np.broadcast_to(1e-15j * row, components.shape) for row in np.eye(self.size)]
         return namespace(components).stack([self.entries(components + step).imag * 1e15 for step in steps], axis=-1)
 
     @property
     def layout(self) -> np.ndarray:
-        """(size, d, d): the tensor is the sum of the entries times these matrices."""
+        """The basis matrices (size, d, d). The tensor A is the sum of its entries times these matrices."""
         unit = np.eye(self.dimension)
         if self.kind == "scalar":
             return unit[None]
@@ -116,17 +116,17 @@ class CoefficientForm:
         return np.stack([np.outer(row, row) for row in unit] + mixed)
 
     def tensor(self, components: Array) -> Array:
-        """A as (..., d, d)."""
+        """Return A as matrices (..., d, d)."""
         return namespace(components).tensordot(self.entries(components), self.layout, axes=1)
 
     def natural(self, entries: Array) -> Array:
-        """Entries (..., size) as users get them: (...) if scalar, (..., d) if diagonal, (..., d, d) if full."""
+        """Shape entries (..., size) for the user: (...) if scalar, (..., d) if diagonal, and (..., d, d) if full."""
         if self.kind == "full":
             return namespace(entries).tensordot(entries, self.layout, axes=1)
         return entries[..., 0] if self.kind == "scalar" else entries
 
 
 def linear_components(outputs: Array) -> Array:
-    """The components of A = 1 + N, for a network's outputs N. Where that is not positive, A is held at LEAST_LINEAR."""
+    """Return the components of A = 1 + N for a network's outputs N. A is kept at or above `LEAST_LINEAR`."""
     xp = namespace(outputs)
     return xp.log(xp.maximum(1 + outputs, LEAST_LINEAR))

@@ -34,7 +34,7 @@ class Exchange(Term):
 
 
 def parse_exchanges(given: Any, scope: Scope, interior: np.ndarray) -> tuple[Exchange, ...]:
-    """The exchanges in a table or in a list of tables. Those with h = 0 are left out."""
+    """Read the exchanges from a table or a list of tables. Those with h = 0 are left out."""
     listed = [given] if isinstance(given, Mapping) else given or []
     if isinstance(listed, str) or not isinstance(listed, Sequence):
         raise InputError("an exchange is a table or a list of them, as in { h = 12, ambient = 20 }.")

@@ -14,45 +14,72 @@ from jhomog.problem.named_sensors import Assigned, NamedSensors
 
 
 class Unstated(int):
-    """The default of `boundary` and of `initial`. It is 0, but a fit can tell that nobody said so."""
+    """The default of `boundary` and of `initial`. It equals 0, but its type shows that the user did not state it."""
 
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """Readings of u, with the source and the boundary that produced them.
+    r"""One way of driving the medium, together with the readings that were taken.
+
+    In the simplest experiment, the readings are values of u at points, and u solves
+
+    $$
+    -\nabla \cdot (A\, \nabla u) = f
+    $$
+
+    with stated values on the boundary. `Problem` gives the whole equation, and checks the experiment against the
+    domain. The experiment itself only keeps its arguments, as attributes with the same names.
+
+    A source, a face's value or flux, an h, an ambient and a well's rate may each be "unknown", and are then estimated
+    as constants. Any formula may use the problem's parameters.
+
+    If the problem has a `storage`, all of these but h may vary in time. Give a formula in t, a callable whose last
+    argument is named t, or a measured series, `{"times": ..., "values": ...}`. A series is linear between its times,
+    and jumps where a time is repeated. It has three optional keys: "scale" multiplies the values, "steps" makes each
+    value hold until the next, and "before" is the value before the first time.
 
     Args:
-        points: The sensors, (n, d), or (n,) in 1D. A forward problem needs none. Or sensors by name, which may
-            read other things than u at a point: `{"T1": [0.1], "q": {"at": [0.1], "flux": "x"}, "q_in": {"inflow":
-            "x_min"}, "mass": {"mean": True}, "V": {"at": [1], "minus": [2]}}`. Each may have an "offset" and a "noise".
-        readings: What the sensors read, (n,) or (n, 1), in their order.
-        source: f in -div(A grad u) = f: a number, a formula, or a callable such as `lambda x, y: x * y`.
-        boundary: The value of u on the whole boundary, in the same forms. Or face by face, as in the problem file:
-            `{"x_min": {"value": "unknown"}, "x_max": {"robin": {"h": 25, "ambient": 293}}, "default": {"flux": 0}}`.
-        wells: Point sources, `[{"at": [3.0, 4.5], "rate": 0.006}]`. A positive rate injects.
-        noise: The standard deviation of a reading: one number, or one for each reading. Estimated when absent.
-        offset: A constant that the readings have on top of u: a number, or "unknown".
-        name: A label for reports.
-        unit: The unit of the readings, for reports. Nothing is converted.
-        exchange: An inflow h (ambient - u) throughout, `{"h": 12, "ambient": 20}`, or with `"along": points` along a
-            line. Or a list of them.
-        errors: "auto" lets the evidence choose the error model, and "independent" is plain least squares.
-        times: Of the readings, from the start. The problem then needs a `storage`. A sensor's place is given again for
-            each time, or the readings are a table (time, sensor).
-        initial: u at the start: a number, a formula, a callable, "unknown" or "steady". Measured values are
-            `{"points": ..., "values": ...}`, or "first" for what the sensors and the faces' series read at t = 0.
-        window: The first and the last time to use. Without a `storage`, these readings are repeats of a steady state.
-        time_unit: For reports. Nothing is converted.
-        advection: The flow b in a term b . grad u on the equation's left side. In 1D it is a number, a formula or
-            "unknown", and otherwise a list with one of these for each axis.
-        term: A JAX function `lambda x, u, slope: ...` of one point (d,), of u and of grad u, which is added to f.
-            Only the networks can fit it, and only in a steady state.
+        points: The sensors' positions, with the shape (n, d), or (n,) in 1D. `solve` needs none. A mapping gives
+            named sensors instead, which may also read a flux, an inflow, a mean or a difference, as in
+            `{"T1": [0.1], "q": {"at": [0.1], "flux": "x"}, "q_in": {"inflow": "x_min"}, "mass": {"mean": True},
+            "V": {"at": [1], "minus": [2]}}`. A named sensor may have its own "offset" and "noise".
+        readings: The sensors' readings, in the order of `points`, with the shape (n,) or (n, 1).
+        source: The source f: a number, a formula, or a callable such as `lambda x, y: x * y`.
+        boundary: The value of u on the whole boundary, in the same forms as `source`. The default is 0. A mapping
+            gives a condition for each face instead, as in `{"x_min": {"value": "unknown"},
+            "x_max": {"robin": {"h": 25, "ambient": 293}}, "default": {"flux": 0}}`. A positive flux is an inflow.
+        wells: Point sources, as in `[{"at": [3.0, 4.5], "rate": 0.006}]`. A positive rate injects.
+        noise: The standard deviation of a reading, in the unit of the readings. Give one number, or one for each
+            reading. By default it is estimated.
+        offset: A constant that is added to u in every reading: a number, or "unknown".
+        name: The experiment's label in the reports.
+        unit: The name of the readings' unit, which only labels the reports.
+        exchange: An inflow h (ambient - u) throughout the domain, as in `{"h": 12, "ambient": 20}`, or a list of such
+            mappings. With the key `"along": points`, the inflow acts along a line in 2D.
+        errors: The model of the readings' errors. With "auto" the evidence chooses it, and "independent" gives plain
+            least squares.
+        times: The times of the readings since the start, with the shape (n,). A sensor's position is then repeated in
+            `points` for each of its readings. Alternatively, give each time and each sensor once, and `readings` as a
+            table (times, sensors). The problem needs a `storage`, or the experiment a `window`.
+        initial: The value of u at t = 0: a number, a formula, a callable, "unknown", or "steady" for the steady state.
+            The default is 0. Give measured values as `{"points": ..., "values": ...}`, or write "first" to take what
+            the sensors and the faces' series read at t = 0.
+        window: The first and the last time whose readings are used. If the problem has no `storage`, the readings in
+            the window count as repeats of a steady state.
+        time_unit: The name of the unit of time, which only labels the reports.
+        advection: The flow b of a term b · grad u on the equation's left side. In 1D it is a number, a formula or
+            "unknown". In 2D and 3D it is a list with one of these for each axis.
+        term: A further term that is added to f, as a JAX function `lambda x, u, slope: ...` of one point (d,), of u
+            and of grad u (d,). Only the networks can fit such a function, and only in a steady state.
 
-    A source, a flux, an h, an ambient and a rate may be "unknown", and a formula may use the problem's parameters.
-    All but h may vary in time, and so may a face's value: as a formula in t, a callable whose last argument is named t,
-    or a measured series, `{"times": ..., "values": ...}`. A series is linear between its times and jumps at a repeated
-    one. It may also have "scale", which multiplies the values, "steps", with which each value holds until the next,
-    and "before", the value before the first time.
+    Examples:
+        A rod with A = 2 is held at u = 10 at its left end, and has an inflow of 4 at its right end. So u = 10 + 2 x.
+
+        >>> import jhomog
+        >>> heated = jhomog.Experiment(boundary={"x_min": {"value": 10}, "x_max": {"flux": 4}})
+        >>> u = jhomog.solve(jhomog.Problem((0, 1), heated), 2.0)
+        >>> u([0.5, 1.0]).round(3).tolist()
+        [11.0, 12.0]
     """
 
     points: Any = None
@@ -86,9 +113,13 @@ def column_of(what: str, values: Any, count: int) -> np.ndarray:
 
 
 class Readings(NamedTuple):
-    """`times` is None in a steady state. Without any readings, it may have times that a forward solve is to reach.
+    """The readings of one experiment, as checked arrays.
 
-    `sensors` is None if all the readings are of u at their `points`. Otherwise `sigma` may be NaN for some of them.
+    Attributes:
+        sigma: Each reading's stated noise, or None. With named `sensors`, it is NaN where no noise is stated.
+        times: Each reading's time, or None in a steady state. If there are no readings, it may hold the times that a
+            forward solve is to reach.
+        sensors: The named sensors, or None if every reading is the value of u at its point.
     """
 
     points: np.ndarray
@@ -130,7 +161,7 @@ class Readings(NamedTuple):
 
 
 def _sensors(given: Any, domain: Box, faces: Sequence[Condition]) -> tuple[np.ndarray, np.ndarray, NamedSensors | None]:
-    """Some places, the numbers of those that were given in turn, and the sensors there if they have names."""
+    """Return the sensors' positions, an index into them for each entry that was given, and any named sensors."""
     if isinstance(given, Mapping | Assigned):
         with located("sensors"):
             named = NamedSensors.of(given.sensors if isinstance(given, Assigned) else given, domain, faces)
@@ -142,8 +173,8 @@ def _sensors(given: Any, domain: Box, faces: Sequence[Condition]) -> tuple[np.nd
 def _in_window(times: np.ndarray, window: Any, has_time: bool) -> np.ndarray:
     if window is None and not has_time:
         raise InputError(
-            'the readings have times, and the problem has no storage. Give one under [coefficient], be it "unknown", '
-            "or give a `window` in which the readings are steady."
+            "the readings have times, but the problem has no storage. Give a `storage` under [coefficient], which may "
+            'be "unknown", or give a `window` in which the readings are steady.'
         )
     ends = real_array("the window", (-np.inf, np.inf) if window is None else window)
     if ends.shape != (2,) or not ends[0] <= ends[1]:

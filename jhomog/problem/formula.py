@@ -20,9 +20,9 @@ _CONSTANTS = {"pi": math.pi, "e": math.e}
 _UNARY = ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh", "sinh", "cosh")
 _FUNCTIONS = (*_UNARY, "min", "max", "where")
 TIME = "t"
-"""A formula has it among its parameters."""
+"""The name of the time, which a formula treats as one of its parameters."""
 RESERVED = frozenset([*AXES, "r", TIME, "unknown", "storage", *_CONSTANTS, *_FUNCTIONS])
-"""What no parameter may be called."""
+"""The names that no parameter may have."""
 _SUMS = {"+": "add", "-": "subtract"}
 _PRODUCTS = {"*": "multiply", "/": "divide"}
 _COMPARISONS = {
@@ -37,7 +37,7 @@ _TOKEN = re.compile(r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "π": "pi"})
 
 Instruction = tuple[str, float]
-"""("number", value), ("axis", index), ("parameter", index), or an operation with its count of arguments."""
+"""A program step: ("number", value), ("axis", index), ("parameter", index), or (operation, number of arguments)."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Formula:
     text: str
     program: tuple[Instruction, ...] = field(compare=False, repr=False)
     parameters: tuple[tuple[str, float], ...] = ()
-    """Those that it uses, with their present values."""
+    """The parameters that the formula uses, with their present values."""
     axes: tuple[str, ...] = field(default=AXES, compare=False, repr=False)
 
     @classmethod
@@ -59,15 +59,15 @@ class Formula:
 
     @classmethod
     def unknown(cls, name: str) -> "Formula":
-        """A parameter by itself."""
+        """Return the formula that consists of the one parameter `name`."""
         return cls("unknown", (("parameter", 0),), ((name, 1.0),))
 
     def bound(self, values: Mapping[str, Any]) -> "Formula":
-        """With these values for its parameters. One may be an array, with a value for each point."""
+        """Return a copy whose parameters have these values. A value may be an array with an entry for each point."""
         return replace(self, parameters=tuple((name, values.get(name, own)) for name, own in self.parameters))
 
     def with_time_as_axis(self, axes: Sequence[str]) -> "Formula":
-        """A function of points that have the time after these axes."""
+        """Return the formula as a function of points whose coordinates are these axes and then the time."""
         others = {name: value for name, value in self.parameters if name != TIME}
         return self if len(others) == len(self.parameters) else Formula.parse(self.text, (*axes, TIME), others)
 
@@ -118,7 +118,7 @@ def _apply(name: str, values: list[Array]) -> Array:
 
 
 class _Parser:
-    """Recursive descent with Python's precedence; `^` is a second spelling of `**`."""
+    """A recursive-descent parser with Python's precedence of operators. `^` is a second spelling of `**`."""
 
     def __init__(self, text: str, axes: tuple[str, ...], parameters: Mapping[str, float]) -> None:
         self.text, self.axes, self.parameters = text, axes, parameters
@@ -223,7 +223,7 @@ class _Parser:
         elif token == TIME:
             self.fail(
                 "t is the time. Only sources, rates, ambients and a face's value or flux may use it, and only with a "
-                '`storage` under [coefficient], be it "unknown".'
+                '`storage` under [coefficient], which may be "unknown".'
             )
         elif token in AXES:
             self.fail(f"The domain has no {token}; use {', '.join(self.axes)}, or add {token} to the domain.")

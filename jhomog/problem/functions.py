@@ -18,7 +18,8 @@ from jhomog.problem.measured import Profile, TimeSeries
 class PythonFunction:
     """A user's callable of the coordinates, such as `lambda x, y: x * y`. It may use NumPy, JAX or `math`.
 
-    With a `time`, that is its last argument. It is then `is_constant` if it has no other.
+    If `time` is not None, it is passed as the last argument. `is_constant` means that the time is the only argument, so
+    that the function is constant in space.
     """
 
     function: Callable[..., Any]
@@ -58,7 +59,7 @@ class PythonFunction:
 
 
 Function = Formula | PythonFunction | TimeSeries | Profile
-"""Points (n, d) to values (n,)."""
+"""A function that maps points (n, d) to values (n,)."""
 
 
 def varies_in_time(function: Function) -> bool:
@@ -66,12 +67,12 @@ def varies_in_time(function: Function) -> bool:
 
 
 def number_of(function: Function) -> float:
-    """The value of one that `is_constant`."""
+    """Return the value of a function that is constant in space."""
     return float(function(np.zeros((1, 1)))[0])
 
 
 def as_function(value: Any, axes: Sequence[str], parameters: Mapping[str, float] | None = None) -> Function:
-    """It may vary in time if that is among the `parameters`."""
+    """Turn a number, formula, callable or series into a Function. It may vary in time if t is in `parameters`."""
     if isinstance(value, Function):
         return value
     if isinstance(value, str):
@@ -81,7 +82,10 @@ def as_function(value: Any, axes: Sequence[str], parameters: Mapping[str, float]
     if TIME in (parameters or {}) and (timed or names == [TIME]):
         return TimeSeries.of(value) if isinstance(value, Mapping) else PythonFunction(value, 0.0, len(names) == 1)
     if timed:
-        raise InputError("a series, or a function of t, is for a source, a rate or a face in a problem with a storage.")
+        raise InputError(
+            "a series, or a function of t, is allowed only for a source, a rate, an ambient or a face's value or flux, "
+            "and only in a problem with a storage."
+        )
     return PythonFunction(value) if callable(value) else constant(value)
 
 
@@ -98,7 +102,7 @@ def constant(value: Any) -> Formula:
 
 
 def sample(what: str, function: Callable[[Array], Array], points: np.ndarray) -> np.ndarray:
-    """The function's values, all finite."""
+    """Return the function's values at the points. If one is not finite, raise an InputError that names `what`."""
     values = np.asarray(function(points), dtype=float)
     bad = ~np.isfinite(values)
     if bad.any():

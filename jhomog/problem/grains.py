@@ -24,16 +24,25 @@ from jhomog.problem.parameters import ParameterLayout
 from jhomog.problem.setup import ExperimentSetup
 
 CELL_COUNTS = (96, 20, 9)
-"""The cells of the white noise along each axis, by the dimension. What a cell hides is local to a sensor, and counts as
-its corrector."""
+"""The number of cells of the white noise along each axis, in 1D, 2D and 3D.
+
+Grains that are finer than a cell affect only the sensor beside them, and count as that sensor's corrector.
+"""
 _MOST_MODES = 300
-"""The evidence costs the square of their number, and the weaker ones are local to a sensor, like its corrector."""
+"""The most modes of the grains that are kept.
+
+The cost of the evidence grows as the square of their number. The weaker modes are local to one sensor, like its
+corrector.
+"""
 _CONTRAST = 1.0
-"""The standard deviation of log A among the grains. The readings do not tell it, and only corrections depend on it."""
+"""The assumed standard deviation of log A among the grains.
+
+The readings do not determine it. Only the smoothing and the traceless noise depend on it.
+"""
 
 
 def traceless(d: int) -> np.ndarray:
-    """An orthogonal basis (kind, d, d) of the symmetric tensors without a trace. Each has a squared norm of 2."""
+    """Return an orthogonal basis (kind, d, d) of the symmetric traceless tensors. Each has a squared norm of 2."""
     shears = [np.outer(a, b) + np.outer(b, a) for a, b in itertools.combinations(np.eye(d), 2)]
     return np.array([*shears, *(np.diag(2**0.5 * row) for row in linalg.helmert(d))])
 
@@ -51,19 +60,22 @@ def tensor_changes(structure: CoefficientForm, components: Array, is_directional
 
 
 def corrector_shape(slope_squares: Array) -> Array:
-    """|grad u|^2, plus half of its median: grains around a flat spot, and terms of second order, still move u there."""
+    """Return |grad u|^2 plus half of its median, to which the corrector's variance is proportional.
+
+    The median is added because surrounding grains and second-order terms still move u where it is flat.
+    """
     return slope_squares + namespace(slope_squares).median(slope_squares, axis=0, keepdims=True) / 2
 
 
 def grain_terms(
     layout: ParameterLayout, rows: list[Array], shapes: list[Array], edges: Sequence[np.ndarray], tau: Array
 ) -> tuple[Array, Array]:
-    """The `grain_modes` and the `slopes` of a Linearization, for grains of about the strength `tau`.
+    """Return the `grain_modes` and the `slopes` of a Linearization, for grains of about the strength `tau`.
 
     Args:
         rows: The response of each experiment's sensor groups to a unit of noise of each kind in each cell.
-        shapes: The `corrector_shape` at those groups. Like the rows, it is in variations of the readings.
-        edges: The ends of the cells along each axis, or nothing if the cells are no grid.
+        shapes: The `corrector_shape` at those groups. Like the rows, it is scaled by the readings' variation.
+        edges: The ends of the cells along each axis. It is empty if the cells do not form a grid.
     """
     xp = namespace(*rows)
     white, tau = xp.vstack(held_constant(rows)) * ~layout.independent[:, None], held_constant(tau)
@@ -80,7 +92,7 @@ def _corrector_shares(setup: ExperimentSetup) -> np.ndarray:
 
 
 def in_even_cells(rows: Array, edges: Sequence[np.ndarray]) -> tuple[Array, list[np.ndarray]]:
-    """Rows over any grid of cells as rows over the even one of `CELL_COUNTS`, with that grid's edges."""
+    """Convert responses to the noise in any grid's cells to the even grid of `CELL_COUNTS`, and give its edges."""
     even, maps = [np.linspace(ends[0], ends[-1], CELL_COUNTS[len(edges) - 1] + 1) for ends in edges], []
     for old, new in zip(edges, even, strict=True):
         overlaps = np.diff(np.diff(np.minimum.outer(old, new), axis=0))
@@ -99,7 +111,7 @@ def _along_axes(rows: Array, maps: list[Array]) -> Array:
 
 
 def _smoothed(rows: Array, edges: Sequence[np.ndarray], tau: Array) -> Array:
-    """Rows over the cells, for noise whose correlation is a Gaussian with the grains' volume."""
+    """Convert responses to white noise into responses to noise with a Gaussian correlation of one grain's volume."""
     xp, maps = namespace(rows, tau), []
     for ends in edges:
         sizes, width = np.diff(ends), (tau / _CONTRAST) ** (2 / len(edges)) / np.sqrt(2 * np.pi)
@@ -113,7 +125,7 @@ def _smoothed(rows: Array, edges: Sequence[np.ndarray], tau: Array) -> Array:
 
 
 def _leading(rows: Array) -> Array:
-    """Few columns with nearly the same B B'."""
+    """Return a matrix B with at most `_MOST_MODES` columns, such that B B' is nearly `rows @ rows.T`."""
     if rows.shape[1] <= _MOST_MODES:
         return rows
     if len(rows) > rows.shape[1]:
@@ -122,7 +134,7 @@ def _leading(rows: Array) -> Array:
 
 
 def _root(covariance: Array) -> Array:
-    """A square root whose columns are the eigenvectors, with the strongest last."""
+    """Return a square root of the covariance. Its columns are scaled eigenvectors, with the strongest last."""
     xp = namespace(covariance)
     variances, vectors = xp.linalg.eigh(covariance)
     return vectors * xp.sqrt(xp.maximum(variances, 0))[None]

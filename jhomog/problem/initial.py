@@ -21,7 +21,7 @@ def parse_initial(
     """The initial value of u, or None for a start from the steady state. It must be finite at the `interior` points."""
     given = experiment.initial
     if not (scope.has_time or isinstance(given, Unstated)):
-        raise InputError('a steady problem has no start. Give a storage under [coefficient], be it "unknown".')
+        raise InputError('a steady problem has no start. Give a storage under [coefficient], which may be "unknown".')
     if isinstance(given, str) and given.strip().lower() == "steady":
         return None
     if is_first_row(given) and given not in scope.unknowns:
@@ -37,7 +37,7 @@ def parse_initial(
 
 
 def _first_row(experiment: Experiment, domain: Box, faces: tuple[Condition, ...], offset: float | None) -> Profile:
-    """The profile through what the sensors and the faces' series read at the start, whatever the window is."""
+    """Interpolate what the sensors and the faces' series read at t = 0, even if the `window` leaves that time out."""
     if experiment.readings is None or experiment.times is None or offset is None:
         raise InputError('"first" needs a log of readings whose offset is known. Otherwise give the initial values.')
     times = real_array("the times", experiment.times)

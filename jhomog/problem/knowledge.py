@@ -12,11 +12,11 @@ from jhomog.problem.functions import Function, number_of
 from jhomog.problem.unknowns import Scope
 
 DEFAULT_SHARE = 0.05
-"""The standard deviation of a measured A, as a share of it."""
+"""The default standard deviation of a measured A, as a share of its value."""
 
 
 class Contact(NamedTuple):
-    """In 1D, u steps here by the resistance times the flux."""
+    """A thin interface in 1D, across which u jumps by the resistance times the flux."""
 
     at: float
     resistance: Function
@@ -56,7 +56,7 @@ def parse_contacts(given: Any, scope: Scope) -> tuple[Contact, ...]:
 
 
 def parse_measured(given: Any, domain: Box) -> Measured:
-    """From `{"points": ..., "values": ..., "sigma": ...}`, or None."""
+    """Read the measured values of A from `{"points": ..., "values": ..., "sigma": ...}`. None gives no values."""
     given = {"points": np.zeros((0, domain.dimension)), "values": []} if given is None else given
     keys = {one_of("key", key, ("points", "values", "sigma")) for key in given} if isinstance(given, Mapping) else set()
     if not keys >= {"points", "values"}:
@@ -64,7 +64,10 @@ def parse_measured(given: Any, domain: Box) -> Measured:
     points = domain.rows(given["points"], "point")[0]
     values, shares = (real_array(key, given.get(key, DEFAULT_SHARE)).ravel() for key in ("values", "sigma"))
     if len(values) != len(points) or len(shares) not in (1, len(points)):
-        raise InputError(f"there are {len(points)} points, {len(values)} values and {len(shares)} sigmas. Match them.")
+        raise InputError(
+            f"there are {len(points)} points, {len(values)} values and {len(shares)} sigmas. "
+            "Give a value for each point, and either one sigma or one for each point."
+        )
     if not all(np.all((each > 0) & np.isfinite(each)) for each in (values, shares)):
         raise InputError("each value of A and each sigma must be finite and above 0.")
     if np.any(shares > 2):

@@ -1,4 +1,4 @@
-"""The two halves of the hard constraint u = g + l N (equation 3.6 of the paper), for any value faces."""
+"""The functions g and l of the hard constraint u = g + l N (equation 3.6 of the paper), for any value faces."""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,11 +15,11 @@ _SERIES_SIZES = {1: (1,), 2: (9, 17, 33, 65, 129, 257), 3: (9, 17, 33, 65)}
 
 @dataclass(frozen=True)
 class Lifting:
-    """g: a function on the box that takes the given values on the value faces, and is `level` if there are none.
+    """The function g, which takes the given values on the value faces, and equals `level` if there are none.
 
-    `values` has an entry for each of the domain's faces. Faces that agree where they meet are blended by transfinite
-    interpolation, which is as smooth as they are. With `jumps`, the blend is by inverse distance, which is singular at
-    the edges but still exact on each face. So it is on any other shape.
+    `values` has an entry for each of the domain's faces. On a box, faces that agree where they meet are blended by
+    transfinite interpolation, which is as smooth as their values. If they disagree (`jumps`), or if the domain is not a
+    box, they are blended by inverse distance. That blend is singular at the edges, but still exact on each face.
     """
 
     domain: Box
@@ -42,11 +42,11 @@ class Lifting:
         return replace(self, values=tuple(constant(constants[f]) if f in constants else value for f, value in pairs))
 
     def envelope(self, points: Array) -> Array:
-        """l at points (n, d)."""
+        """Return l, which vanishes on the value faces, at points (n, d)."""
         return self.domain.envelope(points, self.fixed)
 
     def __call__(self, points: Array) -> Array:
-        """g - level at points (n, d)."""
+        """Return g - level at points (n, d)."""
         return (
             self._by_distance(points)
             if self.fixed and (self.jumps or not self.domain.is_box)
@@ -54,7 +54,7 @@ class Lifting:
         )
 
     def _transfinite(self, points: Array, axes: int) -> Array:
-        """The blend of the faces across the first `axes` axes: each axis corrects what the earlier ones leave."""
+        """Blend the faces across the first `axes` axes. Each axis corrects the error that the earlier ones leave."""
         if axes == 0:
             return 0 * points[:, 0]
         result, unit = self._transfinite(points, axes - 1), self.domain.to_unit(points)

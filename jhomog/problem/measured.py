@@ -14,7 +14,7 @@ from jhomog.problem.formula import TIME
 SERIES_OPTIONS = ("scale", "steps", "before")
 _MOST_FOR_ONE_SPLINE = 2000
 _NEIGHBOURS = 30
-"""A profile with more points than the former number takes each value from so many of the nearest, to save memory."""
+"""To save memory, a profile with more than `_MOST_FOR_ONE_SPLINE` points uses only this many nearest points."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,19 +61,19 @@ class TimeSeries:
 
     @property
     def jumps(self) -> np.ndarray:
-        """The times at which the value changes at once."""
+        """The times at which the series is discontinuous."""
         times = self.times[1:][(np.diff(self.values) != 0) & (self.steps | (np.diff(self.times) == 0))]
         return np.union1d(times, self.times[: self.before not in (None, self.values[0])])
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        count = np.searchsorted(self.times, self.time)  # So many rows lie strictly before each time.
+        count = np.searchsorted(self.times, self.time)  # The number of rows strictly before each time.
         last, following = np.maximum(count - 1, 0), np.minimum(count, len(self.times) - 1)
         gap = np.where(self.steps | (last == following), np.inf, self.times[following] - self.times[last])
         values = self.values[last] + (self.time - self.times[last]) / gap * (self.values[following] - self.values[last])
         return (values if self.before is None else np.where(count, values, self.before)) + np.zeros(len(points))
 
     def require_span(self, end: float) -> None:
-        """Refuse a series that does not reach from 0 to the end. One that is linear may lack two rows at each side."""
+        """Refuse a series that does not cover the times from 0 to `end`. A linear one may lack two rows at each end."""
         distinct = np.unique(self.times)
         if len(distinct) < 2 and not self.steps:
             raise InputError("a series needs two or more different times, unless it has steps = true.")
@@ -85,9 +85,11 @@ class TimeSeries:
             )
 
     def mean(self, first: float, last: float) -> float:
-        """The mean of the rows in a window of time. Steps have no rows to average, so they must not change in it."""
+        """Return the mean of the rows in a window of time. A series with `steps` must be constant in the window."""
         if np.any((self.jumps > first) & (self.jumps < last)) and (self.steps or self.before is not None):
-            raise InputError("the series jumps inside the window, so there is no one steady state. Narrow the window.")
+            raise InputError(
+                "the series jumps inside the window, so there is no single steady state. Narrow the window."
+            )
         if self.steps or (self.before is not None and last <= self.times[0]):
             return float(self.bound({TIME: min(last, self.times[-1] + 1)})(np.zeros((1, 1)))[0])
         inside = (self.times >= first) & (self.times <= last)
@@ -105,10 +107,10 @@ def is_first_row(initial: Any) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """Values of u that were measured at some points.
+    """A function that interpolates values of u that were measured at some points.
 
-    In 1D it is linear between them and constant beyond the outermost. In 2D and 3D it is a plane plus the linear
-    radial basis function through what the plane leaves, and it is kept within the range of the values.
+    In 1D it is linear between the points and constant beyond the outermost. In 2D and 3D it is a fitted plane plus
+    linear radial basis functions that interpolate the remainder, and it is clipped to the range of the values.
     """
 
     points: np.ndarray
@@ -119,7 +121,7 @@ class Profile:
 
     @classmethod
     def of(cls, points: np.ndarray, values: np.ndarray) -> "Profile":
-        """Values at the same point are averaged."""
+        """Build the profile, and average any values that were measured at the same point."""
         if not len(points):
             raise InputError("there are no measured values. Give at least one.")
         places, index = distinct_rows(points)

@@ -18,16 +18,20 @@ from jhomog.problem.zones import Region, Zones
 
 @dataclass(frozen=True, eq=False)
 class Medium:
-    """A at points (n, d): (n,) if scalar, (n, d) if diagonal, (n, d, d) if full. `cells` counts an array's cells."""
+    """A known A, as a function of points (n, d).
+
+    Its values have the shape (n,) if A is scalar, (n, d) if diagonal, and (n, d, d) if full. If A was given as an
+    array, `cells` is the number of its cells along each axis.
+    """
 
     function: Callable[[np.ndarray], np.ndarray]
     cells: tuple[int, ...] | None = None
     smooth: bool = False
-    """Whether A is known to hide nothing between the points of a mesh."""
+    """Whether A is known to have no fine features that could lie unseen between the points of a mesh."""
     regions: tuple[Region, ...] = ()
-    """At whose edges A may jump."""
+    """The regions at whose edges A may jump."""
     traced: bool = False
-    """Whether JAX is tracing the values, so that they cannot be looked at."""
+    """Whether JAX is tracing the values, so that Python cannot check them."""
 
     @classmethod
     def of(cls, given: Any, domain: Box) -> "Medium":
@@ -57,7 +61,7 @@ class Medium:
 
     @classmethod
     def of_field(cls, structure: CoefficientForm, components: Callable[[np.ndarray], np.ndarray]) -> "Medium":
-        """From the components of a fit, or of zones."""
+        """Build the medium from a function that gives the components of A, as a fit or a set of zones does."""
         grid = getattr(components, "grid", None)
 
         def function(points: np.ndarray) -> np.ndarray:
@@ -71,7 +75,7 @@ class Medium:
 
 
 def gives_tracers(function: Callable[..., Any], arguments: np.ndarray) -> bool:
-    """Whether a callable closes over values that JAX is tracing. One that fails on arrays is left to the host."""
+    """Return whether a callable closes over values that JAX is tracing. One that fails on arrays counts as untraced."""
     with contextlib.suppress(TypeError, ValueError), np.errstate(all="ignore"):
         return "jax" in sys.modules and is_traced(function(*arguments.T))
     return False
@@ -88,7 +92,7 @@ def as_tensors(values: np.ndarray, dimension: int) -> np.ndarray:
 
 
 def tensor_values(function: Callable[..., Any], arguments: np.ndarray, dimension: int, traced: bool = False) -> Array:
-    """A callable's values for rows of arguments. It may give a number, a diagonal or a matrix, also as nested lists."""
+    """Evaluate a callable on each row of arguments. It may give a number, a diagonal or a matrix, also as lists."""
     count, d = len(arguments), dimension
 
     def stacked(value: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The sensors of an experiment that does not just read u at points, and the common unit of their readings.
+"""Named sensors, which may read more than u at a point, and the common unit of their readings.
 
 The statistical model measures all of an experiment's readings against one variation of u. So each kind of sensor gets a
 scale that makes its readings about that large, and a noise of its own.
@@ -18,18 +18,18 @@ from jhomog.problem.boundary import Condition
 from jhomog.problem.sensors import Inflow, Probe, Sensor, Value, parse_sensor
 
 _TRIAL_POINTS = 20_000
-"""A sensor is first tried on so many points, among which its region must show."""
+"""The number of points on which a sensor is first evaluated. The region of a mean must hold at least one of them."""
 
 
 class Assigned(NamedTuple):
-    """Sensors by name, with the place among them of each reading's sensor. It stands for a long table."""
+    """Named sensors, and the index of each reading's sensor. It represents a table with one row for each reading."""
 
     sensors: Mapping[str, Any]
     numbers: np.ndarray
 
 
 class _EvenRule(NamedTuple):
-    """Points of equal weight. They show where a sensor is, and are too rough for its reading."""
+    """A quadrature rule with equal weights. It shows where a sensor lies, but is too rough to compute a reading."""
 
     domain: Box
 
@@ -43,16 +43,17 @@ class _EvenRule(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class NamedSensors:
-    """The arrays have an entry for each of the sensors, except `numbers`, which gives each reading's sensor.
+    """The named sensors of one experiment. Each array but `numbers` has one entry for each sensor.
 
-    A reading y enters the model as level + (y - shift) / scale, which the functional of u - level, over the same scale,
-    is to match.
+    A reading y enters the model as level + (y - shift) / scale. The model's value for it is level + F(u - level) /
+    scale, where F is the sensor's functional.
 
     Attributes:
-        places: A point of each, which stands for it in maps.
-        gains: What each would read of u = 1. That is 1 for a value or a mean, and 0 for a flux or a difference.
-        roughness: The variance of its reading, if u had independent errors of 1 at all points.
-        reads_flux: Whether its reading is in proportion to A.
+        numbers: The index of each reading's sensor.
+        places: The point that represents the sensor in maps.
+        gains: The sensor's reading if u = 1 everywhere: 1 for a value or a mean, and 0 for a flux or a difference.
+        roughness: The variance of the sensor's reading if u had independent errors of variance 1 at all points.
+        reads_flux: Whether the sensor reads a flux, which is proportional to A.
     """
 
     names: tuple[str, ...]
@@ -67,7 +68,7 @@ class NamedSensors:
 
     @classmethod
     def of(cls, given: Mapping[str, Any], domain: Box, faces: Sequence[Condition] | None = None) -> "NamedSensors":
-        """One reading for each sensor, in their order. With the `faces`, each inflow must name one of them."""
+        """Parse the sensors, with one reading for each. If `faces` are given, each inflow must name one of them."""
         if not given:
             raise InputError("there are no sensors. Name some, as in { T1 = [0.1] }.")
         sensors, probes = [], []
@@ -93,7 +94,7 @@ class NamedSensors:
 
     @property
     def by_offsets(self) -> np.ndarray:
-        """How each sensor changes with each of the sensors' own offsets, and last with that of the experiment."""
+        """The derivatives (sensor, offset) of the readings by each sensor's own offset and then the experiment's."""
         is_own = self.has_own_offset
         return np.column_stack([np.eye(len(is_own))[:, is_own], self.gains / self.scales * ~is_own])
 
@@ -103,11 +104,11 @@ class NamedSensors:
 
     @property
     def are_plain(self) -> bool:
-        """Whether points alone would say as much."""
+        """Whether every sensor reads u at a point and has no offset or noise of its own, so that points suffice."""
         return bool(self.is_value.all()) and all(each.offset == 0 and each.noise is None for each in self.each)
 
     def sigma(self, shared: np.ndarray | None) -> np.ndarray | None:
-        """Each reading's stated noise, or NaN. The experiment's `shared` noise is for the first kind alone."""
+        """Return each reading's stated noise, or NaN. A uniform `shared` noise applies only to the first kind."""
         own = np.array([each.noise or np.nan for each in self.each])[self.numbers]
         if shared is not None:
             is_meant = (self.kinds == 0)[self.numbers] | (np.ptp(shared) > 0)  # A list has a noise for every reading.
@@ -116,25 +117,29 @@ class NamedSensors:
 
     @functools.cached_property
     def kinds(self) -> np.ndarray:
-        """A number for each sensor's class. The values of u have 0 if there are any."""
+        """The index of each sensor's kind. Sensors of u at a point have the index 0, if there are any."""
         order = dict.fromkeys(each.kind for each in sorted(self.each, key=lambda each: not isinstance(each, Value)))
         return np.array([list(order).index(each.kind) for each in self.each])
 
     def of_u(self, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The readings that are values or means of u, and the changes in time of those whose offset is unknown."""
+        """Return the readings that are values or means of u, in two arrays.
+
+        The first has those with a stated offset, less that offset. The second has those with an unknown offset, less
+        their sensor's mean reading.
+        """
         own, rest = self.has_own_offset[self.numbers], readings - self._bases(readings, 0.0)[self.numbers]
         is_like_u = (self.gains == 1)[self.numbers] & ~self.reads_flux[self.numbers]
         return rest[is_like_u & ~own], rest[is_like_u & own]
 
     def _bases(self, readings: np.ndarray, level: float) -> np.ndarray:
-        """What each would read of u = level. With an unknown offset, the mean of its readings stands in for that."""
+        """Return what each sensor would read if u = level. With an unknown offset, use the sensor's mean reading."""
         means = np.bincount(self.numbers, readings, len(self.each)) / np.bincount(
             self.numbers, None, len(self.each)
         ).clip(1)
         return np.where(self.has_own_offset, means, self.stated_offsets + self.gains * level)
 
     def in_units(self, readings: np.ndarray, level: float, variation: float) -> "NamedSensors":
-        """With the shifts and the scales for these readings. `level` includes a stated offset of the experiment."""
+        """Return a copy whose shifts and scales suit the readings. `level` includes the experiment's stated offset."""
         shifts, scales = self._bases(readings, level), np.ones(len(self.each))
         rest = readings - shifts[self.numbers]
         for kind in np.unique(self.kinds[self.numbers][~self.is_value[self.numbers]]):
@@ -143,7 +148,7 @@ class NamedSensors:
 
 
 def _trial(sensor: Sensor, domain: Box, faces: Sequence[Condition] | None) -> Probe:
-    """The sensor's probe on even points, once it is known to lie in the domain."""
+    """Return the sensor's probe under an `_EvenRule`, and check that the sensor lies in the domain."""
     if not isinstance(sensor, Inflow):
         probe = sensor.probe(_EvenRule(domain))
         if probe.of_value is None and probe.of_flux is None:

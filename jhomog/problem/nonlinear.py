@@ -1,11 +1,11 @@
 """The parts of the equation that are not linear in u: a function that the user adds to f, and a factor m(u) on A.
 
-The networks take both as they are. The mesh solves linear equations only. It takes a factor by Kirchhoff's transform,
+The networks take both as they are. The mesh solves only linear equations, so it solves for Kirchhoff's transform,
 
     U = level + the integral of m from the level to u,
 
-which obeys the equation without the factor. Whatever is still not linear in U is replaced by its tangent around a
-given u. That serves for a first guess, and for checking the networks' solution, but not for a fit on the mesh.
+which obeys the equation without the factor. Whatever is still not linear in U is linearized around a given u. That is
+good enough for a first guess, and for checking the networks' solution, but not for a fit on the mesh.
 """
 
 import functools
@@ -30,7 +30,7 @@ _RANGE = (1e-3, 1e12)
 
 
 def flat(value: float, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A u that is the same everywhere, and its gradient."""
+    """Return u and grad u at the points, for a u that has this value everywhere."""
     return np.full(len(points), value), np.zeros(points.shape)
 
 
@@ -42,7 +42,10 @@ def with_slope(field: Callable[[np.ndarray], Any], widths: np.ndarray, points: n
 
 @dataclass(frozen=True, eq=False)
 class Nonlinear(Term):
-    """A JAX `function` of one point (d,), of u and of grad u, which is added to f. Its parts are its tangent."""
+    """A term that is added to f, as a JAX `function` of one point (d,), of u and of grad u.
+
+    `parts` linearizes it around the u that `around` gives.
+    """
 
     function: Callable[[Array, Array, Array], Array]
     around: Around
@@ -62,14 +65,14 @@ class Nonlinear(Term):
 
 
 def one_number(function: Callable[..., Array], x: Array, u: Array, slope: Array) -> Array:
-    """The function's value, which it may give as a whole number or as an array with one entry."""
+    """Return the function's value as a scalar with the dtype of u. It may give an integer or an array of one entry."""
     import jax.numpy as jnp
 
     return jnp.reshape(jnp.asarray(function(x, u, slope), u.dtype), ())
 
 
 def parse_nonlinear(function: Any, typical: float, interior: np.ndarray) -> Nonlinear:
-    """`typical` is a value of u at which the function is tried."""
+    """Check the user's function by evaluating it at u = `typical`, and return it as a term."""
     remedy = "Write it with jax.numpy as `lambda x, u, slope: ...`, which gives one number for one point x."
     if not callable(function):
         raise InputError(f"it is a {type(function).__name__}, and no function. {remedy}")
@@ -79,13 +82,15 @@ def parse_nonlinear(function: Any, typical: float, interior: np.ndarray) -> Nonl
     except (TypeError, ValueError, IndexError, AttributeError) as error:
         raise InputError(f"the function failed ({str(error).splitlines()[0]}). {remedy}") from error
     if not np.isfinite(source).all():
-        raise InputError(f"the function or its derivative is not finite at u = {typical:g} with no slope. Smooth it.")
+        raise InputError(
+            f"the function or its derivative is not finite at u = {typical:g} and grad u = 0. Make it smooth there."
+        )
     return term
 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """m(u), as a `formula` whose one coordinate is u, with its transform from the `level` of one experiment."""
+    """The factor m(u), as a `formula` whose one coordinate is u. Its transform starts at an experiment's `level`."""
 
     formula: Formula
     level: float = 0.0
@@ -99,7 +104,7 @@ class Factor:
 
     @functools.cached_property
     def _table(self) -> np.ndarray:
-        """Rows of u and of U, both less the level, and of m. They reach as far each way as m stays in its range."""
+        """Three rows that tabulate u - level, U - level and m, as far each way as m stays within `_RANGE`."""
         if not 0 < (size := float(self(np.array(self.level)))) < np.inf:
             raise InputError(f"the factor must be above 0, and is {size:g} at the typical value u = {self.level:g}.")
         halves = []
@@ -119,22 +124,24 @@ class Factor:
         return CubicHermiteSpline(u, potential, m), CubicHermiteSpline(potential, u, 1 / m)
 
     def potential(self, u: np.ndarray) -> np.ndarray:
-        """U for given values of u."""
+        """Return Kirchhoff's transform U of these values of u."""
         least, most = self.level + self._table[0, [0, -1]]
         if (beyond := (u < least) | (u > most)).any():
-            raise InputError(f"the factor must stay above 0, and it does not on the way to u = {u[beyond][0]:g}.")
+            raise InputError(
+                f"the factor must stay above 0, but it does not between u = {self.level:g} and u = {u[beyond][0]:g}."
+            )
         return self.level + self._splines[0](u - self.level)
 
     def is_beyond(self, change: np.ndarray) -> np.ndarray:
-        """Whether no u has this U - level, because m falls to zero before."""
+        """Return where no u has this value of U - level, because m falls to zero before U gets there."""
         return (change < self._table[1, 0]) | (change > self._table[1, -1])
 
     def inverse(self, change: np.ndarray) -> np.ndarray:
-        """u - level for given values of U - level. Where there is no such u, it is that at which m falls to zero."""
+        """Return u - level for values of U - level. Where no such u exists, use the u at which m falls to zero."""
         return self._splines[1](np.clip(change, *self._table[1, [0, -1]]))
 
     def tangent(self, parts: Parts, points: np.ndarray) -> Parts:
-        """Parts that act on u, as parts that act on U."""
+        """Convert parts that act on u into parts that act on U, linearized around the u that `around` gives."""
         if not parts.acts_on_u:
             return parts
         u, slope = self.around(points) if self.around else flat(self.level, points)

@@ -19,9 +19,11 @@ _NODES = np.array([-1.0, 0.0, 1.0])
 
 @dataclass(frozen=True, eq=False)
 class Nuisance:
-    """The order is: unknown values, the sensors' own offsets, the experiment's offset, and the boundary layer.
+    """The nuisance parameters of one experiment, each in units of the readings' variation.
 
-    Each is in units of the readings' variation. `offsets` (station, parameter) is what each adds to the stations.
+    Their order is: the unknown boundary values, the sensors' own offsets, the experiment's offset, and the boundary
+    layer. `offsets` (sensor group, parameter) is what a unit of each offset adds to each sensor group. Its columns for
+    the other parameters are zero.
     """
 
     values: list[str]
@@ -51,7 +53,7 @@ class Nuisance:
 
     @property
     def free(self) -> int:
-        """How many come before the boundary layer. Nothing is assumed about their size."""
+        """The number of parameters before those of the boundary layer. Nothing is assumed about their size."""
         return len(self.values) + len(self.own_offsets) + self.has_offset
 
     @property
@@ -70,11 +72,14 @@ class Nuisance:
         return {name: float(self.centre + self.variation * parameters[k]) for k, name in enumerate(self.values)}
 
     def without_offsets(self, values: np.ndarray) -> np.ndarray:
-        """Values for the stations, less the part of them that the unknown offsets could explain."""
+        """Subtract from the sensor groups' values the part that the unknown offsets could explain."""
         return values - self.offsets @ np.linalg.lstsq(self.offsets, values)[0] if self.size else values
 
     def sensor_offsets(self, setup: ExperimentSetup) -> tuple[np.ndarray, np.ndarray]:
-        """What each named sensor reads on top of its functional of u0, as `fixed + rows @ parameters` in its unit."""
+        """Return (fixed, rows), such that the named sensors' offsets are `fixed + rows @ parameters` in their units.
+
+        An offset here is all that a sensor reads on top of its functional of u0.
+        """
         sensors = setup.sensors
         assert sensors is not None
         rows = np.zeros((len(sensors.each), self.size))

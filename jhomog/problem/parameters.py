@@ -15,14 +15,16 @@ from jhomog.problem.zones import Zones
 
 
 class FirstGuess(NamedTuple):
-    """The constant coefficient that explains the readings best, or one for each zone.
+    """The constant A that explains the readings best, or one such constant for each zone.
 
     Attributes:
         log_scale: The typical log A.
-        nuisances, signals: Each experiment's parameters, and how much its u varies over the sensors, in variations.
-        unknowns, constants: The problem's unknowns in units that suit this A, and their standard values.
-        zones: The components of each zone, in the layout's order.
-        curves: Each experiment's u at its stations, less its level.
+        nuisances: Each experiment's nuisance parameters.
+        signals: How much each experiment's u varies over its sensors, in units of the readings' variation.
+        unknowns: The problem's unknown constants, with guesses and units that suit this A.
+        constants: The standardized value z of each of those unknowns.
+        zones: The components of A in each zone, in the layout's order.
+        curves: Each experiment's u at its sensor groups, less its level.
     """
 
     log_scale: float
@@ -35,9 +37,11 @@ class FirstGuess(NamedTuple):
 
 
 class ParameterLayout:
-    """Each component of A at the nodes of `grid`, then each experiment's nuisance parameters, then the unknowns.
+    """The order of a fit's unknowns in one vector, and what is known of the errors of the sensor groups.
 
-    `centre` is the prior's mean: the stated one, or else the first guess. `start` is the first guess throughout.
+    The vector holds each component of A at the nodes of `grid`, then each experiment's nuisance parameters, and then
+    the unknown constants. `start` is the first guess of the whole vector. `centre` is the prior's mean, which is the
+    stated one where there is one, and otherwise the first guess.
     """
 
     def __init__(self, problem: Problem, grid: Interpolation, guess: FirstGuess | None = None) -> None:
@@ -52,14 +56,14 @@ class ParameterLayout:
         self.size = ends[-1] + len(self.unknowns)
         self.constants = np.arange(ends[-1], self.size)
         self.shared = np.r_[: self.field_size, self.constants]
-        """The parameters that all experiments depend on."""
+        """The indices of the parameters that all experiments depend on."""
         self.in_layer = np.zeros(self.size, bool)
         self.in_layer[self.field_size : ends[-1]] = np.concatenate([each.in_layer for each in self.nuisances])
 
         self.start = np.zeros(self.size)
         self.start[: self.field_size] = np.repeat(problem.structure.isotropic(guess.log_scale), grid.size)
         self.is_stated = np.zeros(self.field_size, bool)
-        """The components that zones give."""
+        """A mask of the components of A that a zone's stated value fixes."""
         if isinstance(grid, Zones):
             stated = grid.values.T.ravel()
             self.is_stated = ~np.isnan(stated)
@@ -76,7 +80,7 @@ class ParameterLayout:
         self.centre[self.constants] *= [not each.is_informed for each in self.unknowns]
         self.counts = np.array([len(setup.readings) for setup in problem.setups])
 
-        # What is known of the stations' errors, in variations of the readings.
+        # The rest describes the sensor groups' errors, in units of the readings' variation.
         groups = [setup.groups for setup in problem.setups]
         known = [setup.groups.known / setup.variation**2 for setup in problem.setups]
         self.group_counts = np.array(list(map(len, groups)))
@@ -87,14 +91,14 @@ class ParameterLayout:
         self.group_experiments = np.repeat(np.arange(len(groups)), self.group_counts)
         is_steady = np.array([not setup.is_transient for setup in problem.setups])
         self.has_corrector = ~self.independent & is_steady[self.group_experiments]
-        """A log keeps its corrector throughout, so there it counts as drift."""
+        """A mask of the sensor groups whose error has a corrector. In a log, the corrector counts as drift."""
         self.known_variances = np.concatenate(known)
         self.known_noise = np.sqrt([np.median(each) if len(each) else 0.0 for each in known])
         self.own_variances = np.concatenate([each.own / np.median(each.own) if len(each) else [] for each in groups])
         self.spare = (
             int(self.group_counts.sum()) - sum(each.free for each in self.nuisances) - problem.unknown_constants
         )
-        """The stations beyond the unknowns of a constant A."""
+        """The degrees of freedom: the number of sensor groups less the number of unknowns if A is constant."""
 
     def components(self, parameters: np.ndarray) -> np.ndarray:
         """The coefficient's part of a parameter vector, as (node, component)."""
@@ -105,7 +109,7 @@ class ParameterLayout:
         return float(np.exp(self.components(parameters)[:, : self.problem.structure.diagonals].mean()))
 
     def group_readings(self, readings: tuple[Array, ...] | None = None) -> Array:
-        """The mean of each sensor group, in variations, for the problem's readings or for these."""
+        """Return each sensor group's mean over the variation, for these readings or by default the problem's own."""
         setups = self.problem.setups
         pairs = zip(setups, readings or [setup.readings for setup in setups], strict=True)
         means = [setup.groups.mean(own / setup.scales) / setup.variation for setup, own in pairs]
@@ -116,16 +120,16 @@ class ParameterLayout:
         return unknown.key if len(self.problem.setups) > 1 else unknown.name
 
     def columns(self, experiment: int) -> np.ndarray:
-        """The parameters that one experiment's readings depend on."""
+        """Return the indices of the parameters that one experiment's readings depend on."""
         return np.r_[: self.field_size, self.slices[experiment], self.constants]
 
     def values(self, parameters: np.ndarray) -> dict[str, float]:
-        """Of the unknowns, as formulas take them."""
+        """Return the values of the unknown constants, by the names that formulas use."""
         return {each.key: each.value(z) for each, z in zip(self.unknowns, parameters[self.constants], strict=True)}
 
     @functools.cached_property
     def measured_rows(self) -> np.ndarray:
-        """[G, y] for the measured values of A, such that y = G (parameters - centre) + standard normal noise."""
+        """The matrix [G, y] of the measured values of A, with y = G (parameters - centre) + standard normal noise."""
         points, values, shares = self.problem.measured
         rows = np.zeros((len(values), self.size + 1))
         if len(values):
@@ -134,5 +138,5 @@ class ParameterLayout:
         return rows / shares[:, None]
 
     def measured_misfits(self, parameters: np.ndarray) -> np.ndarray:
-        """In standard deviations."""
+        """Return the residual of each measured log A, in units of its standard deviation."""
         return self.measured_rows @ np.append(self.centre - parameters, 1)

@@ -11,7 +11,7 @@ from jhomog.problem.setup import ExperimentSetup
 
 
 def plane_of(problem: Problem) -> Box:
-    """The problem's own domain, if it is steady."""
+    """Return the box of x and t, or the problem's own domain if the problem is steady."""
     if not problem.is_transient:
         return problem.domain
     return Box(
@@ -20,7 +20,10 @@ def plane_of(problem: Problem) -> Box:
 
 
 def on_plane(setup: ExperimentSetup, plane: Box) -> ExperimentSetup:
-    """Without its readings. Nothing flows along t, so the last face asks for nothing."""
+    """Restate an experiment in time on the box of x and t, without its readings.
+
+    Nothing is conducted along t, so the zero flux on the last face in t imposes no condition.
+    """
     if not setup.is_transient:
         return setup
     assert setup.initial is not None

@@ -1,4 +1,4 @@
-"""A medium, and the experiments made in it."""
+"""The class `Problem`, which holds a medium and the experiments that were made in it."""
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
@@ -24,38 +24,77 @@ from jhomog.problem.unknowns import Scope
 from jhomog.problem.zones import parse_zones
 
 _LEAST_FOR_VARYING = 3
-"""Sensors for an A that varies: for its level, a slope and a bend."""
+"""The fewest sensors for an A that varies: one each for its level, its slope and its curvature."""
 _MOST_LAYERS = 20
 
 
 class Problem:
-    """A domain, and experiments in it that share the coefficient A, its factor m and the storage S.
+    r"""A domain, the form of the conductivity A in it, and one or more experiments in that medium.
 
-    The whole equation is m(u) S du/dt + b . grad u - div(A m(u) grad u) = f + h (ambient - u).
+    Pass a problem to `fit` to learn the G-limit `A*` from its readings, or to `solve` to compute u for a known A. In
+    each experiment, u solves
+
+    $$
+    m(u)\, S\, \frac{\partial u}{\partial t} + b \cdot \nabla u - \nabla \cdot \big(A\, m(u)\, \nabla u\big)
+    = f + h\, (u_\text{ambient} - u).
+    $$
+
+    All experiments share A, the factor m and the storage S. Each has its own source f, flow b, exchange h and boundary
+    conditions. By default m is 1 and S, b and h are absent, which leaves the paper's equation -div(A grad u) = f. Any
+    consistent units will do, and nothing is converted.
 
     Args:
-        domain: `(0, 1)`, `[(0, 1), (0, 2)]` or `{"x": (0, 1), "y": (0, 2)}`, in up to three dimensions. A mapping
-            takes every key of the problem file's [domain]: `{"circle": {"centre": (0, 0), "radius": 1}}`.
-        experiments: An Experiment, or several.
-        kind: "scalar", "diagonal" or "full" (symmetric positive definite).
-        varies_with: The coordinates that A depends on. The default is all of them; `[]` is a constant.
-        smallest_feature: A length. Finer variation is grain, and no part of A*. By default the readings decide, and at
-            0 there are no grains, so that the medium itself is mapped.
-        unit: The unit of length, for reports. Nothing is converted.
-        notes: Remarks to carry into the summary and the report.
-        parameters: Constants to estimate, which formulas may use: `{"loss": {"guess": 2000}}`.
-        zones: Regions with a constant A: `[{"name": "brick", "where": "x < 0.1"}, {"name": "wool", "value": 0.035}]`.
-        layers: In 1D, so many zones, with interfaces that are estimated.
-        contacts: In 1D, resistances at points: `[{"at": 0.05, "resistance": "unknown"}]`.
-        known: Measured values of A: `{"points": ..., "values": ..., "sigma": 0.05}`, with sigma as a share of A.
-        bounds: The least and the greatest A.
-        storage: S, for experiments in time: a number, a formula or "unknown". A zone may have a "storage" of its own.
-        prior: What is known of log A: any of `{"mean": 2.0, "spread": 0.5, "length": 30, "smoothness": 1.5}` for a
-            Matern process about log(mean), or its covariance as a function of two points. The evidence sets the rest.
-        factor: m(u), as a formula in u and the parameters: "1 + slope * (u - 20)". A is then the value where m = 1.
+        domain: The ranges of up to three coordinates, as in `(0, 1)`, `[(0, 1), (0, 2)]` or
+            `{"x": (0, 1), "y": (0, 2)}`. A mapping takes every key of the problem file's `[domain]` table, as in
+            `{"circle": {"centre": (0, 0), "radius": 1}}`.
+        experiments: One `Experiment`, or a sequence of them.
+        kind: The form of A: "scalar", "diagonal" or "full" (a symmetric positive definite tensor).
+        varies_with: The names of the coordinates that A depends on. The default is all of them, and `[]` makes A a
+            constant.
+        smallest_feature: The length below which variation counts as grains, and not as a feature of `A*`. By default
+            the readings decide. At 0 there are no grains, so the fit maps the medium itself.
+        unit: The name of the unit of length, which only labels the reports.
+        notes: Remarks to copy into the summary and the report.
+        parameters: Named constants to estimate, which any formula may use, as in `{"loss": {"guess": 2000}}`. A
+            parameter with a "spread" has a normal prior with that standard deviation. Without one, it keeps the sign
+            of its guess.
+        zones: Regions in each of which A is constant, as in
+            `[{"name": "brick", "where": "x < 0.1"}, {"name": "wool", "value": 0.035}]`. A point belongs to the first
+            zone that holds it. A zone's A is estimated unless it has a "value".
+        layers: The number of layers of a 1D medium, up to 20. The fit estimates their A and their interfaces.
+        contacts: Thin resistances in a 1D medium, as in `[{"at": 0.05, "resistance": "unknown"}]`. Across each, u
+            jumps by the resistance times the flux.
+        known: Measured values of a scalar A, as in `{"points": ..., "values": ..., "sigma": 0.05}`, with points (n, d)
+            and values (n,). "sigma" is their standard deviation as a share of A, and is 0.05 by default.
+        bounds: The least and the greatest value of A, or of each diagonal entry of a tensor.
+        storage: The storage S, which experiments in time need: a number, a formula or "unknown". A zone may have a
+            "storage" of its own.
+        prior: What is known of log A beforehand. A mapping with any of the keys in
+            `{"mean": 2.0, "spread": 0.5, "length": 30, "smoothness": 1.5}` states a Matérn process about log(mean),
+            whose standard deviation is "spread". A function of two points states the covariance of log A. The
+            readings decide whatever is not stated.
+        factor: The factor m(u), as a formula in u and the parameters, such as `"1 + slope * (u - 20)"`. A is then the
+            conductivity where m = 1.
+
+    Attributes:
+        experiments: The experiments, as a tuple.
+
+    Raises:
+        InputError: If an argument or an experiment is invalid, or if they contradict each other.
+
+    Examples:
+        With f = 1 and u = 0 at both ends, a rod with a constant A has u = x (1 - x) / (2 A). These readings have A = 2.
+
+        >>> import numpy as np
+        >>> import jhomog
+        >>> x = np.linspace(0.1, 0.9, 9)
+        >>> heated = jhomog.Experiment(x, x * (1 - x) / 4, source=1, boundary=0, noise=1e-4)
+        >>> problem = jhomog.Problem((0, 1), heated, varies_with=[])
+        >>> round(jhomog.fit(problem, method="fem").coefficient([0.5]).item(), 2)
+        2.0
     """
 
-    prior = StatedPrior()  # A problem that an earlier release has pickled has none of its own.
+    prior = StatedPrior()  # This default serves a pickled problem that lacks the attribute.
 
     def __init__(
         self,
@@ -78,7 +117,7 @@ class Problem:
         factor: str | None = None,
     ) -> None:
         self.statement = {name: value for name, value in locals().items() if name not in ("self", "experiments")}
-        """The other arguments, as they were given."""
+        """The arguments other than `experiments`, from which `restated` builds a changed problem."""
         self.experiments = tuple(experiments) if isinstance(experiments, Sequence) else (experiments,)
         if not self.experiments or not all(isinstance(each, Experiment) for each in self.experiments):
             raise InputError("a problem needs an Experiment, or a list of them.")
@@ -144,12 +183,13 @@ class Problem:
         values, (least, most) = np.append(self.measured.values, stated), self.structure.bounds
         if (beyond := (values < least * (1 - 1e-12)) | (values > most * (1 + 1e-12))).any():
             raise InputError(
-                f"bounds: A is also said to be {values[beyond][0]:g}, which lies outside them. Widen them."
+                f"bounds: a zone or a measured value has A = {values[beyond][0]:g}, which lies outside them. "
+                "Widen the bounds."
             )
 
     @property
     def fixes_scale(self) -> bool:
-        """Whether anything tells A from a multiple of A."""
+        """Whether anything in the problem distinguishes A from a constant multiple of A."""
         stated = len(self.measured.values) or (self.zones and self.zones.known.any())
         resists = any(not each.resistance.parameters for each in self.contacts)
         stores = self.storage and any(not each.parameters for each in self.storage.functions)
@@ -161,7 +201,10 @@ class Problem:
 
     @property
     def unknown_constants(self) -> int:
-        """How many numbers, beside each experiment's own, the readings must fix even if A is as plain as it may be."""
+        """The number of unknowns that the readings must determine even if A is constant, or constant in each zone.
+
+        The experiments' nuisance parameters are not counted.
+        """
         pieces = np.count_nonzero(~self.zones.known) if self.zones else self.layers or 1
         others = sum(not each.is_informed for each in self.unknowns) + (self.layers or 1) - 1
         return int(max(pieces * self.structure.size - len(self.measured.values), 0) + others)
@@ -172,11 +215,14 @@ class Problem:
 
 
 def _named_faces(experiments: tuple[Experiment, ...], domain: Box) -> set[str]:
-    """Those of an open domain that are real after all."""
+    """Return the faces of an open domain that the experiments name. These are real faces, and not far ones."""
     given = [each.boundary if isinstance(each.boundary, Mapping) else {} for each in experiments]
     named = [set(each) & set(domain.open_faces) for each in given]
     if differing := set.union(*named) - set.intersection(*named):
-        raise InputError(f"in an open domain a named face is a real one, so name {min(differing)} in every experiment.")
+        raise InputError(
+            f"in an open domain, a face that one experiment names is a real face for all of them. "
+            f"Give {min(differing)} a condition in every experiment."
+        )
     return named[0]
 
 
@@ -185,7 +231,7 @@ def restated(problem: Problem, experiments: Sequence[Experiment] | None = None, 
 
 
 def with_parameters(problem: Problem, values: Mapping[str, float]) -> Problem:
-    """A copy of the problem with these values in its formulas."""
+    """Return a copy of the problem in whose formulas the parameters have these values."""
     result = with_setups(problem, (setup.with_parameters(values) for setup in problem.setups))
     result.contacts = tuple(each._replace(resistance=each.resistance.bound(values)) for each in problem.contacts)
     result.zones = problem.zones and problem.zones.with_parameters(values)
@@ -201,7 +247,7 @@ def experiment_index(index: int, count: int) -> int:
 
 def require_readings(problem: Problem) -> None:
     """Refuse a problem that has more unknowns than sensors."""
-    structure, spare = problem.structure, 0
+    structure, degrees_of_freedom = problem.structure, 0
     is_field = bool(structure.varying and not (problem.zones or problem.layers))
     needed = problem.unknown_constants + is_field * max(_LEAST_FOR_VARYING - structure.size, 0)
     if problem.zones and problem.zones.known.all() and not problem.unknowns:
@@ -216,9 +262,11 @@ def require_readings(problem: Problem) -> None:
             _refuse_readings_in_wells(setup)
             if setup.times is not None and not setup.times.any():
                 raise InputError("every reading is at t = 0. Check the column of times.")
-        spare += len(setup.groups) - unknowns
-    if spare < needed:
-        raise _too_few(problem.setups, sum(len(setup.groups) for setup in problem.setups) - spare + needed, is_field)
+        degrees_of_freedom += len(setup.groups) - unknowns
+    if degrees_of_freedom < needed:
+        raise _too_few(
+            problem.setups, sum(len(setup.groups) for setup in problem.setups) - degrees_of_freedom + needed, is_field
+        )
 
 
 def _too_few(setups: Sequence[ExperimentSetup], least: int, is_field: bool) -> InputError:
@@ -244,16 +292,17 @@ def _refuse_readings_in_wells(setup: ExperimentSetup) -> None:
 
 
 def with_setups(problem: Problem, setups: Iterable[ExperimentSetup]) -> Problem:
-    """A copy of the problem with these in place of its checked experiments."""
+    """Return a copy of the problem with `setups` in place of its checked experiments."""
     result = copy.copy(problem)
     result.setups = tuple(setups)
     return result
 
 
 def observed_box(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """The corners of the region with sensors and wells. An axis that they nearly fill counts whole.
+    """Return the lower and the upper corner of a box around the sensors and the wells.
 
-    A flux, a mean or a difference depends on A throughout, so with one of them it is the whole domain.
+    Along an axis of a bounded domain, a box that covers more than half of the width is widened to all of it. A reading
+    of a flux, a mean or a difference depends on A everywhere, so with such a sensor the box is the whole domain.
     """
     domain = problem.domain
     points = np.concatenate([part for setup in problem.setups for part in (setup.points, setup.well_points)])

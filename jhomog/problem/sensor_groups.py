@@ -1,9 +1,9 @@
-"""Readings gathered into stations, each of which has an error of its own.
+"""Sensor groups: readings that are averaged before the fit, and whose mean has an error of its own.
 
-A sensor that is read many times is one station: its own error is the same in every repeat, so repeats average away
-only the noise between them. Very many sensors are gathered into small clusters, which bounds the cost of the error
-model and loses next to nothing, because each station is compared with the model's mean over its sensors.
-In a log, a station is one sensor over a short stretch of time, in the same way.
+A sensor that is read many times is one group. Its own error is the same in every repeat, so repeats average away only
+the noise between them. Very many sensors are gathered into small clusters, which bounds the cost of the error model.
+That loses almost nothing, because each group is compared with the model's mean over the same sensors. In a log, a group
+is one sensor over a short stretch of time.
 """
 
 import functools
@@ -19,27 +19,31 @@ from jhomog.problem.named_sensors import NamedSensors
 from jhomog.problem.timeline import Timeline
 
 _MOST_GROUPS = {1: 512, 2: 2048, 3: 2048}
-"""In one experiment, by the dimension. Each is more than the nodes of A, and a power of two."""
+"""The most sensor groups in a steady experiment, by the dimension.
+
+Each number exceeds the number of nodes of A, and is a power of two because clusters are made by halving.
+"""
 _MOST_LOGGED = 128
-"""Sensors with a log of their own in one experiment. More are clustered."""
+"""The most sensors in one experiment that keep a log of their own. More sensors than this are clustered."""
 _STRETCHES = (240, 12, 48)
-"""Of time: in all of an experiment's logs, and the fewest and the most in one, ..."""
+"""The number of stretches of time that an experiment's logs share, and the least and the most that one log gets."""
 _STRETCHES_IF_SWINGING = (1024, 256)
-"""... and the most in all and in one, where the drives go up and down."""
+"""The most stretches in all logs together, and in one log, if the drives go up and down repeatedly."""
 _ENOUGH_REPEATS = 4
-"""To estimate the noise between them, and to look for errors of the sensors' own beyond a stated one."""
+"""The fewest repeats from which their noise is estimated, and with which a sensor's own error is looked for."""
 _MEDIAN_SIZE = 0.6745
-"""Of a standard normal number."""
+"""The median of the absolute value of a standard normal variable."""
 
 
 class Logs(NamedTuple):
-    """The stations of an experiment in time, which are in the order of their logs and then of their times.
+    """The sensor groups of an experiment in time, ordered by their log and then by their time.
 
     Attributes:
-        places, pooling: The sensors, and the sparse map from values at them to those of the logs.
-        numbers: Each station's log.
-        timing: The sparse map from values at the timeline's times to each station's mean.
-        progress: Each station's, as the timeline has it.
+        places: The sensors' positions.
+        pooling: The sparse map from values at the sensors to the logs' values. A cluster of sensors has one log.
+        numbers: The index of each group's log.
+        timing: The sparse map from values at the timeline's times to each group's mean.
+        progress: The mean of `Timeline.progress` over each group's readings.
     """
 
     places: np.ndarray
@@ -51,18 +55,18 @@ class Logs(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SensorGroups:
-    """Variances are in the readings' units.
+    """The sensor groups of one experiment. Variances are in the square of the readings' unit.
 
     Attributes:
-        index: The station of each reading.
-        shares: Each reading's weight in its station's mean. A stray among the others of its station has none.
-        points: Each station's middle.
-        known: The variance of each station's mean that the stated noise, the repeats and the rounding account for.
-        own: Its variance for a unit error of each sensor.
-        estimated: Whether the sensors may have errors beyond what is known.
-        repeat_noise: The standard deviation between a sensor's repeats, or 0 if there are too few.
-        step: What the readings are rounded to, or 0.
-        parts: If there are several kinds of sensor, the stations of each. `repeat_noise` and `step` are the first's.
+        index: The group of each reading.
+        shares: Each reading's weight in its group's mean. An outlier within its group has the weight 0.
+        points: The centre of each group.
+        known: The variance of each group's mean that the stated noise, the repeats and the rounding account for.
+        own: The variance of each group's mean if each sensor has an independent error of variance 1.
+        estimated: Whether the sensors may have errors beyond the `known` ones, whose size must be estimated.
+        repeat_noise: The standard deviation among a sensor's repeats, or 0 if there are too few.
+        step: The step to which the readings are rounded, or 0.
+        parts: For named sensors, the groups of each kind. `repeat_noise` and `step` then describe the first kind.
     """
 
     index: np.ndarray
@@ -85,7 +89,7 @@ class SensorGroups:
         widths: np.ndarray,
         independent: bool = False,
     ) -> "SensorGroups":
-        """With `independent`, each reading counts as a sensor of its own, and none as a stray."""
+        """Group steady readings. With `independent`, each counts as a sensor of its own, and none as an outlier."""
         if not len(readings):
             return cls(np.zeros(0, dtype=int), readings, points, readings, readings, False, 0.0, 0.0)
         places, sensor = distinct_rows(points)
@@ -108,9 +112,8 @@ class SensorGroups:
         )
         known = np.bincount(index, (shares * (repeat_noise if sigma is None else sigma)) ** 2)
         middles = np.column_stack([np.bincount(group, sensor_shares * axis) for axis in places.T])
-        estimated = sigma is None or bool(
-            repeats >= max(_ENOUGH_REPEATS, len(places) / 10)
-        )  # Own errors are never stated.
+        # A stated noise does not cover the error that a sensor's repeats share.
+        estimated = sigma is None or bool(repeats >= max(_ENOUGH_REPEATS, len(places) / 10))
         return cls(index, shares, middles, np.maximum(known, own * step**2 / 12), own, estimated, repeat_noise, step)
 
     @classmethod
@@ -131,9 +134,9 @@ class SensorGroups:
         log, progress, step = cluster[sensor], timeline.progress(times), rounding_step(readings)
         index = _stretches(log, progress, timeline.swings)
         precision = _precision(index, readings, sigma, step, None if independent else 0.8)
-        if (
-            not precision.all()
-        ):  # A reading on a steep flank is far from its stretch, but only a spike from its neighbours.
+        # On a steep flank, a good reading may lie far from its group's median. So a reading is an outlier only if it
+        # is also far from its neighbours in time.
+        if not precision.all():
             from scipy import ndimage
 
             order, spikes = np.lexsort((times, sensor)), np.zeros(len(times))
@@ -156,10 +159,10 @@ class SensorGroups:
         sigma: np.ndarray | None,
         gather: Callable[..., "SensorGroups"],
     ) -> "SensorGroups":
-        """Each kind of sensor is gathered by itself, and those with a stated noise apart from those without.
+        """Group each kind of sensor separately, and keep readings with a stated noise apart from those without.
 
         Args:
-            gather: Gives the stations for a mask of the readings, and for their points, values and noise.
+            gather: A function that returns the groups, given a mask of the readings and their points, values and noise.
         """
         from scipy import sparse
 
@@ -168,7 +171,7 @@ class SensorGroups:
         index, shares, logs = np.zeros(len(readings), int), np.zeros(len(readings)), list[Logs]()
         for mask in (groups == group for group in np.unique(groups)):
             numbers, stated = sensors.numbers[mask], None if np.isnan(sigma[mask][0]) else sigma[mask]
-            part = gather(mask, 1.0 * numbers[:, None], readings[mask], stated)  # The number stands for the place.
+            part = gather(mask, 1.0 * numbers[:, None], readings[mask], stated)  # The index serves as a position.
             index[mask], shares[mask] = part.index + sum(map(len, parts)), part.shares
             middles = sensors.places[numbers[np.unique(part.index, return_index=True)[1]]]
             parts.append(replace(part, points=middles, known=part.known / sensors.scales[numbers[0]] ** 2))
@@ -190,18 +193,18 @@ class SensorGroups:
 
     @functools.cached_property
     def part_numbers(self) -> np.ndarray:
-        """The place among the `parts` of each station's kind of sensor."""
+        """The index of the entry of `parts` that each group belongs to."""
         sizes = list(map(len, self.parts or [self]))
         return np.repeat(np.arange(len(sizes)), sizes)
 
     def clipped(self, values: Array) -> Array:
-        """One value for each station, with those clipped that lie far outside the range of their own kind."""
+        """Clip the groups' values where they lie far outside the range of the same kind of sensor."""
         parts = [clipped(values[self.part_numbers == number]) for number in range(len(self.parts))]
         return namespace(values).concatenate(parts) if parts else clipped(values)
 
     @functools.cached_property
     def noise_groups(self) -> np.ndarray:
-        """Stations with the same number share one estimated noise. Those whose noise is known have -1."""
+        """A label for each group. Groups with the same label share one estimated noise, and -1 means a known noise."""
         flags = np.array([each.estimated for each in self.parts or [self]])
         return np.where(flags, np.cumsum(flags) - 1, -1)[self.part_numbers]
 
@@ -210,11 +213,11 @@ class SensorGroups:
 
     @functools.cached_property
     def matrix(self) -> Any:
-        """The sparse map from values at the readings to the stations' means."""
+        """The sparse map from values at the readings to the groups' means."""
         return _averaging(self.index, self.shares)
 
     def mean(self, values: Array) -> Array:
-        """Of one value for each reading. They may be traced."""
+        """Return each group's weighted mean of `values`, which has an entry for each reading and may be traced."""
         xp = namespace(values)
         if xp is np:
             return np.bincount(self.index, self.shares * values, len(self))
@@ -222,7 +225,7 @@ class SensorGroups:
 
     @functools.cached_property
     def weights(self) -> np.ndarray:
-        """Each station's precision relative to a typical one, as far as that is known before a fit."""
+        """A typical standard deviation over that of each group, as far as these are known before a fit."""
         if self.parts:
             return np.concatenate([each.weights for each in self.parts])
         variances = self.own if self.estimated else self.known
@@ -238,13 +241,15 @@ def _averaging(index: np.ndarray, shares: np.ndarray) -> Any:
 def _precision(
     index: np.ndarray, readings: np.ndarray, sigma: np.ndarray | None, step: float, quantile: float | None
 ) -> np.ndarray:
-    """Each reading's, relative to a typical one. With a `quantile` to find them by, strays have none."""
+    """Return each reading's inverse variance, relative to a typical one. With a `quantile`, outliers get 0."""
     precision = np.ones(len(readings)) if sigma is None else (np.median(sigma) / sigma) ** 2
-    return precision if quantile is None else precision * ~_strays(index, readings, np.sqrt(precision), step, quantile)
+    return (
+        precision if quantile is None else precision * ~_outliers(index, readings, np.sqrt(precision), step, quantile)
+    )
 
 
 def _stretches(log: np.ndarray, progress: np.ndarray, swings: float) -> np.ndarray:
-    """Each reading's station. A short log has one for each of its times."""
+    """Cut the logs into stretches of time, and return each reading's group. A short log has a group for each time."""
     count, index, first = log.max() + 1, np.zeros(len(log), int), 0
     in_all, in_one = _STRETCHES_IF_SWINGING
     most = int(max(np.clip(_STRETCHES[0] / count, *_STRETCHES[1:]), min(6 * swings, in_all / count, in_one)))
@@ -258,7 +263,10 @@ def _stretches(log: np.ndarray, progress: np.ndarray, swings: float) -> np.ndarr
 
 
 def rounding_step(readings: np.ndarray) -> float:
-    """The last decimal place that the readings use, or a multiple of it that they cannot all be by chance."""
+    """Return the step to which the readings seem to be rounded, or 0.
+
+    The step is the last decimal place that they use, or a multiple of it that divides too many of them for chance.
+    """
     values = np.unique(readings)
     for digits in range(-min(0, int(np.log10(np.abs(values).max() or 1.0))), 300) if len(values) > 1 else []:
         scaled = values * 10.0**digits
@@ -273,7 +281,7 @@ def rounding_step(readings: np.ndarray) -> float:
 
 
 def _clusters(places: np.ndarray, most: int) -> np.ndarray:
-    """A label for each place. Beyond `most` of them, every cluster is halved across its longest side, in turns."""
+    """Return each position's cluster. If there are more than `most`, halve the clusters across their longest sides."""
     if len(places) <= most:
         return np.arange(len(places))
     labels = np.zeros(len(places), dtype=int)
@@ -288,10 +296,11 @@ def _clusters(places: np.ndarray, most: int) -> np.ndarray:
     return labels
 
 
-def _strays(index: np.ndarray, readings: np.ndarray, weights: np.ndarray, step: float, quantile: float) -> np.ndarray:
-    """The readings that lie far from the others of their station, for its own scatter and for a typical one's.
+def _outliers(index: np.ndarray, readings: np.ndarray, weights: np.ndarray, step: float, quantile: float) -> np.ndarray:
+    """Mark the readings that lie far from their group's median, by both that group's scatter and a typical group's.
 
-    Its own is judged by this `quantile` of the gaps. A cluster needs a high one, because u itself may kink in it.
+    A group's own scatter is this `quantile` of the distances from its median. A cluster of sensors needs a high
+    quantile, because u itself may have a kink inside it.
     """
     sizes = np.bincount(index)
     judged = sizes[index] >= 3

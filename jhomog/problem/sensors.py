@@ -32,9 +32,9 @@ class Rule(Protocol):
 
 
 class Probe(NamedTuple):
-    """The reading is the sum over the `points` (n, d) of `of_value` u + `of_flux` . A m grad u.
+    """A reading as a weighted sum: that of `of_value` u + `of_flux` . A m grad u over the `points` (n, d).
 
-    `of_value` is (n,) and `of_flux` is (n, d). Either is None if the sensor does without it.
+    The weights `of_value` have the shape (n,), and `of_flux` (n, d). Either is None if the sensor does not use it.
     """
 
     points: np.ndarray
@@ -56,7 +56,7 @@ class Sensor(abc.ABC):
 
     @abc.abstractmethod
     def probe(self, rule: Rule) -> Probe:
-        """The functional. A sensor that integrates takes its points from the `rule`."""
+        """Return the sensor's functional as a weighted sum. A sensor that integrates takes its points from `rule`."""
 
     @property
     def kind(self) -> str:
@@ -70,7 +70,7 @@ class Sensor(abc.ABC):
 
 @dataclass(frozen=True, eq=False)
 class Value(Sensor):
-    """u at a point."""
+    """A sensor of u at a point."""
 
     at: np.ndarray
 
@@ -80,7 +80,7 @@ class Value(Sensor):
 
 @dataclass(frozen=True, eq=False)
 class Difference(Sensor):
-    """u at a point, less u at another."""
+    """A sensor of u at the point `at` minus u at the point `minus`."""
 
     at: np.ndarray
     minus: np.ndarray
@@ -91,7 +91,7 @@ class Difference(Sensor):
 
 @dataclass(frozen=True, eq=False)
 class Flux(Sensor):
-    """-A m grad u at a point, along one axis."""
+    """A sensor of the flux -A m grad u at a point, along one axis."""
 
     at: np.ndarray
     axis: int
@@ -102,7 +102,7 @@ class Flux(Sensor):
 
 @dataclass(frozen=True, eq=False)
 class Mean(Sensor):
-    """The mean of u over the domain, or over the part of it `where` a formula is not zero."""
+    """A sensor of the mean of u over the domain, or over the part of it in which the formula `where` is nonzero."""
 
     where: Formula | None
 
@@ -119,9 +119,10 @@ class Mean(Sensor):
 
 @dataclass(frozen=True, eq=False)
 class Inflow(Sensor):
-    """The total inflow through a face or a named part of the boundary.
+    """A sensor of the total inflow through a face or a named part of the boundary.
 
-    The mesh takes it from the balance of the equation, which is more exact than any probe and needs no flat `side`.
+    The mesh computes it from the balance of the equation, which is more accurate than a probe. Only the probe needs
+    `side`, which is None unless the face is a side of a box.
     """
 
     face: str
@@ -134,7 +135,7 @@ class Inflow(Sensor):
 
 
 def parse_sensor(given: Any, domain: Box) -> Sensor:
-    """A sensor from its place, or from a table with some of the `KEYS`. One that is a Sensor already stays as it is."""
+    """Build a sensor from its position, or from a table with some of the `KEYS`. A Sensor is returned unchanged."""
     if isinstance(given, Sensor):
         return given
     keys = given if isinstance(given, Mapping) else {"at": given}

@@ -1,4 +1,4 @@
-"""One experiment as it stands once checked against the domain."""
+"""One experiment after it has been checked against the domain, in the form that the engines use."""
 
 import functools
 from collections.abc import Mapping
@@ -21,14 +21,14 @@ from jhomog.problem.terms import Term
 from jhomog.problem.timeline import Drive, Drives, Timeline
 
 _SOURCE_PROBES = {1: 1025, 2: 129, 3: 33}
-"""Along each axis, by the dimension: where a source is checked."""
+"""The number of points along each axis at which a source is checked, by the dimension."""
 _DRIVE_PROBES = 600
-"""Where the course of a source in time is followed."""
+"""The number of points in the domain at which a source is followed over time."""
 
 
 @dataclass(frozen=True, eq=False)
 class ExperimentSetup:
-    """A checked experiment. `sigma` is None where the noise is to be estimated, and `offset` where it is."""
+    """A checked experiment. `sigma` (the stated noise) and `offset` are None if they are to be estimated."""
 
     domain: Box
     points: np.ndarray
@@ -44,15 +44,15 @@ class ExperimentSetup:
     sigma: np.ndarray | None = None
     offset: float | None = 0.0
     times: np.ndarray | None = None
-    """None in a steady state."""
+    """The time of each reading, or None in a steady state."""
     initial: Function | None = ZERO
-    """None for a start from the steady state."""
+    """The value of u at t = 0, or None for a start from the steady state."""
     ripple_filter: tuple[np.ndarray, np.ndarray] | None = None
-    """(W, F), such that W F readings is the part of them that is put down to the fine scale."""
+    """Matrices (W, F), such that W F times the centred readings is the ripple that is subtracted from them."""
     units: tuple[float, float] | None = None
-    """(level, variation), where they are those of other readings."""
+    """A fixed (level, variation), or None if these are to be computed from this experiment."""
     sensors: NamedSensors | None = None
-    """None if every reading is of u at its point."""
+    """The named sensors, or None if every reading is the value of u at its point."""
     has_loss: bool = False
     """Whether a term acts on u itself, which fixes its level."""
     has_flow: bool = False
@@ -64,7 +64,7 @@ class ExperimentSetup:
         if self.has_flow and self.domain.open_faces:
             return "a flow or a `term` needs a bounded domain. Drop open = true, and state the faces."
         if self.has_flow and self.floating:
-            return "with a flow, fluxes alone do not bound the problem. Give one face a value or `robin`."
+            return "with a flow, fluxes alone do not determine u. Give one face a value or `robin`."
         if self.factor and self.has_free_level:
             return "the factor depends on u, and nothing here fixes the level of u. Give one face a value."
         if self.is_transient and self.beyond_mesh:
@@ -96,7 +96,7 @@ class ExperimentSetup:
         return "a `factor` beside an exchange, a Robin face or advection" if self.factor and acts_on_u else ""
 
     def linearized(self, around: Around) -> "ExperimentSetup":
-        """This experiment with another u, around which the mesh takes the tangent of what is `beyond_mesh`."""
+        """Return a copy in which the mesh linearizes the nonlinear terms around the u that `around` gives."""
         terms = tuple(replace(each, around=around) if isinstance(each, Nonlinear) else each for each in self.terms)
         return replace(self, terms=terms, factor=self.factor and replace(self.factor, around=around))
 
@@ -106,7 +106,7 @@ class ExperimentSetup:
         return self.factor and replace(self.factor, level=self.level)
 
     def potential(self, u: np.ndarray) -> np.ndarray:
-        """What the mesh solves for in place of these values of u. Without a factor that is u itself."""
+        """Return Kirchhoff's transform of u, which the mesh solves for. Without a factor, that is u itself."""
         return self.kirchhoff.potential(u) if self.kirchhoff else u
 
     @property
@@ -157,12 +157,12 @@ class ExperimentSetup:
 
     @property
     def floating(self) -> bool:
-        """Whether fluxes alone bound the problem, so that it fixes u only up to a constant."""
+        """Whether the equation fixes u only up to a constant, as when it is steady, has no loss and only flux faces."""
         return all(face.kind == "flux" for face in self.faces) and not (self.has_loss or self.is_transient)
 
     @property
     def has_free_level(self) -> bool:
-        """Whether the readings set the level of u. Around a well in an open plane, u grows without end."""
+        """Whether only the readings fix the level of u, as when u is `floating` or a well lies in an open plane."""
         domain = self.domain
         only_far = all(each.kind == "flux" or each.face.name in domain.open_faces for each in self.faces)
         grows = self.rates and not (self.has_loss or self.is_transient) and domain.dimension + domain.radial_power < 3
@@ -174,7 +174,7 @@ class ExperimentSetup:
 
     @property
     def fixes_scale(self) -> bool:
-        """Whether a stated term, flux, h or well, or a measured flux, tells A from a multiple of A."""
+        """Whether a stated term, flux, h or well, or a measured flux, distinguishes A from a multiple of A."""
         if any(isinstance(each, Nonlinear) for each in self.terms) or (self.sensors and self.sensors.reads_flux.any()):
             return True
         interior = interior_points(self.domain)
@@ -192,16 +192,16 @@ class ExperimentSetup:
 
     @functools.cached_property
     def ripple_size(self) -> float:
-        """In variations."""
+        """The root mean square of the ripple, in units of the readings' variation."""
         return rms(self.ripple(self.readings)) / self.variation
 
     @property
     def scales(self) -> Any:
-        """The size of the model's unit in the unit of each reading."""
+        """The number by which each reading is divided to bring it to the unit of u."""
         return self.sensors.scales[self.sensors.numbers] if self.sensors else 1.0
 
     def targets_of(self, readings: Array) -> Array:
-        """Readings at these sensors, which may be traced, in the unit of u and less a known offset and the ripple."""
+        """Convert readings, which may be traced, to the unit of u, and subtract any known offset and the ripple."""
         if self.sensors:
             return self.level + (readings - self.sensors.shifts[self.sensors.numbers]) / self.scales
         return readings - (self.offset or 0.0) - self.ripple(readings)
@@ -212,7 +212,7 @@ class ExperimentSetup:
 
     @functools.cached_property
     def weights(self) -> np.ndarray:
-        """The precision of each reading of u at a point, relative to a typical one."""
+        """The median noise over each reading's noise, or 1 if none is stated. With named sensors all weights are 0."""
         if self.sensors:
             return np.zeros(len(self.readings))
         return np.ones(len(self.readings)) if self.sigma is None else np.median(self.sigma) / self.sigma
@@ -231,7 +231,7 @@ class ExperimentSetup:
 
     @functools.cached_property
     def sensor_shares(self) -> np.ndarray:
-        """Each named sensor's share (station, sensor) in each station."""
+        """The weight of each named sensor in each sensor group's mean, as an array (group, sensor)."""
         assert self.sensors is not None
         shares = np.zeros((len(self.groups), len(self.sensors.each)))
         np.add.at(shares, (self.groups.index, self.sensors.numbers), self.groups.shares)
@@ -247,15 +247,15 @@ class ExperimentSetup:
 
     @functools.cached_property
     def variation(self) -> float:
-        """How much u varies: the unit for the noise, the networks and the boundary layer."""
+        """The standard deviation of the readings, which is the unit of the noise, networks and boundary layer."""
         if self.units:
             return self.units[1]
         if not len(self.readings):
             return 1.0
         readings = clipped(self.readings)
-        size, spread = np.abs(readings).max(), rms(readings - readings.mean())
-        if spread > 1e-12 * size:
-            return spread
+        size, deviation = np.abs(readings).max(), rms(readings - readings.mean())
+        if deviation > 1e-12 * size:
+            return deviation
         return float(np.abs(self.readings[0] - self.level) or size or 1.0)
 
     @functools.cached_property
@@ -274,12 +274,12 @@ class ExperimentSetup:
         return float(clipped(self.targets).mean()) if len(self.readings) else 0.0
 
     def with_values(self, values: Mapping[str, float]) -> "ExperimentSetup":
-        """This experiment with its unknown boundary values filled in."""
+        """Return a copy with the unknown boundary values filled in."""
         faces = (replace(c, data=constant(values[c.unknown]), unknown=None) if c.unknown else c for c in self.faces)
         return replace(self, faces=tuple(faces))
 
     def with_parameters(self, values: Mapping[str, float]) -> "ExperimentSetup":
-        """This experiment with these values in its formulas. It keeps its units, and is the same if it uses none."""
+        """Return the experiment with these parameter values in its formulas, and with the same level and variation."""
         if not any(function.parameters for function in self.functions):
             return self
         return replace(
@@ -294,12 +294,12 @@ class ExperimentSetup:
 
     @functools.cached_property
     def without_readings(self) -> "ExperimentSetup":
-        """It keeps its units and its times."""
+        """A copy that has no readings, but keeps the level, the variation and the times."""
         nothing: dict[str, Any] = {"points": self.points[:0], "readings": self.readings[:0], "sigma": None}
         return replace(self, **nothing, sensors=None, ripple_filter=None, units=(self.level, self.variation))
 
     def with_readings(self, readings: Any) -> "ExperimentSetup":
-        """This experiment with other readings at the same sensors. It keeps its units."""
+        """Return a copy with other readings at the same sensors, and with the same level and variation."""
         column = column_of("readings", readings, len(self.points))
         return replace(self, readings=column, units=(self.level, self.variation))
 

@@ -1,4 +1,4 @@
-"""Whether a source or boundary function is smooth enough for a few points to stand for it."""
+"""A test of whether a source or a boundary function is smooth enough to be represented by a few points."""
 
 import functools
 
@@ -11,7 +11,7 @@ from jhomog.numerics.arrays import tensor_points
 from jhomog.problem.functions import Function, sample
 
 POLYNOMIAL_POINTS = (64, 24, 10)
-"""Along each axis of a box in 1D, 2D and 3D: about what the default networks can follow."""
+"""The number of Gauss points along each axis in 1D, 2D and 3D. The default networks resolve about as much detail."""
 _PROBES = (2000, 300, 50)
 
 
@@ -39,7 +39,10 @@ def polynomial_gap(function: Function, domain: Box, face: Face | None = None, co
 
 
 def is_smooth(function: Function, domain: Box, face: Face | None = None, count: int = 0) -> bool:
-    """Over the box. A function that is not finite in a corner of the box that the domain lacks counts as rough."""
+    """Return whether a polynomial matches the function to 1% of its size, over the bounding box or one of its faces.
+
+    A function that is not finite in a part of the box outside the domain counts as rough.
+    """
     try:
         gap, size = polynomial_gap(function, domain, face, count)
     except InputError:

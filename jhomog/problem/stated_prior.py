@@ -14,7 +14,7 @@ _WIDEST = 10.0
 
 
 class StatedPrior(NamedTuple):
-    """log A is a Matern process about log(`mean`), or has the `covariance`, a function of two points (d,)."""
+    """The stated prior: log A is a Matérn process about log(`mean`), or has a `covariance` of two points (d,)."""
 
     mean: float | None = None
     spread: float | None = None
@@ -23,7 +23,7 @@ class StatedPrior(NamedTuple):
     covariance: Callable[[np.ndarray, np.ndarray], Any] | None = None
 
     def modes(self, points: np.ndarray) -> np.ndarray:
-        """Rows M over the points, such that M'M is the stated covariance between them."""
+        """Return a matrix M (mode, point), such that M'M is the stated covariance between the points."""
         assert self.covariance is not None
         matrix = np.zeros((len(points), len(points)))
         for k, x in enumerate(points):
@@ -35,8 +35,8 @@ class StatedPrior(NamedTuple):
         variances, vectors = np.linalg.eigh(matrix, "L")
         if not variances[-1] > 0 or variances[0] < -1e-5 * variances[-1]:
             raise InputError(
-                "prior: this function is no covariance, because it gives some sums of log A a variance below zero, or "
-                "all of them none. Use a positive definite kernel, such as exp(-sum((x - y)**2))."
+                "prior: this function is no covariance, because its matrix has a negative eigenvalue or is zero. "
+                "Use a positive definite kernel, such as exp(-sum((x - y)**2))."
             )
         kept = variances > 1e-11 * variances[-1]
         return (vectors[:, kept] * np.sqrt(variances[kept])).T
@@ -53,7 +53,7 @@ def _covariances(function: Callable[..., Any], x: np.ndarray, others: np.ndarray
 
 
 def parse_prior(given: Any) -> StatedPrior:
-    """From a mapping with any of the four keys, from a covariance function, or from None."""
+    """Read the prior from a mapping with any of the `_KEYS`, from a covariance function, or from None."""
     if isinstance(given, StatedPrior):
         return given
     if callable(given):

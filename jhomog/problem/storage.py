@@ -1,4 +1,4 @@
-"""S in S du/dt: rho cp for heat, or an aquifer's storativity."""
+"""The storage S in the term S du/dt: a heat capacity per volume, or the storativity of an aquifer."""
 
 import contextlib
 from collections.abc import Mapping, Sequence
@@ -44,13 +44,11 @@ def has_storage(given: Any, zones: Any) -> bool:
 
 
 def parse_storage(given: Any, entries: Sequence[Mapping[str, Any]], zones: Zones | None, scope: Scope) -> Storage:
-    """A zone's own storage comes before the one that is `given` for all."""
+    """Build the storage. A zone's own storage overrides the one that is `given` for the whole medium."""
     own = dict(zip(zones.names if zones else (), (each.get("storage") for each in entries), strict=True))
     lacking = [name for name, value in own.items() if value is None]
     if lacking and given is None:
-        raise InputError(
-            f"the zone {lacking[0]!r} has none. Give it one, or give one under [coefficient] for the rest."
-        )
+        raise InputError(f"the zone {lacking[0]!r} has no storage. Give it one, or give a default under [coefficient].")
     by_zone, functions = len(lacking) < len(own), []
     for name, value in own.items() if by_zone else [("", None)]:
         with located(f"zone {name!r}") if value is not None else contextlib.nullcontext():

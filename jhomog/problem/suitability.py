@@ -1,4 +1,4 @@
-"""What either engine cannot state, or cannot solve well."""
+"""Checks for problems that one of the engines cannot represent, or cannot solve accurately."""
 
 import numpy as np
 
@@ -7,8 +7,11 @@ from jhomog.problem.problem import Problem
 from jhomog.problem.sensors import Inflow
 
 _MOST_PECLET = 40
-"""The flow times the way that it goes, over A. The expansion in time is built for diffusion. Against the closed form
-for a step, its error is 0.4% at a Péclet number of 30, and 6% at 100."""
+"""The greatest Péclet number in time that raises no warning. It is the flow times the distance travelled, over A.
+
+The expansion in time is built for diffusion. Against the closed form for a step, its error is 0.4% at a Péclet number
+of 30, and 6% at 100.
+"""
 
 
 def beyond_mesh(problem: Problem) -> str:
@@ -22,7 +25,10 @@ def require_mesh(problem: Problem, remedy: str) -> None:
 
 
 def sharp_front(problem: Problem, conductivity: float) -> str:
-    """Words for a flow that is too strong for the expansion in time, or "". `conductivity` is a typical A."""
+    """Return a warning's text if a flow is too strong for the expansion in time, or else an empty string.
+
+    `conductivity` is a typical value of A.
+    """
     for setup in (each for each in problem.setups if each.has_flow and each.is_transient):
         assert problem.storage is not None
         points = problem.domain.interior(200)

@@ -44,8 +44,9 @@ class Term(abc.ABC):
     """One part of the equation. Its fields that are functions of points may use the problem's parameters.
 
     Attributes:
-        name: Its name in messages and among the flows.
-        along: The corners (point, d) of a line on which it acts, for each unit of length. Or None for throughout.
+        name: The term's name in messages and in a solution's `flows`.
+        along: The corners (point, d) of a line on which the term acts, or None if it acts throughout the domain. On a
+            line, its parts are given for each unit of length.
     """
 
     name: str = field(default="term", kw_only=True)
@@ -53,7 +54,7 @@ class Term(abc.ABC):
 
     @abc.abstractmethod
     def parts(self, points: np.ndarray) -> Parts:
-        """What the term adds at the points (n, d)."""
+        """Return what the term adds to the equation at the points (n, d)."""
 
     def mapped(self, change: Callable[[Function], Function]) -> Self:
         """A copy in which each function has been replaced by `change(function)`."""
@@ -83,7 +84,7 @@ class Term(abc.ABC):
         return self.mapped(lambda function: function.bound(values))
 
     def samples(self, interior: np.ndarray) -> np.ndarray:
-        """Points at which it acts, given some that fill the domain."""
+        """Return sample points at which the term acts, given `interior` points that fill the domain."""
         if self.along is None:
             return interior
         starts, sides = self.along[:-1, None], np.diff(self.along, axis=0)[:, None]
@@ -116,7 +117,7 @@ class Advection(Term):
 
 
 def parse_advection(given: Any, scope: Scope, interior: np.ndarray) -> tuple[Term, ...]:
-    """The term, or nothing if there is no flow. "unknown" by itself stands for a constant along every axis."""
+    """Return the advection term, or nothing if there is no flow. A lone "unknown" means a constant for each axis."""
     if given is None:
         return ()
     names = scope.domain.names
@@ -130,7 +131,7 @@ def parse_advection(given: Any, scope: Scope, interior: np.ndarray) -> tuple[Ter
 
 
 def checked_own_term(term: Term, scope: Scope, interior: np.ndarray) -> Term:
-    """A term of the user's own class, with each number, formula or callable among its fields made a function."""
+    """Check a term of the user's own class, and turn the numbers, formulas and callables in it into Functions."""
     given: Any = {key: scope.function(value) for key, value in vars(term).items() if key not in ("name", "along")}
     term = dataclasses.replace(term, **given)
     parts = term.parts(points := term.samples(interior))

@@ -1,4 +1,4 @@
-"""The course of an experiment in time: what drives it, where that jumps, and the times at which u is kept."""
+"""The course of an experiment in time: its drives, the times at which they jump, and the times at which u is kept."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -16,11 +16,11 @@ from jhomog.problem.measured import TimeSeries
 _TOLERANCE = 1e-4
 """How far a drive may lie from the straight line between two times, as a share of its range."""
 _INSTANT = 1e-12
-"""As a share of the duration. A drive that still changes within it jumps."""
+"""The shortest time step, as a share of the duration. A drive that still changes within such a step has a jump."""
 _LEAST_LAG = 1e-10
-"""The same, for the shortest time after a jump that is resolved."""
+"""The shortest time after a jump that is resolved, as a share of the duration."""
 _FINER = 30
-"""How much sooner after a jump than the first wanted time a field that is kept is still resolved."""
+"""After a jump, a stored solution is resolved this many times earlier than the first time at which u is wanted."""
 _EVEN, _PER_DECADE, _MOST_TIMES, _MOST_STEPS = 256, 40, 4000, 400_000
 _PROBES = (100_003, 3_000_000)
 """The most times at which a drive is searched for pulses, and the most values in all."""
@@ -47,7 +47,7 @@ class Drives:
     terms: Sequence[Drive]
 
     def _each(self, times: np.ndarray) -> list[np.ndarray]:
-        """Each one's values (point, time)."""
+        """Return the values of each drive, as an array (point, time)."""
         found = []
         for function, points, transform in self.terms:
             values = function.bound({TIME: np.tile(times, len(points))})(np.repeat(points, len(times), axis=0))
@@ -60,9 +60,10 @@ class Drives:
         return found
 
     def sampled(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """These times, from 0, and as many more as it takes for the drives to be linear in between.
+        """Refine the times, which start at 0, until every drive is linear between them.
 
-        Also the drives' changes since the start, (point, time), each as a share of its greatest.
+        Return the refined times, and the drives' changes since the start as an array (point, time). Each drive's
+        changes are divided by its greatest change.
         """
         times = np.unique(np.concatenate([times, *(_turns(function, times) for function, *_ in self.terms)]))
         each = self._each(times)
@@ -89,7 +90,7 @@ class Drives:
         return times, values
 
     def searched(self, end: float) -> tuple[np.ndarray, np.ndarray]:
-        """`sampled` up to this time, with whatever a dense search finds between the even times, such as a pulse."""
+        """Return what `sampled` does for the times up to `end`, after a dense search for short pulses."""
         times = np.linspace(0, end, _EVEN + 1)
         if not self.terms:
             return self.sampled(times)
@@ -106,9 +107,10 @@ class Drives:
         return times, values
 
     def separated(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The `sampled` times, some snapshots among them, and the snapshots' shares (time, snapshot) at each time.
+        """Write the drives at every time as a weighted sum of their values at a few times, the snapshots.
 
-        The first snapshot is the start, and the shares add up to 1. One pump or one series takes just one more.
+        Return the `sampled` times, the snapshots' times, and the weights (time, snapshot), which add up to 1 at each
+        time. The first snapshot is the start. A single pump or series needs only one more.
         """
         times, values = self.sampled(times)
         rest, chosen = values.copy(), list[int]()
@@ -125,7 +127,10 @@ class Drives:
 
 
 def _turns(function: Function, times: np.ndarray) -> np.ndarray:
-    """Where a series has its values, or a formula's comparisons change. A short pulse could hide otherwise."""
+    """Return the times of a series' rows, and times just before and after each jump of a series or a formula.
+
+    Without these times, the sampling could miss a short pulse.
+    """
     found, jumps = ([function.times], [function.jumps]) if isinstance(function, TimeSeries) else ([np.zeros(0)], [])
     for edge in function.edges if isinstance(function, Formula) else []:
         if edge.is_constant:
@@ -138,14 +143,14 @@ def _turns(function: Function, times: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """The times that matter.
+    """The times at which an experiment's u is computed and at which its drives change.
 
     Attributes:
-        times: Those at which u is computed, from 0. They are the wanted ones, and enough others to interpolate.
-        steps: Those between which the drives are linear.
-        jumps: Where a drive jumps. The start is the first.
+        times: The times at which u is computed, from 0. They are the wanted ones, and enough others to interpolate.
+        steps: The times between which the drives are linear.
+        jumps: The times at which a drive jumps. The start counts as the first.
         shortest: The least time after a jump at which u is wanted.
-        swings: How often the drives run through their range.
+        swings: The greatest total variation of a drive, in units of its greatest change since the start.
     """
 
     times: np.ndarray
@@ -169,19 +174,19 @@ class Timeline:
         count = min(_PER_DECADE * np.log10(end / finest), max(_MOST_TIMES / len(jumps), 8))
         after = jumps[:, None] + np.geomspace(finest, end, int(count))[None, :]
         after = after[after < np.append(jumps[1:], end)[:, None]]
-        # The others would lie so soon after a jump that they could not be computed well.
+        # Leave out the steps that follow a jump so closely that u could not be computed well at them.
         bends = steps[steps - jumps[np.searchsorted(jumps, steps, side="right") - 1] >= finest]
         bends, wanted = bends[:: 1 + len(bends) // _MOST_TIMES], wanted[:: 1 + len(wanted) // most]
         return cls(np.unique(np.concatenate([jumps, after, bends, wanted, [end]])), steps, jumps, shortest, swings)
 
     @property
     def longest_step(self) -> float:
-        """The most that `shortest` can be."""
+        """The upper limit of `shortest`."""
         return _longest_step(self.end, self.swings)
 
     @property
     def finest(self) -> float:
-        """The least time after a jump that the `times` have."""
+        """The shortest time after a jump that `times` resolves."""
         return self.shortest / _FINER
 
     @property
@@ -195,12 +200,15 @@ class Timeline:
         return (self.times / self.end + logarithmic / logarithmic[-1]) / 2
 
     def progress(self, times: np.ndarray) -> np.ndarray:
-        """From 0 to 1, at about the pace at which u changes: half by the time, half by its logarithm since a jump."""
+        """Map times to [0, 1], at about the pace at which u changes.
+
+        The map is the mean of two scales. One is linear in the time, and one is logarithmic in the time since a jump.
+        """
         return np.interp(times, self.times, self._progress)
 
     @functools.cached_property
     def band_rows(self) -> np.ndarray:
-        """The few among the `times` at which bands are kept."""
+        """The indices of the few `times` at which bands are kept."""
         count = int(np.clip(8 * self.swings, _BAND_TIMES, 8 * _BAND_TIMES))
         even = np.searchsorted(self._progress, np.linspace(0, self._progress[-1], count))
         early = self.finest * 2.5 ** np.arange(np.log(self.times[even[1]] / self.finest) / np.log(2.5))

@@ -14,7 +14,9 @@ from jhomog.problem.formula import RESERVED, TIME, Formula
 from jhomog.problem.functions import Function, as_function, number_of
 
 _LOG_SPREAD = 5.0
+"""The prior's standard deviation for the logarithm of an unknown that keeps its sign."""
 _FREE_SPREAD = 100.0
+"""The prior's standard deviation for an unknown of either sign, in that unknown's `unit`."""
 
 _POWERS = {
     "flux": (1, 1, -1),
@@ -28,19 +30,22 @@ _POWERS = {
     "storage": (1, 0, -2),
     "initial value": (0, 1, 0),
 }
-"""The powers of A, of the readings' variation and of the size in each kind's unit. A rate's depends on the shape, and
-a storage's has a duration too."""
+"""The natural unit of each kind of unknown, as powers of A, of the readings' variation and of the domain's size.
+
+For a rate, the power of the size depends on the dimension. The unit of a storage is also multiplied by a duration.
+"""
 _POSITIVE = ("h of a face", "h of an area", "resistance", "storage")
 """The kinds whose logarithm is estimated. The others may have either sign."""
 _TIMED = ("value", "flux", "source", "rate", "ambient")
-"""The kinds that may vary in time. The others are part of the matrix, which must not."""
+"""The kinds that may vary in time. The others set the initial state or enter the matrix, which must stay constant."""
 
 
 @dataclass(frozen=True)
 class Unknown:
-    """Its value is `guess + unit z`, or with no unit `guess exp(z)`. The prior of z is normal, with this `spread`.
+    """An unknown constant, whose value is `guess + unit z`, or `guess exp(z)` if `unit` is None.
 
-    One that was given as "unknown" has a `kind` and an `experiment`, and gets its guess from `for_scale`.
+    The prior of z is normal, with the standard deviation `spread`. A number that was given as "unknown" has a `kind`
+    and an `experiment`, and gets its guess from `for_scale`. A named parameter has neither.
     """
 
     name: str
@@ -57,7 +62,7 @@ class Unknown:
 
     @property
     def key(self) -> str:
-        """What formulas call it, which no other has."""
+        """The unique name by which formulas refer to this unknown."""
         return self.name if self.experiment is None else f"{self.name}[{self.experiment}]"
 
     def value(self, z: float) -> float:
@@ -69,7 +74,7 @@ class Unknown:
     def for_scale(
         self, conductivity: float, variation: float, level: float, size: float, dimension: int, duration: float
     ) -> "Unknown":
-        """With the guess and the unit that these sizes suggest."""
+        """Return a copy whose guess and unit suit these typical scales. A named parameter is returned unchanged."""
         if not self.kind:
             return self
         of_a, of_u, of_size = _POWERS[self.kind]
@@ -84,7 +89,7 @@ def is_unknown(given: Any) -> bool:
 
 @dataclass
 class Scope:
-    """Reads a problem's numbers and formulas, and collects the unknowns among them."""
+    """A reader of a problem's numbers and formulas, which collects the unknowns among them."""
 
     domain: Box
     unknowns: dict[str, Unknown] = field(default_factory=dict)
@@ -100,7 +105,7 @@ class Scope:
                 self.unknowns[name] = _parameter(name, given if isinstance(given, Mapping) else {"guess": given})
 
     def function(self, given: Any, name: str = "", kind: str = "") -> Function:
-        """A number, a formula or a callable. With a `kind` it may be "unknown", and is then estimated as `name`."""
+        """Read a number, a formula or a callable. With a `kind` it may be "unknown", and is estimated as `name`."""
         if kind and is_unknown(given):
             unit, spread = (None, _LOG_SPREAD) if kind in _POSITIVE else (1.0, _FREE_SPREAD)
             unknown = Unknown(name, 1.0, unit, spread, kind, self.experiment)
@@ -114,7 +119,7 @@ class Scope:
         return function
 
     def number(self, given: Any, name: str, kind: str) -> Function:
-        """The same, without coordinates."""
+        """Read a value as `function` does, and refuse one that depends on the coordinates."""
         function = self.function(given, name, kind)
         if not (function.is_constant and np.isfinite(number_of(function))):
             raise InputError(f'the {kind} must be a finite number, a formula of parameters, or "unknown".')
@@ -124,7 +129,8 @@ class Scope:
 def _parameter(name: Any, given: Mapping[str, Any]) -> Unknown:
     if not (isinstance(name, str) and name.isidentifier()) or keyword.iskeyword(name) or name in RESERVED:
         raise InputError(
-            "a formula could not use this name. Choose no coordinate, constant or function, nor t or storage."
+            "a formula could not use this name. Choose a plain word that is not t or storage, nor the name of a "
+            "coordinate, a constant or a function."
         )
     if "guess" not in {one_of("key", key, ("guess", "spread")) for key in given}:
         raise InputError("a parameter needs a rough value, as in { guess = 2000 }.")

@@ -12,7 +12,7 @@ from jhomog.problem.unknowns import Scope
 
 
 def parse_wells(wells: Sequence[Mapping[str, Any]], scope: Scope) -> tuple[np.ndarray, tuple[Function, ...]]:
-    """The wells' places and rates. Those with a rate of 0 are left out."""
+    """Return the wells' positions and rates. Wells with a rate of 0 are left out."""
     domain, places, rates = scope.domain, [], []
     for index, well in enumerate(wells):
         if not isinstance(well, Mapping) or len({one_of("key", key, ("at", "rate")) for key in well}) != 2:

@@ -18,17 +18,17 @@ from jhomog.problem.functions import constant
 from jhomog.problem.unknowns import Scope, is_unknown
 
 Region = Callable[[Array], Array]
-"""Not zero at the points (n, d) that it holds."""
+"""A function of points (n, d) that is nonzero at those inside the region."""
 _PROBES = 200_000
 
 
 @dataclass(frozen=True, eq=False)
 class Zones(Interpolation):
-    """A grid with one node for each zone. A point is in the first region that holds it.
+    """The zones, as a grid with one node for each. A point belongs to the first zone whose region holds it.
 
     Attributes:
         nodes: A point in each zone.
-        values: (zone, component): the components of A where they are known, and NaN elsewhere.
+        values: The components of A as an array (zone, component), with NaN where they are not stated.
     """
 
     names: tuple[str, ...]
@@ -50,7 +50,7 @@ class Zones(Interpolation):
 
     @property
     def movers(self) -> set[str]:
-        """The parameters that place an edge."""
+        """The names of the parameters on which a zone's edge depends."""
         return {name for region in self.regions if isinstance(region, Formula) for name, _ in region.parameters}
 
     def with_parameters(self, values: Mapping[str, float]) -> "Zones":
@@ -60,7 +60,7 @@ class Zones(Interpolation):
         return namespace(points).stack([region(points) != 0 for region in self.regions], axis=1)
 
     def numbers(self, points: Array) -> Array:
-        """Of each point's zone. One on an edge that no zone claims, as x = 0 for "x > 0", goes to a zone beside it."""
+        """Return the index of each point's zone. A point on an edge that no zone claims goes to a zone beside it."""
         xp, matches = namespace(points), self.matches(points)
         if xp is not np or not matches.any(axis=1).all():
             beside = self.matches(points + 1e-8 * (self.nodes.mean(axis=0, keepdims=True) - points))
@@ -98,7 +98,9 @@ def parse_zones(given: Any, structure: CoefficientForm, scope: Scope) -> Zones:
     numbers = np.where(covered, np.argmax(matches, axis=1), -1)
     for index, name in enumerate(names):
         if not (numbers == index).any():
-            cause = "Check it" + ", and give a very small one as a circle or a polygon" * (domain.dimension == 2)
+            cause = "Check its region" + ", and give a very small one as a circle or a polygon" * (
+                domain.dimension == 2
+            )
             cause = "Earlier zones take all of it, and the first match wins" if matches[:, index].any() else cause
             raise InputError(f"the zone {name!r} holds no part of the domain ({domain}). {cause}.")
     return replace(zones, nodes=np.array([_middle(probes[numbers == index]) for index in range(len(names))]))
