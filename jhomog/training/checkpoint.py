@@ -1,4 +1,4 @@
-"""Checkpoints: a run's arrays in one .npz file, named by a digest of all that decides how the run goes on."""
+"""Checkpoints, each of which holds a run's arrays in one .npz file that is named by a digest of the run's inputs."""
 
 import contextlib
 import time
@@ -15,13 +15,16 @@ from jhomog.runtime.checkpoint_folder import CHECKPOINT_PREFIX, CheckpointFolder
 from jhomog.training.digest import digest
 
 INTERVAL = 5.0
-"""Seconds between writes."""
+"""The least time between two periodic writes, in seconds."""
 
 
 class Position(NamedTuple):
-    """`done` has an entry for each finished stage: whether it ended its `repeat`.
+    """How far a run has come through its recipe.
 
-    Of the stage under way, `piece` pieces are finished, and `memory` has the leaves of its optimizer's memory.
+    Attributes:
+        done: An entry for each finished stage, which says whether that stage ended its `repeat`.
+        piece: The number of finished pieces of the stage that is under way.
+        memory: The leaves of the memory of that stage's optimizer.
     """
 
     done: tuple[bool, ...] = ()
@@ -30,7 +33,7 @@ class Position(NamedTuple):
 
 
 class Checkpoint:
-    """Keeps the latest of a run, and writes it to `folder` now and then. `identity` is what the run starts from."""
+    """The latest state of a run, which is written to `folder` now and then. A digest of `identity` names the file."""
 
     def __init__(self, folder: CheckpointFolder | None, identity: Any) -> None:
         self.folder, self._name = folder, f"{CHECKPOINT_PREFIX}{digest(identity)}.npz"
@@ -48,12 +51,12 @@ class Checkpoint:
             self.write()
 
     def close(self) -> None:
-        """Write the end of the run, unless it is so short that its folder need not hold it."""
+        """Write the final state, unless the run has not been saved yet and its folder keeps no short runs."""
         if self.folder and (self.folder.keeps_short_runs or self.path in self.folder.used):
             self.write()
 
     def write(self) -> None:
-        """A kill at any moment leaves the earlier file or the new one, whole. A full disk does not end the run."""
+        """Replace the file atomically, so that a kill cannot damage it. A failure to write is only a warning."""
         if self.latest is None or self.folder is None:
             return
         state, evidence, position = self.latest
@@ -79,7 +82,7 @@ class Checkpoint:
         return self.folder is not None and self.path.is_file()
 
     def read(self, state: Any, evidence: Any) -> tuple[Any, Any, Position]:
-        """What was written, in the structure of these two trees."""
+        """Read the saved state, evidence and position. The two arguments give only the structure of the trees."""
         assert self.folder is not None
         complaint = f"the checkpoint {self.path} is damaged. Delete it to train from the start."
         with opened_archive(self.path, complaint) as (manifest, arrays):

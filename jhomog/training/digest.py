@@ -12,12 +12,12 @@ import jax
 import numpy as np
 
 _LIBRARIES = ("abc", "builtins", "flax", "jax", "jaxlib", "jhomog", "numpy", "typing")
-"""The methods of their classes do not change between two runs."""
+"""The packages whose code is left out of a digest, because it does not change between two runs."""
 _DEEPEST = 60
 
 
 def digest(value: Any) -> str:
-    """It is the same in every process, and changes with the value's numbers, its code and its closures.
+    """Return a hash that is the same in every process, and changes with the value's numbers, code and closures.
 
     An optax optimizer keeps its settings in closures, so its name alone would not tell two learning rates apart.
     """
@@ -35,7 +35,7 @@ def digest(value: Any) -> str:
             return seen[id(value)][1]
         elif depth < _DEEPEST:
             seen[id(value)] = value, b"a circle"
-            with contextlib.suppress(Exception):  # An object that cannot be looked into counts by its type.
+            with contextlib.suppress(Exception):  # If its parts cannot be read, only its type is hashed.
                 for part in _parts(value):
                     total.update(of(part, depth + 1))
             seen[id(value)] = value, total.digest()
@@ -74,7 +74,7 @@ def _function_parts(function: Any) -> list[Any]:
         return [getattr(function, "__name__", None)]
     cells = []
     for cell in function.__closure__ or ():
-        with contextlib.suppress(ValueError):  # A variable that is not set yet.
+        with contextlib.suppress(ValueError):  # The closure's variable may not be set yet.
             cells.append(cell.cell_contents)
     used = [function.__globals__.get(name) for name in _names(function.__code__)]
     values = [

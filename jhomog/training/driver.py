@@ -37,10 +37,10 @@ def run_recipe(
 
 
 def _identity(setup: TrainingSetup, state: TrainingState) -> Any:
-    """What decides how a run goes on. The recipe's name does not.
+    """Return everything that decides the course of a run, from which its checkpoint's name is made.
 
-    A source or a boundary in Python counts by its values too. What was computed counts to float32 only, so that a run
-    can go on on another machine.
+    The recipe's name is left out. The values of the source and of the boundary data are included, because these may be
+    Python functions. Computed arrays are rounded to float32, so that a run can be resumed on another machine.
     """
     recipe = {key: value for key, value in vars(setup.recipe).items() if key != "name"}
     stated = [replace(each, ripple_filter=None) for each in setup.problem.setups]

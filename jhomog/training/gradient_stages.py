@@ -36,7 +36,7 @@ class AdamStage(DeviceStage):
 
 @functools.lru_cache(16)
 def _scheduled(schedule: Any) -> Any:
-    """One optimizer for each schedule, so that it compiles once."""
+    """Return the same optimizer for the same schedule each time, so that it compiles once."""
     import optax
 
     return optax.adam(schedule)

@@ -13,19 +13,23 @@ from jhomog.numerics.arrays import Array, namespace, scipy_for
 from jhomog.training.setup import TrainingSetup
 
 Readings = tuple[Array, ...] | None
-"""An array for each experiment, or None for the problem's own."""
+"""An array of readings for each experiment, or None for the problem's own readings."""
 
 
 class Guide(NamedTuple):
-    """Arrays whose shapes are the same in every round, so that a traced loop can carry them.
+    """The prior and the noise for the next Gauss-Newton stage.
+
+    The arrays have the same shapes in every round, so that a traced loop can carry them.
 
     Attributes:
-        memory: Where the next search of the evidence starts.
-        targets: Each experiment's sensor groups, less their correlated errors. Gauss-Newton needs independent ones.
-        noise: The size of the errors that remain, in each experiment.
+        memory: The point from which the next search of the evidence starts.
+        targets: The readings of each experiment's sensor groups, less their estimated correlated errors, because
+            Gauss-Newton assumes independent errors.
+        noise: The standard deviation of the errors that remain, in each experiment.
         centre: The prior mean of the parameters, with A in units of the first guess.
-        whitening: The inverse of a root of the prior's covariance, for the parameters that all experiments share.
-        pull: One over the prior standard deviation of each parameter. It is used for the others.
+        whitening: The inverse of a square root of the prior's covariance, for the parameters that all experiments
+            share.
+        pull: One over the prior standard deviation of each parameter. It is used for the nuisance parameters.
     """
 
     memory: Memory
@@ -37,7 +41,7 @@ class Guide(NamedTuple):
 
     @classmethod
     def first(cls, setup: TrainingSetup, readings: Readings) -> "Guide":
-        """Before any evidence, the prior is smooth and the noise is large."""
+        """Return the guide to use before any evidence is known, which has a smooth prior and a large noise."""
         layout, targets = setup.layout, setup.training.group_targets(readings)
         noise = np.maximum(layout.known_noise, defaults.FIRST_NOISE)
         clipped = [each.groups.clipped(own) for each, own in zip(layout.problem.setups, targets, strict=True)]
@@ -59,7 +63,7 @@ class Guide(NamedTuple):
         factor = precision_factor(root[shared].T / defaults.JITTER)
         whitening = left_divided(factor, xp.eye(len(shared), dtype=factor.dtype)) / defaults.JITTER
         centre = layout.centre - layout.start * (np.arange(layout.size) < layout.field_size)
-        if len(measured := layout.measured_rows):  # Take the prior given the measured values of A.
+        if len(measured := layout.measured_rows):  # Condition the prior on the measured values of A.
             basis, whitening = xp.linalg.qr(xp.vstack([measured[:, shared], whitening]))
             shift = scipy_for(xp).linalg.solve_triangular(whitening, measured[:, -1] @ basis[: len(measured)])
             centre = centre + np.eye(layout.size)[:, shared] @ shift
@@ -67,7 +71,10 @@ class Guide(NamedTuple):
         return cls(memory, targets, noise, centre, whitening, pull)
 
     def with_room_for_sizes(self, setup: TrainingSetup) -> "Guide":
-        """Give the memory the shape that it will have after a round. A model of zeros has the same list of sizes."""
+        """Give the memory's table of sizes the shape that it will have after a round, as a traced loop requires.
+
+        The shape is found from a linearization that is all zeros, which has the same list of sizes as the real one.
+        """
         layout, zeros = setup.layout, np.zeros(setup.layout.group_counts.sum())
         blocks = [np.zeros((count, len(layout.columns(k)) + 1)) for k, count in enumerate(layout.group_counts)]
         blank = Linearization(layout, layout.start, blocks, zeros, zeros[:, None], zeros)

@@ -25,7 +25,7 @@ from jhomog.training.setup import TrainingSetup
 from jhomog.training.stages import DeviceStage, Lane, Stage, traced_plan
 
 _TURNS_OF_GRADIENT = 2
-"""The Gauss-Newton steps that a gradient goes back through. Each leaves a small part of the error of the one before."""
+"""The number of Gauss-Newton steps that a gradient goes back through. Each removes most of the remaining error."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class _LeastSquaresStage(DeviceStage):
         return {"quick_compile": setup.training.scaled.domain.dimension == 1, "stored": setup.training.model.is_own}
 
     def _plan(self, setup: TrainingSetup, guide: Guide, shift: Array, keep: np.ndarray, **weights: Any) -> Plan:
-        """The prior pulls the parameters to `shift`, plus `keep` times where they are."""
+        """Plan Gauss-Newton steps whose prior is centred on `shift` plus `keep` times the present parameters."""
         training, shared = setup.training, setup.layout.shared
         objective = Objective(
             training.quadrature(guide.targets),
@@ -75,10 +75,10 @@ class GaussNewtonStage(_LeastSquaresStage):
 
 
 def _after(setup: TrainingSetup, lane: Lane, choice: Choice) -> tuple[TrainingState, Guide]:
-    """A traced restart's state and guide, once its evidence has been weighed.
+    """Return a traced restart's state and guide once its evidence has been maximized.
 
-    It cannot see the other restarts, so it weighs the evidence for itself. Each then has a noise of its own, and so the
-    mean square misfit takes the place of Gauss-Newton's objective in their ranking.
+    A traced restart cannot see the others, so it estimates its own noise level. Their Gauss-Newton objectives then
+    cannot be compared, and the restarts are ranked by their mean square misfit instead.
     """
     state = lane.state.replace(objective=jnp.mean(choice.model.residual**2), inferred=True)
     return cast_like((state, Guide.after(setup, state.readings, choice)), (lane.state, lane.guide))
@@ -114,7 +114,7 @@ class ChoosePrior(Stage):
 
 
 def _near_best(run: Run, covariance: np.ndarray) -> np.ndarray:
-    """Which restarts have an A that differs from the best one's by less than its uncertainty."""
+    """Return a mask of the restarts whose A differs from the best restart's by less than its uncertainty."""
     size = run.setup.layout.field_size
     fields = np.stack([run.setup.parameters(run.restart(index))[:size] for index in range(len(run.scores))])
     gaps = np.sum((fields - fields[run.best]) ** 2, axis=1)
@@ -123,18 +123,18 @@ def _near_best(run: Run, covariance: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Settle(_LeastSquaresStage):
-    """Only the parameters move. The restarts keep their ranking, their status and their history."""
+    """The stage `settle`. It changes the parameters, but not the restarts' ranking, status or history."""
 
     boundary_layer: bool
     label = "settle"
     weighs = True
 
     def _towards(self, setup: TrainingSetup, guide: Guide, change: Array) -> Plan:
-        """Change the parameters by so much, take the boundary layer out, and solve the equation for the result."""
+        """Plan steps that add `change` to the parameters, remove the boundary layer, and solve the equation anew."""
         xp, layout = namespace(guide.noise), setup.layout
-        # The objective counts errors, in u and in log A, of a tenth of what the noise leaves in the readings' mean.
+        # Errors in u and in log A are measured in units of a tenth of the standard error of the readings' mean.
         weight = 1 / xp.maximum(defaults.NOISE_FLOOR, 0.1 * xp.min(guide.noise / np.sqrt(layout.group_counts)))
-        # With fluxes alone only the readings fix the level of u, so they keep a slight pull.
+        # If only fluxes are stated, nothing but the readings fixes the level of u, so they keep a small weight.
         floating = np.array([each.floating for each in setup.problem.setups])
         return self._plan(
             setup,
@@ -164,9 +164,9 @@ class Settle(_LeastSquaresStage):
         return self.searched(setup, lane, report)[0]
 
     def searched(self, setup: TrainingSetup, lane: Lane, report: Reporter) -> tuple[Lane, Found]:
-        """The traced stage, with what its evidence has found.
+        """Run the stage under a trace, and also return what the search of the evidence has found.
 
-        Every restart pays for its own average over the sizes here, so it takes a rough one. The posterior refines it.
+        Each restart computes its own average over the sizes here, so it uses few draws. The posterior refines it later.
         """
         assert lane.guide is not None
         memory = lane.guide.memory._replace(floor=0.0)
@@ -176,10 +176,11 @@ class Settle(_LeastSquaresStage):
         return Lane(state.replace(params=end.params), guide, lane.finished), choice.found
 
     def followed(self, setup: TrainingSetup, end: TrainingState, guide: Guide, found: Found) -> dict[str, Any]:
-        """The parameters at the `end` of this stage, as a function of that state's readings which has a gradient.
+        """Return the parameters of the state `end` as a differentiable function of that state's readings.
 
-        They no longer depend on the way by which training came there. They are a fixed point of two steps: find the
-        posterior mean around the networks, and move the networks to it. So the gradient goes through those alone.
+        After this stage the parameters do not depend on the path that training took. They are a fixed point of two
+        steps: find the posterior mean around the networks, and move the networks to it. The gradient therefore goes
+        through those two steps alone.
         """
         fixed = held_constant(end)
 

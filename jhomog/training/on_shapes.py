@@ -1,4 +1,8 @@
-"""What the networks borrow from the mesh: the points of sensors, and beyond a box their sites and linearization."""
+"""What the networks take from a finite-element mesh.
+
+A mesh gives the points over which named sensors integrate. On a shape other than a box it also gives the residual
+points and the test functions. On such a shape, and in time, it gives the linearization.
+"""
 
 import functools
 
@@ -18,18 +22,18 @@ from jhomog.problem.boundary import value_conditions
 from jhomog.problem.problem import Problem
 
 _SITES = Fineness((2, 2, 2), (0, 0, 0), (8, 0), 2)
-"""About as many modes as a box's grid has."""
+"""The fineness of the mesh for the residual points. It gives about as many test functions as a box's grid does."""
 _PROBES = Fineness((16, 8, 4), (0, 0, 0), (8, 0), 2)
-"""This mesh's Gauss points integrate the networks' smooth u to about six digits."""
+"""The fineness of the mesh for named sensors. Its Gauss points integrate a smooth u to about six digits."""
 
 
 def probe_rule(problem: Problem) -> MeshRule | None:
-    """The points over which named sensors integrate, if there are any such sensors."""
+    """Return the quadrature rule with which named sensors integrate, or None if there are no such sensors."""
     return MeshRule(fitting_mesh(problem, _PROBES)) if any(setup.sensors for setup in problem.setups) else None
 
 
 def cubature(problem: Problem) -> Cubature:
-    """The quadrature points of a coarse mesh, with the modes of its Laplacian as the test functions."""
+    """Return the quadrature points of a coarse mesh, with the eigenfunctions of its Laplacian as test functions."""
     domain, mesh = problem.domain, fitting_mesh(problem, _SITES)
     assert isinstance(domain, Shape)
     half, shrink, stretch = domain.widths.min() / 2, np.prod(2 / domain.widths), stretch_of(domain)
@@ -67,7 +71,7 @@ def _free_nodes(mesh: Elements, fixed: list[AnyFace]) -> np.ndarray:
 
 
 def _with_normals(domain: Shape, face: AnyFace, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Points of the mesh's boundary moved onto the face itself, and its outward normals there."""
+    """Move points from the mesh's boundary onto the true face, and return them with its outward normals there."""
     if isinstance(face, Face):
         return points, np.tile(face.sign * np.eye(2)[face.axis], (len(points), 1))
     curve, step = domain.curves[face], 1e-6 * domain.widths.min()
@@ -77,12 +81,12 @@ def _with_normals(domain: Shape, face: AnyFace, points: np.ndarray) -> tuple[np.
 
 
 class MeshSensitivity:
-    """As `Sensitivity`, by the finite elements for the networks' A."""
+    """A stand-in for `Sensitivity` that computes the Jacobian by finite elements, at the networks' A."""
 
     def __init__(self, model: MeshModel, probe: GrainProbe, parameters: np.ndarray) -> None:
         self.grains = functools.partial(probe.at_groups, parameters)
         state = model.solve(parameters)
         self.rows, self.grid, self.response = state.linearize(), model.mesh.grid, state.response
         for rows, setup, nuisance in zip(self.rows, model.problem.setups, model.layout.nuisances, strict=True):
-            if setup.floating:  # The mesh and the networks each have a level of their own.
+            if setup.floating:  # The level of u is free, and the mesh's may differ from the networks'.
                 rows[:, -1] = nuisance.without_offsets(rows[:, -1])

@@ -47,7 +47,7 @@ class OwnStage(DeviceStage):
 
 @dataclass(frozen=True, eq=False)
 class _Step:
-    """The function as an optimizer of one piece. The same function for the same problem compiles once."""
+    """A user's function as an optimizer with one piece. It compiles once for each function and problem."""
 
     function: Callable[[TrainingState, Any], TrainingState]
     label: str
@@ -66,7 +66,7 @@ class _Step:
 
 
 def _accepted(label: str, before: TrainingState, after: Any, xp: Any) -> TrainingState:
-    """What a stage returned, checked. Where it changed the parameters, what was known of them is forgotten."""
+    """Check the state that a user's stage returned. If its parameters changed, reset `objective` and `inferred`."""
     if not isinstance(after, TrainingState):
         raise InputError(f"the stage '{label}' returned {type(after).__name__}. It must return the state.")
     if jax.tree.structure(after) != jax.tree.structure(before):  # type: ignore[operator]
@@ -80,5 +80,5 @@ def _accepted(label: str, before: TrainingState, after: Any, xp: Any) -> Trainin
 
     after = jax.tree.map_with_path(conformed, before, after)
     pairs = zip(jax.tree.leaves(before.params), jax.tree.leaves(after.params), strict=True)
-    changed = xp.any(xp.stack([xp.any((old != new) & (old == old)) for old, new in pairs]))  # NaN is never equal.
+    changed = xp.any(xp.stack([xp.any((old != new) & (old == old)) for old, new in pairs]))  # NaN is no change.
     return after.replace(objective=xp.where(changed, xp.nan, after.objective), inferred=after.inferred & ~changed)

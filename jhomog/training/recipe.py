@@ -1,4 +1,4 @@
-"""A recipe: stages, and the networks that they train."""
+"""A recipe, which holds the stages of training and describes the networks that they train."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -10,7 +10,7 @@ from jhomog.pinn.architectures import is_flax_module
 
 
 class PicklesFunctions:
-    """Pickle refuses lambdas and closures, which every optax optimizer is made of."""
+    """A mixin that pickles through cloudpickle, because plain pickle refuses the closures in an optax optimizer."""
 
     def __getstate__(self) -> bytes:
         import cloudpickle
@@ -25,25 +25,39 @@ class PicklesFunctions:
 
 @dataclass(frozen=True)
 class Recipe(PicklesFunctions):
-    """Stages, and the networks that they train. A size left at None is chosen from the problem's dimension.
+    """A list of training stages, together with the networks that they train.
+
+    A size that is left at None is chosen to suit the problem. A recipe can be pickled, with its optimizers and lambdas.
 
     Args:
-        stages: Applied in turn.
+        stages: The stages, which are applied in order.
         name: A label for the summary. Nothing else depends on it.
-        depth, width: The hidden layers of each solution network. Without them, a recipe made only of the stages of
-            `fast` gives a steady problem in a box a separable network, which those train many times faster.
-        coefficient_depth, coefficient_width: The same for the coefficient's network.
+        depth: The number of hidden layers of each solution network. In a steady problem in a box, u has a separable
+            network instead if no `depth`, `width` or other `activation` is stated and the recipe has only the stages of
+            `fast`. Those stages train it many times faster.
+        width: The number of units in each hidden layer of a solution network.
+        coefficient_depth: The number of hidden layers of the network for A.
+        coefficient_width: The number of units in each of those.
         activation: "tanh", "sin", "swish" or "softplus".
         points: About how many equally spaced residual points Adam and L-BFGS use.
         gauss_points: About how many Gauss points Gauss-Newton and the bands use.
-        scatter: Whether to steepen the first layers and scatter their units across the box, and start A constant.
-            Small networks need it. Without it the start is Glorot normal.
-        constant_start: Whether to start A constant even without `scatter`.
-        solution_network: A Flax module in place of jhomog's own, from one point (d,) of [-1, 1]^d to one number.
-        coefficient_network: The same for A, with an output for each of its entries.
-        coefficient_form: "exp" for A = exp(N), or "linear" for the paper's A = N, which starts at the best constant.
-        terms: Extra terms of the loss, by name. Each is a function from a restart's fields to one number.
-        ripples: Whether to take the ripple of resolved grains out of the readings first.
+        scatter: Whether to steepen each network's first hidden layer, scatter its units across the box, and start A at
+            a constant. Small networks need this. Without it the first weights are Glorot normal.
+        constant_start: Whether to start A at a constant even without `scatter`.
+        solution_network: A Flax module to use in place of jhomog's own network. It maps one point (d,) of [-1, 1]^d to
+            one number, which is N in u0 = g + l N.
+        coefficient_network: A Flax module for A. It takes the same points, and has 1 output for a scalar A, d for a
+            diagonal one, and d(d + 1)/2 for a full tensor.
+        coefficient_form: "exp" for A = exp(N), or "linear" for the paper's form, in which A is linear in N. A linear A
+            is 1 + N, in units of the constant that fits the readings best.
+        terms: Extra terms of the loss, by name. Each is a function from a restart's fields to one number. A recipe with
+            `gauss_newton` or `settle` cannot have any.
+        ripples: Whether to subtract a regular ripple of periodic grains from the readings before training.
+
+    Examples:
+        >>> from jhomog import recipes as r
+        >>> terms = {"core sample": lambda fields: 10 * (fields.coefficient(0.5) - 0.625) ** 2}
+        >>> recipe = r.Recipe([r.adam(2000), r.lbfgs()], depth=3, width=30, terms=terms)
     """
 
     stages: Sequence[Any]
@@ -86,7 +100,11 @@ class Recipe(PicklesFunctions):
 
     @property
     def suits_separable(self) -> bool:
-        """Whether it leaves u's network to jhomog, and has no stage that steps by gradients, which would spoil it."""
+        """Whether u may have a separable network.
+
+        The recipe must leave that network to jhomog, and have no stage that follows gradients, because the network's
+        weights are too badly conditioned for those.
+        """
         stated = self.depth or self.width or self.solution_network is not None or self.activation != "tanh"
         return not stated and all(getattr(stage, "suits_separable", False) for stage in each_stage(self.stages))
 
@@ -97,6 +115,6 @@ def check_stages(what: str, stages: Any) -> None:
 
 
 def each_stage(stages: Sequence[Any]) -> Iterator[Any]:
-    """With those inside a `repeat` in its place."""
+    """Yield the stages in order, with each `repeat` replaced by the stages inside it."""
     for stage in stages:
         yield from each_stage(stage.stages) if hasattr(stage, "stages") else [stage]

@@ -23,14 +23,14 @@ from jhomog.training.setup import TrainingSetup
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A stage returns a changed copy.
+    """One problem's restarts and their progress through the recipe. Each stage returns a changed copy.
 
     Attributes:
-        state: NumPy arrays, with the restarts along axis 0.
-        evidence: The latest, which sets the noise level and the prior.
-        finished: Set by a stage to leave the `repeat` around it.
+        state: The restarts as NumPy arrays, along axis 0.
+        evidence: The latest result of maximizing the evidence, which sets the noise level and the prior.
+        finished: A flag that a stage sets in order to leave the `repeat` around it.
         position: How far the recipe has come.
-        skip: What `finished` was after each of the coming stages that a checkpoint has done already.
+        skip: An entry for each coming stage that was done before the checkpoint, with the `finished` that it left.
     """
 
     setup: TrainingSetup
@@ -52,7 +52,7 @@ class Run:
 
     @property
     def diverged(self) -> bool:
-        """Whether every restart has. The stages then pass it over, for the sake of a sweep's other problems."""
+        """Whether every restart has diverged. The evidence stages then skip this run, so that a sweep can go on."""
         return not np.isfinite(self.scores).any()
 
     @property
@@ -60,13 +60,14 @@ class Run:
         return int(best_of(self.scores))
 
     def restart(self, index: int) -> TrainingState:
-        """One restart in float64. Its readings are those of the setup."""
+        """Return one restart in float64, without its readings, which the setup holds."""
         return cast(take(self.state.replace(readings=None), index), float)
 
     def weighed(self, layer: bool, cautious: bool = False) -> "Run":
-        """With the evidence around the best restart, unless it has that already.
+        """Return the run with the evidence maximized around its best restart, unless that is up to date already.
 
-        Unless it is `cautious`, the networks are taken to have converged, so that the linearization is trusted fully.
+        `layer` says whether the model has a boundary layer. A `cautious` round keeps the floor on the noise that allows
+        for a poor linearization. Otherwise the networks are taken to have converged, and the floor is zero.
         """
         if self.evidence and self.state.inferred.all():
             return self
@@ -81,13 +82,13 @@ class Run:
         return replace(self, setup=setup, evidence=WeighedRestart(setup, inputs))
 
     def reached(self, **changes: Any) -> "Run":
-        """A copy with these changes, which the checkpoint takes note of."""
+        """Return a copy with these changes, and hand it to the checkpoint."""
         run = replace(self, **changes)
         run.checkpoint.note(run.state, run.evidence.inputs if run.evidence else None, run.position)
         return run
 
     def resumed(self) -> "Run":
-        """The run as its checkpoint has it, or else as it is."""
+        """Return the run as its checkpoint saved it, or unchanged if there is no checkpoint."""
         if not self.checkpoint.exists:
             return self
         template = RoundInputs(self.restart(0), Memory.first(self.setup.layout), np.ones(1))
@@ -98,7 +99,10 @@ class Run:
 
 
 def scores_of(setup: TrainingSetup, batch: TrainingState) -> Array:
-    """What restarts are ranked by: their `objective`, or if one has none, the loss under their median weights."""
+    """Return the numbers by which restarts are ranked, of which the lowest is best.
+
+    They are the restarts' `objective`. If any restart lacks one, they are the losses under the median loss weights.
+    """
     xp, training, alive = namespace(batch.status), setup.training, finite_restarts(batch)
 
     def losses() -> Array:

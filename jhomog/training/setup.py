@@ -40,11 +40,17 @@ from jhomog.training.on_shapes import MeshSensitivity, cubature, probe_rule
 from jhomog.training.recipe import Recipe
 
 _SOLUTION_WIDTH = {1: 12, 2: 20, 3: 20}
-"""By the dimension. Gauss-Newton costs the cube of the weights, and these are the least that follow smooth fields."""
+"""The default width of a perceptron for u, by the dimension.
+
+These are the smallest widths that follow smooth fields. Gauss-Newton's cost is the cube of the number of weights.
+"""
 _COEFFICIENT_WIDTH = {1: 16, 2: 32, 3: 32}
-"""The same, by the number of coordinates that A varies with."""
+"""The default width of the network for A, by the number of coordinates that A varies with. It is small likewise."""
 _PRIOR_NODES = {0: (1, 1), 1: (41, 41), 2: (21, 15), 3: (9, 6)}
-"""Along each such coordinate, for a scalar and for a tensor. The evidence costs the cube of their total."""
+"""The number of the prior's nodes along each coordinate that A varies with, by the number of those coordinates.
+
+Each pair is for a scalar A and for a tensor. The cost of the evidence is the cube of the total number of nodes.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +78,7 @@ class TrainingSetup:
         return cls(Training(scaled, model, recipe.terms, grid_size, recipe.points, probe_rule(problem)), recipe)
 
     def with_readings(self, readings: tuple[np.ndarray, ...] | None) -> "TrainingSetup":
-        """For other readings at the same sensors, in the same units."""
+        """Return the setup for other readings at the same sensors, in the same units."""
         if readings is None:
             return self
         pairs = zip(self.problem.setups, readings, strict=True)
@@ -81,7 +87,7 @@ class TrainingSetup:
 
     @functools.cached_property
     def sibling(self) -> "TrainingSetup":
-        """With the other of the two networks that u may get by default, if the recipe leaves that to jhomog."""
+        """The same setup with u's other default network, perceptron or separable, unless sizes are stated."""
         training, recipe = self.training, self.recipe
         if recipe.depth or recipe.width:
             return self
@@ -96,7 +102,7 @@ class TrainingSetup:
         return bool(jax.tree.map(lambda leaf: np.shape(leaf)[rank:], state.params) == self._parameter_shapes)
 
     def around(self, state: TrainingState) -> "TrainingSetup":
-        """With the sites built at one restart's unknown constants, which a formula may use in any way."""
+        """Rebuild the sites at one restart's unknown constants, because a formula may be nonlinear in those."""
         return self._rescaled(self.layout, state.params["parameters"]) if self.layout.unknowns else self
 
     def _rescaled(self, layout: ParameterLayout, constants: np.ndarray) -> "TrainingSetup":
@@ -104,7 +110,7 @@ class TrainingSetup:
         return replace(self, training=replace(self.training, scaled=scaled))
 
     def sensitivity(self, state: TrainingState) -> Sensitivity | MeshSensitivity:
-        """Of the restart that this setup is `around`."""
+        """Linearize the readings around one restart. This setup must have come from `around` for the same restart."""
         if self.problem.domain.is_box and not self.problem.is_transient:
             return Sensitivity(self.training, state)
         model = self.mesh_around(state)
@@ -112,7 +118,7 @@ class TrainingSetup:
         return MeshSensitivity(model, probe, self.parameters(state))
 
     def mesh_around(self, state: TrainingState) -> MeshModel:
-        """The problem on a mesh. What the mesh cannot solve is replaced by its tangent around one restart's u."""
+        """Return the problem on a mesh. Terms that a mesh cannot solve are linearized around one restart's u."""
         if not beyond_mesh(self.problem):
             return self._mesh_model
         setups = []
@@ -157,7 +163,7 @@ class TrainingSetup:
         return jax.tree.map(np.shape, jax.eval_shape(self.training.init, np.zeros(2, np.uint32)).params)
 
     def domain_of(self, role: str) -> Box:
-        """What a network's inputs run over. In time, that of the solution has t as well."""
+        """Return the domain of a network's inputs. In time, the solution network's domain has the axis t as well."""
         return self.problem.domain if role == "coefficient" else self.training.scaled.domain
 
     def network(self, role: str, params: Any, constants: Any) -> Any:
@@ -179,7 +185,7 @@ class TrainingSetup:
         return evaluate
 
     def components(self, network: Any) -> Any:
-        """The components of A in the user's units, from the coefficient network as a function of points."""
+        """Turn the coefficient network, as a function of points, into the components of A in the user's units."""
         base = self.problem.structure.isotropic(self.layout.log_scale)
         if self.training.model.linear:
             return LinearField(network, base)

@@ -1,8 +1,8 @@
 """What a stage is, and the two ways in which a list of them runs.
 
-Under a trace, each stage is a pure function of one restart's Lane. Outside one, the host calls each stage with a Run
-for every problem of a sweep. An optimizer then runs the same functions in pieces, spread over the devices, with a
-progress report and a checkpoint after each piece.
+Under a trace, each stage is a pure function of one restart's Lane. Outside a trace, the host calls each stage with a
+Run for every problem of a sweep. An optimizer then runs the same functions on all the devices, in pieces of a limited
+number of steps. After each piece the host reports the progress and may write a checkpoint.
 """
 
 import functools
@@ -29,7 +29,7 @@ from jhomog.training.setup import TrainingSetup
 
 
 class Lane(NamedTuple):
-    """What one restart carries from stage to stage under a trace. It has a guide if the recipe weighs the evidence."""
+    """What one restart carries from stage to stage under a trace. `guide` is None if no stage uses the evidence."""
 
     state: TrainingState
     guide: Guide | None = None
@@ -37,7 +37,7 @@ class Lane(NamedTuple):
 
 
 class Stage(PicklesFunctions):
-    """A step of a recipe. `host` says whether it needs the host, and `weighs` whether it weighs the evidence."""
+    """A step of a recipe. `host` says whether it needs the host, and `weighs` whether it maximizes the evidence."""
 
     label: ClassVar[str]
     weighs: ClassVar[bool] = False
@@ -53,7 +53,7 @@ class Stage(PicklesFunctions):
         raise NotImplementedError
 
     def __call__(self, runs: list[Run]) -> list[Run]:
-        """`advance`, for the runs whose checkpoints have not come past this stage already."""
+        """Apply `advance` to the runs, except those that had finished this stage before their checkpoint."""
         todo = [run for run in runs if not run.skip]
         advanced = iter(self.advance(todo))
         results = []
@@ -74,7 +74,7 @@ class DeviceStage(Stage):
         raise NotImplementedError
 
     def plan_for(self, run: Run) -> Plan:
-        """The plan outside a trace, where the setup has the readings already."""
+        """Return the plan to use outside a trace, where the run's setup holds the readings."""
         return self.plan(run.setup, None, None)
 
     def traced(self, setup: TrainingSetup, lane: Lane, report: Reporter) -> Lane:
@@ -82,7 +82,7 @@ class DeviceStage(Stage):
         return lane._replace(state=traced_plan(self.label, plan, lane.state, report))
 
     def compiling(self, setup: TrainingSetup) -> dict[str, bool]:
-        """Options for `spread`."""
+        """Return the compiler options that `devices.spread` takes for this stage."""
         return {}
 
     def advance(self, runs: list[Run]) -> list[Run]:
@@ -118,7 +118,7 @@ def traced_plan(label: str, plan: Plan, state: TrainingState, report: Reporter) 
 
 
 def _first_carries(plans: list[Plan], runs: list[Run]) -> list[tuple[TrainingState, Any]]:
-    """Each run's state and its optimizer's memory: fresh, or from a checkpoint in the middle of the stage."""
+    """Return each run's state and optimizer memory, which is fresh unless the run resumes within this stage."""
     if plans[0].optimizer.begin is None:
         return [(run.state, None) for run in runs]
     jobs = [(plan.optimizer, plan.data, run.state) for plan, run in zip(plans, runs, strict=True)]
@@ -170,7 +170,10 @@ def needs_host(stage: Any) -> bool:
 
 
 def traced_in_turn(stages: Sequence[Stage], setup: TrainingSetup, state: TrainingState, report: Reporter) -> Any:
-    """Apply stages that weigh no evidence. Turns that differ only in their numbers, as in `paper`, compile once."""
+    """Apply, under a trace, stages that do not use the evidence.
+
+    If the list repeats a pattern with only its numbers changed, as in `paper`, that pattern is compiled once.
+    """
     plans = [each.plan(setup, state.readings, None) if isinstance(each, DeviceStage) else None for each in stages]
     kinds = [(plan.optimizer, str(jax.tree.map(np.shape, plan.data))) if plan else k for k, plan in enumerate(plans)]
     count = len(stages)
@@ -205,7 +208,7 @@ def _as_step(stage: Any) -> Step[Run]:
 
 
 def _plain(function: Any, runs: list[Run]) -> list[Run]:
-    """A bare function passes the runs on, to other stages or as they are."""
+    """Call a bare function from a list of stages. It may only pass the runs to other stages, or return them."""
     hint = "A function of the training state becomes a stage through recipes.stage(function)."
     try:
         results = function(runs)

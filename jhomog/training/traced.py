@@ -21,7 +21,7 @@ from jhomog.training.stages import Lane, needs_host, traced_in_turn
 
 
 def train_traced(setup: TrainingSetup, state: TrainingState, report: Reporter) -> TrainingState:
-    """The state after the recipe. Whatever cannot be traced or differentiated is refused before any work is done."""
+    """Return the state after the recipe. What cannot be traced or differentiated is refused before any training."""
     stages = list(each_stage(setup.recipe.stages))
     for stage in filter(needs_host, stages):
         name = getattr(stage, "label", None) or getattr(stage, "__name__", stage)

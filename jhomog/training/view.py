@@ -1,4 +1,4 @@
-"""What a state means for its problem. A Trainer has these methods, and a user's stage is handed them."""
+"""The fields and the losses of a state. A Trainer has these methods, and a user's stage is handed them."""
 
 import jax
 
@@ -18,17 +18,42 @@ class TrainingView:
         self.setup = setup
 
     def fields(self, state: TrainingState) -> Fields:
-        """`coefficient(x)` and `solution(x, experiment=0)` in the problem's units, for one point (d,)."""
+        """Return one restart's networks as functions of one point, in the problem's units.
+
+        Args:
+            state: The state of one restart.
+
+        Returns:
+            A named tuple with the JAX functions `coefficient(x)` and `solution(x, experiment=0)` of a point of shape
+                (d,). It also has the state's `params`, and the problem's unknown `parameters` by name.
+        """
         return self.setup.training.fields(_one(state))
 
     def losses(self, state: TrainingState) -> dict[str, Array]:
-        """The mean square "residual" and "misfit" in scaled units, without their weights, and each extra term."""
+        """Return each term of the loss by name, without its weight.
+
+        Args:
+            state: The state of one restart.
+
+        Returns:
+            A dictionary with the mean square "residual" and the mean square "misfit", both in scaled units, and with
+                each of the recipe's extra terms.
+        """
         state, training = _one(state), self.setup.training
         residual, misfit = two_terms(training.model, state, self._samples(state))
         return {"residual": residual, "misfit": misfit, **training.extra_losses(state)}
 
     def loss(self, state: TrainingState) -> jax.Array:
-        """What Adam and L-BFGS minimize: `losses`, with the first two under `state.loss_weights`."""
+        """Return the loss that Adam and L-BFGS minimize.
+
+        It is the sum of the terms of `losses`, with the residual and the misfit multiplied by `state.loss_weights`.
+
+        Args:
+            state: The state of one restart.
+
+        Returns:
+            The loss, as a scalar array.
+        """
         state = _one(state)
         return self.setup.training.loss(state, self._samples(state))
 

@@ -20,10 +20,10 @@ from jhomog.runtime.devices import cast, on_host, stack
 from jhomog.training.setup import TrainingSetup
 
 _PROBES = {1: 129, 2: 25, 3: 9}
-"""Along each axis, by the dimension."""
+"""The number of points along each axis at which the new and the earlier fields are compared, by the dimension."""
 _STEPS = 500
 _EXACT = 1e-20
-"""A mean square gap, in scaled units, that only rounding leaves."""
+"""A mean square difference of the fields, in scaled units, below which only rounding separates them."""
 
 
 class Target(NamedTuple):
@@ -53,10 +53,10 @@ class Gap:
 
 
 def start_from(setup: TrainingSetup, restart: Restart) -> tuple[Any, Any]:
-    """(params, constants) that give the restart's fields.
+    """Return (params, constants) with which these networks give the fields of an earlier restart.
 
-    Its own are taken where they fit these networks. Where they do not, or where they give other fields, as they do in
-    the units of other readings, L-BFGS fits the networks to the fields.
+    The restart's own parameters are copied if they have the right shapes. If they do not, or if they give other fields
+    here because the units have changed with the readings, L-BFGS fits the networks to the earlier fields.
     """
     with jax.core.eval_context(), on_host():  # The caller may be under a trace, and this is not part of it.
         state = cast(setup.training.init(np.zeros(2, np.uint32)), float)
@@ -86,7 +86,8 @@ def _target(setup: TrainingSetup, restart: Restart) -> Target:
     problem, scaled = setup.problem, setup.training.scaled
     domain, structure = scaled.domain, problem.structure
     points = domain.midpoints(_PROBES[domain.dimension])
-    if isinstance(setup.training.model.solution_network, Separable):  # Even points would leave it free at the faces.
+    if isinstance(setup.training.model.solution_network, Separable):
+        # Evenly spaced points would leave this network undetermined near the faces.
         points = domain.from_unit(np.sin(np.pi / 2 * domain.to_unit(points)))
     sensors, solutions = [], []
     for k, each in enumerate(problem.setups):
@@ -104,7 +105,7 @@ def _target(setup: TrainingSetup, restart: Restart) -> Target:
 
 
 def _nuisance(setup: TrainingSetup, restart: Restart) -> np.ndarray:
-    """The unknown boundary values as the restart has them, and the offsets that then explain the readings."""
+    """Return the nuisance parameters: the restart's unknown boundary values, and offsets that fit the readings."""
     rows, guessed = map(setup.training.scaled.padded, (np.zeros(setup.layout.size), setup.layout.start))
     for k, (each, nuisance) in enumerate(zip(setup.problem.setups, setup.layout.nuisances, strict=True)):
         for index, name in enumerate(nuisance.values):
@@ -134,6 +135,11 @@ def check_start(setup: TrainingSetup, restart: Restart) -> None:
         (restart.duration(k) or 0) < (each.duration or 0) or (restart.duration(k) and not each.duration)
         for k, each in enumerate(problem.setups)
     ):
-        raise InputError("the start does not cover the problem's times. Both must be steady, or run as long.")
+        raise InputError(
+            "the start does not cover the problem's times. Both must be steady, or the start must run at least as long."
+        )
     if restart.structure.size > problem.structure.size:
-        raise InputError(f"the start's A is {restart.structure.kind}, and cannot start a {problem.structure.kind} one.")
+        raise InputError(
+            f"the start's A is {restart.structure.kind}, and cannot start a {problem.structure.kind} one, which has "
+            "fewer entries. Leave `start` out, or give a fit with the same kind of A."
+        )
