@@ -1,8 +1,8 @@
-"""The networks that training takes: a perceptron, a separable network, a constant, and a Flax module of the user's.
+"""The kinds of network that can be trained: a perceptron, a separable network, a constant, and a user's Flax module.
 
-Each has `init(key)`, which gives (params, constants), and `apply(params, constants, x)`, which takes one point of
-[-1, 1]^d to `outputs` numbers that depend on the coordinates `inputs` alone. Flax is imported only when a network is
-traced, so that a run from stored traces does without it.
+Each has `init(key)`, which returns (params, constants), and `apply(params, constants, x)`, which maps one point of [-1,
+1]^d to `outputs` numbers that depend only on the coordinates `inputs`. Flax is imported only when a network is traced,
+so that a run from stored traces never loads it.
 """
 
 import functools
@@ -26,10 +26,10 @@ Variables = tuple[Any, Any]
 
 @dataclass(frozen=True)
 class Perceptron:
-    """`Network`, from Glorot normal weights.
+    """A `Network` whose weights start from a Glorot normal distribution.
 
-    A `reach` above 0 steepens the first layer by that factor and scatters its units across the box. `last` scales the
-    output layer.
+    A `reach` above 0 steepens the first hidden layer in proportion, and scatters its units across the box. `last`
+    scales the first weights of the output layer.
     """
 
     inputs: tuple[int, ...]
@@ -74,7 +74,7 @@ class Perceptron:
 
 @dataclass(frozen=True)
 class Separable:
-    """`numerics.separable`, of which the last layer alone is trained. Least squares then finds u in a step or two."""
+    """The network of `numerics.separable`. It is linear in its trained weights, so least squares finds u quickly."""
 
     dimension: int
     width: int
@@ -89,7 +89,7 @@ class Separable:
         return [1, self.width]
 
     def init(self, key: Array) -> Variables:
-        """Small and smooth."""
+        """Draw weights for a small and smooth function, by halving their size from each feature to the next."""
         sizes = functools.reduce(np.multiply.outer, [0.5 ** np.arange(self.width)] * self.dimension)
         normal = random.normal_and_uniform(key, sizes.size)[0].reshape(sizes.shape)
         return {"Dense_0": {"kernel": 0.01 * sizes * normal}}, {}
@@ -114,7 +114,7 @@ class Constant:
 
 
 class UserModule:
-    """A Linen module, or an NNX one with its weights. It sees all d coordinates, with zero for those it must ignore."""
+    """A user's Linen or NNX module. It is given all d coordinates, with zeros for those that it must ignore."""
 
     def __init__(self, module: Any, role: str, dimension: int, inputs: tuple[int, ...], outputs: int) -> None:
         self.module, self.dimension, self.inputs, self.outputs = module, dimension, inputs, outputs

@@ -14,18 +14,39 @@ from jhomog.problem.unknowns import Scope
 
 
 def hard_constraint(domain: Any, boundary: Any, network: PointFunction) -> PointFunction:
-    """u(x) = g(x) + l(x) N(x), which takes the boundary's values exactly, whatever N is.
+    r"""Build the boundary values into a network, so that they hold exactly whatever its weights are.
 
-    `domain` and `boundary` are as in Problem and Experiment; flux and Robin faces are left free. For any other shape,
-    `domain` is the function l, which is zero where u is fixed, and `boundary` is the function g, or a number. These
-    functions, `network` and the result take one point (d,).
+    The result is
 
-    >>> u = hard_constraint((0, 1), {"x_min": {"value": 2}, "x_max": {"value": 5}}, lambda x: 7.0)
-    >>> float(u(jnp.array([1.0])))
-    5.0
-    >>> on_disc = hard_constraint(lambda x: 1 - x @ x, lambda x: 3 * x[1], lambda x: 7.0)
-    >>> float(on_disc(jnp.array([0.0, 1.0])))
-    3.0
+    $$
+    u(x) = g(x) + l(x)\, N(x),
+    $$
+
+    where N is the network, g takes the stated values on the boundary, and l is zero there and positive inside. For a
+    box, g and l are built from the boundary conditions, and faces with a flux or a Robin condition are left free. For
+    any other shape, give the two functions yourself.
+
+    Args:
+        domain: A box, in the form that `Problem` takes, or the function l of one point (d,).
+        boundary: For a box, the boundary conditions in the form that `Experiment` takes. With a function l, it is the
+            function g of one point (d,), or a number.
+        network: The function N from one point (d,) to one number.
+
+    Returns:
+        The function u from one point (d,) to a scalar, which JAX can differentiate.
+
+    Raises:
+        InputError: If a condition covers only a part of a face, or has an unknown value.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jhomog
+        >>> u = jhomog.hard_constraint((0, 1), {"x_min": {"value": 2}, "x_max": {"value": 5}}, lambda x: 7.0)
+        >>> float(u(jnp.array([1.0])))
+        5.0
+        >>> on_disc = jhomog.hard_constraint(lambda x: 1 - x @ x, lambda x: 3 * x[1], lambda x: 7.0)
+        >>> float(on_disc(jnp.array([0.0, 1.0])))
+        3.0
     """
     if not callable(domain):
         return _on_box(Box.of(domain), boundary, network)

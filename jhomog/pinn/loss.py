@@ -1,4 +1,4 @@
-"""The paper's two-term loss (equation 3.7): the mean square residual and the mean square misfit."""
+"""The paper's two-term loss (equation 3.8): the mean square residual and the mean square misfit."""
 
 from typing import Any
 
@@ -20,10 +20,37 @@ def loss(
     readings: Array,
     weights: Any = (1.0, 1.0),
 ) -> jax.Array:
-    """weights[0] mean(residual^2) over `collocation`, plus weights[1] mean((u - readings)^2) over `points`.
+    r"""Return the weighted sum of the mean square residual and the mean square misfit.
 
-    Points are (n, d), or (n,) in 1D. Readings are (n,) or (n, 1). `source` is a function of a point, a number, or its
-    values at the collocation points.
+    For m collocation points z, and n readings y at the points x, the loss is
+
+    $$
+    \mathcal{L} = \frac{\lambda_r}{m} \sum_{i=1}^{m} \big( \operatorname{div}(A \nabla u)(z_i) + f(z_i) \big)^2
+    + \frac{\lambda_d}{n} \sum_{i=1}^{n} \big( u(x_i) - y_i \big)^2.
+    $$
+
+    It has no term for the boundary, so the solution should come from `hard_constraint`.
+
+    Args:
+        coefficient: The function A from one point (d,) to a number, a diagonal (d,) or a tensor (d, d).
+        solution: The function u from one point (d,) to a number.
+        source: The source f, as a function of one point, as a number, or as its values (m,) at the collocation points.
+        collocation: The points at which the residual is evaluated, of shape (m, d), or (m,) in 1D.
+        points: The sensors' positions, of shape (n, d), or (n,) in 1D.
+        readings: The readings of u, of shape (n,) or (n, 1).
+        weights: The weight of the residual and the weight of the misfit, such as `ntk_weights` returns.
+
+    Returns:
+        The loss, as a scalar array.
+
+    Examples:
+        Here the residual is -4 + 5 = 1 everywhere, and the one reading is 0.5 above u.
+
+        >>> import numpy as np
+        >>> import jhomog
+        >>> a, u = lambda x: 2.0, lambda x: x[0] * (1 - x[0])
+        >>> float(jhomog.loss(a, u, 5.0, np.array([0.25, 0.75]), np.array([0.5]), np.array([0.75])))
+        1.25
     """
     sites, sensors = _as_sites(collocation), _as_sites(points)
     readings, count = jnp.asarray(readings), len(sensors.point)
@@ -39,7 +66,7 @@ def loss(
 
 
 def _as_sites(points: Array) -> Site:
-    """A fit passes Sites, which put the hard constraint on its network. Plain points have g = 0 and l = 1."""
+    """Wrap plain points as Sites with g = 0 and l = 1, which leave u as it is. A fit passes Sites of its own."""
     if isinstance(points, Site):
         return points
     rows = jnp.asarray(points, dtype=jnp.result_type(jnp.asarray(points), 1.0)).reshape(len(points), -1)
@@ -47,7 +74,7 @@ def _as_sites(points: Array) -> Site:
 
 
 def imbalance(coefficient: PointFunction, network: PointFunction, source: Array, site: Site) -> jax.Array:
-    """The equation's residual at a site inside the domain, or the inflow's on a face."""
+    """Return the residual of the equation at a site inside the domain, or that of the flux condition on a face."""
     solution = site.constrained(network)
     if site.terms is not None:
         source = source + site.terms[0] - site.terms[1] * solution(site.point)
@@ -65,5 +92,5 @@ def imbalance(coefficient: PointFunction, network: PointFunction, source: Array,
 
 
 def reading(network: PointFunction, sensor: Site) -> jax.Array:
-    """What a sensor would read."""
+    """Return the value of u = g + l N at a sensor."""
     return sensor.constrained(network)(sensor.point)

@@ -1,7 +1,8 @@
 """The two networks as the fields of the equation, in scaled units.
 
-Coordinates run over [-1, 1], u is measured from its level in variations of the readings, and A in units of the first
-guess. Everything about a problem but its shape is data, so that one compiled program serves many.
+Coordinates run over [-1, 1]. The solution u is measured from its typical level, in units of the readings' variation,
+and A is in units of the first guess. Only a problem's structure is compiled in, and its numbers are passed as arrays,
+so that one compiled program serves many problems.
 """
 
 from dataclasses import dataclass
@@ -20,7 +21,10 @@ from jhomog.problem.coefficient import CoefficientForm, linear_components
 
 @dataclass(frozen=True)
 class Model:
-    """The static half of a fit. A is exp(N), or with `linear` 1 + N. `user_terms` are the user's own code."""
+    """The part of a fit that JAX treats as static.
+
+    A is exp(N), or 1 + N if `linear` is set. `user_terms` says whether the equation has terms in the user's own code.
+    """
 
     structure: CoefficientForm
     coefficient_network: Perceptron | Constant | UserModule
@@ -30,7 +34,7 @@ class Model:
 
     @property
     def is_own(self) -> bool:
-        """Whether it runs none of the user's code, so that its name identifies its trace."""
+        """Whether the model runs none of the user's code, so that a stored trace can be found by the model's name."""
         networks = self.coefficient_network, self.solution_network
         return not (self.user_terms or any(isinstance(each, UserModule) for each in networks))
 
@@ -47,7 +51,7 @@ class Model:
         return function
 
     def coefficient(self, params: Any, constants: dict[str, Any], stretch: Array) -> PointFunction:
-        """A in the scaled equation. A linear one is left free to turn negative, and to come back."""
+        """Return A in the scaled equation. A linear A is not clipped, so it can recover from turning negative."""
         if self.linear:
             return lambda x: (1 + self.coefficient_network.apply(params, constants["coefficient"], x)) * stretch**2
         return self.from_components(self.components(params, constants), stretch)
@@ -59,12 +63,12 @@ class Model:
     def relative_imbalance(
         self, components: PointFunction, free_part: PointFunction, source: Array, site: Site, stretch: Array
     ) -> jax.Array:
-        """The imbalance over the local size of A, so that shrinking A cannot hide an error in u."""
+        """Return the residual divided by the local size of A, so that shrinking A cannot hide an error in u."""
         size = jnp.mean(components(site.point)[: self.structure.diagonals])
         return imbalance(self.from_components(components, stretch), free_part, source, site) * jnp.exp(-size)
 
     def from_components(self, components: PointFunction, stretch: Array) -> PointFunction:
-        """A in the scaled equation. `stretch` is what scaling each axis to [-1, 1] does to derivatives along it."""
+        """Return A in the scaled equation. `stretch` has the factors on the derivatives from scaling each axis."""
         if self.structure.kind == "full":
             return lambda x: self.structure.tensor(components(x)).astype(x.dtype) * jnp.outer(stretch, stretch)
         return lambda x: jnp.exp(components(x)) * stretch**2

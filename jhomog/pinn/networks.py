@@ -8,7 +8,34 @@ from jhomog.numerics.perceptron import ACTIVATIONS
 
 
 class Network(nn.Module):
-    """`depth` hidden layers of `width` units, from one point (d,) to `outputs` numbers. Weights start Glorot normal."""
+    r"""A fully connected feed-forward network, as a Flax Linen module.
+
+    For L hidden layers with the activation σ, it computes
+
+    $$
+    h_0 = x, \qquad h_k = \sigma(W_k h_{k-1} + b_k), \qquad N(x) = W_{L+1} h_L + b_{L+1}.
+    $$
+
+    It maps one point of shape (d,) to an array of shape (outputs,). The weights start from a Glorot normal distribution
+    and the biases from zero, both in the floating-point type of the point.
+
+    Args:
+        depth: The number L of hidden layers.
+        width: The number of units in each hidden layer.
+        activation: "tanh", "sin", "swish" or "softplus".
+        outputs: The number of outputs.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import jhomog
+        >>> network, x = jhomog.Network(depth=1, width=8), jnp.zeros(2)
+        >>> variables = network.init(jax.random.key(0), x)
+        >>> variables["params"]["Dense_0"]["kernel"].shape
+        (2, 8)
+        >>> network.apply(variables, x).tolist()  # The biases start at zero.
+        [0.0]
+    """
 
     depth: int
     width: int

@@ -15,15 +15,17 @@ from jhomog.problem.nonlinear import one_number
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Nonlinearity:
-    """The user's `functions` and the factor's `formula` work in the user's units, to which the arrays lead back.
+    """The user's source `functions` and the `formula` of the factor m(u), at one site.
+
+    Both work in the user's units, so the arrays here convert to and from the scaled ones.
 
     Attributes:
         place: The site in the user's coordinates.
         level, variation, slope_units: u is level + variation times the scaled u, and grad u is the scaled slope times
             `slope_units`.
-        gains: What each of the functions is multiplied by. It is zero for those of other experiments, and on a face.
+        gains: The multiplier of each function. It is zero for the functions of other experiments, and on a face.
         parameters: The values of the formula's parameters.
-        typical: The factor at the level, which is its unit.
+        typical: The value of m at u = level, by which m is scaled.
     """
 
     place: Array
@@ -40,7 +42,7 @@ class Nonlinearity:
         """What the user's functions add to the scaled source."""
         (u, slope), total = jax.value_and_grad(solution)(x), jnp.zeros((), x.dtype)
         for function, gain in zip(self.functions, self.gains, strict=True):
-            # A function may be undefined where it is not wanted, and its NaN must not reach the gradient from there.
+            # A function may be undefined where its gain is zero, and a NaN from there must not reach the gradient.
             own = jnp.where(gain != 0, jnp.append(self.level + self.variation * u, self.slope_units * slope), 0)
             total += jnp.where(gain != 0, gain * one_number(function, self.place, own[0], own[1:]), 0)
         return total

@@ -1,4 +1,4 @@
-"""Named sensors as the networks read them. Each is a sum of u and of its flux over a few sites of its own."""
+"""Named sensors as the networks read them. Each is a weighted sum of u and of its flux over a few sites of its own."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -16,13 +16,13 @@ from jhomog.runtime.devices import stack
 
 
 class Probes(NamedTuple):
-    """Every array has the experiments as its first axis. One with fewer named sensors is filled up with zeros.
+    """The named sensors of all experiments, which lie along the first axis of each array and are padded with zeros.
 
     Attributes:
-        amounts: How much (site, 1 + d) of u and of each component of the scaled flux each site reads.
-        sums: The map (sensor group, site) from what the sites read to the sensor groups.
-        offsets: What each nuisance parameter adds to each group.
-        weights, targets: The precision of each group, and what it has read.
+        amounts: The weights (site, 1 + d) with which each site reads u and each component of the scaled flux.
+        sums: The matrix (sensor group, site) that sums the sites' values into the sensor groups.
+        offsets: The matrix of what each nuisance parameter adds to each group.
+        weights, targets: The weight of each group's misfit, and the group's mean reading.
     """
 
     sites: Site
@@ -33,7 +33,7 @@ class Probes(NamedTuple):
     targets: Array
 
     def with_targets(self, targets: Sequence[Array]) -> "Probes":
-        """With these readings of the sensor groups, which may be traced."""
+        """Return a copy with these readings of the sensor groups, which may be traced."""
         xp, count = namespace(*targets), self.weights.shape[1]
         return self._replace(targets=xp.stack([xp.pad(each, (0, count))[:count] for each in targets]))
 
@@ -44,14 +44,14 @@ class Probes(NamedTuple):
 
 
 def probed(coefficient: PointFunction, network: PointFunction, amounts: Array, site: Site) -> jax.Array:
-    """What one site reads."""
+    """Return the weighted sum of u and of its flux at one site."""
     solution = site.constrained(network)
     flow = flux(site.with_factor(coefficient, solution), solution, site.point)
     return amounts[0] * solution(site.point) + jnp.sum(amounts[1:] * flow)
 
 
 def build(scaled: ScaledProblem, rule: Rule) -> Probes:
-    """The probes without their targets. Sensors that integrate take their points from the `rule`."""
+    """Build the probes, with zeros for their targets. Sensors that integrate take their points from the `rule`."""
     parts = [_of_experiment(scaled, k, rule) for k in range(len(scaled.liftings))]
     sites, groups = max(len(each[0]) for each in parts), max(len(each[2]) for each in parts)
 
@@ -69,7 +69,7 @@ def build(scaled: ScaledProblem, rule: Rule) -> Probes:
 
 
 def _of_experiment(scaled: ScaledProblem, k: int, rule: Rule) -> tuple[Any, ...]:
-    """The points of one experiment's probes, followed by its own part of the four arrays that come after the sites."""
+    """Return the points of one experiment's probes, followed by its `amounts`, `sums`, `offsets` and `weights`."""
     setup, domain = scaled.problem.setups[k], scaled.domain
     if (sensors := setup.sensors) is None:
         return domain.interior(100)[:1], *np.zeros((3, 0, 0)), np.zeros(0)

@@ -1,12 +1,13 @@
 """The rows of the least-squares problem, on a Gauss-Legendre grid.
 
-The equation's residual is weighed in a dual norm, by roughly the error in u that it causes. That puts it in the units
-of the misfit, and keeps the corners of the box, where no smooth u can satisfy the equation, from pulling on A.
+The equation's residual is projected on test functions, the modes of the Laplacian. Each projection is weighted by
+roughly the error in u that it causes, which makes a dual norm. That puts the residual in the units of the misfit, and
+keeps the corners of the box, where no smooth u can satisfy the equation, from biasing A.
 
-The readings enter through N's interpolant on the same grid. A QR factorization then folds any number of them into as
-many rows as the grid has points, so that training costs the same, and compiles once, for any count.
+The readings enter through the interpolant of the network N on the same grid. A QR factorization then folds any number
+of them into as many rows as the grid has points, so that training costs the same, and compiles once, for any count.
 
-On a shape, a Cubature gives the sites, the modes and N's nodes.
+On a shape other than a box, a Cubature gives the sites, the modes and the nodes of the interpolant.
 """
 
 import functools
@@ -30,22 +31,25 @@ from jhomog.pinn.sites import Reference, Site
 from jhomog.runtime.devices import stack
 
 _DECAY = 0.75
-"""A mode's residual is divided by this power of its eigenvalue. At 1 the norm would be that of the error in u, but the
-networks could then hide ripples between the points."""
+"""The power of a mode's eigenvalue by which its residual is divided.
+
+At 1 the norm would be that of the error in u, but the networks could then hide oscillations between the points.
+"""
 
 
 class Tests(NamedTuple):
-    """The map from the imbalances at one experiment's sites to the equation's rows, one for each mode.
+    """The test functions, as a map from the residuals at one experiment's sites to one row for each mode.
 
-    The sites come in grids: the inside, and then each face with a flux. A grid has a factor (mode, node) for each axis,
-    because applying them in turn costs far less than their product would.
+    The sites form grids: one inside the domain, and then one on each face with a flux. Each grid has a matrix (mode,
+    node) for each axis, because applying these `factors` in turn costs far less than applying their Kronecker product.
+    `gains` has the weight of each mode.
     """
 
     factors: tuple[tuple[Array, ...], ...]
     gains: Array
 
     def __call__(self, values: Array) -> Array:
-        """(mode, ...) from (site, ...)."""
+        """Map values of shape (site, ...) to rows of shape (mode, ...)."""
         total, start = 0, 0
         for factors in self.factors:
             counts = [factor.shape[1] for factor in factors]
@@ -79,16 +83,16 @@ class Quadrature(NamedTuple):
     tests: Tests
     readings: Array
     nodes: Array
-    """Where the prior sees the coefficient."""
+    """The prior's nodes, at which the network for A is evaluated."""
     reference: Reference
     probes: Probes | None = None
     """The named sensors, whose rows take the place of their experiments' `readings`."""
 
 
 class GroupRows:
-    """One experiment's stations, which read design . [N, mix] + lifting, for N on the grid.
+    """The model of one experiment's sensor groups, which read design . [N, mix] + lifting for values N on the grid.
 
-    `features` are those of a separable network on the grid. The folded rows are then over its weights.
+    For a separable network, `features` maps its weights to those values. The folded rows then act on the weights.
     """
 
     def __init__(self, scaled: ScaledProblem, k: int, count: int, features: np.ndarray | None) -> None:
@@ -111,7 +115,7 @@ class GroupRows:
         self._basis, self._triangle = np.linalg.qr(self._weights[:, None] * design)
 
     def folded(self, targets: Array) -> Array:
-        """Few rows with the same weighted sum of squares as the stations' misfit from these targets."""
+        """Return a few rows with the same sum of squares as the sensor groups' weighted misfits from these targets."""
         rest, xp = self._weights * (self.lifting - targets), namespace(targets)
         inside = rest @ self._basis
         outside = xp.linalg.norm(rest - inside @ self._basis.T, keepdims=True)
@@ -119,7 +123,7 @@ class GroupRows:
 
 
 def build(scaled: ScaledProblem, count: int) -> Quadrature:
-    """Without its `readings`, which `fold` gives."""
+    """Build the quadrature without its `readings`, which `fold` gives."""
     nodes = _rule(count)[0]
     if scaled.cubature:
         inside, points = scaled.cubature.inside, scaled.domain.to_unit(scaled.cubature.grid.points)
@@ -138,7 +142,11 @@ def grid_features(network: Separable, count: int) -> np.ndarray:
 
 
 def fold(groups: Sequence[GroupRows], targets: Sequence[Array], dimension: int) -> Array:
-    """In 1D rows are cheap, so there are always as many as there can be, and any count of readings is one shape."""
+    """Stack the folded rows of all the experiments, padded with zeros to one length.
+
+    Rows are cheap in 1D, so there they are padded to the greatest length possible, and one compiled program serves any
+    number of readings.
+    """
     folded = [each.folded(own) for each, own in zip(groups, targets, strict=True)]
     xp, rows = namespace(*folded), folded[0].shape[1] if dimension == 1 else max(map(len, folded))
     return xp.stack([xp.pad(part, [(0, rows - len(part)), (0, 0)]) for part in folded])
@@ -146,7 +154,7 @@ def fold(groups: Sequence[GroupRows], targets: Sequence[Array], dimension: int) 
 
 @functools.cache
 def _rule(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Nodes, weights, and the map from nodal values to Legendre coefficients."""
+    """Return the Gauss-Legendre nodes and weights, and the matrix from nodal values to Legendre coefficients."""
     nodes, weights = legendre.leggauss(count)
     return nodes, weights, np.linalg.inv(legendre.legvander(nodes, count - 1))
 
@@ -162,16 +170,16 @@ def interpolation(unit_points: np.ndarray, count: int) -> np.ndarray:
 
 
 def axis_interpolations(unit_points: np.ndarray, count: int, derivatives: tuple[int, ...]) -> list[np.ndarray]:
-    """The factors of that map, one for each axis, differentiated along each axis in `derivatives`."""
+    """Return the factors of `interpolation`, one for each axis, differentiated along each axis in `derivatives`."""
     series = [legendre.legder(_rule(count)[2], derivatives.count(axis)) for axis in range(unit_points.shape[1])]
     return [legendre.legvander(z, len(c) - 1) @ c for z, c in zip(unit_points.T, series, strict=True)]
 
 
 def _test_space(count: int, width: int | None, fixed: tuple[bool, ...]) -> np.ndarray:
-    """Legendre coefficients of functions that vanish at the fixed ends.
+    """Return the Legendre coefficients of test functions that vanish at the `fixed` ends of [-1, 1].
 
-    They are `count` polynomials, or else what u is made of in a separable network of this `width`. As many polynomials
-    as it has features would not see all of its ripples.
+    Without a `width` they are `count` polynomials. Otherwise they are the features of a separable network of that width
+    times the envelope (a Galerkin method). The same number of polynomials would miss some of its oscillations.
     """
     if width is None:
         size = count + sum(fixed)
@@ -213,7 +221,7 @@ def _axis_modes(scaled: ScaledProblem, k: int, count: int, width: int | None) ->
 
 
 def slope_tests(scaled: ScaledProblem, k: int, count: int) -> list[Tests]:
-    """For each axis, the tests of experiment k inside the box with the modes' slopes along that axis in their place."""
+    """Return, for each axis, experiment k's test functions inside the box, differentiated along that axis."""
     modes, gains = _axis_modes(scaled, k, count, None), _tests(scaled, k, count, None).gains
     return [
         Tests((tuple(each.slopes if other == axis else each.values for other, each in enumerate(modes)),), gains)
@@ -222,7 +230,7 @@ def slope_tests(scaled: ScaledProblem, k: int, count: int) -> list[Tests]:
 
 
 def box_tests(scaled: ScaledProblem, count: int, width: int | None) -> Tests:
-    """Of all experiments, for `count` nodes along each axis, and the `width` of a separable network if there is one."""
+    """Return all the experiments' test functions for `count` nodes an axis. `width` is that of a separable network."""
     return stack([_tests(scaled, k, count, width) for k in range(len(scaled.liftings))])
 
 
@@ -239,6 +247,10 @@ def _tests(scaled: ScaledProblem, k: int, count: int, width: int | None) -> Test
 
 
 def mode_gains(eigenvalues: np.ndarray, stretch: np.ndarray, volume: float) -> np.ndarray:
-    """With these, the rows' sum of squares is the mean square error in u for the gravest mode, and more for others."""
+    """Return the weight of each mode's residual.
+
+    With these weights, the rows' sum of squares is the mean square error in u if the residual lies in the lowest mode.
+    For higher modes it is larger than that error.
+    """
     eigenvalues = np.maximum(eigenvalues, 0.5 * stretch.min() ** 2)
     return (eigenvalues / eigenvalues.min()) ** -_DECAY / eigenvalues.min() / volume**0.5

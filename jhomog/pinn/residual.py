@@ -18,11 +18,32 @@ def flux(coefficient: PointFunction, solution: PointFunction, x: jax.Array) -> j
 
 
 def residual(coefficient: PointFunction, solution: PointFunction, source: PointFunction | Array, x: Array) -> jax.Array:
-    """div(A grad u) + f at one point x of shape (d,). `source` is a function of x or its value there.
+    r"""Return the residual of the homogenized equation at one point.
 
-    >>> import jax.numpy as jnp
-    >>> float(residual(lambda x: 2.0, lambda x: x[0] * (1 - x[0]), 4.0, jnp.array([0.3])))
-    0.0
+    The residual is
+
+    $$
+    r(x) = \operatorname{div}\big(A(x) \nabla u(x)\big) + f(x),
+    $$
+
+    which is zero where u solves the equation. JAX computes the derivatives, so A and u must be JAX functions. Use
+    `jax.vmap` for many points.
+
+    Args:
+        coefficient: The function A from one point (d,) to a number, a diagonal (d,) or a tensor (d, d).
+        solution: The function u from one point (d,) to a number.
+        source: The source f, as a function of one point or as its value at x.
+        x: The point, of shape (d,) with d at most 3. In 1D it may be a number.
+
+    Returns:
+        The residual, as a scalar array.
+
+    Examples:
+        The function u = x (1 - x) solves the equation for A = 2 and f = 4.
+
+        >>> import jhomog
+        >>> float(jhomog.residual(lambda x: 2.0, lambda x: x[0] * (1 - x[0]), 4.0, 0.3))
+        0.0
     """
     x = jnp.atleast_1d(jnp.asarray(x, dtype=jnp.result_type(x, 1.0)))
     if x.ndim != 1 or len(x) > 3:

@@ -1,4 +1,4 @@
-"""The points of the two-term loss, and that loss and its NTK weights for a fit's networks."""
+"""The training points of Adam and L-BFGS, and the loss and the NTK weights of a fit's networks at those points."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,7 +21,11 @@ _MOST_NTK_POINTS = 512
 
 
 class Samples(NamedTuple):
-    """The first four are (experiment, point, ...). A sensor's g, l and target are multiplied by its weight."""
+    """The residual points and the sensors of the two-term loss.
+
+    The first four fields have the shape (experiment, point, ...). A sensor's g, l and target are multiplied by its
+    weight, so that its misfit is weighted too.
+    """
 
     sites: Site
     sources: Array
@@ -29,14 +33,14 @@ class Samples(NamedTuple):
     targets: Array
     stretch: Array
     estimated: Array
-    """Which nuisance parameters the loss sees. It has no prior, so the boundary layer is not among them."""
+    """A mask of the nuisance parameters that the loss trains. It omits the boundary layer, which needs a prior."""
     reference: Reference
     probes: Probes | None = None
-    """The named sensors. The `sensors` of their experiments have no weight."""
+    """The named sensors. In an experiment that has these, the entries of `sensors` have zero weight."""
 
     @property
     def counts(self) -> tuple[int, int]:
-        """The residual points and the sensors of each experiment."""
+        """The number of residual points and the number of sensors in each experiment."""
         return self.sources.shape[1], self.targets.shape[1]
 
     def mixes(self, params: dict[str, Any]) -> Array:
@@ -51,7 +55,10 @@ class Samples(NamedTuple):
 
 
 def build(scaled: ScaledProblem, count: int | None) -> Samples:
-    """With about `count` equally spaced residual points. The default is the paper's: 30 more than readings in 1D."""
+    """Build the samples with about `count` equally spaced residual points.
+
+    By default there are as many points as readings, and 30 more in 1D as in the paper, but from 8^d to 4,096.
+    """
     d, layout = scaled.domain.dimension, scaled.layout
     count = count or int(np.clip(layout.counts.max() + 30 * (d == 1), 8**d, 4096))
     axis = np.linspace(-1, 1, max(1, round(count ** (1 / d))) + 2)[1:-1]
@@ -76,14 +83,17 @@ def targets(scaled: ScaledProblem, readings: tuple[Array, ...] | None = None) ->
 
 
 def _slots(scaled: ScaledProblem, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each slot's reading and weight. Shorter experiments repeat, and each copy weighs less."""
+    """Pad experiment k to the length of the longest, and return the index and the weight of each entry's reading.
+
+    The padding repeats readings, and the copies of a reading share its weight.
+    """
     counts = scaled.layout.counts
     index = np.arange(counts.max()) % counts[k]
     return index, (scaled.problem.setups[k].weights / np.sqrt(np.bincount(index)))[index]
 
 
 def two_terms(model: Model, state: TrainingState, samples: Samples) -> jax.Array:
-    """[mean square residual, mean square misfit], over all experiments."""
+    """Return [mean square residual, mean square misfit], averaged over all the experiments."""
     params = state.params
     coefficient = model.coefficient(params["coefficient"], state.constants, samples.stretch)
 
@@ -109,7 +119,7 @@ def _probe_misfits(model: Model, state: TrainingState, samples: Samples) -> jax.
 
 
 def kernel_weights(model: Model, state: TrainingState, samples: Samples) -> jax.Array:
-    """The NTK weights of the two terms, from an even spread of the points."""
+    """Return the NTK weights of the two terms, from an evenly spaced subset of the points."""
 
     def own(params: Any, k: Array, site: Site) -> tuple[Callable[[Array], Array], Site]:
         solution, nuisance = jax.tree.map(lambda leaf: leaf[k], (params["solution"], samples.mixes(params)))
@@ -119,7 +129,7 @@ def kernel_weights(model: Model, state: TrainingState, samples: Samples) -> jax.
         network, site = own(params, *item)
         return imbalance(model.coefficient(params["coefficient"], state.constants, samples.stretch), network, 0.0, site)
 
-    def spread(sites: Site) -> tuple[Array, Array, Site]:
+    def thinned(sites: Site) -> tuple[Array, Array, Site]:
         shape = sites.point.shape[:2]
         flat = np.linspace(0, shape[0] * shape[1] - 1, min(shape[0] * shape[1], _MOST_NTK_POINTS)).astype(int)
         experiments, points = np.unravel_index(flat, shape)
@@ -132,5 +142,5 @@ def kernel_weights(model: Model, state: TrainingState, samples: Samples) -> jax.
         named = _probe_misfits(model, state.replace(params=params), samples)[item[0]]
         return row + named[item[1] % len(named)]
 
-    terms: list[Any] = [(residual_row, spread(samples.sites)[::2]), (misfit_row, spread(samples.sensors))]
+    terms: list[Any] = [(residual_row, thinned(samples.sites)[::2]), (misfit_row, thinned(samples.sensors))]
     return ntk_weights(state.params, terms)

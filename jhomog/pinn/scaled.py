@@ -1,4 +1,4 @@
-"""A problem in the networks' units: where user data become arrays for training."""
+"""A problem in the networks' scaled units. Here the user's data become the arrays that training works on."""
 
 import functools
 from dataclasses import dataclass, replace
@@ -24,9 +24,9 @@ from jhomog.runtime.compiling import cpu_options
 from jhomog.runtime.devices import on_host
 
 _STEP = 1e-4
-"""Of the central differences by the unknown constants."""
+"""The step of the central differences by the unknown constants, in the units in which those are trained."""
 _SPACING = 1e-3
-"""Of those along the axes of [-1, 1]^d."""
+"""The step of the central differences along the axes of [-1, 1]^d."""
 
 
 class FacePoints(NamedTuple):
@@ -38,11 +38,11 @@ class FacePoints(NamedTuple):
 
 
 class Cubature(NamedTuple):
-    """What stands in for the Gauss grid on a shape.
+    """What stands in for the Gauss grid on a shape other than a box.
 
     Attributes:
-        inside, faces: The sites, the latter for each of `flux_faces`.
-        tests: For each experiment, the map (mode, site) from their imbalances to the equation's rows.
+        inside, faces: The residual points inside the domain, and those on each of the `flux_faces`.
+        tests: For each experiment, the matrix (mode, site) from the residuals at the sites to the equation's rows.
         grid: The nodes from which N is interpolated at the sensors.
     """
 
@@ -53,19 +53,19 @@ class Cubature(NamedTuple):
 
 
 def stretch_of(domain: Box) -> np.ndarray:
-    """What scaling each axis to [-1, 1] does to derivatives along it."""
+    """Return the factor on derivatives along each axis when it is scaled to [-1, 1], relative to the shortest axis."""
     return domain.widths.min() / domain.widths
 
 
 def flux_faces(problem: Problem) -> list[AnyFace]:
-    """Those with a flux or a Robin condition in any experiment."""
+    """Return the faces that have a flux or a Robin condition in any experiment."""
     given = {each.face for setup in problem.setups for each in inflow_conditions(setup.faces)}
     return [face for face in problem.domain.faces if face in given]
 
 
 @dataclass(frozen=True)
 class _Slope:
-    """Of a boundary value by an unknown constant."""
+    """The derivative of a boundary value by an unknown constant, as a central difference."""
 
     up: Any
     down: Any
@@ -75,12 +75,12 @@ class _Slope:
 
 
 class ScaledProblem:
-    """The units of a problem, and each experiment's lifting, around some standard values of its unknown constants."""
+    """A problem in scaled units, with each experiment's lifting g, for given values of its unknown constants."""
 
     def __init__(self, layout: ParameterLayout, cubature: Cubature | None, constants: np.ndarray | None = None) -> None:
         self.layout, self.problem, self.cubature = layout, layout.problem, cubature
         self.domain = plane_of(self.problem)
-        """That of u, which in time has t as its last axis."""
+        """The domain of u. In a problem in time, its last axis is t."""
         self.nuisance_size = max(nuisance.size for nuisance in layout.nuisances)
         in_time = self.problem.is_transient
         self.stretch = np.array([1.0, 0.0]) if in_time else stretch_of(self.domain)
@@ -93,7 +93,7 @@ class ScaledProblem:
         self._neighbours = [(self._at(constants + step), self._at(constants - step)) for step in steps]
         self.liftings = list(map(self._lifting, self._setups))
         self.estimated = self.padded(~layout.in_layer)
-        """Which nuisance parameters belong to u0. The rest are its boundary layer."""
+        """A mask of the nuisance parameters that belong to u0. The rest describe the boundary layer."""
 
     def _at(self, constants: np.ndarray) -> Problem:
         values = {each.key: each.value(z) for each, z in zip(self.layout.unknowns, constants, strict=True)}
@@ -120,11 +120,11 @@ class ScaledProblem:
         return bool(np.abs(predicted - exact).max() < 1e-5 * np.abs(exact).max())
 
     def in_unit_box(self, points: np.ndarray) -> np.ndarray:
-        """Points of A, as the coefficient network takes them."""
+        """Scale points of A's domain to [-1, 1]^d for its network. In time, a column of zeros is added for t."""
         return np.pad(self.problem.domain.to_unit(points), [(0, 0), (0, self.domain.dimension - points.shape[1])])
 
     def conduction(self, k: int) -> float:
-        """The unit of A m in experiment k."""
+        """Return the unit of the conductivity A m(u) in experiment k."""
         setup = self._setups[k]
         return float(np.exp(self.layout.log_scale) * (setup.factor(np.array(setup.level)) if setup.factor else 1))
 
@@ -144,24 +144,25 @@ class ScaledProblem:
         return any(each.data.parameters for each in value_conditions(self._setups[k].faces))
 
     def padded(self, parameters: Array, fill: float = 0.0) -> Array:
-        """The nuisance parameters of a vector over the layout, as a row for each experiment."""
+        """Pick the nuisance parameters out of the vector of all parameters, as a padded row for each experiment."""
         xp, parts = namespace(parameters), [1.0 * parameters[part] for part in self.layout.slices]
         return xp.stack([xp.append(each, np.full(self.nuisance_size - len(each), fill)) for each in parts])
 
     def targets(self, k: int, readings: Array = None) -> Array:
-        """What the networks are fitted to in experiment k: its own readings, or these, which may be traced."""
+        """Return experiment k's readings in scaled units. Other `readings` may replace its own, and may be traced."""
         setup = self.problem.setups[k]
         return ((setup.targets if readings is None else setup.targets_of(readings)) - setup.level) / setup.variation
 
     def sensors(self, k: int, unit_points: Array, offset: float = 1.0) -> Site:
-        """Sites where u is read, with the experiment's offset in it or, at `offset` 0, without. They may be traced."""
+        """Return sites that read u at these points, which may be traced. `offset=0` omits the experiment's offset."""
         lifting, envelope = self._arranged(k, _shapes(self._liftings(k), unit_points), offset)
         return Site(unit_points, Jet(lifting), Jet(envelope))
 
     def sites(self, inside: np.ndarray, nodes: np.ndarray) -> tuple[Site, np.ndarray]:
-        """Residual sites (experiment, point, ...), and the source at each, which on a face is the inflow at u = 0.
+        """Return the residual sites (experiment, point, ...) and the source at each, or on a face the inflow at u = 0.
 
-        First come the points `inside` [-1, 1]^d, and then those of each face with a flux: on a box, a grid of `nodes`.
+        The points `inside` [-1, 1]^d come first, and then those of each face with a flux. On a box, a face's points are
+        a grid of the `nodes`.
         """
         faces = self.cubature.faces if self.cubature else [self._on_side(face, nodes) for face in self.flux_faces]
         each = [self._sites(k, inside, faces) for k in range(len(self.liftings))]
@@ -173,7 +174,7 @@ class ScaledProblem:
         return FacePoints(face, points, np.tile(face.sign * np.eye(self.domain.dimension)[face.axis], (len(points), 1)))
 
     def _liftings(self, k: int) -> tuple[Lifting, ...]:
-        """g, and then its change with each unknown value, and with each unknown constant if it uses any."""
+        """Return g, and its derivatives by each unknown boundary value and, if it uses any, each unknown constant."""
         setup, lifting = self._setups[k], self.liftings[k]
         unit = replace(lifting, level=0.0)
         changes = [
@@ -187,7 +188,10 @@ class ScaledProblem:
         return (lifting, *changes)
 
     def _arranged(self, k: int, raw: Array, offset: float = 0.0) -> tuple[Array, Array]:
-        """Columns of `_shapes` as g and its change with each nuisance parameter and each constant in turn; and as l."""
+        """Rearrange the columns of `_shapes` into a site's lifting and its envelope l.
+
+        The lifting has a column for g, and then for its derivative by each nuisance parameter and each constant.
+        """
         nuisance, xp, moves = self.layout.nuisances[k], namespace(raw), self._moves_values(k)
         values, ones = 1 + len(nuisance.values), xp.ones_like(raw[:, :1])
         given = values + moves * len(self._neighbours)
@@ -223,7 +227,7 @@ class ScaledProblem:
         return terms if any(each.has_flow or each.is_transient for each in self._setups) else terms[:, :2]
 
     def _nonlinearity(self, k: int, points: np.ndarray, inside: int) -> Nonlinearity | None:
-        """That of experiment k at these sites, of which so many are `inside` the domain."""
+        """Return experiment k's nonlinear parts at these points, of which the first `inside` are not on a face."""
         setup, factor = self._setups[k], self.problem.setups[k].factor
         each = [[term.function for term in own.terms if isinstance(term, Nonlinear)] for own in self._setups]
         if not (functions := tuple(dict.fromkeys(function for own in each for function in own))) and not factor:
@@ -254,7 +258,7 @@ class ScaledProblem:
         )
 
     def with_derivatives(self, k: int, points: np.ndarray, inside: int = 0, asked: Any = 1.0) -> Site:
-        """Sites of experiment k at which u can be differentiated twice. u is 0 at those that are not `asked`."""
+        """Return sites of experiment k at which u can be differentiated twice. Where `asked` is 0, so is u."""
         jets = ((asked * np.nan_to_num(part).T).T for part in _jets(self._liftings(k), points))
         lifting, envelope = (Jet(*parts) for parts in zip(*(self._arranged(k, part) for part in jets), strict=True))
         return Site(points, lifting, envelope, nonlinear=self._nonlinearity(k, points, inside))
@@ -265,7 +269,7 @@ class ScaledProblem:
     def _sites(self, k: int, inside: np.ndarray, faces: list[FacePoints]) -> tuple[Site, np.ndarray]:
         domain, own = self.domain, {each.face for each in inflow_conditions(self._setups[k].faces)}
         points = np.concatenate([inside, *(each.points for each in faces)])
-        # A face's flux may belong to another experiment alone.
+        # All experiments share these points, so mask the faces that have a flux only in other experiments.
         asked = np.repeat([1.0, *(each.face in own for each in faces)], [len(inside), *(len(f.points) for f in faces)])
         site, own_terms = (
             self.with_derivatives(k, points, len(inside), asked),
@@ -290,7 +294,7 @@ class ScaledProblem:
 
 
 def _shapes(liftings: tuple[Lifting, ...], unit_points: Array) -> Array:
-    """A column for each lifting, for each shape of the boundary layer, and for the envelope."""
+    """Return values at the points, with a column for each lifting, each shape of the boundary layer, and l."""
     points = liftings[0].domain.from_unit(unit_points)
     columns = [lifting(points)[:, None] for lifting in liftings]
     envelope = liftings[0].envelope(points)[:, None]
@@ -298,7 +302,7 @@ def _shapes(liftings: tuple[Lifting, ...], unit_points: Array) -> Array:
 
 
 def _jets(liftings: tuple[Lifting, ...], points: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The shapes' values, slopes and curvatures."""
+    """Return the values, the slopes and the curvatures of the columns of `_shapes`."""
     if liftings[0].domain.is_box and not liftings[0].jumps:  # Differences are good to 1e-6, and need no compiling.
         return _shapes(liftings, points), *_differences(liftings, points)
     with on_host():
@@ -306,7 +310,7 @@ def _jets(liftings: tuple[Lifting, ...], points: np.ndarray) -> tuple[np.ndarray
 
 
 def _differences(liftings: tuple[Lifting, ...], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Central ones, around the nearest point from which they stay within the box."""
+    """Return slopes and curvatures by central differences. Near a face the stencil is moved to stay in the box."""
     d, centres = points.shape[1], np.clip(points, _SPACING - 1, 1 - _SPACING)
     stencil = centres[:, None] + _SPACING * tensor_points([np.array([-1.0, 0.0, 1.0])] * d)
     values = _shapes(liftings, stencil.reshape(-1, d)).reshape(*stencil.shape[:2], -1)

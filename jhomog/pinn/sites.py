@@ -1,7 +1,8 @@
-"""Points that carry the boundary with them.
+"""Sites, which are points that carry what the hard constraint u = g + l N needs there.
 
-The lifting g and the envelope l do not change in training, so a site holds their Taylor terms in place of their code.
-One compiled program then serves every boundary, and training needs to know nothing of the domain's shape.
+The lifting g takes the boundary values, and the envelope l vanishes where those are stated. Neither changes in
+training, so a site holds their Taylor terms in place of their code. One compiled program then serves every boundary,
+and training needs to know nothing of the domain's shape.
 """
 
 from dataclasses import replace
@@ -34,15 +35,15 @@ class Jet(NamedTuple):
 class Site(NamedTuple):
     """A residual point or a sensor.
 
-    As built, `lifting`, `terms` and the factor's parameters have a leading row for their value, and one for their
-    change with each nuisance parameter and each unknown constant; `mixed` sums them. The last four attributes are None
-    where they have no use.
+    When a site is built, `lifting`, `terms` and the factor's parameters have several rows. The first is their value,
+    and the others are their derivatives by each nuisance parameter and each unknown constant. `mixed` combines those
+    rows. The last four attributes are None if the problem does not need them.
 
     Attributes:
         normal: The outward normal on a face with a flux condition, and zero inside.
         terms: (q, h) or (q, h, *b). The source inside, or the inflow on a face, has q - h u - b . grad u added to it.
             In time, the storage is the component of b along t.
-        drift: What a radial coordinate adds to the divergence, as a factor on the flux.
+        drift: The vector whose product with the flux is the extra term of the divergence in a radial coordinate.
     """
 
     point: Array
@@ -54,7 +55,7 @@ class Site(NamedTuple):
     nonlinear: Nonlinearity | None = None
 
     def mixed(self, mix: Array) -> "Site":
-        """One site, or a row of them, for one experiment's row of `Reference.mixes`."""
+        """Evaluate one site, or an array of them, at one experiment's row of `Reference.mixes`."""
         mix, axis = jnp.concatenate([jnp.ones(1, mix.dtype), mix]), self.point.ndim - 1
         parts = self.lifting, self.terms, self.nonlinear and self.nonlinear.parameters
         lifting, terms, parameters = jax.tree.map(lambda part: jnp.tensordot(mix, part, (0, axis)), parts)
@@ -62,7 +63,7 @@ class Site(NamedTuple):
         return self._replace(lifting=lifting, terms=terms, nonlinear=nonlinear)
 
     def with_factor(self, coefficient: PointFunction, solution: PointFunction) -> PointFunction:
-        """A m(u) near this site."""
+        """Return the conductivity A m(u) as a function near this site."""
         if (nonlinear := self.nonlinear) is None:
             return coefficient
         return lambda x: coefficient(x) * nonlinear.factor(solution(x))
@@ -73,7 +74,11 @@ class Site(NamedTuple):
 
 
 class Reference(NamedTuple):
-    """The unknown constants at which the sites were built. A site is linear in the value of each around there."""
+    """The values of the unknown constants at which the sites were built, and around which they are linearized.
+
+    A constant with `is_log` is trained as a logarithm, but the sites are linear in the constant itself. Its shift from
+    the reference is therefore a relative change, while that of any other constant is a difference.
+    """
 
     constants: Array
     is_log: Array

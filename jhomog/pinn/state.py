@@ -24,7 +24,10 @@ class Status(enum.IntEnum):
 
 @storable
 class History(NamedTuple):
-    """Every `stride`-th of the `length` losses so far, and the latest. The stride doubles whenever `values` is full."""
+    """A record of fixed size, with every `stride`-th of the `length` losses so far and with the latest one.
+
+    The stride doubles whenever `values` is full.
+    """
 
     values: Array
     length: Array
@@ -44,34 +47,40 @@ class History(NamedTuple):
 
     @property
     def losses(self) -> np.ndarray:
-        """Those of one restart, on the host."""
+        """The recorded losses of one restart, as a NumPy array."""
         return np.array(self.values[: _slot(self.length - 1, self.stride) + 1 if self.length else 0], dtype=float)
 
 
 def _slot(index: Array, stride: Array) -> Array:
-    """A loss waits in the place of the next one that is kept."""
+    """Return the position of a loss in `values`. A loss between strides goes where the next kept one will go."""
     return (index + stride - 1) // stride
 
 
 @storable
 class TrainingState(NamedTuple):
-    """One restart. A batch of restarts has them along the first axis of every leaf.
+    """The state of one restart's training, as a named tuple and a pytree.
+
+    A trainer's `init` makes a state, and each stage returns a changed copy with the same shapes. A batch of restarts
+    has them along the first axis of every leaf.
 
     Attributes:
-        params: What training changes. "coefficient" is that network's Flax parameter tree. "solution" is the solution
-            network's, with the experiments along the first axis of each leaf. "nuisance" has a row for each experiment,
-            with its unknown boundary values, its offset and its boundary layer. "parameters", in a problem that has
-            any, holds its unknown constants in standard form.
-        constants: The two modules' other variable collections, which training leaves alone.
-        key: A raw JAX key, for shuffling.
-        readings: An array for each experiment, or None for the problem's own.
-        loss_weights: Of the residual and the misfit, as the last stage left them.
-        history: The losses so far.
-        status: Why the last optimizer stopped.
-        rate_share: The share of Adam's first rate that the plateau rule has left.
-        damping: Of Gauss-Newton.
-        objective: That of Gauss-Newton, or NaN if something else has changed `params` since.
-        inferred: Whether the evidence has been weighed since the networks were last fitted to the readings.
+        params: A dictionary of everything that training changes. "coefficient" is the Flax parameter tree of the
+            network for A. "solution" is that of the network for u, with the experiments along the first axis of each
+            leaf. "nuisance" has a row for each experiment, with its unknown boundary values, its offset and its
+            boundary layer. If the problem has unknown constants, "parameters" holds them, each as the logarithm of its
+            ratio to its guess or as its scaled difference from it.
+        constants: The two modules' other variable collections, which are not trained.
+        key: A raw JAX key, with which Adam shuffles the points. A stage that draws from it should store a new one.
+        readings: An array of readings for each experiment, or None for the problem's own readings.
+        loss_weights: The weights (2,) of the residual and of the misfit. They start at 1, and Adam sets them.
+        history: The losses so far. Beyond 2,048 entries they are thinned evenly.
+        status: Why the last optimizer stopped: 0 at its step limit, 1 if it converged, 2 if it stalled, and 3 if it
+            diverged.
+        rate_share: Adam's present learning rate divided by its first. It halves on each plateau of the loss.
+        damping: The Levenberg-Marquardt damping of the Gauss-Newton steps.
+        objective: The value by which restarts are ranked, which is usually Gauss-Newton's objective. It is NaN at
+            first, and after another optimizer or a stage of your own has changed `params`.
+        inferred: Whether the evidence has been maximized since the networks were last fitted to the readings.
     """
 
     params: dict[str, Any]
@@ -103,23 +112,37 @@ class TrainingState(NamedTuple):
         )
 
     def replace(self, **changes: Any) -> "TrainingState":
-        """A copy with these fields changed."""
+        """Return a copy of the state with some fields changed.
+
+        Args:
+            **changes: The new value of each field to change, by its name.
+
+        Returns:
+            The changed copy.
+        """
         return self._replace(**changes)
 
     def record(self, loss: Array) -> "TrainingState":
-        """A copy with one more loss in its history."""
+        """Return a copy of the state with one more loss in its history.
+
+        Args:
+            loss: The loss to record, as a scalar.
+
+        Returns:
+            The copy, whose property `loss` gives that value.
+        """
         return self._replace(history=self.history.append(loss))
 
     @property
     def loss(self) -> Array:
-        """The loss that was recorded last, or NaN."""
+        """The loss that was recorded last, or NaN if none has been recorded."""
         values, length, stride = self.history
         slot = np.arange(values.shape[-1]).reshape(*[1] * length.ndim, -1) == _slot(length - 1, stride)[..., None]
         return values.sum(axis=-1, where=slot | (length == 0)[..., None])
 
 
 def restarted(state: TrainingState) -> TrainingState:
-    """The state at the start of an optimizer: what earlier stages said of its parameters no longer holds."""
+    """Reset the status, the objective and `inferred`, because an optimizer is about to change the parameters."""
     return state._replace(
         status=jnp.full_like(state.status, Status.STEP_LIMIT.value),
         objective=jnp.full_like(state.objective, jnp.nan),

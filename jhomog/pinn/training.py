@@ -49,7 +49,7 @@ class Loss:
     extra: Callable[[TrainingState], dict[str, Array]] | None
 
     def parts(self, state: TrainingState, points: samples.Samples) -> jax.Array:
-        """[residual, misfit, the sum of the rest]."""
+        """Return [mean square residual, mean square misfit, the sum of the user's terms]."""
         both = samples.two_terms(self.model, state, points)
         return jnp.append(both, jnp.asarray(sum(self.extra(state).values()) if self.extra else 0, both.dtype))
 
@@ -64,7 +64,11 @@ def total(weights: Array, parts: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """What no stage changes. The two sets of training points are built when they are first needed."""
+    """The parts of training that no stage changes.
+
+    It has two sets of points, `samples` for Adam and L-BFGS and `quadrature` for Gauss-Newton. Each is built when it is
+    first needed.
+    """
 
     scaled: ScaledProblem
     model: Model
@@ -87,7 +91,7 @@ class Training:
         return samples.build(self.scaled, self.sample_count)
 
     def build_points(self) -> None:
-        """Build both sets now. That runs programs on the host, which it cannot do in the middle of a trace."""
+        """Build both sets of points now. That runs programs on the host, which cannot be done within a trace."""
         self.quadrature(self.group_targets())
         self.samples()
 
@@ -98,12 +102,12 @@ class Training:
         return [quadrature.GroupRows(self.scaled, k, size, features) for k in range(len(self.scaled.liftings))]
 
     def group_targets(self, readings: tuple[Array, ...] | None = None) -> list[Array]:
-        """Each experiment's, for the problem's readings or for these."""
+        """Return the scaled means of each experiment's sensor groups, for the problem's readings or for these."""
         pairs = enumerate(zip(self.scaled.problem.setups, readings or [None] * len(self.scaled.liftings), strict=True))
         return [setup.groups.mean(self.scaled.targets(k, column)) for k, (setup, column) in pairs]
 
     def quadrature(self, targets: list[Array] | None = None) -> quadrature.Quadrature:
-        """The equation's rows. With targets for the stations, they are Gauss-Newton's, and include the misfit's."""
+        """Return the equation's rows, or with the sensor groups' `targets` Gauss-Newton's, which add the misfit."""
         if targets is None:
             return self._quadrature
         readings = quadrature.fold(self.groups, targets, self.scaled.domain.dimension)
@@ -112,7 +116,11 @@ class Training:
 
     @functools.cached_property
     def _tests(self) -> Tests:
-        """A separable network gets a mode for each weight. It could not satisfy more, and A would bend to help it."""
+        """The test functions for Gauss-Newton.
+
+        A separable network gets one for each weight. It could not satisfy more, and A would be biased to make up for
+        it.
+        """
         if isinstance(network := self.model.solution_network, Separable):
             return quadrature.box_tests(self.scaled, self.grid_size, network.width)
         return self._quadrature.tests
@@ -128,7 +136,7 @@ class Training:
         return Loss(self.model, self.extra_losses if self.terms else None)
 
     def init(self, key: Array) -> TrainingState:
-        """Every experiment's network starts from the same weights."""
+        """Return the first state of one restart. Every experiment's network starts from the same weights."""
         keys, count, layout = random.split(key, 3), len(self.scaled.liftings), self.scaled.layout
         coefficient, coefficient_constants = self.model.coefficient_network.init(keys[0])
         solution, solution_constants = self.model.solution_network.init(keys[1])
@@ -160,7 +168,7 @@ class Training:
         def solution(x: Array, experiment: int = 0) -> Array:
             k = experiment_index(experiment, len(scaled.liftings))
             setup, estimated = scaled.problem.setups[k], scaled.estimated[k]
-            # With fluxes alone the offset is the level of u itself.
+            # If only fluxes are stated, the offset is the level of u itself, so it is included.
             sensor = jax.tree.map(
                 lambda leaf: leaf[0], scaled.sensors(k, unit(x, scaled.domain)[None], float(setup.floating))
             )

@@ -1,4 +1,4 @@
-"""One optimizer to a file, each as pure functions of one restart."""
+"""The optimizers. Each has a file of its own, and consists of pure functions of one restart."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -8,10 +8,10 @@ from jhomog.pinn.state import TrainingState
 
 
 class Optimizer(Protocol):
-    """The static half of a stage. Equal optimizers share compiled programs.
+    """The part of a stage that JAX treats as static. Equal optimizers share compiled programs.
 
-    A stage runs in pieces, so that the host can report, checkpoint and stop between them. `begin(data, state)` gives
-    the state and the memory that the first piece starts from. It is None where there is no memory.
+    A stage runs in pieces, so that the host can report, checkpoint and stop between them. `begin(data, state)` returns
+    the state and the optimizer's memory for the first piece. An optimizer without memory sets `begin` to None.
     """
 
     @property
@@ -21,7 +21,7 @@ class Optimizer(Protocol):
 
 
 class Plan(NamedTuple):
-    """A stage for one problem. `data` holds the arrays that its restarts share."""
+    """The work of one stage on one problem. `data` holds the arrays that the restarts share."""
 
     optimizer: Optimizer
     data: Any

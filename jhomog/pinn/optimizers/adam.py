@@ -17,15 +17,18 @@ from jhomog.pinn.state import Status, TrainingState, restarted
 from jhomog.pinn.training import Loss, total
 
 _PATIENCE = 10
-"""Blocks without a gain of a thousandth, after which the rate is halved, ..."""
+"""The number of blocks without a gain of 0.1% in the loss after which the learning rate is halved."""
 _LEAST_RATE_SHARE = 1e-3
-"""... down to this share of the first."""
+"""The share of the first learning rate below which halving does not take it."""
 
 
 class Schedule(NamedTuple):
-    """`block` is the epochs in a piece, and `hold` those for which A's network stays as it is.
+    """The points and the settings of one Adam stage.
 
-    `weights` are fixed weights of the two terms, or None for those of the NTK.
+    Attributes:
+        block: The number of epochs in a piece.
+        hold: The number of epochs at the start in which the network for A stays as it is.
+        weights: Fixed weights of the two terms, or None for the NTK weights.
     """
 
     samples: Samples
@@ -37,7 +40,7 @@ class Schedule(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """`best` has the parts of the lowest loss so far, and `idle` counts the blocks since."""
+    """The optimizer's `moments`, the unweighted parts of the `best` loss so far, and the `idle` blocks since then."""
 
     moments: Any
     best: Array
@@ -50,7 +53,7 @@ def batches_per_epoch(samples: Samples, batch_size: int) -> int:
 
 @dataclass(frozen=True)
 class Adam:
-    """The user's `optimizer` sets its own rate. Without one it is Adam at the schedule's, under the plateau rule."""
+    """Adam at a rate that halves on each plateau, or else the user's `optimizer`, which sets its own rate."""
 
     loss: Loss
     batch_size: int
@@ -81,7 +84,7 @@ class Adam:
         value = total(state.loss_weights, parts)
         state = state.record(value).replace(status=jnp.where(jnp.isfinite(value), state.status, Status.DIVERGED.value))
 
-        # The best loss is weighed anew, because losses under different NTK weights cannot be compared.
+        # The best loss is recomputed with the present weights, because losses under different ones are not comparable.
         better = (value < (1 - 1e-3) * total(state.loss_weights, memory.best)) | (first < schedule.hold)
         idle = jnp.where(better, 0, memory.idle + 1)
         if self.optimizer is None:
@@ -123,7 +126,7 @@ def _is_key(leaf: Any) -> bool:
 
 
 def _raw_keys(tree: Any) -> Any:
-    """Some optimizers keep a JAX key, which cannot travel to the host or into a checkpoint as it is."""
+    """Turn any JAX keys in an optimizer's memory into plain arrays, which the host and a checkpoint can hold."""
     return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, tree)
 
 

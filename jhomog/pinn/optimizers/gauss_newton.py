@@ -25,14 +25,15 @@ from jhomog.pinn.sites import Site
 from jhomog.pinn.state import Status, TrainingState, restarted
 
 _WINDOW = 6
-"""The most steps over which a flat objective is judged."""
+"""The largest number of steps over which the fall of the objective is measured, to judge convergence."""
 
 
 class Objective(NamedTuple):
-    """The rows' weights, of which the first three have an entry for each experiment, and where the prior pulls.
+    """The least-squares problem: its points, the weights of its rows, and the centre of its prior.
 
-    It pulls the nodal components with the unknown constants, and the nuisance parameters, to their `shift`, plus `keep`
-    times where they started.
+    The three fields that end in `weight` have an entry for each experiment. The prior is centred on `shift` plus `keep`
+    times the starting values. The `component` fields give that centre for A's components at the nodes, followed by the
+    unknown constants, and the `nuisance` fields give it for the nuisance parameters.
     """
 
     quadrature: Quadrature
@@ -49,7 +50,10 @@ class Objective(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """Flat vectors. The first ends with any unknown constants. The others have a row for each experiment."""
+    """The trained parameters, flattened. `coefficient` ends with any unknown constants.
+
+    The other two fields have a row for each experiment.
+    """
 
     coefficient: Array
     solution: Array
@@ -62,9 +66,13 @@ class Rows(NamedTuple):
 
 
 class Jacobian(NamedTuple):
-    """Each experiment's rows by its `own` weights, with their `gram` matrix.
+    """The Jacobian of the rows, in blocks.
 
-    `shared` has the first of those rows by the shared weights, and `prior` the prior's.
+    Attributes:
+        own: The derivatives of each experiment's rows by that experiment's own weights.
+        gram: The Gram matrix of `own`.
+        shared: The derivatives of each experiment's leading rows by the shared weights. Those of the rest are zero.
+        prior: The derivatives of the prior's rows by the shared weights.
     """
 
     own: Array
@@ -136,7 +144,7 @@ class LeastSquares:
         )
 
     def _over_sites(self, function: Callable[..., Array], weights: Weights, of: Any = None) -> Any:
-        """A function at the equation's sites, or at those `of` the probes."""
+        """Evaluate a function at the equation's sites, or at the named sensors' sites if `of` is their Probes."""
         each = jax.vmap(jax.vmap(function, (None, None, None, 0, 0)), (None, 0, 0, 0, 0))
         return each(*weights, *(of or self.objective.quadrature)[:2])
 
@@ -147,7 +155,7 @@ class LeastSquares:
         return [self.objective.misfit_weight[:, None] * misfits]
 
     def _with_probes(self, tested: Array, weights: Weights) -> Array:
-        """The Jacobian of the equation's rows by all the weights, with that of the named sensors below it."""
+        """Append the named sensors' rows to `tested`, which is the Jacobian of the equation's rows by all weights."""
         if (probes := self.objective.quadrature.probes) is None:
             return tested
         slopes = self._over_sites(jax.grad(self._site_reading, (0, 1, 2)), weights, probes)
@@ -185,9 +193,9 @@ class LeastSquares:
         )
 
     def _misfit(self, by_solution: Array | None) -> tuple[Array, Array]:
-        """The readings' rows by each experiment's own weights, and their Gram matrix.
+        """Return the Jacobian of the misfit's rows by each experiment's own weights, and its Gram matrix.
 
-        `by_solution` is the Jacobian of N on the grid. A separable network needs none, so its rows never change.
+        `by_solution` is the Jacobian of N on the grid. A separable network needs none, so its result never changes.
         """
         objective = self.objective
         own = objective.quadrature.readings[:, :, : -1 - len(objective.quadrature.reference.constants)]
@@ -202,7 +210,7 @@ class LeastSquares:
         def nothing() -> tuple[Array, Array]:
             return jax.tree.map(jnp.zeros_like, jax.eval_shape(of_readings))
 
-        # The readings are half of the work, and a forward solve gives them no weight.
+        # A forward solve gives the readings no weight, and skipping them saves half of the work.
         return jax.lax.cond(objective.misfit_weight.any(), of_readings, nothing)
 
     def linearize(self, weights: Weights) -> tuple[Rows, Jacobian]:
@@ -221,7 +229,7 @@ class LeastSquares:
         pull = objective.nuisance_weight[:, :, None] * jnp.eye(size, dtype=free.dtype)[None]
         own = jnp.concatenate([tested[:, :, split:], jnp.pad(pull, [(0, 0), (0, 0), (by_own[0].shape[2], 0)])], 1)
         shared, prior = tested[:, :, :split], jnp.swapaxes(by_node, 0, 1).reshape(-1, split)
-        if constants := len(quadrature.reference.constants):  # Through the boundary values they reach the readings.
+        if constants := len(quadrature.reference.constants):  # These change the readings through the boundary values.
             slopes = jax.jacfwd(self._mixes)(weights.coefficient, weights.nuisance[0])[size:]
             read = objective.misfit_weight[:, None, None] * (quadrature.readings[:, :, count + size : -1] @ slopes)
             shared = jnp.concatenate([shared, jnp.pad(read, [(0, 0), (size, 0), (0, 0)])], axis=1)
@@ -237,7 +245,7 @@ def _gram(rows: Array) -> Array:
 
 
 def _each(function: Callable[..., Array], *stacks: Array) -> Array:
-    """`function` for one experiment after another."""
+    """Apply `function` to one experiment after another, and stack the results."""
     if len(stacks[0]) == 1:
         return function(*(stack[0] for stack in stacks))[None]
     return jax.lax.map(lambda parts: function(*parts), stacks)
@@ -276,7 +284,7 @@ def _total(values: Rows) -> jax.Array:
 
 
 def _step(problem: LeastSquares, iterate: Iterate) -> Iterate:
-    """One Jacobian, one factorization, and the best of a few points along the geodesic."""
+    """Take one step: form and factor one Jacobian, and move to the best of three points along the geodesic."""
     weights, state, objective = iterate.weights, iterate.state, problem.objective
     values, jacobian = problem.linearize(weights)
     own, _, shared, prior = jacobian
@@ -316,7 +324,7 @@ def _step(problem: LeastSquares, iterate: Iterate) -> Iterate:
 
 @dataclass(frozen=True)
 class GaussNewton:
-    """It needs no memory, and takes all its steps in one piece."""
+    """The optimizer of the least-squares stages. It needs no memory, and takes all its steps in one piece."""
 
     model: Model
     begin = None
@@ -333,7 +341,10 @@ class GaussNewton:
         return end.state.replace(params=problem.params(end.weights)), None
 
     def shifted(self, objective: Objective, state: TrainingState) -> dict[str, Any]:
-        """The parameters at a minimum, with the derivative that one step gives them by the objective's shifts."""
+        """Return the parameters of a state at a minimum, made differentiable by the centre of the objective's prior.
+
+        Their values do not change. Their derivative is that of one Gauss-Newton step.
+        """
         problem = LeastSquares(self.model, objective, state)
         jacobian = held_constant(LeastSquares(self.model, held_constant(objective), state).linearize(problem.start)[1])
         damping = jnp.finfo(state.damping.dtype).eps ** 0.6 * jnp.mean(objective.equation_weight**2)

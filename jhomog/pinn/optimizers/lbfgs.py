@@ -1,4 +1,4 @@
-"""Full-batch L-BFGS with frozen loss weights, for one restart. The only user of jaxopt."""
+"""Full-batch L-BFGS with frozen loss weights, for one restart. No other module uses jaxopt."""
 
 import warnings
 from collections.abc import Callable
@@ -17,8 +17,9 @@ with warnings.catch_warnings():
     import jaxopt
 
 PIECE = 50
-"""Steps in a piece."""
+"""The number of steps in a piece, after which the host can report and checkpoint."""
 _PATIENCE = 20
+"""The number of steps without a lower loss after which the search counts as stalled."""
 
 
 class Search(NamedTuple):
@@ -27,7 +28,10 @@ class Search(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """The state keeps the best finite iterate, because a failed line search can raise the loss."""
+    """The solver's latest iterate, the `first` and the `lowest` loss, and the counts of `idle` steps and all steps.
+
+    The training state holds the best finite iterate instead, because a failed line search can raise the loss.
+    """
 
     iterate: Any
     first: Array
@@ -41,7 +45,7 @@ class LBFGS:
     loss: Callable[[TrainingState, Any], Array]
 
     def _solver(self, search: Search, state: TrainingState, first: Array) -> Any:
-        """On flat parameters, for the loss scaled to start at 1."""
+        """Return a solver that works on the flattened parameters, with the loss divided by its `first` value."""
         unravel = ravel_pytree(state.params)[1]
         return jaxopt.LBFGS(
             lambda flat: self.loss(state.replace(params=unravel(flat)), search.points) / first,
