@@ -1,1 +1,1 @@
-"""Effective coefficients of media whose fine scale is known."""
+"""The G-limits of media whose grains are known: periodic functions, random 1D media and images."""

@@ -14,9 +14,9 @@ from jhomog.problem.medium import gives_tracers, positive_definite, tensor_value
 from jhomog.runtime.memory import require_memory
 
 _RESOLUTION = {1: 1024, 2: 128, 3: 32}
-"""The default points along each axis of a cell, by the dimension."""
+"""The default number of points along each axis of the unit cell, by the dimension."""
 _WORTH_A_WARNING = 0.01
-"""A tensor that changes by a larger share on halving the resolution raises `under_resolved`."""
+"""The relative change of the tensor at half the resolution above which `under_resolved` is raised."""
 
 
 def cell_tensor(
@@ -27,27 +27,45 @@ def cell_tensor(
     stretch: Any = None,
     resolution: int | None = None,
 ) -> np.ndarray:
-    """A*_ij = mean of (e_i + grad chi_i) . A (e_j + grad chi_j) over the unit cell, with periodic correctors chi.
+    r"""Compute the G-limit of a periodic or a locally periodic medium from its cell problems.
 
-    The error falls exponentially for smooth media, and as 1 / resolution across jumps; `homogenize` suits those.
+    For each axis j, the corrector χ_j is the periodic solution of the cell problem on the unit cell Y. The G-limit is
+    the mean energy of these solutions (section 2.2 of the paper):
+
+    $$
+    -\nabla \cdot \big(A \,(e_j + \nabla \chi_j)\big) = 0, \qquad
+    A^*_{ij} = \int_Y (e_i + \nabla \chi_i) \cdot A \,(e_j + \nabla \chi_j) \, dy.
+    $$
+
+    The problems are solved by Fourier collocation. The error falls exponentially with the resolution if A is smooth,
+    but only as 1 / resolution if A jumps. `homogenize` suits a medium with jumps better.
 
     Args:
-        medium: A as a callable of the cell's coordinates, with period 1: `lambda y1, y2: ...`. It may give a number,
-            a diagonal or a matrix. With `at`, the slow coordinates come first: `lambda x1, x2, y1, y2: ...`.
-            If it closes over values that JAX is tracing, the tensor can be differentiated by them, and the resolution
-            is not checked.
-        dimension: Of the cell: 1, 2 or 3.
-        at: Slow points (n, k), or (n,), for a locally periodic medium. The result is then (n, d, d), not (d, d).
-        stretch: A factor on each derivative of the cell problem, for cells that are not square (lambda-scale
-            convergence): d numbers, or a callable of the slow coordinates that gives them.
-        resolution: Points along each axis of the cell. The default is 1024, 128 and 32 in 1D, 2D and 3D.
+        medium: A as a callable of the cell's coordinates, with period 1 in each: `lambda y1, y2: ...`. It may return a
+            number, a diagonal or a matrix. With `at`, the slow coordinates come first: `lambda x1, x2, y1, y2: ...`. If
+            it closes over values that JAX is tracing, the tensor can be differentiated by them, and the resolution is
+            not checked.
+        dimension: The dimension d of the cell, which is 1, 2 or 3.
+        at: The slow points x at which the G-limit of a locally periodic medium is wanted, as (n, k) or (n,).
+        stretch: A factor on the derivative along each axis in the cell problem, for cells that are not square
+            (lambda-scale convergence). Give d numbers, or a callable of the slow coordinates that returns them.
+        resolution: The number of points along each axis of the cell. The default is 1024 in 1D, 128 in 2D and 32 in 3D.
+
+    Returns:
+        The tensor `A*` in the units of A. Its shape is (d, d), or (n, d, d) with `at`.
 
     Warns:
         JhomogWarning: `under_resolved`, if half the resolution gives a tensor that differs by more than 1%.
 
-    >>> import numpy as np
-    >>> float(cell_tensor(lambda y: 1 / (2 + np.sin(2 * np.pi * y)), 1).round(9)[0, 0])
-    0.5
+    Examples:
+        A laminate has the harmonic mean of A across its layers, here 1/2, and the arithmetic mean along them, here
+        1/√3.
+
+        >>> import numpy as np
+        >>> import jhomog
+        >>> tensor = jhomog.cell_tensor(lambda y1, y2: 1 / (2 + np.sin(2 * np.pi * y1)), 2)
+        >>> np.diag(tensor).round(4).tolist()
+        [0.5, 0.5774]
     """
     if dimension not in (1, 2, 3):
         raise InputError(f"the dimension must be 1, 2 or 3, not {dimension!r}.")
@@ -72,7 +90,7 @@ def cell_tensor(
 
 
 def _at_points(medium: Callable[..., Any], slow: np.ndarray, stretch: Any, dimension: int, count: int) -> np.ndarray:
-    """The tensor at each slow point, from `count` points along each axis of its cell."""
+    """Return the tensor at each slow point, using `count` points along each axis of the unit cell."""
     cell = tensor_points([(np.arange(count) + 0.5) / count] * dimension)
 
     traced = gives_tracers(medium, np.hstack([np.repeat(slow[:1], 2, axis=0), cell[[0, -1]]]))
@@ -104,7 +122,7 @@ def _at_points(medium: Callable[..., Any], slow: np.ndarray, stretch: Any, dimen
 
 
 def _energies(slopes: Array, coefficient: Array) -> Array:
-    """The mean of slope_i . A slope_j, for slopes (i, axis, batch, point) and A (batch * point, ...)."""
+    """Return the means of slope_i . A slope_j, for slopes (i, axis, batch, point) and A (batch * point, ...)."""
     xp, (d, _, batch, count) = namespace(slopes, coefficient), slopes.shape
     if coefficient.ndim == 3:
         return xp.einsum("iabp,bpac,jcbp->bij", slopes, coefficient.reshape(batch, count, d, d), slopes) / count
@@ -113,9 +131,9 @@ def _energies(slopes: Array, coefficient: Array) -> Array:
 
 
 def _tensors(values: np.ndarray, stretch: np.ndarray) -> list[np.ndarray]:
-    """The tensors, and the slopes e_i + grad chi_i, for A (batch, *grid, ...) and stretch (batch, d).
+    """Solve a batch of cell problems as one linear system, for A (batch, *grid, ...) and `stretch` (batch, d).
 
-    The batch is solved as one system.
+    Return the tensors (batch, d, d), and the slopes e_i + grad chi_i as (i, axis, batch, point).
     """
     batch, d = stretch.shape
     count, grid_axes = values.shape[1], tuple(range(-d, 0))

@@ -1,7 +1,8 @@
-"""A network on the cells' corners, whose conductivity is an upper bound of the cells' exact one.
+"""A network with a node at each corner of the cells, whose conductivity is an upper bound of the exact one.
 
-Each edge has the arithmetic mean of the cells around it. Its energy is that of multilinear elements under the trapezoid
-rule. The rule can only overestimate that energy, and the elements can only overestimate the least one.
+The conductance of each edge is the arithmetic mean of the cells around it. The network's energy is then that of
+multilinear finite elements, integrated by the trapezoid rule. That rule can only overestimate the elements' energy, and
+the elements can only overestimate the least energy of the exact problem.
 """
 
 import functools
@@ -16,20 +17,21 @@ from jhomog.homogenization.multigrid import Links
 
 
 class CornerLattice(Lattice):
-    """The cells are padded so that node i lies between the padded cells i and i + 1 along every axis.
+    """The network with a node at each corner, which gives the upper bound.
 
-    A period is padded with its last layer. A permeameter's sealed faces are padded with insulators, and its inlet and
-    outlet are not padded, because their corners are all the one node 0.
+    The array is padded so that node i lies between the padded cells i and i + 1 along every axis. A periodic array is
+    padded in front with its last plane of cells. A permeameter's sealed faces are padded with insulators. Its inlet and
+    outlet are not padded, because all their corners are node 0.
     """
 
     @functools.cached_property
     def _indices(self) -> list[np.ndarray]:
-        """For each axis, the index among the cells of each padded cell."""
+        """The index in the original array of each padded cell, for each axis."""
         pads = [(1, 0) if self.periodic else (axis not in self.driven,) * 2 for axis in range(len(self.units))]
         return [np.arange(-int(a), n + b) for (a, b), n in zip(pads, self.along[0].shape, strict=True)]
 
     def _padded(self, values: np.ndarray, window: Sequence[slice] = ()) -> np.ndarray:
-        """A part of the padded cells. The whole of a large volume would take too much memory."""
+        """Return a window of the padded array. Padding a whole large volume would take too much memory."""
         parts = [*window, *[slice(None)] * (values.ndim - len(window))]
         indices = [index[part] for index, part in zip(self._indices, parts, strict=True)]
         for axis in np.argsort([len(index) / n for index, n in zip(indices, values.shape, strict=True)]).tolist():
@@ -42,13 +44,13 @@ class CornerLattice(Lattice):
         return _of_pairs(np.maximum, self._padded(values), range(values.ndim))
 
     def _clusters(self) -> tuple[np.ndarray, int]:
-        """Cells that share a corner are joined."""
+        """Label and count the clusters of nodes. Cells that share only a corner belong to the same cluster."""
         d = len(self.units)
         labels, count = ndimage.label(self._padded(self.along[0] > 0), np.ones((3,) * d))
         return _of_pairs(np.maximum, labels, range(d)), count
 
     def _edges(self, axis: int, window: Sequence[slice], first: np.ndarray, second: np.ndarray) -> Links:
-        """The links between these nodes, along an axis, through the padded cells of a window."""
+        """Return the links along an axis from the nodes `first` to `second`. `window` has the cells around them."""
         cells, others = self._padded(self.along[axis % len(self.along)], window), set(range(first.ndim)) - {axis}
         sums = _of_pairs(np.add, cells / (self.units[axis] * 2 ** len(others)), sorted(others))
         return Links(first[sums > 0], second[sums > 0], sums[sums > 0])
@@ -70,7 +72,7 @@ class CornerLattice(Lattice):
 
 
 def _of_pairs(combine: Callable[..., Any], values: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-    """Combine each two neighbours along each of these axes."""
+    """Combine each two neighbours along each of these axes, which shortens each such axis by one."""
     for axis in axes:
         values = combine(*(values[(*[slice(None)] * axis, part)] for part in (slice(-1), slice(1, None))))
     return values

@@ -21,20 +21,35 @@ def ergodic_limit(
     samples: int | None = None,
     seed: Any = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A* at the points `at` (n,), and its error.
+    r"""Compute the G-limit of a stationary ergodic random medium in 1D, with an estimate of its error.
+
+    In 1D the G-limit is the harmonic mean of A over the random variables ω (section 4.4 of the paper):
+
+    $$
+    A^*(x) = \frac{1}{\mathbb{E}_\omega \left[ 1 / A(x, \omega) \right]}.
+    $$
 
     Args:
-        medium: A as a callable of x and of random variables, each uniform on [0, 1]: `lambda x, w1, w2: ...`.
-        at: The slow coordinate.
-        variables: How many random variables the medium takes.
-        method: "monte_carlo", whose error is a standard error, or "quadrature", a Gauss rule whose error is the
-            change from the rule of half its size.
-        samples: The draws (default 200,000), or the rule's points for each variable (default 128).
-        seed: A whole number or a JAX key.
+        medium: A as a callable of x and of independent random variables, each of which is uniform on [0, 1]: `lambda x,
+            w1, w2: ...`.
+        at: The values of the slow coordinate x at which the G-limit is wanted, as (n,).
+        variables: The number of random variables that the medium takes.
+        method: How the expectation is computed. With "monte_carlo" it is a mean over random draws, and the error is its
+            standard error. With "quadrature" it is a Gauss rule, and the error is the difference from a rule with half
+            as many points for each variable.
+        samples: The number of draws (default 200,000), or of Gauss points for each variable (default 128).
+        seed: A whole number or a JAX key, which fixes the draws.
 
-    >>> limit, _ = ergodic_limit(lambda x, w: 1 / (x + w), [1.5], variables=1, method="quadrature")
-    >>> float(limit.round(9)[0])
-    0.5
+    Returns:
+        The pair of `A*` and its estimated error. Both have the shape (n,) and the units of A.
+
+    Examples:
+        If 1 / A = x + ω, the G-limit is 1 / (x + 1/2).
+
+        >>> import jhomog
+        >>> limit, error = jhomog.ergodic_limit(lambda x, w: 1 / (x + w), [0.5, 1.5], variables=1, method="quadrature")
+        >>> limit.round(6).tolist(), bool(error.max() < 1e-9)
+        ([1.0, 0.5], True)
     """
     points, variables = real_array("at", at).reshape(-1), whole_number("variables", variables)
     random = one_of("method", method, ("monte_carlo", "quadrature")) == "monte_carlo"
@@ -57,7 +72,7 @@ def ergodic_limit(
         limit = by_rule(count)
         return limit, np.abs(limit - by_rule(count // 2))
     draws = generator(seed).uniform(size=(count, variables))
-    mean, spread = (
+    mean, deviation = (
         np.array([(r.mean(), r.std(ddof=1)) for r in (resistances(x, draws) for x in points)]).reshape(-1, 2).T
     )
-    return 1 / mean, spread / np.sqrt(count) / mean**2
+    return 1 / mean, deviation / np.sqrt(count) / mean**2

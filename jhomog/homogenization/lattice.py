@@ -1,8 +1,12 @@
-"""Cells as a network: a node for each cell that conducts, and a link across each face between two.
+"""An array of cells as a network of conductances, with a node in each cell that conducts.
 
-Each link has the harmonic mean of its two cells, which makes the network's conductivity a lower bound of the exact one.
-A link that closes a period has a jump of 1. A permeameter's inlet and outlet are the one node 0, with the jump on the
-way out.
+A link joins each two nodes whose cells share a face. Its conductance is the harmonic mean of the two cells, which makes
+the network's conductivity a lower bound of the exact one.
+
+A *drive* applies a drop of 1 in u along one axis. The drop enters as a *jump*, which is a constant that is added to the
+difference of the potentials along a link. *Inner* links have no jump, and *crossing* links pass through the array's
+outer faces. In a periodic medium, the links that close the period carry the jump. In a permeameter, the inlet and the
+outlet are both node 0, and the links to the outlet carry the jump.
 """
 
 import itertools
@@ -16,11 +20,19 @@ from jhomog.homogenization.multigrid import Links, Multigrid, Sites
 from jhomog.homogenization.network import TOLERANCE, Network, least_drops, spanning_forest
 
 _SLAB_CELLS = 2**18
+"""The rough number of cells that are handled at a time, so that the temporary arrays stay in the CPU's cache."""
 
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """`along` has the conductivities along each axis, or one array for all. `units` divide them, for each axis."""
+    """The network with a node in each cell, which gives the lower bound.
+
+    Attributes:
+        along: One array of conductivities for each axis, or a single array that holds for all axes.
+        units: For each axis, the number by which a conductivity is divided to give a link's conductance.
+        driven: The axis of each drive.
+        periodic: Whether the cells are one period of the medium, as opposed to a specimen in a permeameter.
+    """
 
     along: list[np.ndarray]
     units: np.ndarray
@@ -28,11 +40,11 @@ class Lattice:
     periodic: bool
 
     def least_energy(self, most_direct: int | None, slopes: np.ndarray | None = None) -> np.ndarray:
-        """The sums over the links of conductance times drop times drop, for each pair of drives.
+        """Solve the network, and return the sum over the links of conductance * drop_i * drop_j for all drives i, j.
 
         Args:
-            most_direct: As in `least_drops`. None chooses the solver that needs little memory, which is for a moderate
-                contrast and the same zeros along all axes.
+            most_direct: The most unknowns that `least_drops` factorizes. None chooses the low-memory solver instead,
+                which needs a moderate contrast, and the same insulating cells along all axes.
             slopes: An array (drive, drive, cell), to which the derivatives by each cell's log A are added.
         """
         parts: Iterable[tuple[np.ndarray, np.ndarray]] = self._lean_drops()
@@ -49,7 +61,10 @@ class Lattice:
         return (total + total.T) / 2
 
     def _owners(self, joined: bool) -> Iterator[list[tuple[np.ndarray, np.ndarray]]]:
-        """For each part of the links: the cells at their two ends, each with its share of the link's resistance."""
+        """Yield the cells at both ends of the links, each with its share of the link's resistance.
+
+        The links come in the same parts as in `_lean_drops`, or in a single part if `joined` is true.
+        """
         values = self.along[0].ravel()
         cells = np.arange(1, values.size + 1, dtype=np.int32).reshape(self.along[0].shape)
         crossing = self._crossing(cells)[0]
@@ -67,7 +82,7 @@ class Lattice:
         return Network(int(nodes.max()) + 1, *links, np.pad(jumps, [(len(links.first) - len(jumps), 0), (0, 0)]))
 
     def _lean_drops(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The conductances and the drops of each slab of inner links, and then of the crossing ones."""
+        """Solve with little memory, and yield conductances and drops: each slab's inner links, then the crossing."""
         nodes, jumps = self._flowing()
         if not jumps.any():
             return
@@ -95,17 +110,18 @@ class Lattice:
         yield crossing.conductance, drops(crossing) + jumps.T
 
     def _at_nodes(self, values: np.ndarray) -> np.ndarray:
-        """For each node, the largest of these values among the cells that it touches."""
+        """Return for each node the largest value among the cells that it touches. Here it touches only its own."""
         return values
 
     def _clusters(self) -> tuple[np.ndarray, int]:
-        """A label from 1 for each set of nodes that inner links join, or 0 where nothing conducts; and their count."""
+        """Label each cluster of nodes that inner links join, and count the clusters. Insulators get the label 0."""
         return ndimage.label(self.along[0] > 0)
 
     def _flowing(self) -> tuple[np.ndarray, np.ndarray]:
-        """A node for each cell that a drive reaches, or else 0; and the crossing links' jumps.
+        """Number the nodes of the clusters that carry flow, and return them with the jumps of the crossing links.
 
-        The jumps are moved so that a cluster has none, unless the drive loops around it.
+        All other nodes get the number 0. Each cluster's potential is shifted so that its links keep a jump only if they
+        form a loop that passes through the whole array along a driven axis.
         """
         clusters, count = self._clusters()
         (first, second, _), jumps = self._crossing(clusters)
@@ -118,7 +134,10 @@ class Lattice:
         return np.cumsum(kept, dtype=np.int32).reshape(kept.shape) * kept, jumps
 
     def _strongest_cells(self, clusters: np.ndarray, count: int, chosen: np.ndarray) -> np.ndarray:
-        """One of each chosen cluster, to be held at zero. Through a weak cell it would hardly be held."""
+        """Return the best-conducting cell of each chosen cluster, whose potential will be held at zero.
+
+        A weak cell would hardly fix the potential of the rest of its cluster.
+        """
         cells = np.flatnonzero(np.isin(np.arange(count + 1), chosen)[clusters])
         owners, values, most = clusters.flat[cells], self._at_nodes(self.along[0]).flat[cells], np.zeros(count + 1)
         np.maximum.at(most, owners, values)
@@ -130,13 +149,14 @@ class Lattice:
         return Links.joined(itertools.chain(self._inner(nodes), [crossing]), nodes.ndim * nodes.size + len(crossing[0]))
 
     def _between(self, axis: int, nodes: np.ndarray, before: tuple[slice, ...], after: tuple[slice, ...]) -> Links:
+        """Return the links along an axis from the cells `before` to the cells `after`, where both conduct."""
         values, unit = self.along[axis % len(self.along)], self.units[axis]
         both = (values[before] > 0) & (values[after] > 0)
         resistance = (unit / values[before][both] + unit / values[after][both]) / 2
         return Links(nodes[before][both], nodes[after][both], 1 / resistance)
 
     def _inner(self, nodes: np.ndarray) -> Iterator[Links]:
-        """The links with no jump, a slab at a time."""
+        """Yield the inner links, one slab at a time."""
         for start, stop in slabs(nodes):
             last = min(stop, len(nodes) - 1)
             yield self._between(0, nodes, (slice(start, last),), (slice(start + 1, last + 1),))
@@ -145,7 +165,7 @@ class Lattice:
                 yield self._between(axis, nodes, (*slab, slice(-1)), (*slab, slice(1, None)))
 
     def _crossing(self, nodes: np.ndarray) -> tuple[Links, np.ndarray]:
-        """The links through the outer faces, with a column of jumps for each drive."""
+        """Return the links through the outer faces, and their jumps as (link, drive)."""
         parts = []
         for axis in range(nodes.ndim):
             turn = np.equal(self.driven, axis).astype(np.int32)
@@ -159,16 +179,16 @@ class Lattice:
         return Links.joined(links, sum(counts)), np.repeat(jumps, counts, axis=0)
 
     def _around(self, axis: int, nodes: np.ndarray, start: tuple[slice, ...], end: tuple[slice, ...]) -> Links:
-        """The links that close the period, from the last layer of nodes to the first."""
+        """Return the links that close the period, from the last plane of nodes to the first."""
         return self._between(axis, nodes, end, start)
 
     def _to_face(self, axis: int, nodes: np.ndarray, face: tuple[slice, ...]) -> Links:
-        """The links from the first or the last layer of nodes to node 0."""
+        """Return the links from the first or the last plane of nodes to node 0."""
         cells, _, conductance = self._between(axis, nodes, face, face)
         return Links(cells, np.zeros_like(cells), 2 * conductance)
 
 
 def slabs(nodes: np.ndarray) -> Iterator[tuple[int, int]]:
-    """The start and the stop of each slab along the first axis. A slab's temporaries stay in the cache."""
+    """Yield the start and the stop of slabs along the first axis, each of about `_SLAB_CELLS` cells."""
     step = max(1, _SLAB_CELLS * len(nodes) // nodes.size)
     return ((start, min(start + step, len(nodes))) for start in range(0, len(nodes), step))

@@ -8,13 +8,18 @@ from jhomog.numerics.arrays import Array
 from jhomog.runtime.memory import require_memory
 
 CELL_BYTES = 24
+"""The peak memory in bytes for each cell, conducting or not. It and the next two were measured on random media."""
 _LEAN_BYTES = 100
+"""The further bytes for each cell that conducts, with the low-memory solver of multigrid.py."""
 _NETWORK_BYTES = {1: 600, 2: 600, 3: 950}
-"""The peak memory for each cell, and for each that conducts by the solver and the axes, as measured on random media."""
+"""The further bytes for each cell that conducts, with the solver of network.py, by the number of axes."""
 _MODERATE_CONTRAST = 1e7
-"""Of the links. Beyond it rounding would hide the weak ones, and the network's bands are needed."""
+"""The largest ratio of the strongest link to the weakest for which the low-memory solver is used.
+
+Beyond it, rounding would hide the weak links, so the solver of network.py is needed.
+"""
 _MOST_DIRECT = {1: 10**9, 2: 300_000, 3: 10_000}
-"""Unknowns up to which a factorization is faster than multigrid, by the number of axes."""
+"""The number of unknowns up to which a factorization is faster than multigrid, by the number of axes."""
 
 
 def limit(
@@ -25,10 +30,14 @@ def limit(
     periodic: bool,
     slopes: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The tensor (d, d), with NaN for the entries that need an axis that is not driven.
+    """Return the effective tensor (d, d) of the cells, with NaN for the entries that need an axis that is not driven.
 
     Args:
-        along: The conductivities along each axis, or one array for all.
+        scheme: `Lattice` for the lower bound, or `CornerLattice` for the upper one.
+        along: One array of conductivities for each axis, or a single array that holds for all axes.
+        steps: The size of a cell along each axis.
+        driven: The axes along which a drop in u is applied. Each is one drive.
+        periodic: Whether the cells are one period. Otherwise each drive is solved by itself, as in a permeameter.
         slopes: An array of zeros (drive, drive, cell), which receives the derivatives by each cell's log A.
     """
     tensor = np.full((len(steps),) * 2, np.nan)
@@ -40,7 +49,7 @@ def limit(
 
 
 def traced_limit(along: list[Array], steps: np.ndarray, driven: list[int], periodic: bool) -> Array:
-    """`limit` for cells that JAX is tracing. The derivative by a cell that insulates is taken to be zero."""
+    """Return the lower bound for cells that JAX is tracing. The derivative by an insulating cell is taken as zero."""
     from jhomog.runtime.callbacks import least_energy_call
 
     (cells,), d, count = along, len(steps), len(driven)
@@ -73,6 +82,7 @@ def require_memory_for(shape: tuple[int, ...], needed: float) -> None:
 
 
 def _extended(shape: tuple[int, ...]) -> int:
+    """Count the axes that have more than one cell. A single cell counts as 1D."""
     return max(1, sum(count > 1 for count in shape))
 
 
@@ -84,14 +94,15 @@ def _tensor(
     periodic: bool,
     slopes: np.ndarray | None,
 ) -> np.ndarray:
-    """The entries for some drives that share their network."""
+    """Return the tensor's entries for drives that share one network, as all the drives of a periodic medium do."""
     shape, steps = along[0].shape, steps / steps.min()
     if not any(each.any() for each in along):
         return np.zeros((len(driven),) * 2)
     least = min(np.min(each, where=each > 0, initial=np.inf) for each in along)
     most, conducting = max(each.max() for each in along), int(max(map(np.count_nonzero, along)))
-    unit = np.sqrt(least) * np.sqrt(most)  # So that neither end overflows.
-    if not periodic and shape[driven[0]] == 1:  # No corner lies between inlet and outlet, and the cells are exact.
+    unit = np.sqrt(least) * np.sqrt(most)  # In this unit, neither the least nor the largest value overflows.
+    # With one cell from inlet to outlet, no corner lies between the two, and the lower bound is exact.
+    if not periodic and shape[driven[0]] == 1:
         scheme = Lattice
     lattice, d = scheme(along, unit * steps**2, driven, periodic), _extended(shape)
     moderate = most / _MODERATE_CONTRAST * steps.max() ** 2 <= least
@@ -100,7 +111,7 @@ def _tensor(
     energy = lattice.least_energy(None if lean else _MOST_DIRECT[d], slopes)
     lengths = (shape * steps)[driven]
     roots = np.sqrt(np.abs(np.diag(energy)))
-    energy[np.abs(energy) < 1e-16 * np.outer(roots, roots)] = 0.0  # Rounding alone.
+    energy[np.abs(energy) < 1e-16 * np.outer(roots, roots)] = 0.0  # Such entries are rounding errors.
     factors = np.outer(lengths, lengths) / along[0].size
     if slopes is not None:
         slopes *= factors[:, :, None] * unit

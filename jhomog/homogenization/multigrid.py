@@ -1,8 +1,9 @@
-"""The potentials of a network on a lattice, by aggregation multigrid, in about 100 bytes a node.
+"""The low-memory solver for a network on a lattice: aggregation multigrid, in about 100 bytes a node.
 
-The nodes are coloured like a chessboard, and the red ones are eliminated exactly. Conjugate gradients solve for the
-black ones. A coarse node is a set of nodes that strong links join within a small block, so it never spans two
-pores or two phases. Each coarser level is solved by two steps of the same iteration (Notay's K-cycle).
+The nodes are coloured red and black like a chessboard, and the red ones are eliminated exactly. Conjugate gradients
+solve for the potentials of the black ones. A coarse node is a set of nodes that strong links join within a small block,
+so it never spans two pores or two phases. Each coarser level is solved by two steps of the same iteration (Notay's
+K-cycle).
 
 A general algebraic multigrid needs ten times the memory, for its matrices and its interpolation.
 """
@@ -19,10 +20,15 @@ from jhomog.errors import ConvergenceError
 from jhomog.fem.linear import MAX_ITERATIONS, factorize
 
 _STRONG = 0.15
-"""A link is strong for a node from this share of the node's strongest."""
+"""A link is strong for a node if it has at least this share of the conductance of that node's strongest link."""
 _OVERCORRECTION = 1.5
-"""Constants on the blocks overstate a smooth error's energy, by a factor of up to 2."""
+"""The factor by which each correction from the coarser level is enlarged.
+
+The correction is constant on each block. That overstates a smooth error's energy by a factor of up to 2, and so makes
+the correction too small.
+"""
 _COARSEST = 3000
+"""The number of nodes up to which a level is factorized and not coarsened further."""
 
 
 class Links(NamedTuple):
@@ -34,7 +40,10 @@ class Links(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Iterable["Links"], most: int) -> "Links":
-        """One part after another, without holding them all. The room that is left of `most` is never touched."""
+        """Concatenate the parts, which have at most `most` links in all, without holding all of them in memory.
+
+        The unused end of the arrays is never written to, so it takes no memory.
+        """
         whole, count = cls(np.empty(most, np.int32), np.empty(most, np.int32), np.empty(most)), 0
         for part in parts:
             for target, values in zip(whole, part, strict=True):
@@ -45,7 +54,7 @@ class Links(NamedTuple):
         return whole
 
     def pieces(self) -> Iterator["Links"]:
-        """Views that are small enough for their temporaries to stay in the cache."""
+        """Yield views of the links that are small enough for their temporary arrays to stay in the CPU's cache."""
         for start in range(0, len(self.first), 2**17):
             yield Links(*(each[start : start + 2**17] for each in self))
 
@@ -58,18 +67,27 @@ class Links(NamedTuple):
 
 
 class Sites(NamedTuple):
-    """`places` are the nodes' flat indices in a lattice of this `shape`, whose links have these typical `strengths`."""
+    """The positions of the nodes in a lattice.
+
+    Attributes:
+        places: The flat index of each node in the lattice.
+        shape: The size of the lattice along each axis.
+        strengths: The typical conductance of a link along each axis.
+    """
 
     places: np.ndarray
     shape: np.ndarray
     strengths: np.ndarray
 
     def sums(self, along_axes: Iterable[np.ndarray]) -> np.ndarray:
-        """For each node, the sum over the axes of the value at its index."""
+        """Return a[i] + b[j] + ... for each node at the index (i, j, ...), given one array a, b, ... for each axis."""
         return functools.reduce(np.add.outer, along_axes).ravel()[self.places]
 
     def blocks(self) -> "Sites":
-        """Blocks are one cell wide along weak axes, where errors need not be smooth, and else have 4 cells or more."""
+        """Cut the lattice into blocks of 4 cells or more, and return each node's site in the lattice of those blocks.
+
+        A block is one cell wide along an axis with weak links, because the error need not be smooth along it.
+        """
         strengths = self.strengths * (self.shape > 1)
         strong = strengths >= strengths.max() / 4
         widths = np.where(strong, 4 if strong.sum() == 1 else 2, 1)
@@ -80,7 +98,7 @@ class Sites(NamedTuple):
 
 
 class Multigrid:
-    """One level, and those below it. The links' arrays are taken over and changed."""
+    """One level of the hierarchy, which holds the coarser levels. It overwrites the arrays of the given links."""
 
     def __init__(self, links: Links, sites: Sites) -> None:
         count = len(sites.places)
@@ -100,7 +118,11 @@ class Multigrid:
         self._back = self._across.T
 
     def solve(self, inflow: np.ndarray, energy: float, tolerance: float) -> np.ndarray:
-        """The potentials, once a step lowers the energy by less than `tolerance` of it. It is `energy` at zero."""
+        """Return the potentials that balance the `inflow` at each node.
+
+        `energy` is the network's energy when all potentials are zero. The iteration stops once a step lowers the energy
+        by less than the share `tolerance`.
+        """
         if self._coarse is None:
             return self._roughly(inflow, 0)
         red, residual = self._eliminated(inflow)
@@ -114,6 +136,7 @@ class Multigrid:
         raise ConvergenceError("conjugate gradients did not converge. Use exactly 0 for a phase that insulates.")
 
     def _roughly(self, inflow: np.ndarray, steps: int) -> np.ndarray:
+        """Return the potentials after so many steps, or the exact ones on the coarsest level."""
         if self._coarse is None:
             return np.append(0.0, self._direct(inflow[1:]))
         red, residual = self._eliminated(inflow)
@@ -122,7 +145,7 @@ class Multigrid:
         return self._completed(red, black)
 
     def _eliminated(self, inflow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The red potentials while the black ones are zero, and what then flows into those."""
+        """Return the red potentials while the black ones are zero, and what then flows into the black nodes."""
         red = inflow[self._red] * self._red_inverse
         return red, inflow[~self._red] + self._back @ red
 
@@ -132,8 +155,11 @@ class Multigrid:
         return potentials
 
     def _from_neighbours(self, black: np.ndarray) -> np.ndarray:
-        """The Schur complement is diag(degree) less this map."""
-        red = np.atleast_1d(self._across @ black)  # SciPy gives a number for one row.
+        """Return the flow into each black node from the potentials of the black nodes, directly or through red ones.
+
+        The Schur complement on the black nodes is diag(degree) minus this linear map.
+        """
+        red = np.atleast_1d(self._across @ black)  # SciPy returns a scalar if the matrix has one row.
         red *= self._red_inverse
         flow = np.atleast_1d(self._back @ red)
         np.add.at(flow, self._among_black.first, self._among_black.conductance * black[self._among_black.second])
@@ -145,6 +171,7 @@ class Multigrid:
         return potentials
 
     def _cycle(self, residual: np.ndarray) -> np.ndarray:
+        """Precondition a residual by a Jacobi step, a correction from the coarser level, and another Jacobi step."""
         assert self._coarse is not None
         change = self._relaxed(residual)
         left = np.bincount(self._groups, self._from_neighbours(change), self._coarse_count)
@@ -154,9 +181,9 @@ class Multigrid:
         return self._relaxed(change)
 
     def _steps(self, residual: np.ndarray, black: np.ndarray) -> Iterator[float]:
-        """Flexible conjugate gradients, on both arrays in place. Each step gives the fall of the energy.
+        """Take steps of flexible conjugate gradients on both arrays in place, and yield each step's fall in energy.
 
-        They end if they break down, and after a fall of 0 if nothing is left to do.
+        The steps end if the method breaks down. If nothing is left to solve, they end after yielding 0.
         """
         direction = self._cycle(residual)
         while True:
@@ -176,7 +203,7 @@ class Multigrid:
 
 
 def _independent_set(links: Links, sites: Sites) -> np.ndarray:
-    """The red nodes. No link joins two of them, and node 0 is black."""
+    """Return a mask of the red nodes. No link joins two of them, and node 0 is black."""
     red = sites.sums(np.arange(size).astype(np.uint8) for size in sites.shape) % 2 == 1
     red[0] = False
     for first, second, _ in links.pieces():
@@ -185,7 +212,10 @@ def _independent_set(links: Links, sites: Sites) -> np.ndarray:
 
 
 def _by_colour(links: Links, red: np.ndarray) -> tuple[sparse.coo_array, Links]:
-    """The matrix (red, black), in the links' own arrays; and the few links among black nodes, in both directions."""
+    """Split the links into a matrix (red, black), and the few links between black nodes, in both directions.
+
+    The matrix reuses the arrays of `links`, which are overwritten.
+    """
     numbers, rest = np.cumsum(red, dtype=np.int32) - 1, []
     numbers[~red] = np.arange(np.count_nonzero(~red), dtype=np.int32)
     for piece in links.pieces():
@@ -199,7 +229,7 @@ def _by_colour(links: Links, red: np.ndarray) -> tuple[sparse.coo_array, Links]:
 
 
 def _coarsened(links: Links, blocks: Sites) -> tuple[np.ndarray, Links, Sites]:
-    """Each node's coarse node, and the coarse level's links and sites."""
+    """Return the coarse node to which each node belongs, and the links and sites of the coarser level."""
     blocks.places[0] = -1
     roots = _roots(links, blocks.places)
     is_root = roots == np.arange(len(roots), dtype=np.int32)
@@ -219,7 +249,11 @@ def _coarsened(links: Links, blocks: Sites) -> tuple[np.ndarray, Links, Sites]:
 
 
 def _roots(links: Links, blocks: np.ndarray) -> np.ndarray:
-    """The node that stands for each node's group. A node with no strong link in its block follows a stronger node."""
+    """Group the nodes of each block by their strong links, and return the node that represents each node's group.
+
+    A link joins two nodes if it is strong for both. A node without such a link joins the group of a better-conducting
+    neighbour in its block, if their link is strong for the node itself.
+    """
     strongest = np.zeros(len(blocks))
     for piece in links.pieces():
         np.maximum.at(strongest, piece.first, piece.conductance)
@@ -241,13 +275,17 @@ def _roots(links: Links, blocks: np.ndarray) -> np.ndarray:
 
 
 def _found(parents: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Follow `parents` from each node up to its root."""
     while not np.array_equal(nodes, above := parents.take(nodes)):
         nodes = above
     return nodes
 
 
 def _unite(parents: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
-    """Union-find for many pairs at once. SciPy's components would need all the pairs in memory, three times over."""
+    """Merge the sets of many pairs of nodes at once (union-find), by changing `parents` in place.
+
+    SciPy's `connected_components` would need all the pairs in memory, three times over.
+    """
     while len(first):
         first, second = _found(parents, first), _found(parents, second)
         first, second = first[first != second], second[first != second]

@@ -1,9 +1,10 @@
-"""The energy of a network of conductances, at any contrast.
+"""The solver that finds the least energy of a network of conductances at any contrast.
 
-Beside a conductance of 1, one of 1e-16 is lost in the sums that make the matrix. So the links are sorted into bands of
-strength. The strongest band joins nodes into clusters, the next joins those into larger ones, and so on. The unknowns
-are each cluster's potential relative to the cluster that holds it. A strong link then never meets the unknown that only
-weak links decide, and nothing cancels.
+Beside a conductance of 1, one of 1e-16 is lost to rounding in the sums that make the matrix. So the links are sorted by
+their conductance into ranges of a few decades, which this file calls bands. The strongest band joins nodes into
+clusters, the next joins those into larger ones, and so on. The unknowns are each cluster's potential relative to the
+larger cluster that holds it. An unknown that only weak links decide then never appears in the drop along a strong link,
+so no digits are lost by cancellation.
 """
 
 import itertools
@@ -17,16 +18,17 @@ from jhomog.errors import ConvergenceError
 from jhomog.fem.linear import Operator, conjugate_gradients, factorize, multigrid_cycle
 
 _WIDEST_BAND = 8
-"""In decades."""
+"""The widest range of the conductances within one band, in decades."""
 TOLERANCE = 1e-10
-"""Of the energy."""
+"""The relative error of the energy at which the solvers stop."""
 _MOST_REFINEMENTS = 12
+"""The most passes of iterative refinement before the solver gives up."""
 
 
 class Network(NamedTuple):
-    """Link k carries `conductance[k] (u[second[k]] - u[first[k]] + jumps[k])`.
+    """A network in which link k carries the flow `conductance[k] * (u[second[k]] - u[first[k]] + jumps[k])`.
 
-    `jumps` are whole numbers, with a column for each way in which the network is driven.
+    The term in brackets is the link's drop. `jumps` holds whole numbers, with a column for each drive.
     """
 
     nodes: int
@@ -37,9 +39,9 @@ class Network(NamedTuple):
 
 
 def least_drops(network: Network, most_direct: int) -> np.ndarray:
-    """The drop (drive, link) along each link, at the potentials that give the least energy.
+    """Return the drop along each link as (drive, link), at the potentials that give the least energy.
 
-    A band with more unknowns than `most_direct` is solved by multigrid.
+    A band with more unknowns than `most_direct` is solved by multigrid, and any other is factorized.
     """
     conductance = network.conductance
     if not network.jumps.any():
@@ -58,7 +60,7 @@ def least_drops(network: Network, most_direct: int) -> np.ndarray:
 def _relax(
     drop: np.ndarray, conductance: np.ndarray, incidence: sparse.csr_array, matrix: sparse.csr_array, inverse: Operator
 ) -> None:
-    """Move the potentials, and with them `drop`, until the energy has no more than the tolerance to lose."""
+    """Improve `drop` in place by iterative refinement, until the energy is within `TOLERANCE` of its minimum."""
     for _ in range(_MOST_REFINEMENTS):
         flow = conductance * drop
         energy, imbalance = flow @ drop, -(incidence.T @ flow)
@@ -66,16 +68,22 @@ def _relax(
         if abs(excess) <= TOLERANCE * energy:
             return
         drop += incidence @ conjugate_gradients(matrix.dot, inverse, imbalance, _step_tolerance(energy / abs(excess)))
-    raise ConvergenceError("the flow through the cells did not settle. Use exactly 0 for a phase that insulates.")
+    raise ConvergenceError("the flow through the cells did not converge. Use exactly 0 for a phase that insulates.")
 
 
 def _step_tolerance(energy_over_excess: float) -> float:
-    """The first step removes most of the energy, so it aims well below what that energy asks for."""
+    """Return the relative tolerance of conjugate gradients for one pass of `_relax`.
+
+    The first pass removes most of the energy, so the tolerance is well below what the present energy would need.
+    """
     return 0.03 * float(np.sqrt(TOLERANCE * energy_over_excess))
 
 
 def _band_limits(conductance: np.ndarray) -> list[float]:
-    """Falling from infinity to 0. Each cut lies in the widest gap between the conductances that suits a band."""
+    """Return the conductances that separate the bands, in falling order from infinity to 0.
+
+    A band spans between half of `_WIDEST_BAND` and all of it, and ends at the widest gap between conductances there.
+    """
     limits, levels = [np.inf], np.unique(np.floor(8 * np.log10(conductance)).astype(np.int16))[::-1] / 8
     while levels[0] - levels[-1] > _WIDEST_BAND:
         suits = (levels[:-1] >= levels[0] - _WIDEST_BAND) & (levels[1:] < levels[0] - _WIDEST_BAND / 2)
@@ -86,10 +94,11 @@ def _band_limits(conductance: np.ndarray) -> list[float]:
 
 
 def _unknowns(network: Network) -> tuple[list[sparse.csr_array], np.ndarray]:
-    """For each band, the map from its unknowns to the nodes' potentials. And the jumps after a first guess.
+    """Return each band's map from its unknowns to the nodes' potentials, and the drops of a first guess.
 
-    The guess makes the drop exactly zero along a spanning tree of the strongest links. So a cluster that the drive does
-    not loop around starts without flow, and the energy starts at the size of the band that carries the flow.
+    The guess makes the drop exactly zero along a spanning tree of the strongest links. A cluster that does not span the
+    array along the drive therefore starts without flow, and the first energy has the size of the band that carries the
+    flow.
     """
     clusters, count, jumps = np.arange(network.nodes, dtype=np.int32), network.nodes, network.jumps
     levels = []
@@ -114,7 +123,7 @@ def _unknowns(network: Network) -> tuple[list[sparse.csr_array], np.ndarray]:
 def spanning_forest(
     count: int, first: np.ndarray, second: np.ndarray, jumps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each node's tree, each tree's root, and the potentials that leave no drop along the trees."""
+    """Return the tree of each node, the root of each tree, and potentials that leave no drop along the trees' links."""
 
     def graph(size: int, starts: np.ndarray, ends: np.ndarray) -> sparse.csr_array:
         return sparse.csr_array((np.ones(len(starts)), (starts, ends)), shape=(size, size))
@@ -129,13 +138,13 @@ def spanning_forest(
         in_tree = parents[child] == parent
         potential[child[in_tree]] = sign * jumps[in_tree]
     potential[roots] = 0
-    while not np.array_equal(parents, above := parents[parents]):  # Each turn doubles the path that has been summed.
+    while not np.array_equal(parents, above := parents[parents]):  # Each pass doubles the summed path to the root.
         potential, parents = potential + potential[parents], above
     return trees, roots, potential
 
 
 def _differences(network: Network) -> sparse.csr_array:
-    """(link, node): the potential at each link's second node less that at its first."""
+    """Return the matrix (link, node) that gives the potential at each link's second node minus that at its first."""
     count = len(network.first)
     ends = np.column_stack([network.first, network.second]).ravel()
     starts = np.arange(0, 2 * count + 1, 2, dtype=np.int32 if count < 2**30 else np.int64)
@@ -143,7 +152,7 @@ def _differences(network: Network) -> sparse.csr_array:
 
 
 def _by_bands(matrix: sparse.csr_array, sizes: list[int], most_direct: int) -> Operator:
-    """A preconditioner that treats each band's unknowns by themselves."""
+    """Return a block-diagonal preconditioner, with one block for the unknowns of each band."""
     parts = [slice(*pair) for pair in itertools.pairwise(np.cumsum([0, *sizes])) if pair[0] < pair[1]]
     blocks = [matrix] if len(parts) == 1 else [matrix[part, part] for part in parts]
     inverses = [

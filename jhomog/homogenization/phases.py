@@ -1,4 +1,4 @@
-"""From labels, grey values or colours to conductivities."""
+"""Phases, which turn the labels, grey values or colours of an image into conductivities."""
 
 import re
 import warnings
@@ -16,7 +16,7 @@ _PHASE = re.compile(rf"(?:{_NUMBER}(?:(?:-|:|\.\.){_NUMBER})?|([#a-zA-Z][^=]*))=
 
 
 class Phase(NamedTuple):
-    """The values from `low` to `high`. A colour is the one number 0xRRGGBB."""
+    """The cells with values from `low` to `high`, and their conductivity. For a colour, both ends are 0xRRGGBB."""
 
     name: str
     low: float
@@ -46,7 +46,7 @@ class Assignment(NamedTuple):
 
 
 def parse_phases(words: Iterable[str]) -> dict[Any, float]:
-    """From words such as `255=10`, `0-89=1`, `red=5` and `#00ff00=2`."""
+    """Turn words such as `255=10`, `0-89=1`, `red=5` and `#00ff00=2` into the `phases` of `homogenize`."""
     phases = {}
     for word in words:
         match = _PHASE.fullmatch(word)
@@ -73,7 +73,10 @@ def _colour(name: str) -> int:
 
 
 def assign_phases(cells: Cells, given: Mapping[Any, float]) -> Assignment:
-    """Phases mean the cells' values, unless they do not cover those and plainly name the stored ones."""
+    """Give each cell the conductivity of its phase, and warn about any phase that matches no cell.
+
+    The phases refer to `cells.values`. If that fails, the arrays of `cells.stored` are tried.
+    """
     if cells.kind == "diagonal":
         raise InputError("the file gives a conductivity along each axis, so it has no labels. Drop the phases.")
     phases = [Phase.of(*pair) for pair in given.items()]
@@ -92,6 +95,10 @@ def assign_phases(cells: Cells, given: Mapping[Any, float]) -> Assignment:
 
 
 def _by_stored_values(cells: Cells, phases: list[Phase]) -> Assignment | None:
+    """Apply the phases to the first stored array that they cover, such as a palette's indices, if there is one.
+
+    Ranges could cover an array by chance. So if any phase is a range, every phase must match some cell.
+    """
     for name, values in cells.stored.items():
         try:
             found = _assigned(Cells(values), phases)
@@ -125,13 +132,16 @@ def _assigned(cells: Cells, phases: list[Phase]) -> Assignment:
 
 
 def _inside(cells: Cells, phase: Phase) -> np.ndarray:
-    """Numbers match the grey pixels of a picture in colour, and a grey colour matches a grey picture's."""
+    """Return a mask of the cells that belong to the phase.
+
+    A number also matches the grey pixels of a picture in colour, and a grey colour matches those of a grey picture.
+    """
     labels, grey = cells.values, 0x010101
     if cells.kind == "colours" and not phase.is_colour:
         return (labels % grey == 0) & (labels >= grey * phase.low) & (labels <= grey * phase.high)
     if cells.kind == "colours" or not phase.is_colour:
         return (labels >= phase.low) & (labels <= phase.high)
     if not cells.is_grey or labels.dtype not in (np.uint8, np.uint16):
-        raise InputError(f"the phase {phase.name} is a colour, and these cells are numbers. Give their values.")
+        raise InputError(f"the phase {phase.name} is a colour, and these cells are numbers. Name it by its value.")
     level = 255 - phase.low / grey if cells.kind == "negative" else phase.low / grey
     return labels == level * (np.iinfo(labels.dtype).max // 255)

@@ -20,20 +20,32 @@ from jhomog.numerics.arrays import Array, counts_along_axes, is_traced, namespac
 from jhomog.runtime.memory import require_memory
 
 _WIDEST_BOUNDS = 1.2
-"""An upper bound of more than so many times the lower one raises `under_resolved`."""
+"""The ratio of the upper bound to the lower one above which `under_resolved` is raised."""
 
 
 @dataclass(frozen=True, eq=False)
 class Homogenized:
-    """The effective conductivity of an array of cells.
+    """The effective conductivity of an array of cells, as `homogenize` returns it.
+
+    Each diagonal entry of the cells' exact tensor lies between those of `tensor` and `upper`. All the conductivities
+    have the units of the cells' own.
 
     Attributes:
-        tensor: (d, d), or that for each block. It is a lower bound of the cells' exact tensor.
-        reuss, voigt: The harmonic and the arithmetic mean of all the cells, which bound it in any arrangement.
-        spacing: The cells' size that was used.
-        shares: Each phase's share of the cells.
-        notes: What was assumed.
-        upper: An upper bound of the exact tensor, in the shape of `tensor`. It is None if it was not asked for.
+        tensor: The effective tensor, as (d, d), or as `(*blocks, d, d)` with `blocks`. It is a lower bound of the exact
+            tensor.
+        reuss: The harmonic mean of all the cells, which is a lower bound for any arrangement of them.
+        voigt: The arithmetic mean of all the cells, which is an upper bound for any arrangement of them.
+        spacing: The size of a cell along each axis, as it was used.
+        shares: The share of the cells that lies in each phase, by the phase's name.
+        notes: What was assumed about the cells or their file.
+        upper: An upper bound of the exact tensor, in the shape of `tensor`. It is None with `bounds=False`, and if JAX
+            is tracing the cells.
+
+    Examples:
+        >>> import jhomog
+        >>> found = jhomog.homogenize([0, 0, 0, 255], phases={0: 1.0, 255: 5.0})
+        >>> round(found.reuss, 6), round(found.voigt, 6), found.shares
+        (1.25, 2.0, {'0': 0.75, '255': 0.25})
     """
 
     tensor: np.ndarray
@@ -56,29 +68,50 @@ def homogenize(
     refine: int = 1,
     blocks: int | Sequence[int] | None = None,
 ) -> Homogenized:
-    """The effective conductivity of an array of cells in 1D, 2D or 3D, with axis 0 along x.
+    r"""Compute the effective conductivity of an image or a grid of cells in 1D, 2D or 3D.
+
+    A is constant in each cell. For a mean gradient ξ of u, the effective tensor gives the least mean energy over the
+    array Y, among all periodic correctors χ:
+
+    $$
+    \xi \cdot A^* \xi = \min_\chi \frac{1}{|Y|} \int_Y (\xi + \nabla \chi) \cdot A \,(\xi + \nabla \chi) \, dy.
+    $$
+
+    In a permeameter, ξ lies along one axis, and χ is zero on the inlet and the outlet instead of being periodic.
+
+    The problem is solved on two networks of conductances. The one with a node in each cell (cell-centred finite
+    volumes) gives a lower bound of the exact tensor, and the one with a node at each corner gives an upper bound.
 
     Args:
-        cells: The conductivity of each cell, where 0 insulates. With `phases`, labels or grey values. Or what
-            `read_cells` returns. JAX may be tracing the conductivities. The tensor can then be differentiated by them,
-            and there is no `upper`.
-        spacing: The cells' size along each axis. The default is what their file states, or else cubic cells.
-        bc: "periodic" gives the full tensor. "permeameter" puts a drop in u across one axis with the other faces
-            sealed, and gives the diagonal.
-        phases: The conductivity of each value, inclusive range or colour: `{(0, 89): 1.0, (90, 255): 0.0}`, or
-            `{"red": 1.0, "#0000ff": 0.0}`.
-        axes: The axes to drive, such as `["x"]`. Entries that need another are NaN. The default is all.
+        cells: An array with the conductivity of each cell and axis 0 along x, or the result of `read_cells`. A cell
+            with the value 0 insulates. With `phases`, the array holds labels or grey values instead. If JAX is tracing
+            the conductivities, the tensor can be differentiated by them, and there is no `upper`.
+        spacing: The size of a cell along each axis, as (d,). The default is what the file states, or else cubic cells.
+        bc: The boundary condition. "periodic" takes the array as one period, and gives the full tensor. "permeameter"
+            puts a drop in u across each axis in turn, with the other faces sealed, and gives the diagonal.
+        phases: The conductivity of each value, inclusive range or colour, as in `{(0, 89): 1.0, (90, 255): 0.0}` or
+            `{"red": 1.0, "#0000ff": 0.0}`. Every cell must lie in one phase.
+        axes: The axes along which the flow is driven, such as `["x"]`. Entries that need another axis are NaN. The
+            default is all axes.
         bounds: Whether to compute `upper` too, which doubles the time.
-        refine: Cut each cell into so many along every axis, which narrows the bounds.
-        blocks: Cut the array into so many blocks along each axis, and give the local G-limit of each. `tensor` is then
-            (*blocks, d, d), which `solve` takes as a coefficient.
+        refine: The number of parts into which each cell is cut along every axis. More parts narrow the bounds.
+        blocks: The number of blocks into which the array is cut along each axis, to give the local G-limit of each.
+            `tensor` then has the shape `(*blocks, d, d)`, which `solve` takes as a coefficient.
+
+    Returns:
+        A `Homogenized`, with the lower bound as `tensor` and the upper bound as `upper`.
 
     Warns:
-        JhomogWarning: `empty_phase`, for a phase that matches no cell. `under_resolved`, if the upper bound
-            exceeds the lower one by more than a fifth.
+        JhomogWarning: `empty_phase`, for a phase that matches no cell. `under_resolved`, if the upper bound exceeds the
+            lower one by more than a fifth.
 
-    >>> float(homogenize([1.0, 3.0]).tensor.round(12)[0, 0])
-    1.5
+    Examples:
+        Two layers have their harmonic mean across them and their arithmetic mean along them. Both bounds are exact.
+
+        >>> import jhomog
+        >>> found = jhomog.homogenize([[1.0, 1.0], [3.0, 3.0]])
+        >>> found.tensor.diagonal().round(6).tolist(), found.upper.diagonal().round(6).tolist()
+        ([1.5, 2.0], [1.5, 2.0])
     """
     one_of("boundary condition", bc, ("periodic", "permeameter"))
     if traced := is_traced(cells):
@@ -112,7 +145,7 @@ def homogenize(
         if doubt := _wide_bounds(tensor, upper, refine):
             warnings.warn(JhomogWarning("under_resolved", doubt), stacklevel=2)
     if traced:
-        unit = sys.modules["jax"].lax.stop_gradient(values.max())  # Single precision cannot square 1e-20.
+        unit = sys.modules["jax"].lax.stop_gradient(values.max())  # The square of 1e-20 underflows in float32.
         reuss, voigt = unit / (1 / (values / unit)).mean(), values.mean()
     else:
         reuss = min(float(each.min() / np.mean(each.min() / each)) if each.all() else 0.0 for each in along)
@@ -138,7 +171,7 @@ def _refined(values: np.ndarray, times: int) -> np.ndarray:
 
 
 def _wide_bounds(lower: np.ndarray, upper: np.ndarray, refine: int) -> str:
-    """Words for the diagonal entry whose bounds are farthest apart, if they are too far."""
+    """Return a warning's text about the diagonal entry whose bounds are farthest apart, or "" if all are close."""
     lower, upper = (np.diagonal(each, axis1=-2, axis2=-1) for each in (lower, upper))
     if not (is_wide := upper > _WIDEST_BOUNDS * lower).any():
         return ""
@@ -164,7 +197,7 @@ def _conductivities(cells: Cells, phases: Mapping[Any, float] | None) -> Assignm
 
 
 def _spacing(cells: Cells, given: Sequence[float] | None) -> tuple[np.ndarray, list[str]]:
-    """The cells' size, and a note where the file's own differs from cubic cells or from the given one."""
+    """Return the size of a cell, with a note if the file's cells are not cubic or have another shape than `given`."""
     d = len(cells.shape)
     stated = np.ones(d) if cells.spacing is None else np.array(cells.spacing)
     steps = stated if given is None else np.atleast_1d(real_array("the spacing", given))
