@@ -1,1 +1,1 @@
-"""Known and learned media: forward solves and synthetic readings."""
+"""Forward solves and synthetic readings, for media that are known or have been learned."""

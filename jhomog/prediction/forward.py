@@ -41,14 +41,37 @@ from jhomog.runtime.progress import Progress, Reporter, progress_callback
 from jhomog.runtime.threads import single_blas_thread
 
 _MATRIX_FREE_FROM = 500_000
+"""The number of cells from which `solver="auto"` uses the matrix-free solver, where that applies."""
 _ROUGHLY = "or several times that if cells of high and low A meet at their corners"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """u as a function of points: (n, d), (n,) in 1D, or one point. It works under JAX's transformations too.
+    """The solution u that `solve` returns, which is called like a function of points.
 
-    In time, `t` is one time, one for each point, or many for one point. The default is the last that was solved for.
+    It can be evaluated under `jax.grad`, `jax.vmap` and `jax.jit` too. If the coefficient was a `Fit`, the solution
+    also has bands, which carry that fit's uncertainty over to this prediction.
+
+    Examples:
+        With A = 2 and a source of 8, u is 2 x (1 - x), and half of the source leaves through each end.
+
+        >>> import numpy as np
+        >>> import jhomog
+        >>> rod = jhomog.Problem((0, 1), jhomog.Experiment(source=8))
+        >>> u = jhomog.solve(rod, 2.0)
+        >>> u([0.25, 0.5]).round(6).tolist()
+        [0.375, 0.5]
+        >>> round(u.flows["x_min"]["value"], 6)
+        -4.0
+
+        A prediction from a fit has a band.
+
+        >>> x = np.linspace(0.1, 0.9, 9)
+        >>> readings = jhomog.Experiment(x, x * (1 - x) / 4, source=1, boundary=0, noise=1e-3)
+        >>> fit = jhomog.fit(jhomog.Problem((0, 1), readings, varies_with=[]), method="fem")
+        >>> lower, upper = jhomog.solve(rod, fit).band(0.5)
+        >>> bool(0.45 < lower < 0.5 < upper < 0.55)
+        True
     """
 
     _domain: Box
@@ -59,26 +82,66 @@ class Solution:
     _read: Callable[[np.ndarray, np.ndarray | None], np.ndarray] | None = None
 
     def __call__(self, points: Any, t: Any = None) -> Array:
+        """Evaluate u at some points.
+
+        Args:
+            points: The points, as (n, d), as (n,) in 1D, or as one point (d,).
+            t: For a problem in time, one time, one time for each point, or many times for one point. The default is the
+                last time that was solved for.
+
+        Returns:
+            The values of u, as (n,). One point at one time gives a single number.
+        """
         return evaluate(self._domain, self._field, points, t, self.duration)
 
     @property
     def duration(self) -> float | None:
-        """The last time, or None in a steady state."""
+        """The last time that was solved for, or None in a steady state."""
         return float(self._field.times[-1]) if isinstance(self._field, History) else None
 
     def band(self, points: Any, t: Any = None) -> tuple[Array, Array]:
-        """The ends of the pointwise 95% band that a fit's uncertainty in A* puts on this prediction."""
+        """Return the pointwise 95% band that the fit's uncertainty puts on this prediction.
+
+        The band is u ± 1.96 s. The standard deviation s comes from the fit's posterior, through the equation linearized
+        around the learned `A*`.
+
+        Args:
+            points: The points, as (n, d), as (n,) in 1D, or as one point (d,).
+            t: The time or times, as when the solution is called.
+
+        Returns:
+            The lower and the upper end of the band, each in the shape and the units of u.
+
+        Raises:
+            InputError: If the coefficient was not a `Fit`.
+        """
         return self._band(points, t, self._uncertain.solution)
 
     def specimen_band(self, points: Any, t: Any = None) -> tuple[Array, Array]:
-        """The same for u in a real specimen, whose grains put it off u0. It is `band` if the fit found no grains."""
+        """Return the pointwise 95% band of u in a real specimen, whose grains move u away from u0.
+
+        The variance that grains like those of the fitted specimen cause is added to the variance of `band`. The two
+        bands are the same if the fit found no grains.
+
+        Args:
+            points: The points, as (n, d), as (n,) in 1D, or as one point (d,).
+            t: The time or times, as when the solution is called.
+
+        Returns:
+            The lower and the upper end of the band, each in the shape and the units of u.
+
+        Raises:
+            InputError: If the coefficient was not a `Fit`.
+        """
         return self._band(points, t, self._uncertain.solution, self._uncertain.specimen)
 
     @property
     def flows(self) -> dict[str, dict[str, float]]:
-        """The total inflow of each face and exchange as its `value`, and for a fit its 95% band from `lo` to `hi`.
+        """The total inflow through each face and from each exchange, by name.
 
-        The far faces of an open domain count as one, "far". In time, the flows are those of the last time.
+        Each entry has the inflow as `value`, which is negative for an outflow. For a fit it also has the ends `lo` and
+        `hi` of the 95% band. The far faces of an open domain count as one face, "far". In time, the flows are those at
+        the last time. The matrix-free solver gives no flows, so its solution raises `InputError` here.
         """
         if self._flows is None:
             raise InputError('the matrix-free solver gives no flows. Lower the resolution, or use solver="assembled".')
@@ -99,7 +162,13 @@ class Solution:
         return found
 
     def save_vtk(self, path: str | os.PathLike[str]) -> None:
-        """Write u at the mesh's nodes, with its band for a fit, as a .vtu file for ParaView."""
+        """Write u at the mesh's nodes as a .vtu file for ParaView.
+
+        For a fit, the file also holds the ends `u_lo` and `u_hi` of the band. In time, it holds the last time.
+
+        Args:
+            path: The file to write.
+        """
         grid = within_bounds(self._field.grid, self._domain)
         fields = {"u": self(grid.points)}
         if self._spread:
@@ -112,10 +181,10 @@ class Solution:
             raise InputError("only a solution for a Fit has a band. This coefficient was given as exact.")
         return self._spread
 
-    def _band(self, points: Any, t: Any, *spreads: NodalField) -> tuple[Array, Array]:
+    def _band(self, points: Any, t: Any, *deviations: NodalField) -> tuple[Array, Array]:
         centre, variance = (
             self(points, t),
-            sum(evaluate(self._domain, spread, points, t, self.duration) ** 2 for spread in spreads),
+            sum(evaluate(self._domain, each, points, t, self.duration) ** 2 for each in deviations),
         )
         return centre - Z95 * variance**0.5, centre + Z95 * variance**0.5
 
@@ -134,32 +203,53 @@ def solve(
     times: Any = None,
     progress: bool | Callable[[Progress], Any] = False,
 ) -> Solution:
-    """Solve one experiment of a problem by finite elements. Its readings, if it has any, are not used.
+    r"""Solve one experiment of a problem by finite elements, for a known or a learned coefficient.
+
+    In the plainest case the equation is
+
+    $$
+    -\nabla \cdot (A \nabla u) = f,
+    $$
+
+    with the experiment's source f and its boundary conditions. Any wells, exchange, flow, factor or storage that the
+    problem states are included. Its readings are not used. The solution is compared with one on a second mesh, to
+    estimate its error.
 
     Args:
         problem: The domain, with the experiment's source, boundary and wells.
-        coefficient: A Fit; a number; a formula; a callable of the coordinates that gives a number, a diagonal or a
-            matrix; or an array of cell values over the box, with axis 0 along x and then (d,) or (d, d) for a tensor.
-            It may be left out if every zone has a value. JAX may be tracing the numbers, or those that a callable
-            closes over. A steady solution can then be differentiated by them, and its mesh is not checked.
-        experiment: Which experiment, from 0.
-        resolution: The cells along each axis, of a uniform mesh, or about so many across a shape. The default mesh
-            follows the cells of an array, and is refined until halving its cells changes u by less than 0.3%.
-        degree: Of the elements, 1 or 2. The default is 1 with a given resolution, and otherwise 2.
-        solver: "assembled", "matrix_free", or "auto", which goes matrix-free from 500,000 cells where it can.
-        times: With a storage: those at which u is wanted, from the start. The default is the readings'.
-        progress: True for a bar on standard error, or a function as in `fit`.
+        coefficient: The conductivity A. It may be a `Fit`, a number, a formula, or a callable of the coordinates that
+            returns a number, a diagonal or a matrix. It may also be an array of cell values over the box, with axis 0
+            along x and last axes (d,) or (d, d) for a tensor. Leave it out if every zone has a value. If JAX is tracing
+            the numbers, or those that a callable closes over, a steady solution can be differentiated by them, and its
+            mesh is not checked.
+        experiment: The index of the experiment, counted from 0.
+        resolution: The number of cells along each axis of a uniform mesh, or roughly the number across a shape. The
+            default mesh follows the cells of an array, and is refined until halving its cells changes u by less than
+            0.3% of its variation.
+        degree: The degree of the elements, 1 or 2. The default is 1 if a resolution is given, and otherwise 2.
+        solver: "assembled", "matrix_free" or "auto". The last uses the matrix-free solver from 500,000 cells on, if the
+            problem allows it.
+        times: For a problem with a storage, the times at which u is wanted, counted from the start. The default is the
+            times of the readings.
+        progress: True for a bar on standard error, or a function that receives the progress, as in `fit`.
+
+    Returns:
+        A `Solution`, which gives u at any points, the flows through the faces, and for a fit their bands.
 
     Warns:
-        JhomogWarning: `under_resolved`, if a second mesh shows that u is off by more than 1% of its variation.
+        JhomogWarning: `under_resolved`, if a second mesh shows that u is off by more than 1% of its variation. The
+            warnings of a `Fit` that is given as the coefficient are raised again.
 
     Raises:
         ConvergenceError: If an iterative solver does not converge.
 
-    >>> import jhomog
-    >>> u = jhomog.solve(jhomog.Problem((0, 1), jhomog.Experiment(source=8)), 2.0)
-    >>> round(float(u(0.5)), 6)
-    0.5
+    Examples:
+        With A = 1 + x and f = 1, the exact solution is log2(1 + x) - x.
+
+        >>> import jhomog
+        >>> u = jhomog.solve(jhomog.Problem((0, 1), jhomog.Experiment(source=1)), "1 + x")
+        >>> round(float(u(0.5)), 5)
+        0.08496
     """
     return solve_for(None, problem, coefficient, experiment, resolution, degree, solver, times, progress)
 
@@ -175,7 +265,7 @@ def solve_for(
     times: Any = None,
     progress: Any = False,
 ) -> Solution:
-    """`solve`, with the mesh refined and checked at the sensors that will read u, if they are known."""
+    """Do the work of `solve`. If `sensors` are given, the mesh is refined and checked at those sensors too."""
     domain, index = problem.domain, experiment_index(experiment, len(problem.setups))
     one_of("solver", solver, ("auto", "assembled", "matrix_free"))
     if degree not in (None, 1, 2):
@@ -187,7 +277,7 @@ def solve_for(
     medium = zone_medium(single) if coefficient is None else medium_of(coefficient, domain)
     (setup,), spread = single.setups, PredictedSpread(fit, problem, index) if fit else None
     if fit and fit.facts["coefficient"].get("contacts") and not problem.contacts:
-        message = "The fit has contact resistances, which are no part of A. State `contacts` in this problem too."
+        message = "The fit has contact resistances, which A does not include. State `contacts` in this problem too."
         warnings.warn(JhomogWarning("contacts_left_out", message), stacklevel=3)
     for warning in fit.warnings if fit else []:
         warnings.warn(
@@ -209,7 +299,8 @@ def solve_for(
     )
     if solver == "matrix_free" and not plain:
         raise InputError(
-            "the matrix-free solver is for a steady state in a plain box, with no zones, parts or further terms."
+            "the matrix-free solver is for a steady state in a plain box, with no zones, parts or further terms. "
+            'Use solver="assembled".'
         )
     is_free = solver == "auto" and large and plain and degree != 2 and matrix_free.applies(setup, medium)
     with progress_callback(progress) as callback, single_blas_thread():
@@ -229,6 +320,7 @@ def solve_for(
 
 
 def _doubt(error: float) -> str:
+    """Return a warning's text for an error that is this share of the variation of u, or "" if it is small."""
     message = f"A second mesh suggests that u is off by about {error:.1%} of its variation, {_ROUGHLY}."
     return message if error > WORTH_A_WARNING else ""
 
@@ -236,7 +328,10 @@ def _doubt(error: float) -> str:
 def _without_matrix(
     setup: ExperimentSetup, medium: Medium, cells: Sequence[int], report: Reporter
 ) -> tuple[NodalField, float]:
-    """u, and its error as a share of its variation, from a grid with half as many cells."""
+    """Solve without a matrix, and return u with its error as a share of its variation.
+
+    The error is estimated from a grid with half as many cells along each axis.
+    """
     points = setup.domain.interior(20_000)
     report("solving", 0.0)
     coarse = matrix_free.solve_matrix_free(setup, medium, [max(n // 2, min(n, 2)) for n in cells])(points)
@@ -249,7 +344,10 @@ def _without_matrix(
 def _assembled(
     forward: assembled.Forward, cells: Sequence[int] | None, degree: int | None, spread: PredictedSpread | None
 ) -> tuple[Solution, str]:
-    """The solution, and any reason to doubt it. With fluxes alone, a steady solution has mean zero."""
+    """Solve with an assembled matrix, and return the solution with any reason to doubt it, or with "".
+
+    If only fluxes are stated, a steady u is free up to a constant, and the solution with mean zero is returned.
+    """
     solved, difference = forward.checked(cells, degree)
     mesh, flows, flow_error = solved.expansion.mesh, {name: float(each) for name, each in solved.flows().items()}, 0.0
     doubt = "The mesh is too large to be compared with a finer one, so its error is not known."
@@ -282,6 +380,6 @@ def _check_factor(solved: Solved) -> None:
 
 
 def readings_of(solution: Solution, numbers: np.ndarray, t: np.ndarray | None) -> np.ndarray:
-    """What the named sensors with these numbers read, if they were given to `solve_for`."""
+    """Return the readings of the named sensors with these numbers. `solve_for` must have been given the sensors."""
     assert solution._read is not None
     return solution._read(numbers, t)

@@ -30,25 +30,25 @@ from jhomog.results.restart import Restart
 from jhomog.results.result import Result
 
 _BAND = Fineness((256, 32, 7), (0, 40, 4), (20, 7), 2)
-"""A band needs few digits, and takes a solve for each mode of the error in A. Wells add to the bricks here."""
+"""The mesh for a band. It is coarse, because a band needs few digits but takes a solve for each mode of A's error."""
 _BAND_SHARE = 0.2
-"""Its mesh may therefore grow only to this share of the usual limit."""
+"""The share of the usual limit on a mesh's size to which the mesh for a band may be refined."""
 
 
 def fit_of(coefficient: Any) -> Result | None:
-    """The fit, if the coefficient is one or is `fit.coefficient`."""
+    """Return the fit if the coefficient is a fit or its method `fit.coefficient`, and otherwise None."""
     owner = getattr(coefficient, "__self__", coefficient)
     return owner if isinstance(owner, Result) else None
 
 
 def medium_of(coefficient: Any, domain: Box) -> Medium:
-    """A from a fit, from one of its restarts, or from anything that `Medium.of` takes."""
+    """Return A as a `Medium`, from a fit, from one of its restarts, or from anything that `Medium.of` takes."""
     restart = fit.chosen if (fit := fit_of(coefficient)) else getattr(coefficient, "__self__", coefficient)
     return _learned_medium(restart, domain) if isinstance(restart, Restart) else Medium.of(coefficient, domain)
 
 
 def _learned_medium(restart: Restart, domain: Box) -> Medium:
-    """A* on a box that may differ from the fit's along the coordinates that A* does not vary with."""
+    """Return the learned A*. The domain may exceed the fit's only along coordinates with which A* does not vary."""
     own, structure = restart.domain, restart.structure
     if own.dimension != domain.dimension:
         raise InputError(
@@ -57,7 +57,8 @@ def _learned_medium(restart: Restart, domain: Box) -> Medium:
         )
     if own.names != domain.names and structure.varying:
         raise InputError(
-            f"the fit is in {', '.join(own.names)} and the problem in {', '.join(domain.names)}. Match them."
+            f"the fit is in {', '.join(own.names)} and the problem in {', '.join(domain.names)}. "
+            "Use the same coordinates in both."
         )
     if structure.varying and not own.open_faces:
         corners = np.array(domain.reach.bounds).T
@@ -71,7 +72,7 @@ def _learned_medium(restart: Restart, domain: Box) -> Medium:
 
 
 def zone_medium(problem: Problem) -> Medium:
-    """A from the zones' own values."""
+    """Return the A that the problem itself states by giving every zone a value."""
     zones = problem.zones
     if zones is None or not zones.known.all():
         lacking = f"the zone {zones.names[np.argmin(zones.known)]!r} has no value" if zones else "it has no zones"
@@ -80,10 +81,10 @@ def zone_medium(problem: Problem) -> Medium:
 
 
 def with_times(problem: Problem, experiment: int, times: Any) -> Problem:
-    """The problem with one experiment running to these times, or by default to those that it has."""
+    """Return the problem with these times in one experiment, whose readings are dropped. None changes nothing."""
     if times is not None:
         if not problem.storage:
-            raise InputError("there are times, and the problem has no storage. Give one under [coefficient].")
+            raise InputError("times were given, but the problem has no storage. State one under [coefficient].")
         experiments = list(problem.experiments)
         nothing: dict[str, Any] = dict.fromkeys(("points", "readings", "noise", "window"))
         experiments[experiment] = replace(experiments[experiment], **nothing, times=times)
@@ -94,7 +95,7 @@ def with_times(problem: Problem, experiment: int, times: Any) -> Problem:
 
 
 def with_factor_of(fit: Result | None, problem: Problem) -> Problem:
-    """A fit's A means nothing without its factor, so a problem that states none gets the fit's."""
+    """Give the fit's factor m(u) to a problem that states none, because the fit's A means nothing without it."""
     if not (fit and (text := fit.facts["coefficient"].get("factor"))) or problem.setups[0].factor:
         return problem
     values = {name: value for name, (value, _) in fit.uncertainty.unknowns.items() if name.isidentifier()}
@@ -104,7 +105,7 @@ def with_factor_of(fit: Result | None, problem: Problem) -> Problem:
 
 
 def forward_problem(fit: Result | None, problem: Problem, experiment: int) -> Problem:
-    """The one experiment without its readings, and with a number for each unknown: the fit's, or else the guess."""
+    """Return a problem with one experiment, no readings, and the fit's estimate or else the guess for each unknown."""
     single = _single(problem, experiment)
     require_mesh(single, "Only a fit by the networks takes it, and `fit.solution` then gives u0.")
     values = {each.key: each.guess for each in _unknowns(fit, single)}
@@ -121,7 +122,7 @@ def _single(problem: Problem, experiment: int) -> Problem:
 
 
 def _unknowns(fit: Result | None, problem: Problem) -> list[Unknown]:
-    """With the fit's estimates as their guesses."""
+    """Return the problem's unknowns, with the fit's estimates as their guesses where it has any."""
     estimated, found = fit.uncertainty.unknowns if fit else {}, []
     for each in problem.unknowns:
         if each.kind and each.key not in estimated:
@@ -135,7 +136,7 @@ def _unknowns(fit: Result | None, problem: Problem) -> list[Unknown]:
 
 
 def estimated_values(fit: Result | None, setup: ExperimentSetup, experiment: int) -> dict[str, float]:
-    """The fit's estimates of the boundary values that the experiment calls unknown."""
+    """Return the fit's estimates of the boundary values that the experiment calls unknown."""
     described = fit.facts["experiments"] if fit else []
     known = described[experiment]["estimates"] if experiment < len(described) else {}
     for name in setup.unknown_values:
@@ -148,7 +149,10 @@ def estimated_values(fit: Result | None, setup: ExperimentSetup, experiment: int
 
 
 def _linear_model(fit: Result, problem: Problem, experiment: int) -> tuple[ParameterLayout, np.ndarray, np.ndarray]:
-    """One experiment without readings over the fit's nodes, its parameters, and a root of their covariance."""
+    """Express the fit in the parameters of one new experiment, with A on the fit's own nodes.
+
+    Return the layout of the parameters, their values, and a root R of their covariance, which is R @ R.T.
+    """
     uncertainty, single = fit.uncertainty, _single(problem, experiment)
     (setup,), unknowns = single.setups, _unknowns(fit, single)
     single.structure, single.measured = fit.chosen.structure, parse_measured(None, problem.domain)
@@ -177,14 +181,14 @@ def _solved(layout: ParameterLayout, parameters: np.ndarray, fineness: Fineness)
 
 
 def _shared_cells(problem: Problem) -> Elements:
-    """A mesh of cells for the grains that suits all the experiments."""
+    """Return one mesh for all the experiments, in whose cells the grains are modelled as white noise."""
     k, clearances = problem.domain.dimension - 1, np.concatenate(list(map(well_clearance, problem.setups)))
     plain = Mesh(problem.domain.axes(grains.CELLS.bricks[k] + 1), grains.CELLS.degree)
     return shaped_mesh(problem, plain, grains.CELLS.simplices[k - 1], clearances)
 
 
 def _resolved(state: MeshState) -> MeshState:
-    """The state on a mesh that is refined until u is good enough for a band, as far as that stays cheap."""
+    """Return the state on a mesh that is refined until u is good enough for a band, as far as that stays cheap."""
     model, (setup,) = state.model, state.model.layout.problem.setups
     if _BAND_SHARE * room(model.mesh, setup) < 1:
         return state
@@ -195,7 +199,7 @@ def _resolved(state: MeshState) -> MeshState:
 
 
 class PredictedSpread:
-    """Standard deviations of a prediction, from the forward problem linearized around the learned A*."""
+    """The standard deviations of a prediction, from the forward problem linearized around the learned A*."""
 
     def __init__(self, fit: Result, problem: Problem, experiment: int) -> None:
         self._arguments, self._grains = (fit, problem, experiment), grain_sizes(fit)
@@ -208,7 +212,7 @@ class PredictedSpread:
 
     @functools.cached_property
     def solution(self) -> NodalField:
-        """Of u0."""
+        """The standard deviation of u0."""
         state, root = self._linear
         change, mesh = state.response(0, root), state.model.mesh
         (setup,) = state.model.layout.problem.setups
@@ -217,15 +221,19 @@ class PredictedSpread:
 
     @functools.cached_property
     def flows(self) -> dict[str, np.ndarray]:
-        """For these it is the row of a root, so that faces can be added up."""
+        """The change of each flow along each mode of the fit's posterior.
+
+        The norm of such a row is the flow's standard deviation. The rows are kept so that faces can be added up first.
+        """
         state, root = self._linear
         return state.flow_response(0, root)
 
     def at_sensors(self, sensors: np.ndarray | NamedSensors) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """How steady readings by these sensors, or of u at these points, would respond to each source of uncertainty.
+        """Return how steady readings by these sensors, or of u at these points, respond to each uncertainty.
 
-        It returns their rows over the fit's root, over unit shifts of the boundary layer and over the grains, and the
-        variance that the corrector gives each. The grains' cells are the same in every experiment.
+        The first three arrays have a row for each sensor. Their columns are the modes of the fit's posterior, unit
+        shifts of the boundary layer, and the modes of the grains, whose cells are the same in every experiment. The
+        fourth array is the variance that the corrector gives each reading.
         """
         (state, root), problem = self._linear, self._arguments[1]
         layout, rows = state.model.layout, state.slopes_of(0, sensors)
@@ -237,7 +245,7 @@ class PredictedSpread:
 
     @functools.cached_property
     def specimen(self) -> NodalField:
-        """Of u about u0, over specimens with grains like the fitted one's."""
+        """The standard deviation of u about u0, over specimens with grains like those of the fitted one."""
         layout, parameters, _ = _linear_model(*self._arguments)
         state = _solved(layout, parameters, grains.CELLS)
         grid = over_time(state.model.mesh.grid, layout.problem.setups[0].band_times)
@@ -245,6 +253,6 @@ class PredictedSpread:
 
 
 def grain_sizes(fit: Result) -> tuple[float, float]:
-    """tau and the corrector's length. Fits of format 1 have neither."""
+    """Return the grains' strength tau and the corrector's length. Both are 0 for a fit that was stored in format 1."""
     grains = fit.facts.get("grains", {})
     return grains.get("tau", 0.0), grains.get("corrector_length", 0.0)

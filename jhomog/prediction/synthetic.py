@@ -15,8 +15,9 @@ from jhomog.problem.named_sensors import NamedSensors
 from jhomog.problem.problem import Problem, restated
 
 LEAST_CELLS_PER_PERIOD = 10
+"""The fewest cells across eps that raise no `under_resolved` warning."""
 _DEFAULT_CELLS = {1: (256, 100_000), 2: (32, 256), 3: (12, 32)}
-"""By the dimension: the cells across eps, and the fewest along an axis."""
+"""The default number of cells across eps, and the fewest cells along an axis, by the dimension."""
 
 
 def synthesize(
@@ -30,29 +31,48 @@ def synthesize(
     resolution: int | Sequence[int] | None = None,
     times: Any = None,
 ) -> Problem:
-    """The problem with readings of the fine-scale solution in each of its experiments.
+    r"""Make synthetic readings from a known fine-scale medium, for every experiment of a problem.
+
+    The equation is solved with the medium's own A, grains included, and Gaussian noise is added at the sensors:
+
+    $$
+    y_i = u(x_i) + \eta \, \operatorname{rms}(u) \, z_i, \qquad z_i \sim N(0, 1).
+    $$
+
+    Here η is `noise`, and rms(u) is the root mean square of the experiment's exact readings. Each kind of named sensor
+    has its own root mean square. A stated offset is added afterwards.
 
     Args:
-        problem: The domain and the experiments. Its parameters count as their guesses.
-        medium: The coefficient, as `solve` takes it. With `eps`, a formula may use the name eps, and a callable gets
-            it as its last argument.
-        sensors: Points, or a count n for the points i / (n + 1) of each axis, as far as they lie in the domain. Or
-            sensors by name, as an Experiment takes them. In time, their readings are a table (time, sensor).
-        eps: The size of the fine scale. It sets the default resolution.
-        noise: The standard deviation of Gaussian noise, as a share of the root mean square of the exact readings
-            of the same kind of sensor.
-        seed: A whole number or a JAX key.
-        resolution: The cells along each axis.
-        times: With a storage: when each sensor is read. The default is each experiment's own.
+        problem: The domain and the experiments. Each of its parameters takes the value of its guess.
+        medium: The coefficient, in any form that `solve` takes. With `eps`, a formula may use the name eps, and a
+            callable gets it as its last argument.
+        sensors: The points (n, d) at which u is read. A whole number n stands for a grid with the points i / (n + 1) of
+            the way along each axis, less those outside the domain. Named sensors may be given as an `Experiment` takes
+            them, and in time their readings are a table (time, sensor).
+        eps: The size of the grains, in the units of the coordinates. It sets the default resolution.
+        noise: The standard deviation of the noise, as a share of the root mean square of the exact readings.
+        seed: A whole number or a JAX key, which fixes the noise.
+        resolution: The number of cells along each axis of the mesh.
+        times: For a problem with a storage, the times at which every sensor is read. The default is each experiment's
+            own times.
+
+    Returns:
+        A copy of the problem in which the synthetic readings replace any earlier ones.
 
     Warns:
-        JhomogWarning: `under_resolved`, if fewer than 10 cells span eps, or if a second mesh suggests that
-            u or the readings are off by more than 1% of their variation.
+        JhomogWarning: `under_resolved`, if fewer than 10 cells span eps, or if a second mesh suggests that u or the
+            readings are off by more than 1% of their variation.
 
-    >>> import jhomog
-    >>> rod = jhomog.Problem((0, 1), jhomog.Experiment(source=1))
-    >>> jhomog.synthesize(rod, "2 + sin(2*pi*x/eps)", eps=0.01, sensors=50, noise=0.01)
-    Problem(x in [0, 1]; scalar coefficient; readings [50])
+    Examples:
+        The G-limit of this medium is 1/2, so the readings lie close to u0 = x (1 - x).
+
+        >>> import jhomog
+        >>> rod = jhomog.Problem((0, 1), jhomog.Experiment(source=1))
+        >>> made = jhomog.synthesize(rod, "1 / (2 + cos(2*pi*x/eps))", eps=0.01, sensors=4, resolution=2000)
+        >>> made
+        Problem(x in [0, 1]; scalar coefficient; readings [4])
+        >>> made.experiments[0].readings.round(3).tolist()
+        [0.16, 0.24, 0.24, 0.16]
     """
     domain, random = problem.domain, generator(seed)
     _check_noise(noise)
@@ -88,7 +108,7 @@ def synthesize(
 
 
 def noisy(exact: np.ndarray, noise: float, random: np.random.Generator) -> np.ndarray:
-    """With Gaussian noise of `noise` times their root mean square."""
+    """Add Gaussian noise, whose standard deviation is `noise` times the root mean square of the exact readings."""
     _check_noise(noise)
     return exact + noise * rms(exact) * random.normal(size=len(exact))
 
@@ -99,6 +119,7 @@ def _check_noise(noise: float) -> None:
 
 
 def _at_scale(medium: Any, eps: float, widths: np.ndarray, resolution: Any) -> tuple[Any, Any]:
+    """Put eps into the medium, and return it with the resolution. Warn if too few cells span eps."""
     if eps <= 0:
         raise InputError(f"eps must be positive, not {eps}.")
     if resolution is None:
