@@ -19,10 +19,10 @@ from jhomog.problem.lifting import Lifting
 
 
 def rows_of(domain: Box, points: Any, t: Any = None, duration: float | None = None) -> tuple[Array, bool]:
-    """Points as users give them, (n, d), (n,) in 1D or one point, as rows; and whether there is just one.
+    """Turn points as users give them into rows (n, d), and say whether they were one point at one time.
 
-    With a `duration`, the last column is t: one time, one for each point, or many for one point. The default is the
-    end.
+    The points may be (n, d), (n,) in 1D, or one point. With a `duration`, the rows gain t as a last column. `t` may be
+    one time, one time for each point, or many times for one point, and its default is `duration`.
     """
     rows, single = domain.rows(points, traceable=True)
     if duration is None:
@@ -47,9 +47,9 @@ def rows_of(domain: Box, points: Any, t: Any = None, duration: float | None = No
 def evaluate(
     domain: Box, function: Callable[[Array], Array], points: Any, t: Any = None, duration: float | None = None
 ) -> Array:
-    """A function of the rows that `rows_of` makes."""
+    """Apply a function of rows to points as users give them. For a single point, the result loses its first axis."""
     rows, single = rows_of(domain, points, t, duration)
-    # By default a TPU multiplies matrices with three digits, and a GPU with few more.
+    # By default, matrix products are accurate to only three digits on a TPU, and to few more on a GPU.
     with sys.modules["jax"].default_matmul_precision("highest") if "jax" in sys.modules else contextlib.nullcontext():
         values = in_blocks(function, rows)
     return values[0] if single else values
@@ -57,7 +57,10 @@ def evaluate(
 
 @dataclass(frozen=True, eq=False)
 class NetworkField:
-    """`base` plus a network of the coordinates `inputs`, scaled to [-1, 1]. With none, `weights` is its value."""
+    """The constant `base` plus a perceptron of the coordinates `inputs`, which are scaled to [-1, 1].
+
+    If there are no inputs, the field is the constant `base + weights`.
+    """
 
     domain: Box
     inputs: tuple[int, ...]
@@ -81,7 +84,7 @@ class NetworkField:
 
 @dataclass(frozen=True, eq=False)
 class SeparableField:
-    """A separable network of all the coordinates, scaled to [-1, 1]. `layers` are those of each axis."""
+    """A separable network of all the coordinates, scaled to [-1, 1]. `layers` has the hidden layers of each axis."""
 
     domain: Box
     layers: Layers
@@ -98,7 +101,7 @@ class SeparableField:
 
 @dataclass(frozen=True, eq=False)
 class SeriesField:
-    """`base` plus a series that stands in for a Flax module of the user's, with that module's variables."""
+    """The constant `base` plus a series that approximates a user's Flax module, whose variables are kept beside it."""
 
     series: Series
     base: np.ndarray
@@ -115,7 +118,7 @@ class SeriesField:
 
 @dataclass(frozen=True, eq=False)
 class LinearField:
-    """The components of A = exp(base) (1 + N)."""
+    """The logarithm of A = exp(base) (1 + N) for a network N, which is the form `coefficient_form="linear"`."""
 
     network: NetworkField | SeriesField
     base: np.ndarray
@@ -130,7 +133,10 @@ class LinearField:
 
 @dataclass(frozen=True, eq=False)
 class ConstrainedField:
-    """u = g + l N, where `scale` turns N into the units of u."""
+    """The solution u = g + l N, which has the stated boundary values for any network N.
+
+    `lifting` gives g and l, and `scale` turns the network's output into the units of u.
+    """
 
     lifting: Lifting
     network: NetworkField | SeparableField | SeriesField

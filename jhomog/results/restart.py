@@ -1,4 +1,4 @@
-"""The outcome of training from one start."""
+"""The outcome of one restart."""
 
 import copy
 from dataclasses import dataclass
@@ -16,12 +16,30 @@ from jhomog.results.fields import ConstrainedField, LinearField, NetworkField, S
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Restart:
-    """One restart's fields and record.
+    """The fields that one restart learned, with the record of its training.
+
+    A restart is one training of the networks, from its own random weights. `Fit.restarts` holds all of them, and a fit
+    on the mesh has just one. The scatter between restarts is not an error band.
 
     Attributes:
-        status: Why it stopped: "converged", "step_limit", "stalled" (no step lowered the loss) or "diverged".
-        objective: The figure that restarts are ranked by. Lower is better, and it is infinite after divergence.
-        history: The loss along the way. Each stage has its own weights, so the loss jumps between stages.
+        status: Why the training stopped. It is "converged", "step_limit", "stalled" (no step lowered the loss) or
+            "diverged".
+        objective: The figure by which the restarts are ranked. Lower is better, and it is infinite if the restart
+            diverged.
+        history: The loss at each recorded step. Each stage weighs the terms of the loss in its own way, so the loss
+            jumps between stages.
+
+    Examples:
+        These readings are those of a rod with A = 2.
+
+        >>> import numpy as np
+        >>> import jhomog
+        >>> x = np.linspace(0.1, 0.9, 9)
+        >>> readings = jhomog.Experiment(x, x * (1 - x) / 4, source=1, boundary=0, noise=1e-3)
+        >>> fit = jhomog.fit(jhomog.Problem((0, 1), readings, varies_with=[]), method="fem")
+        >>> restart = fit.restarts[fit.best]
+        >>> restart.status, round(float(restart.coefficient(0.5)), 1), round(float(restart.solution(0.5)), 2)
+        ('converged', 2.0, 0.06)
     """
 
     status: str
@@ -34,30 +52,52 @@ class Restart:
     durations: tuple[float | None, ...] = ()
 
     def coefficient(self, points: Any) -> Array:
-        """A* at the points: (n,) if scalar, (n, d) if diagonal, (n, d, d) if full. One point drops the first axis."""
+        """Evaluate this restart's G-limit `A*` at some points.
+
+        Args:
+            points: The points, as (n, d), as (n,) in 1D, or as one point (d,).
+
+        Returns:
+            The values of `A*`, as (n,) for a scalar, (n, d) for a diagonal and (n, d, d) for a full tensor. For one
+                point the first axis is dropped.
+        """
         structure = self.structure
         return evaluate(
             self.domain, lambda x: structure.natural(structure.bounded(structure.entries(self.components(x)))), points
         )
 
     def solution(self, points: Any, experiment: int = 0, t: Any = None) -> Array:
-        """u0 of one experiment at the points, as (n,). In time, it is that of the last reading unless `t` is given."""
+        """Evaluate this restart's homogenized solution u0 of one experiment at some points.
+
+        Args:
+            points: The points, as (n, d), as (n,) in 1D, or as one point (d,).
+            experiment: The index of the experiment, counted from 0.
+            t: For an experiment in time, one time, one time for each point, or many times for one point. The default is
+                the time of the last reading.
+
+        Returns:
+            The values of u0, as (n,). One point at one time gives a single number.
+        """
         duration = self.duration(experiment)
         return evaluate(self.domain, self.solutions[experiment], points, t, duration)
 
     def duration(self, experiment: int) -> float | None:
-        """The time of the experiment's last reading, or None if it is steady."""
+        """Return the time of the experiment's last reading, or None if the experiment is steady."""
         index = experiment_index(experiment, len(self.solutions))
         return self.durations[index] if self.durations else None
 
     @property
     def params(self) -> dict[str, Any]:
-        """The Flax parameter trees of "coefficient" and "solution", as in a training state. A mesh fit has none."""
+        """A copy of the networks' Flax parameter trees, under the keys "coefficient" and "solution".
+
+        The trees are those of a training state, so the arrays of "solution" have a first axis over the experiments. A
+        fit on the mesh has no networks, and gives an empty dictionary.
+        """
         return {role: copy.deepcopy(params) for role, (params, _) in self.variables.items()}
 
     @property
     def variables(self) -> dict[str, tuple[Any, Any]]:
-        """Each network's (params, constants)."""
+        """The pair of Flax parameters and other Flax collections of each network, under the same keys as `params`."""
         if isinstance(self.components, NodalField):
             return {}
         each = [field.network.variables for field in self.solutions if isinstance(field, ConstrainedField)]
