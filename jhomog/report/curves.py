@@ -1,4 +1,4 @@
-"""Each sensor's log, with the fit."""
+"""Plots of each sensor's log over time, with the fitted curves and their residuals."""
 
 from typing import Any
 
@@ -14,11 +14,14 @@ from jhomog.results.result import Result
 
 _MOST_CURVES = 24
 _MOST_DOTS = 400
-"""On one curve."""
+"""The number of evenly spaced readings that are drawn for one log. A quarter as many are added, mostly early ones."""
 
 
 def _logs(fit: Result, k: int, among: np.ndarray) -> list[tuple[np.ndarray, tuple[float, float, float, float]]]:
-    """For each sensor `among` the readings: some of its readings' indices in the order of time, and its colour."""
+    """Choose the logs to draw, from the sensors whose readings the mask `among` selects.
+
+    Return for each log the indices of some of its readings, in the order of time, and its colour.
+    """
     record, found = fit.records[k], []
     assert record.times is not None
     sensors = distinct_rows(record.points)[1] if record.sensors is None else record.sensors
@@ -34,16 +37,21 @@ def _logs(fit: Result, k: int, among: np.ndarray) -> list[tuple[np.ndarray, tupl
 
 
 def _is_logarithmic(fit: Result, k: int) -> bool:
-    """It suits readings that were taken so, and a well at a constant rate."""
+    """Say whether the time axis should be logarithmic.
+
+    The times must span more than a factor of 30. Besides, either all wells have constant rates, or most of the readings
+    were taken early.
+    """
     times, wells = np.asarray(fit.records[k].times), fit.facts["experiments"][k]["wells"]
     constant = bool(wells) and not any(isinstance(well["rate"], str) for well in wells)
     return bool(times.max() > 30 * times[times > 0].min() and (constant or times.max() > 6 * np.median(times)))
 
 
-def _frame(fit: Result, k: int, axes: Axes, title: str, quantity: str, strays: np.ndarray, among: np.ndarray) -> None:
+def _frame(fit: Result, k: int, axes: Axes, title: str, quantity: str, heights: np.ndarray, among: np.ndarray) -> None:
+    """Label the axes, and mark the outliers among the selected readings at their `heights`."""
     described, record = fit.facts["experiments"][k], fit.records[k]
     if index := [each["index"] for each in described["strays"] if among[each["index"]]]:
-        axes.plot(np.asarray(record.times)[index], strays[index], "x", color="k", markeredgewidth=1.5, label="stray")
+        axes.plot(np.asarray(record.times)[index], heights[index], "x", color="k", markeredgewidth=1.5, label="outlier")
     if _is_logarithmic(fit, k):
         axes.set_xscale("log", nonpositive="mask")
     axes.set(xlabel=axis_label("t", described["time_unit"]), ylabel=quantity)
@@ -51,7 +59,7 @@ def _frame(fit: Result, k: int, axes: Axes, title: str, quantity: str, strays: n
 
 
 def curves(fit: Result, k: int, kind: str, axes: Axes) -> None:
-    """The logs of one kind of sensor. Those of u at a point have the band of u0."""
+    """Draw the logs of one kind of sensor with the fit. Sensors that read u at a point also get the band of u0."""
     record, times, among = fit.records[k], np.asarray(fit.records[k].times), of_kind(fit, k, kind)
     logs, names = _logs(fit, k, among), by_reading(fit, k, "name", "")
     spaced = (
@@ -59,7 +67,7 @@ def curves(fit: Result, k: int, kind: str, axes: Axes) -> None:
         if _is_logarithmic(fit, k)
         else np.linspace(0, times.max(), 1000)
     )
-    if isinstance(field := fit.chosen.solutions[k], History):  # Its own times leave out what is not resolved.
+    if isinstance(field := fit.chosen.solutions[k], History):  # Draw only at the times that the solver resolved.
         spaced = np.unique(field.times[np.minimum(np.searchsorted(field.times, spaced), len(field.times) - 1)])
     for rows, colour in logs:
         place = record.points[rows[0]]
@@ -80,8 +88,8 @@ def curves(fit: Result, k: int, kind: str, axes: Axes) -> None:
 
 
 def residual_curves(fit: Result, k: int, scaled: np.ndarray, axes: Axes) -> None:
-    """`scaled` has the residuals over their scatter."""
+    """Draw the residuals of each log over time. `scaled` holds them in units of their standard deviation."""
     axes.axhspan(-2, 2, color="0.5", alpha=0.12, linewidth=0)
     for rows, colour in _logs(fit, k, among := np.ones(len(scaled), bool)):
         axes.plot(np.asarray(fit.records[k].times)[rows], scaled[rows], ".-", color=colour, markersize=2, linewidth=0.4)
-    _frame(fit, k, axes, "Residual / scatter", "residual / scatter", scaled, among)
+    _frame(fit, k, axes, "Residuals", "residual / its std. dev.", scaled, among)

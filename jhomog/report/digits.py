@@ -6,7 +6,7 @@ _MOST_DIGITS = 12
 
 
 def rounded(value: float, uncertainty: float) -> str:
-    """To the second digit of the uncertainty.
+    """Format a value, rounded to the second significant digit of its uncertainty.
 
     >>> rounded(0.045313, 0.081), rounded(293.15004, 0.0021), rounded(1729.4, 210), rounded(4.4312e9, 2.1e8)
     ('0.045', '293.1500', '1730', '4.43e+09')
@@ -23,7 +23,7 @@ def rounded(value: float, uncertainty: float) -> str:
 
 
 def with_band(value: float, lower: float, upper: float) -> tuple[str, str]:
-    """An estimate and its band. Where the band spans a large factor, each number keeps two digits of its own.
+    """Format an estimate and its band. If the band spans a large factor, each number keeps two significant digits.
 
     >>> with_band(0.045313, -0.0355952, 0.126221), with_band(0.0591, 0.00043, 8.13)
     (('0.045', '-0.036 to 0.126'), ('0.059', '0.00043 to 8.1'))

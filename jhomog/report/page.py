@@ -1,4 +1,4 @@
-"""report.html: one page that needs no other file. Everything that goes into it is escaped."""
+"""The page report.html, which needs no other file, and the card that a notebook shows. All their text is escaped."""
 
 import base64
 import functools
@@ -30,14 +30,18 @@ def _template(name: str) -> jinja2.Template:
 
 
 def write(fit: Result, folder: Path, begin: Callable[[Drawing], Drawing] = lambda drawing: drawing) -> None:
-    """fit.png and report.html. `begin` may start the largest figure elsewhere, and return what waits for it."""
+    """Write fit.png and report.html into the folder.
+
+    `begin` takes the function that draws the largest figure. It may start that drawing in another process, and returns
+    a function that waits for the PNG.
+    """
     overview = functools.cache(begin(lambda: plots.png(plots.overview(fit))))
     (folder / "report.html").write_text(report(fit, overview), encoding="utf-8", errors="replace")
     (folder / "fit.png").write_bytes(overview())
 
 
 def report(fit: Result, overview: Drawing) -> str:
-    """`overview` gives the PNG of `plots.overview`, and is called last."""
+    """Return the text of report.html. `overview` returns the PNG of `plots.overview`, and is called last."""
     drawn = [plots.residuals, plots.histories, *[plots.narrowing] * bool(fit.chosen.structure.varying or fit.warnings)]
     figures = {"narrowing": None} | {draw.__name__: plots.png(draw(fit)) for draw in drawn}
     return _template("report.html").render(

@@ -26,7 +26,7 @@ Panel = Callable[[Axes], None]
 
 
 class _Figure(Figure):
-    """A notebook shows it even where Matplotlib's inline backend is not active."""
+    """A figure that a notebook shows even where Matplotlib's inline backend is not active."""
 
     def _repr_png_(self) -> bytes:
         return png(self)
@@ -39,9 +39,9 @@ def png(figure: Figure) -> bytes:
 
 
 def figure_of(panels: Sequence[Panel], columns: int, legends: bool = False) -> Figure:
-    """Margins are fixed in inches, because a layout engine would draw everything twice.
+    """Draw the panels in a grid with so many columns. `legends` leaves room for a legend beside each panel.
 
-    `legends` makes room for them beside the axes.
+    The margins are fixed in inches, because a layout engine would draw everything twice.
     """
     columns = min(columns, len(panels))
     rows = -(-len(panels) // columns)
@@ -93,7 +93,7 @@ def _colour_bar(axes: Axes, artist: Any) -> None:
 
 
 def _views(fit: Result, varying: Sequence[int]) -> list[View]:
-    """An outline needs more pixels than a smooth field does."""
+    """Return the views of a field. A 2D shape gets twice the pixels along each axis, to keep its outline smooth."""
     domain = fit.chosen.domain
     return views(window(fit), varying, 2 if domain.dimension == 2 and not domain.is_box else 1)
 
@@ -109,22 +109,26 @@ def _norm(*parts: np.ndarray) -> Normalize:
 
 
 def _some(count: int) -> slice:
+    """Return a slice that thins `count` points evenly to at most `_MOST_DOTS`."""
     return slice(None, None, -(-count // _MOST_DOTS) or 1)
 
 
-def _strays(fit: Result, k: int) -> list[int]:
+def _outliers(fit: Result, k: int) -> list[int]:
     return [each["index"] for each in fit.facts["experiments"][k].get("strays", [])]
 
 
-def _mark_strays(axes: Axes, view: View, points: np.ndarray, heights: np.ndarray) -> None:
-    """Along a line they are drawn at their `heights`."""
+def _mark_outliers(axes: Axes, view: View, points: np.ndarray, heights: np.ndarray) -> None:
+    """Mark the outliers with crosses. In a view along a line, `heights` gives their vertical positions."""
     if len(points):
         second = heights if len(view.axes) == 1 else points[:, view.axes[1]]
-        axes.plot(points[:, view.axes[0]], second, "x", color=RED, markersize=9, markeredgewidth=2, label="stray")
+        axes.plot(points[:, view.axes[0]], second, "x", color=RED, markersize=9, markeredgewidth=2, label="outlier")
 
 
 def _known_entries(fit: Result, truth: Medium, view: View) -> dict[str, np.ndarray]:
-    """The entries of a known A at a view's points. Beside a scalar fit, a tensor shows as its geometric mean."""
+    """Return the entries of a known A at a view's points.
+
+    If the fit is scalar, a known tensor is shown as the geometric mean of its eigenvalues.
+    """
     domain, structure = fit.chosen.domain, fit.chosen.structure
     inside = domain.holds(view.points) | (len(view.axes) == 1)
     tensors, entries = (
@@ -191,8 +195,8 @@ def _solution_panel(fit: Result, k: int, view: View, axes: Axes) -> None:
             edgecolors="w",
             linewidths=0.3,
         )
-    strays = [index for index in _strays(fit, k) if near[index]]
-    _mark_strays(axes, view, record.points[strays], record.readings[strays])
+    outliers = [index for index in _outliers(fit, k) if near[index]]
+    _mark_outliers(axes, view, record.points[outliers], record.readings[outliers])
     if len(view.axes) == 1:
         axes.legend(frameon=False)
     which, when = f" {k}" if len(fit.records) > 1 else "", f", at t = {end:.4g}" if end else ""
@@ -200,12 +204,14 @@ def _solution_panel(fit: Result, k: int, view: View, axes: Axes) -> None:
 
 
 def _readings_panel(fit: Result, k: int, kind: str, axes: Axes) -> None:
-    """Steady sensors that the map of u0 cannot show, one beside the other."""
+    """Draw side by side the steady readings of one kind of sensor, which the map of u0 cannot show."""
     record, own, names = fit.records[k], of_kind(fit, k, kind), by_reading(fit, k, "name", "")
     labels, first, places = np.unique(names[own], return_index=True, return_inverse=True)
     places = np.argsort(np.argsort(first))[places]
     bars = 2 * by_reading(fit, k, "scatter", 0.0)[own]
-    axes.errorbar(places, record.readings[own], bars, fmt=".", color=ORANGE, markersize=8, label="readings ± 2 scatter")
+    axes.errorbar(
+        places, record.readings[own], bars, fmt=".", color=ORANGE, markersize=8, label="readings ± 2 std. dev."
+    )
     axes.plot(places, (record.readings - record.residuals)[own], "_", color="k", markersize=12, label="fit")
     shown = np.arange(len(labels))[:: -(-len(labels) // 8)]
     axes.set_xticks(shown, [label_text(each) for each in labels[np.argsort(first)][shown]])
@@ -219,7 +225,7 @@ def _experiments(fit: Result) -> range:
 
 
 def overview(fit: Result, truth: Medium | None = None) -> Figure:
-    """A* with its bands and beside any known A*, and u0 over the readings."""
+    """Draw A* with its bands and any known A*, and each experiment's u0 with its readings."""
     box, structure = window(fit), fit.chosen.structure
     panels = _coefficient_panels(fit, truth)
     for k in _experiments(fit):
@@ -235,7 +241,11 @@ def overview(fit: Result, truth: Medium | None = None) -> Figure:
 
 
 def residuals(fit: Result) -> Figure:
-    """Each experiment's residuals over its sensors, and their histogram."""
+    """Draw each experiment's residuals at its sensors, and the histogram of all of them.
+
+    Each residual is divided by the summary's `scatter`. That is the noise, or the root mean square of the residuals
+    where grains or a drift make that larger.
+    """
     box = window(fit)
     scatters = [each.get("scatter", noise) for each, noise in zip(fit.facts["experiments"], fit.noise, strict=True)]
     scaled = [record.residuals / by_reading(fit, k, "scatter", scatters[k]) for k, record in enumerate(fit.records)]
@@ -259,16 +269,22 @@ def residuals(fit: Result) -> Figure:
                 linewidths=0,
             )
             _colour_bar(axes, dots)
-        _mark_strays(axes, view, fit.records[k].points[_strays(fit, k)], scaled[k][_strays(fit, k)])
-        frame(fit, axes, View(view.axes, (), points, ""), f"Residual / scatter, experiment {k}", "residual / scatter")
+        _mark_outliers(axes, view, fit.records[k].points[_outliers(fit, k)], scaled[k][_outliers(fit, k)])
+        frame(
+            fit,
+            axes,
+            View(view.axes, (), points, ""),
+            f"Residual / std. dev., experiment {k}",
+            "residual / its std. dev.",
+        )
 
     def histogram(axes: Axes) -> None:
-        values = np.concatenate([np.delete(each, _strays(fit, k)) for k, each in enumerate(scaled)])
+        values = np.concatenate([np.delete(each, _outliers(fit, k)) for k, each in enumerate(scaled)])
         reach = max(4.0, np.abs(values).max())
         axes.stairs(*np.histogram(values, 25, (-reach, reach), density=True), fill=True, color=ORANGE, alpha=0.7)
         x = np.linspace(-reach, reach, 200)
         axes.plot(x, np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi), color=GREY)
-        axes.set_xlabel("residual / scatter")
+        axes.set_xlabel("residual / its std. dev.")
         axes.set_title("Residuals without outliers, and a normal distribution", fontsize=11, y=1.05)
 
     panels: list[Panel] = []
@@ -281,7 +297,7 @@ def residuals(fit: Result) -> Figure:
 
 
 def narrowing(fit: Result) -> Figure:
-    """How far the data narrowed each entry of A* from its prior."""
+    """Draw how much the readings have narrowed each entry of A* from its prior."""
     structure = fit.chosen.structure
     seen = _views(fit, structure.varying)
 
@@ -311,11 +327,13 @@ def histories(fit: Result) -> Figure:
     def panel(axes: Axes) -> None:
         for index, restart in enumerate(fit.restarts):
             style = (
-                {"color": BLUE, "zorder": 3, "label": "chosen"} if index == fit.best else {"color": GREY, "alpha": 0.4}
+                {"color": BLUE, "zorder": 3, "label": "chosen restart"}
+                if index == fit.best
+                else {"color": GREY, "alpha": 0.4}
             )
             axes.plot(np.log10(np.maximum(restart.history, 1e-300)), **style)  # type: ignore[arg-type]
         axes.set(xlabel="recorded step", ylabel="log10 of the loss")
-        axes.set_title("Training", fontsize=11, y=1.05)
+        axes.set_title("Loss during the fit", fontsize=11, y=1.05)
         axes.legend(frameon=False)
 
     return figure_of([panel], 1)

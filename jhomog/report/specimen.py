@@ -21,7 +21,7 @@ _LINES, _AREAS = colormaps["tab10"], colormaps["Pastel2"]
 
 
 def specimen(fit: Result) -> Figure | None:
-    """In 3D it is seen along each axis. There is nothing to draw in 1D, or for a fit that kept no boundary."""
+    """Draw the specimen, which in 3D is seen along each axis. Return None in 1D, or if the fit stored no boundary."""
     domain = fit.chosen.domain
     if domain.dimension == 1 or not (domain.open_faces or fit.records[0].boundary):
         return None
@@ -32,7 +32,7 @@ def specimen(fit: Result) -> Figure | None:
 
 
 def _plain(text: str) -> str:
-    return " " + printable(text[:22]).replace("$", r"\$")  # A label that starts with _ would be left out.
+    return " " + printable(text[:22]).replace("$", r"\$")  # A legend skips labels that start with "_".
 
 
 def _panel(fit: Result, k: int, view: View, axes: Axes) -> None:

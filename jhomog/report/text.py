@@ -1,4 +1,4 @@
-"""The short summary of a fit."""
+"""The printed summary of a fit, and the pieces of text that the report and the figures share with it."""
 
 from typing import Any
 
@@ -11,16 +11,16 @@ from jhomog.results.result import Result
 
 ENGINES = {"pinn": "the physics-informed networks (pinn)", "fem": "the mesh engine (fem)"}
 _RANGE_POINTS = {1: 200, 2: 30, 3: 10}
-"""Along each axis, by the dimension: where the range of A* is looked for."""
+"""The number of points along each axis at which A* is evaluated to find its range, by the dimension."""
 
 
 def printable(text: str) -> str:
-    """Text from a user's file, with nothing that a terminal would act on."""
+    """Escape the control characters in text from a user's file, so that a terminal does not act on them."""
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 
 def label_text(text: str) -> str:
-    """A unit or a name comes from the user's file, so its dollar signs must not start mathematics in a figure."""
+    """Shorten a user's unit or name for a figure, and escape its dollar signs, which would start mathematics."""
     return printable(text[:30]).replace("$", r"\$")
 
 
@@ -29,7 +29,7 @@ def axis_label(name: str, unit: str) -> str:
 
 
 def sensor_lines(experiment: dict[str, Any]) -> list[str]:
-    """The named sensors, gathered by their kind and their noise."""
+    """Return one line of text for each set of named sensors that have the same kind and the same noise."""
     groups = dict[tuple[str, str], list[str]]()
     for each in experiment.get("sensors", []):
         origin = "stated" if each.get("noise_stated") else "estimated"
@@ -42,10 +42,10 @@ def sensor_lines(experiment: dict[str, Any]) -> list[str]:
 
 
 def coefficient_ranges(fit: Result) -> list[tuple[str, str, str]]:
-    """For each entry of A*: its name, its range and its typical band, over the part of the box that is shown."""
+    """Return the name, the range and the typical band of each entry of A*, over the part of the box that is plotted."""
     domain, structure = Box.of(window(fit)), fit.chosen.structure
     if fit.facts["coefficient"].get("zones"):
-        return []  # They are among the estimates.
+        return []  # `estimates` lists the zones.
     points = domain.midpoints(_RANGE_POINTS[domain.dimension])
     inside = points[fit.chosen.domain.holds(points)]
     table, found = fit.coefficient_table(inside if len(inside) else fit.records[0].points), []
@@ -67,17 +67,24 @@ def coefficient_ranges(fit: Result) -> list[tuple[str, str, str]]:
 
 
 def estimates(fit: Result) -> list[tuple[str, str, str]]:
-    """The name, the value and the band of each zone and parameter that belongs to no one experiment."""
+    """Return the name, the value and the band of each zone and parameter, except those of a single experiment."""
     own = {f"{name}[{k}]" for k, each in enumerate(fit.facts["experiments"]) for name in each["estimates"]}
     return [
-        (name, *(with_band(*each.values()) if each["lo"] < each["hi"] else (f"{each['value']:.6g}", "none, as stated")))
+        (
+            name,
+            *(
+                with_band(*each.values())
+                if each["lo"] < each["hi"]
+                else (f"{each['value']:.6g}", "none, as the value was stated")
+            ),
+        )
         for name, each in fit.parameters.items()
         if not own & {name, f"{name}[0]"}
     ]
 
 
 def describe_grains(fit: Result) -> str:
-    """How strong the grains are, or nothing where the readings show none."""
+    """Say in words how strong the grains are, or return "" if the readings show none."""
     grains, parts = fit.facts.get("grains", {}), []
     if grains.get("tau"):
         parts.append(
@@ -88,11 +95,12 @@ def describe_grains(fit: Result) -> str:
         parts.append(f"they disturb a reading as much as moving its sensor by {length}")
     doubt = "; the readings do not rule out another cause" if grains.get("tau") and not grains["borne_out"] else ""
     smooth = grains.get("tau") and fit.facts["coefficient"]["varies_with"] and not fit.facts["coefficient"].get("zones")
-    scope = ". A* and its band leave them out; smallest_feature = 0 maps the medium itself" if smooth else ""
+    scope = ". A* and its band leave the grains out; set smallest_feature = 0 to map them too" if smooth else ""
     return ", and ".join(parts) + doubt + scope
 
 
 def describe(fit: Result) -> str:
+    """Return the printed summary, which is also the `repr` of a fit."""
     summary = fit.facts
     lines = [f"Fitted in {summary['seconds']:.1f} s by {ENGINES[fit.method]}: {summary['reason']}."]
     lines += [

@@ -14,7 +14,11 @@ from jhomog.results.result import Result
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """Points along `axes` (one or two), with the other coordinates held. `caption` names a slice of a box."""
+    """A line or a plane of points at which a field is drawn.
+
+    The points run along one or two `axes`, at the coordinates `ticks`, and the other coordinates are fixed. For a slice
+    through a box, `caption` states the fixed coordinate.
+    """
 
     axes: tuple[int, ...]
     ticks: tuple[np.ndarray, ...]
@@ -26,13 +30,16 @@ class View:
         return self.ticks[0][0], self.ticks[0][-1], self.ticks[1][0], self.ticks[1][-1]
 
     def near(self, points: np.ndarray, window: np.ndarray) -> np.ndarray:
-        """Which points lie close enough to this view to be drawn on it."""
+        """Return a mask of the points that lie close enough to this view to be drawn on it."""
         held = [axis for axis in range(points.shape[1]) if axis not in self.axes]
         return np.all(np.abs(points - self.points[0])[:, held] <= 0.08 * np.ptp(window, axis=1)[held], axis=1)
 
 
 def by_reading(fit: Result, k: int, key: str, otherwise: Any) -> np.ndarray:
-    """What the summary says of each reading's sensor under this key, or `otherwise` if the sensors have no names."""
+    """Return for each reading of experiment k the entry `key` of its sensor in the summary.
+
+    The value is `otherwise` if the sensors have no names, or if a sensor has no such entry.
+    """
     record, sensors = fit.records[k], fit.facts["experiments"][k].get("sensors")
     if record.sensors is None:
         return np.full(len(record.readings), otherwise)
@@ -40,12 +47,12 @@ def by_reading(fit: Result, k: int, key: str, otherwise: Any) -> np.ndarray:
 
 
 def of_kind(fit: Result, k: int, kind: str) -> np.ndarray:
-    """Whether each reading of experiment k is by a sensor of this kind."""
+    """Return a mask of the readings of experiment k that come from a sensor of this kind."""
     return by_reading(fit, k, "kind", "value") == kind
 
 
 def window(fit: Result) -> np.ndarray:
-    """The part of the box to show, (d, 2): all of it, unless the sensors take up a small part."""
+    """Return the bounds (d, 2) of the region to plot. It is the whole box, unless the sensors cover little of it."""
     domain, points = fit.chosen.domain, np.concatenate([record.points for record in fit.records])
     share = max(float(np.max(np.ptp(points, axis=0) / domain.widths)), 1e-3)
     if share > 0.25 or not all(of_kind(fit, k, "value").all() for k in range(len(fit.records))):
@@ -55,7 +62,10 @@ def window(fit: Result) -> np.ndarray:
 
 
 def table_over(fit: Result, view: View, experiment: int = 0, *, anywhere: bool = False) -> dict[str, np.ndarray]:
-    """The fit's table at the view's points, with NaN outside the domain. Along a line, A* can be had `anywhere`."""
+    """Return the fit's table at the view's points, with NaN outside the domain.
+
+    With `anywhere`, a view along a line gets only the columns of A*, and gets them outside the domain too.
+    """
     if anywhere and len(view.axes) == 1:
         return fit.coefficient_table(view.points)
     inside = fit.chosen.domain.holds(view.points)
@@ -67,7 +77,7 @@ def table_over(fit: Result, view: View, experiment: int = 0, *, anywhere: bool =
 
 
 def views(box: np.ndarray, varying: Sequence[int], finer: int = 1) -> list[View]:
-    """Views of a field that varies along the given axes. A constant is drawn along x."""
+    """Return the views for a field that varies along the given axes. A constant field is drawn along x."""
     found = []
     for axes in itertools.combinations(varying or [0], min(max(len(varying), 1), 2)):
         count = 301 if len(axes) == 1 else 1 + finer * (80 if len(varying) == 2 else 40)
