@@ -1,4 +1,4 @@
-"""Warnings where the answer rests on something that the user has not stated, or conflicts with something that was."""
+"""Warnings that the answer rests on something that the user has not stated, or conflicts with what was stated."""
 
 from dataclasses import replace
 
@@ -14,13 +14,13 @@ from jhomog.problem.problem import with_setups
 from jhomog.problem.setup import ExperimentSetup
 
 _NEAR_ZERO = 0.3
-"""Readings that fall to this share of the greatest one confirm a boundary value of 0."""
+"""A boundary value of 0 counts as confirmed if some reading is at most this share of the largest one."""
 _TOO_FAR = 4.0
-"""The readings conflict with a stated value if they put it more than so many standard deviations away."""
+"""The readings conflict with a stated value if they put it more than this many standard deviations away."""
 
 
 def _is_unchecked(setup: ExperimentSetup) -> bool:
-    """Whether the boundary has its default of 0, and no reading confirms that."""
+    """Return whether the boundary has its default value of 0, and no reading confirms that value."""
     if setup.boundary_stated or setup.domain.open_faces:
         return False
     values = setup.sensors.of_u(setup.readings)[0] if setup.sensors else setup.targets
@@ -32,7 +32,7 @@ def _is_unchecked(setup: ExperimentSetup) -> bool:
 
 
 def _is_felt(fitted: FittedModel, k: int) -> bool:
-    """Whether sealing the boundary would change a log by more than its errors."""
+    """Return whether sealing the boundary would change the logs of experiment k by more than their errors."""
     problem, scatter = fitted.layout.problem, fitted.errors.typical[k] ** 2
     own = problem.setups[k]
     if not own.initial:
@@ -57,16 +57,16 @@ def assumed_boundary(fitted: FittedModel) -> list[JhomogWarning]:
         return []
     message = (
         f"The answer rests on u = 0 on the boundary ({layout.problem.domain}), which experiment {resting[0]} does not "
-        "state, and which the readings do not check. Other bounds would give another A. If the medium goes on beyond "
-        "them, set open = true under [domain]. If u really is 0 there, state boundary = 0."
+        "state, and which the readings do not check. A boundary elsewhere would give another A. If the medium goes on "
+        "beyond this one, set open = true under [domain]. If u really is 0 there, state boundary = 0."
     )
     return [JhomogWarning("assumed_boundary", message)]
 
 
 def _offset_matters(fitted: FittedModel, unchecked: list[int]) -> bool:
-    """Whether an unknown offset of the readings would move the mean of log A, or widen its band.
+    """Return whether an unknown offset of the readings would move the mean of log A, or widen its band.
 
-    Moving a far boundary adds a constant to u, so this shows whether the boundary's place matters.
+    Moving a distant boundary adds a constant to u, so this shows whether the position of the boundary matters.
     """
     layout, root, model = fitted.layout, fitted.prior_root, fitted.linearization
     offsets = FREE_SPREAD * model.each(np.eye(len(layout.slices))[unchecked]).T
@@ -79,7 +79,10 @@ def _offset_matters(fitted: FittedModel, unchecked: list[int]) -> bool:
 
 
 def _estimate(errors: FittedErrors, rows: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """The posterior mean and deviation of `weights @ z`. The rows are [G, y], with y = G z + errors."""
+    """Return the posterior mean and standard deviation of `weights @ z`.
+
+    The `rows` are [G, y] of the model y = G z + errors, in which the prior of z is standard normal.
+    """
     variances, vectors = np.linalg.eigh(rows.T @ errors.solve(rows))
     white = (vectors * np.sqrt(np.maximum(variances, 0))).T
     mean, root = condition(white[:, :-1], white[:, -1], np.eye(rows.shape[1] - 1))
@@ -93,7 +96,8 @@ def conflicts(fitted: FittedModel) -> list[JhomogWarning]:
     if fitted.bounds_distance > _TOO_FAR:
         least, most = problem.structure.bounds
         found.append(
-            f"The readings put A outside its bounds, {least:g} to {most:g}, and it is held there. Check the bounds"
+            f"The readings put A outside its bounds, {least:g} to {most:g}, so the fit holds it within them. "
+            "Check the bounds"
         )
     if fitted.contradicts_prior:
         found.append("The readings contradict the stated prior of A, which pulls the fit away from them. Check `prior`")

@@ -1,4 +1,4 @@
-"""Warnings of single numbers, such as a zone's A or a parameter, that the readings fix only together or not at all."""
+"""Warnings about single numbers, such as the A of a zone, that the readings determine only jointly or not at all."""
 
 from typing import Any
 
@@ -9,17 +9,18 @@ from jhomog.errors import JhomogWarning
 from jhomog.inference.defaults import FREE_SPREAD, SCALE_SPREAD
 
 _LOOSE = 0.2
-"""A number is not determined if it keeps this share of its broad prior's standard deviation."""
+"""A number counts as undetermined if its posterior standard deviation is at least this share of its prior's."""
 _TIED = 0.7
-"""Two numbers are named together if their correlation is stronger than this."""
+"""A warning names two numbers together if the magnitude of their posterior correlation exceeds this."""
 _NEAR_ZERO = -3
 """An undetermined parameter has run toward 0 if the logarithm of its ratio to its guess is below this."""
 
 
 def _named_numbers(fitted: FittedModel) -> list[tuple[str, np.ndarray, float]]:
-    """The name of each single number, its weights over the parameters, and the standard deviation of its prior.
+    """Return each single number's name, its weights over the parameters, and the standard deviation of its prior.
 
-    That is infinite if the user gave the prior, because the number then need not be determined by the readings.
+    That standard deviation is given as infinite if the user stated the prior, because the readings then need not
+    determine the number.
     """
     layout, problem = fitted.layout, fitted.layout.problem
 
@@ -34,15 +35,16 @@ def _named_numbers(fitted: FittedModel) -> list[tuple[str, np.ndarray, float]]:
         found.append((layout.label(each), mean_of(index), np.inf if each.is_informed else each.spread))
     for k, (nuisance, part) in enumerate(zip(layout.nuisances, layout.slices, strict=True)):
         names = [f"the value of {name}" for name in nuisance.values] + nuisance.own_offsets
-        names += ["the offset"] * bool(nuisance.offsets[:, nuisance.is_offset].any())  # Differences do without it.
+        # The offset cancels in sensors that read differences of u, so it is named only if some sensor depends on it.
+        names += ["the offset"] * bool(nuisance.offsets[:, nuisance.is_offset].any())
         which = f" in experiment {k}" if len(problem.setups) > 1 else ""
         found += [(name + which, mean_of(part.start + j), FREE_SPREAD) for j, name in enumerate(names)]
     return found
 
 
 def confounded(fitted: FittedModel) -> list[JhomogWarning]:
-    """A warning for each group of numbers that the readings fix only together, and for each that they do not fix."""
-    names, weights, spreads = zip(*_named_numbers(fitted), strict=True)
+    """Warn of each group of numbers that the readings determine only jointly, and of each undetermined number."""
+    names, weights, prior_sizes = zip(*_named_numbers(fitted), strict=True)
     covariance = np.array(weights) @ fitted.posterior.covariance @ np.transpose(weights)
     sizes = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     ties, found, named = np.abs(covariance) / np.outer(sizes, sizes), [], set[int]()
@@ -56,28 +58,29 @@ def confounded(fitted: FittedModel) -> list[JhomogWarning]:
             and sizes[place] > _LOOSE * each.spread
         ):
             message = (
-                f"{each.name} has run toward 0, and keeps the sign of its guess. If it may have the other sign, give "
-                "it a `spread` or another guess. If it is 0, remove it."
+                f"{each.name} has run toward 0, and the fit cannot change the sign of its guess. If it may have the "
+                "other sign, give it a `spread` or another guess. If it is 0, remove it."
             )
             found.append(JhomogWarning("poor_fit", message))
-    for loose in np.argsort(-sizes / spreads):
-        if sizes[loose] < _LOOSE * spreads[loose] or loose in named:
+    for loose in np.argsort(-sizes / prior_sizes):
+        if sizes[loose] < _LOOSE * prior_sizes[loose] or loose in named:
             continue
         group = [k for k in np.argsort(-ties[loose], kind="stable") if ties[loose, k] > _TIED]
         named.update(group)
         listed = [names[k] for k in sorted(group)]
         if listed == ["the scale of A", "storage"] and not fitted.layout.problem.fixes_scale:
             continue  # `not_identifiable` warns of this.
-        if len(group) > 1 and np.sum(sizes[group] > _LOOSE * np.array(spreads)[group] / 2) < 2:
+        if len(group) > 1 and np.sum(sizes[group] > _LOOSE * np.array(prior_sizes)[group] / 2) < 2:
             others = " or ".join(name for name in listed if name != names[loose])
             message = (
-                f"The readings hardly determine {names[loose]}: a change in it is made up by {others}. State it, or "
-                "add readings where it has more effect."
+                f"The readings hardly determine {names[loose]}: {others} can make up for a change in it. State it, "
+                "or add readings where it has more effect."
             )
         elif len(group) > 1:
             message = (
-                f"The readings cannot tell {listed[0]} from {' or '.join(listed[1:])}: a change in one is made up by "
-                "the other. Their values are assumptions. State one, or add an experiment or a measured value of A."
+                f"The readings cannot tell {listed[0]} from {' or '.join(listed[1:])}: one can make up for a change "
+                "in another, so their values come from the prior. State one of them, or add an experiment or a "
+                "measured value of A."
             )
         elif listed == ["the scale of A"]:
             continue  # `not_identifiable` warns of this.

@@ -8,13 +8,16 @@ from jhomog.problem.problem import with_parameters
 from jhomog.problem.suitability import sharp_front
 
 _NEGLIGIBLE = 0.02
-"""A smaller distance in log A from the target raises no warning, however narrow the band is."""
+"""A fit counts as converged if log A is within this root mean square distance of its target, whatever the band."""
 _DEVIATIONS = 3
-"""A larger distance raises it if that is also so many of the posterior's standard deviations."""
+"""A fit also counts as converged if log A is within this many posterior standard deviations of its target."""
 
 
 def not_converged(fitted: FittedModel, cause: str, has_networks: bool) -> list[JhomogWarning]:
-    """`cause` is the engine's own reason to doubt that it converged, and is empty if it has none."""
+    """Warn if the engine doubts that it converged, or if A is still far from the posterior mean.
+
+    `cause` is the engine's own reason for doubt, and is empty if it has none.
+    """
     size = fitted.layout.field_size
     miss = rms((fitted.parameters - fitted.target)[:size])
     deviation = fitted.posterior.typical_deviation(size)
@@ -31,18 +34,20 @@ def not_converged(fitted: FittedModel, cause: str, has_networks: bool) -> list[J
 
 
 def under_resolved(fitted: FittedModel) -> list[JhomogWarning]:
-    """Where the error of the discretization exceeds both the noise and what is worth a warning."""
+    """Warn if the discretization error exceeds both the noise and the share `WORTH_A_WARNING` of the variation."""
     if (errors := fitted.discretization) is None:
         message = "The mesh is too large to be compared with a finer one, so its own error is not in the bands."
         return [JhomogWarning("under_resolved", f"{message} Compare this fit with one on a coarser mesh.")]
     found = []
     for k, (setup, own) in enumerate(zip(fitted.layout.problem.setups, errors, strict=True)):
         noise = fitted.errors.apparent_noise[k] * setup.variation
-        if excess := own.beyond(noise / 2**0.5, WORTH_A_WARNING):  # That noise includes the error at the sensors.
+        # The apparent noise includes the discretization error at the sensors, which is why it is divided by sqrt(2).
+        if excess := own.beyond(noise / 2**0.5, WORTH_A_WARNING):
             found.append(f"{excess} in experiment {k}")
     message = (
-        f"The equation could not be solved as closely as the readings deserve. The error is {', and '.join(found[:3])}."
-        " The bands allow for it. To narrow them, state a smaller domain or use a symmetry of the problem."
+        "The equation could not be solved as accurately as the readings were measured. The error is "
+        f"{', and '.join(found[:3])}. The bands allow for it. To narrow them, state a smaller domain or use a symmetry "
+        "of the problem."
     )
     return [JhomogWarning("under_resolved", message)] if found else []
 

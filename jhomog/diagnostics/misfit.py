@@ -13,16 +13,16 @@ from jhomog.inference.defaults import NOISE_FLOOR
 from jhomog.numerics.arrays import rms, tensor_points
 from jhomog.problem.setup import ExperimentSetup
 
-_LARGEST_LAYER = 0.1
-"""A larger shift of a boundary value is no boundary layer, which is of the order of the grains' size."""
-_WIDEST_LAYER_PRIOR = 0.45
-"""If the evidence chooses a wider prior for that shift, it has taken the stated boundary value to be wrong."""
+_LARGEST_SHIFT = 0.1
+"""The largest shift of a boundary value that can pass for a boundary layer, which is of the order of the grain size."""
+_WIDEST_SHIFT_PRIOR = 0.45
+"""If the evidence gives that shift a larger prior standard deviation, the stated boundary value counts as wrong."""
 _LEAST_PATTERN = 0.01
-"""A smaller pattern in the residuals has too little effect on A to be worth a warning."""
+"""The smallest pattern in the residuals that raises a warning. A smaller one has too little effect on A."""
 _LEAST_NOISE = 1e-3
-"""Residuals are not held to a smaller stated noise, because the model itself is hardly more exact."""
+"""The smallest stated noise with which residuals are compared, because the model itself is hardly more accurate."""
 _MOST_DRIFT = 0.25
-"""A fit may miss a log's curves by so much, because the drift in the error model allows for it."""
+"""The largest slowly varying misfit of a log that raises no warning, because the error model allows for a drift."""
 
 
 def _neighbours(unit: np.ndarray, count: int) -> np.ndarray:
@@ -30,7 +30,10 @@ def _neighbours(unit: np.ndarray, count: int) -> np.ndarray:
 
 
 def _shared_part(unit: np.ndarray, residuals: np.ndarray) -> float:
-    """The size of the part of the residuals that neighbouring sensors share, or 0 where chance could explain it."""
+    """Return the size of the part of the residuals that neighbouring sensors share, or 0 if it could be chance.
+
+    `unit` has the positions of the sensors in the unit box.
+    """
     count = len(residuals)
     if count < 8:
         return 0.0
@@ -41,10 +44,10 @@ def _shared_part(unit: np.ndarray, residuals: np.ndarray) -> float:
 
 
 def _is_sawtooth(unit: np.ndarray, residuals: np.ndarray, least: float) -> bool:
-    """Whether most residuals lie far closer to the plane through their neighbours than noise of their size would.
+    """Return whether most residuals lie far closer to the plane through their neighbours than noise would.
 
-    An unmodelled step in u leaves such residuals, and `_shared_part` misses it because its two sides cancel. No
-    distance from a plane counts as smaller than `least`.
+    A step in u that the model lacks leaves such residuals, and `_shared_part` misses it because its two sides cancel. A
+    distance from a plane that is smaller than `least` is raised to it.
     """
     count, d = unit.shape
     if count < d + 4:
@@ -55,18 +58,21 @@ def _is_sawtooth(unit: np.ndarray, residuals: np.ndarray, least: float) -> bool:
     gaps = np.abs(np.sum(np.linalg.svd(planes)[0][:, :, -1] * residuals[groups], axis=1))
     chances = special.erf(np.sort(np.maximum(gaps, least)) / (2**0.5 * rms(residuals)))
     ranks = np.arange(1, len(gaps) + 1)
-    tails = special.betainc(ranks, len(gaps) + 1 - ranks, chances)  # The chance that so many gaps are so small.
+    tails = special.betainc(ranks, len(gaps) + 1 - ranks, chances)  # The chance that noise gives so many small gaps.
     return bool(np.any((2 * ranks >= len(gaps)) & (chances < 0.12) & (tails < 1e-3)))
 
 
 def _height(setup: ExperimentSetup) -> float:
-    """How far the readings lie from the boundary's level. A model that explains this distance explains something."""
+    """Return how far the readings lie from the level of u on the boundary, or 0 if that level is not known.
+
+    A model that explains this distance explains something, even if it misses the differences between the readings.
+    """
     anchored = setup.offset is not None and not setup.floating and not setup.unknown_values
     return rms(setup.targets - setup.level) / setup.variation if anchored else 0.0
 
 
 def poor_fit(fitted: FittedModel) -> list[JhomogWarning]:
-    """At most one warning for each experiment, with the first cause that is found."""
+    """Return at most one warning for each experiment, with the first cause that is found."""
     layout, found = fitted.layout, []
     for k, setup in enumerate(layout.problem.setups):
         check = "Check the sign and units of the source, the boundary conditions and the sensors' positions"
@@ -83,7 +89,7 @@ def poor_fit(fitted: FittedModel) -> list[JhomogWarning]:
 
 
 def _missed_curves(setup: ExperimentSetup, residuals: np.ndarray, outliers: np.ndarray, check: str) -> str:
-    """The cause, if the fit misses a log by more than the drift allows, or by more than twice the stated noise."""
+    """Describe a misfit of the logs that is too large for a drift, or over twice the stated noise, or return ""."""
     order = np.lexsort((*setup.places.T[::-1], *([setup.sensors.numbers] if setup.sensors else [])))
     order = order[~np.isin(order, outliers)]
     ordered = residuals[order]
@@ -92,7 +98,8 @@ def _missed_curves(setup: ExperimentSetup, residuals: np.ndarray, outliers: np.n
     if slow > _MOST_DRIFT * setup.variation:
         return (
             f"the fit misses the curves by about {slow / setup.variation:.0%} of the readings' "
-            f"variation. {check}; and `initial`, `start` and the unit of time. An exchange or a zone may be lacking."
+            f"variation. {check}. Also check `initial`, `start` and the unit of time. The problem may lack an "
+            "exchange or a zone."
         )
     is_stated = ~np.isnan(sigma)
     if (
@@ -105,7 +112,7 @@ def _missed_curves(setup: ExperimentSetup, residuals: np.ndarray, outliers: np.n
 
 
 def _trend(setup: ExperimentSetup) -> str:
-    """The cause, if each sensor's repeated readings follow a trend, as those of a log that is fitted as steady do."""
+    """Describe a trend in each sensor's repeats, which arises when a log is fitted as steady, or return ""."""
     groups = setup.groups
     if groups.repeat_noise < 0.1 * setup.variation or len(setup.readings) < len(groups) + 12:
         return ""
@@ -113,13 +120,13 @@ def _trend(setup: ExperimentSetup) -> str:
     if np.mean(gaps[1:] * gaps[:-1]) < max(0.7, 4 / len(gaps) ** 0.5) * np.mean(gaps**2):
         return ""
     return (
-        "each sensor's repeats follow a trend, so they are not of one steady state. If they are a log, give a "
-        "`storage` to fit them over time, or a `window` in which they are steady."
+        "each sensor's repeats follow a trend, so they do not come from one steady state. If they are a log, give "
+        "a `storage` to fit them over time, or a `window` in which they are steady."
     )
 
 
 def _pattern(fitted: FittedModel, k: int, check: str) -> str:
-    """The cause, if a steady experiment's residuals without outliers are correlated, too smooth or too large."""
+    """Describe steady residuals that are correlated, too smooth or too large without outliers, or return ""."""
     part, apparent = fitted.linearization.parts[k], fitted.errors.apparent_noise[k]
     layout, setup = fitted.layout, fitted.layout.problem.setups[k]
     groups, known = setup.groups, layout.known_noise[k]
@@ -138,7 +145,7 @@ def _pattern(fitted: FittedModel, k: int, check: str) -> str:
     if (shared := _shared_part(unit, scaled)) > _LEAST_PATTERN:
         return (
             f"neighbouring sensors share errors of about {shared * in_unit:.2g}, which neither noise nor "
-            f"fine grains would do. {check}. Grains of a tenth of the box or more do this too."
+            f"fine grains would explain. {check}. Grains as large as a tenth of the domain can also cause this."
         )
     if size > _LEAST_PATTERN and _is_sawtooth(unit, scaled * rms(expected) / expected, max(NOISE_FLOOR, 0.5 * known)):
         return (
@@ -153,13 +160,13 @@ def _pattern(fitted: FittedModel, k: int, check: str) -> str:
 
 
 def _wrong_boundary(fitted: FittedModel, k: int, check: str) -> str:
-    """The cause, if the fit has shifted a boundary value by more than a boundary layer could."""
+    """Describe a shift of a boundary value that is too large for a boundary layer, or return ""."""
     layout, posterior = fitted.layout, fitted.posterior
     setup, nuisance, part = layout.problem.setups[k], layout.nuisances[k], layout.slices[k]
     shift = posterior.mean[part] * nuisance.in_layer
-    wrong = np.abs(shift) - 2 * np.sqrt(np.diag(posterior.covariance)[part]) > _LARGEST_LAYER
-    if not wrong.any() and fitted.errors.boundary_layer > _WIDEST_LAYER_PRIOR:
-        wrong = np.abs(shift) > 3 * _LARGEST_LAYER
+    wrong = np.abs(shift) - 2 * np.sqrt(np.diag(posterior.covariance)[part]) > _LARGEST_SHIFT
+    if not wrong.any() and fitted.errors.boundary_layer > _WIDEST_SHIFT_PRIOR:
+        wrong = np.abs(shift) > 3 * _LARGEST_SHIFT
     if not wrong.any():
         return ""
     worst = np.argmax(np.abs(shift) * wrong)
@@ -167,5 +174,5 @@ def _wrong_boundary(fitted: FittedModel, k: int, check: str) -> str:
     return (
         f"the readings point to a boundary value {shift[worst] * setup.variation:+.3g} away from the stated "
         f"one, near {setup.domain.describe(node)}. {check}. If that value or the sensors' zero is in doubt, make it "
-        '"unknown". Grains of a tenth of the box or more do this too.'
+        '"unknown". Grains as large as a tenth of the domain can also cause this.'
     )

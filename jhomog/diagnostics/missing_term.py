@@ -12,17 +12,21 @@ from jhomog.numerics.arrays import rms
 
 _WORDS = {
     "diagonal": ("an anisotropy along the axes", 'kind = "diagonal" under [coefficient]'),
-    "full": ("an anisotropy whose axes are turned", 'kind = "full" under [coefficient]'),
+    "full": ("an anisotropy whose axes are rotated", 'kind = "full" under [coefficient]'),
     "flow": ("a flow through the medium", 'advection = "unknown" in the experiment'),
     "loss": ("a loss to the surroundings", 'exchange = { h = "unknown", ambient = ... } in the experiment'),
-    "factor": ("an A that depends on u", 'factor = "1 + slope * (u - ...)" under [coefficient], and that parameter'),
+    "factor": (
+        "an A that depends on u",
+        'factor = "1 + slope * (u - ...)" under [coefficient], with slope as a parameter',
+    ),
 }
 
 
 class LeftOut(NamedTuple):
-    """What one thing would do if it were stated.
+    """A term or a kind of A that the problem leaves out, and the effect that stating it would have.
 
     Attributes:
+        name: Its key in `_WORDS`.
         gain: The rise of the log evidence.
         shift: The change of the fit's parameters.
         in_a: The size of any anisotropy that it would add to log A.
@@ -35,7 +39,10 @@ class LeftOut(NamedTuple):
 
 
 def missing_term(fitted: FittedModel, weighed: list[LeftOut], root: np.ndarray) -> list[JhomogWarning]:
-    """Warn if the likeliest of them would move A beyond its band. `root` is that of the fit's error."""
+    """Warn if the most probable of the terms that were left out would move A beyond its band.
+
+    `root` is a square root of the covariance of the fitted parameters' errors.
+    """
     if not (weighed := sorted(weighed, key=lambda each: -each.gain)):
         return []
     best, bands = weighed[0], Z95 * np.linalg.norm(_determined(fitted, root), axis=1)
@@ -44,7 +51,7 @@ def missing_term(fitted: FittedModel, weighed: list[LeftOut], root: np.ndarray) 
         return []
     what, key = _WORDS[best.name]
     rivals = [each for each in weighed[1:] if each.gain > best.gain - np.log(DECISIVE_ODDS)]
-    others = "".join(" They would do about as well with {}: {}.".format(*_WORDS[each.name]) for each in rivals)
+    others = "".join(" The readings fit about as well with {}: state {}.".format(*_WORDS[each.name]) for each in rivals)
     message = (
         f"The readings call for {what}, which the problem leaves out. It raises the log evidence by {best.gain:.0f}, "
         f"and would move A by roughly {np.expm1(rms(moves)):.0%}, beyond its band. State {key}, and fit "
@@ -54,7 +61,11 @@ def missing_term(fitted: FittedModel, weighed: list[LeftOut], root: np.ndarray) 
 
 
 def _determined(fitted: FittedModel, changes: np.ndarray) -> np.ndarray:
-    """The rows of log A in columns of changes. If nothing fixes its scale, they are of the diffusivity or the shape."""
+    """Return the rows for log A from `changes`, each of whose columns is a change of all the parameters.
+
+    If nothing fixes the scale of A, the rows are those of the diffusivity A / S, or of A relative to its mean if no
+    storage S is estimated.
+    """
     layout = fitted.layout
     rows = changes[: layout.problem.structure.diagonals * layout.grid.size]
     if layout.problem.fixes_scale:

@@ -6,7 +6,7 @@ from jhomog.geometry.box import describe
 from jhomog.problem.setup import ExperimentSetup
 
 _MOST_NAMED = 20
-"""The warning names at most so many outliers, and the summary lists them all."""
+"""The warning names at most this many outliers, and the summary lists them all."""
 
 
 def _place(setup: ExperimentSetup, index: int) -> str:
@@ -17,7 +17,11 @@ def _place(setup: ExperimentSetup, index: int) -> str:
 
 
 def stray_readings(fitted: FittedModel, are_weighed_down: bool) -> list[JhomogWarning]:
-    """`are_weighed_down` says whether the fields were fitted under the error model, and not only their bands."""
+    """Warn of each experiment's outliers.
+
+    `are_weighed_down` is true if the fields were fitted under the error model, which gives outliers less weight. It is
+    false if only the bands come from that model.
+    """
     found = []
     for k, setup in enumerate(fitted.layout.problem.setups):
         outliers = fitted.outliers(k)
@@ -30,11 +34,11 @@ def stray_readings(fitted: FittedModel, are_weighed_down: bool) -> list[JhomogWa
                 else ""
             )
             treated = (
-                "They were weighed down" if are_weighed_down else "This recipe trained on them in full, so A is off"
+                "They were weighed down" if are_weighed_down else "This recipe gave them full weight, which biases A"
             )
             message = (
                 f"In experiment {k}, {len(outliers)} reading(s) lie far from what the others imply: at "
-                f"{'; '.join(named)}{more}. {treated}. Check those sensors. If they are sound, the medium or the "
+                f"{'; '.join(named)}{more}. {treated}. Check those sensors. If they work, the medium or the "
                 "source has a feature there that the fit lacks."
             )
             found.append(JhomogWarning("stray_readings", message))
