@@ -1,1 +1,1 @@
-"""The machine: devices, compilation and memory."""
+"""The code that deals with the machine: devices, threads, compilation, memory, archives and progress reports."""

@@ -1,4 +1,4 @@
-"""One .npz file of plain arrays, one of which is a JSON manifest. Stored fits and checkpoints are both such files."""
+"""The format of stored fits and checkpoints: one .npz file of plain arrays, one of which holds a JSON manifest."""
 
 import contextlib
 import json
@@ -25,7 +25,10 @@ def write_archive(path: Path, manifest: Any, arrays: Mapping[str, Any]) -> None:
 
 @contextlib.contextmanager
 def opened_archive(path: Path, complaint: str) -> Iterator[tuple[Any, Mapping[str, np.ndarray]]]:
-    """The manifest and the arrays. If they cannot be read or make no sense in the block, the complaint is raised."""
+    """Yield the manifest and the arrays of an archive.
+
+    If the file cannot be read, or the `with` block fails on its contents, an InputError with the `complaint` is raised.
+    """
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
             yield json.loads(arrays["manifest"].tobytes()), arrays

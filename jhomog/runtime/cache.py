@@ -10,7 +10,10 @@ import platformdirs
 
 
 def use_persistent_cache() -> None:
-    """Call it before JAX is imported. JAX_COMPILATION_CACHE_DIR moves the cache; an unwritable one is skipped."""
+    """Turn the cache on, unless its folder cannot be written. This must be called before JAX is imported.
+
+    The environment variable JAX_COMPILATION_CACHE_DIR chooses another folder.
+    """
     folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or platformdirs.user_cache_path("jhomog") / "xla")
     if "://" not in os.environ.get("JAX_COMPILATION_CACHE_DIR", ""):
         try:

@@ -1,4 +1,4 @@
-"""Solvers that run on the host, as functions that JAX can trace."""
+"""Wrappers that let JAX trace solvers which run on the host."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +11,10 @@ from jhomog.runtime.threads import single_blas_thread
 
 
 def host_call(function: Callable[..., Any], shapes: list[tuple[int, ...]], *arrays: Array) -> list[Array]:
-    """Call a function of float64 NumPy arrays, which returns arrays of these shapes. A batch takes one call each."""
+    """Call a function of float64 NumPy arrays from JAX. It must return arrays of these `shapes`.
+
+    Under `jax.vmap`, the function is called once for each member of the batch.
+    """
     dtype = jax.numpy.result_type(float, *arrays)
 
     def call(*values: Any) -> list[np.ndarray]:
@@ -28,15 +31,16 @@ def least_energy_call(
     change: Callable[[Array, Array], Array],
     coefficient: Array,
 ) -> Array:
-    """An effective tensor, which JAX can differentiate once by the coefficient, in either mode.
+    """Return an effective tensor, which JAX can differentiate once by the coefficient, in forward or reverse mode.
 
-    The tensor is a least energy, so a change of the minimizer does not change it to first order. Its derivative
-    therefore follows from the minimizer alone, without a further solve.
+    The tensor is the minimum of an energy, so a change of the minimizer does not change it to first order. Its
+    derivative therefore follows from the minimizing fields alone, without a further solve.
 
     Args:
-        solve: From the coefficient to [tensor], or if its second argument is true to [tensor, fields].
-        shapes: Those of the tensor and of the fields.
-        change: From the fields and a change of the coefficient to the change of the tensor.
+        solve: A function of the coefficient and a flag. It returns [tensor], or [tensor, fields] if the flag is true.
+        shapes: The shapes of the tensor and of the fields.
+        change: A function of the fields and of a change of the coefficient. It returns the change of the tensor.
+        coefficient: The values of the coefficient.
     """
 
     @jax.custom_jvp

@@ -1,4 +1,4 @@
-"""Where checkpoints go."""
+"""The folder in which training keeps its checkpoints."""
 
 import os
 from collections.abc import Callable
@@ -17,7 +17,13 @@ def is_checkpoint(path: Path) -> bool:
 
 @dataclass
 class CheckpointFolder:
-    """A folder, with the checkpoints of this call in it. Those of other runs are never touched."""
+    """A folder, and a record of the checkpoints that this call uses in it. Those of other runs are never touched.
+
+    Attributes:
+        keeps_short_runs: Whether a run that ends before its first checkpoint is due still writes its final state.
+        on_resume: A function that is called with the path of a checkpoint when training goes on from it.
+        used: The checkpoints of this call, which `clear` deletes.
+    """
 
     path: Path
     keeps_short_runs: bool = True

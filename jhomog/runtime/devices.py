@@ -1,4 +1,4 @@
-"""Run one restart's kernel for every restart of every problem, on every device that JAX sees."""
+"""Run a kernel, which is a function for one restart, for every restart of every problem on all of JAX's devices."""
 
 import contextlib
 import functools
@@ -15,15 +15,18 @@ from jhomog.runtime.compiling import cpu_options, cpu_program, host_device
 from jhomog.runtime.threads import in_threads
 
 Job = tuple[Any, Any, Any]
-"""(what is static, what its restarts share, what each restart has along axis 0)."""
+"""The arguments of a kernel for one problem: the static ones, those that its restarts share, and each restart's own.
+
+The last are stacked along axis 0.
+"""
 
 enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
-"""The context that switches float64 on or off for one thread. JAX kept it in `jax.experimental` before version 0.8."""
+"""The context that switches float64 on or off for one thread. Before version 0.8, JAX has it in `jax.experimental`."""
 
 
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
-    """Float64 on this process's CPU, whatever precision and device training uses."""
+    """Compute in float64 on this process's CPU, whatever precision and device training uses."""
     with enable_x64(True), jax.default_device(host_device()):
         yield
 
@@ -32,9 +35,10 @@ def on_host() -> Iterator[None]:
 def program(
     kernel: Callable[..., Any], static: Any, devices: tuple[Any, ...], quick_compile: bool, stored: bool
 ) -> Any:
-    """`kernel(static, shared, lane)`, vmapped over lanes and compiled.
+    """Return `kernel(static, shared, lane)`, vmapped over the lanes and compiled. A lane is one restart's own data.
 
-    On several devices each gets its own `shared` and lanes along a leading axis, so none waits for another's loops.
+    With several devices, each gets its own `shared` and its own lanes along a leading axis, so that no device waits for
+    the loops of another.
     """
     lanes = jax.vmap(functools.partial(kernel, static), (None, 0))
     if stored and len(devices) == 1 and devices[0].platform == "cpu":
@@ -54,20 +58,22 @@ def program(
 def spread(
     kernel: Callable[..., Any], jobs: Sequence[Job], dtype: np.dtype, quick_compile: bool = False, stored: bool = False
 ) -> list[Any]:
-    """Each job's results, as NumPy arrays with the restarts along axis 0, in every process.
+    """Run the kernel for every restart of every job, and return the results of each job.
 
-    `quick_compile` and `stored` choose the quick compiler and the stored trace of `compiling`.
+    The results are NumPy arrays with the restarts along axis 0, and every process gets all of them. `quick_compile` and
+    `stored` turn on the quick compiler and the stored traces of the module `compiling`.
     """
     if not jobs:
         return []
     devices = tuple(jax.devices())
     restarts = len(jax.tree.leaves(jobs[0][2])[0])
-    # On a CPU, restarts go one to a core: XLA's batched products are slow there, and batched LAPACK calls that run at
-    # the same time can deadlock its thread pool.
+    # On a CPU, each restart runs by itself on one core. XLA's batched products are slow there, and batched LAPACK calls
+    # that run at the same time can deadlock its thread pool.
     on_cpu = devices[0].platform == "cpu"
     width = 1 if on_cpu else math.ceil(restarts / len(devices))
 
-    # A piece is a job and `width` of its restarts. Repeats fill up a short piece or a short wave.
+    # A piece is a job with `width` of its restarts, and a wave has one piece for each device. A short piece or wave is
+    # padded with copies of its last member. Jobs with the same static arguments and shapes share one compiled program.
     groups: dict[Any, list[tuple[int, Any, Any]]] = {}
     for index, (static, shared, lanes) in enumerate(jobs):
         shared, lanes = cast((shared, lanes), dtype)
@@ -80,7 +86,8 @@ def spread(
             group.append((index, shared, take(lanes, chosen)))
 
     def launch(compiled: Any, wave: list[tuple[int, Any, Any]]) -> Any:
-        with enable_x64(dtype == np.float64), jax.default_matmul_precision("highest"):  # They hold for one thread.
+        # These settings hold only for the thread that enters them.
+        with enable_x64(dtype == np.float64), jax.default_matmul_precision("highest"):
             return _launch(compiled, wave + wave[-1:] * (len(devices) - len(wave)), devices)
 
     debugging = any(jax.config.values[f"jax_{name}"] for name in ("disable_jit", "debug_nans", "debug_infs"))
@@ -97,7 +104,7 @@ def spread(
 
 
 def cast(tree: Any, dtype: Any, xp: Any = np) -> Any:
-    """Every leaf as an array of the module `xp`, and the real ones as `dtype`."""
+    """Convert every leaf to an array of the module `xp`, and the floating-point leaves to `dtype`."""
 
     def one(leaf: Any) -> Any:
         leaf = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
@@ -107,7 +114,7 @@ def cast(tree: Any, dtype: Any, xp: Any = np) -> Any:
 
 
 def cast_like(tree: Any, template: Any) -> Any:
-    """Every leaf as a JAX array with the type of the template's, which is what a traced loop asks of its carry."""
+    """Convert every leaf to a JAX array with the dtype of the template's leaf, as the carry of a traced loop needs."""
     return jax.tree.map(lambda leaf, old: jax.numpy.asarray(leaf, old.dtype), tree, template)
 
 
@@ -130,5 +137,6 @@ def _launch(compiled: Any, wave: list[tuple[int, Any, Any]], devices: tuple[Any,
         return jax.device_get(compiled(*placed))
     from jax.experimental import multihost_utils
 
-    # One gather after another: several in one program can run in a different order on each host, and deadlock.
+    # The leaves are gathered one by one. Several gathers in one program can run in a different order on each host,
+    # and then deadlock.
     return jax.tree.map(lambda leaf: multihost_utils.process_allgather(leaf, tiled=True), compiled(*placed))

@@ -10,12 +10,12 @@ from jhomog.errors import InputError
 
 
 def available_bytes() -> float:
-    """Physical memory, or the limit of a container or a batch job where that is lower."""
+    """Return the physical memory, or the limit of a container or a batch job if that is lower."""
     return float(min([psutil.virtual_memory().total, *group_limits(Path("/"))]))
 
 
 def group_limits(root: Path) -> Iterator[int]:
-    """The limits of this process's Linux control groups, of version 1 or 2, and of the groups around them."""
+    """Yield the memory limits, in bytes, of this process's Linux control groups (version 1 or 2) and their parents."""
     try:
         groups = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]
     except OSError:

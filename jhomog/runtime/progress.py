@@ -10,14 +10,17 @@ from jhomog.numerics.arrays import is_traced
 
 
 class Progress(NamedTuple):
-    """What a `progress` function is called with.
+    """A report on the progress of a fit or a solve, with which a `progress` function is called.
+
+    During the networks' training, a report comes after about 300 steps of Adam, 50 steps of L-BFGS, or any other whole
+    stage. Under a JAX trace, each restart sends its own reports.
 
     Attributes:
-        stage: What is under way, such as "Adam".
-        share: How much of the recipe is done, from 0 to 1.
-        problem: Which problem of a sweep.
+        stage: The name of the work that is under way, such as "Adam".
+        share: The share of the work that is done, from 0 to 1.
+        problem: The index of the problem in a sweep, counted from 0.
         loss: The latest loss of each restart, or None outside the networks' training.
-        state: The restarts' training state, or None likewise.
+        state: The training state of the restarts, or None outside the networks' training.
     """
 
     stage: str
@@ -29,7 +32,7 @@ class Progress(NamedTuple):
 
 @dataclass(frozen=True)
 class Reporter:
-    """Reports on the part of one problem's work from `start` to `start + width`."""
+    """A sender of reports on one part of a problem's work, which covers the shares from `start` to `start + width`."""
 
     callback: Callable[[Progress], Any] | None = None
     problem: int = 0
@@ -56,7 +59,11 @@ class Reporter:
 
 @contextlib.contextmanager
 def progress_callback(progress: Any) -> Iterator[Callable[[Progress], Any] | None]:
-    """The user's function, or one that draws a bar on standard error, or none."""
+    """Yield the function that receives the reports.
+
+    That is `progress` itself if it is callable, a function that draws a bar on standard error if it is true, and
+    otherwise None.
+    """
     if callable(progress) or not progress:
         yield progress if callable(progress) else None
         return

@@ -1,4 +1,4 @@
-"""The host's threads."""
+"""Helpers that run work in several threads on the host, and that limit the threads of BLAS."""
 
 import contextvars
 import os
@@ -13,11 +13,14 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 _MOST_THREADS = 4
-"""The work between NumPy's calls holds the interpreter's lock, so more gain nothing."""
+"""The most threads that are used. More gain nothing, because the work between NumPy's calls holds Python's lock."""
 
 
 def single_blas_thread() -> AbstractContextManager[Any]:
-    """The host's matrices are small, and BLAS threads that spin between them take the cores from XLA."""
+    """Return a context in which BLAS uses one thread.
+
+    The host's matrices are small, and BLAS threads that spin while they wait for the next one take the cores from XLA.
+    """
     return threadpool_limits(1, user_api="blas")
 
 
@@ -26,7 +29,10 @@ def thread_count() -> int:
 
 
 def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item], worthwhile: bool = True) -> list[Outcome]:
-    """`map` on several cores, where that is `worthwhile`: each item should spend milliseconds in compiled code."""
+    """Apply the function to each item, in several threads if that is `worthwhile`.
+
+    Threads are worthwhile if each item spends milliseconds in compiled code.
+    """
     items = list(items)
     if not worthwhile or (count := min(len(items), thread_count())) < 2:
         return list(map(function, items))

@@ -16,16 +16,19 @@ from jhomog.numerics.arrays import is_traced
 
 
 def under_trace(values: Any) -> bool:
-    """Whether JAX traces the values, or the code that runs now. Under jit even an operation on constants is traced."""
+    """Return whether JAX is tracing the values, or the calling code.
+
+    Under `jax.jit` even an operation on a constant is traced, which is how the second case is detected.
+    """
     return is_traced(values) or is_traced(jax.device_put(np.int32(0)))
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function, which on a CPU `jax.vmap` runs for one member of the batch after another.
+    """Wrap a function so that, on a CPU, `jax.vmap` runs it for one member of the batch after another.
 
-    A batch waits for its slowest loop and takes both sides of every branch, which only an accelerator makes up for.
-    Batched LAPACK calls can also deadlock the thread pool of XLA's CPU backend. If the batch is sharded, each device
-    goes through its own share of it.
+    A vectorized batch waits for its slowest loop and takes both sides of every branch, which pays only on an
+    accelerator. Batched LAPACK calls can also deadlock the thread pool of XLA's CPU backend. If the batch is sharded,
+    each device goes through its own share of it.
     """
     if jax.default_backend() != "cpu":
         return function
@@ -47,7 +50,7 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def called_in_turn(function: Callable[[Any], Any], argument: Any) -> Any:
-    """Call a function `one_at_a_time`. It may close over traced values, such as a learning rate in a sweep."""
+    """Call a function through `one_at_a_time`. It may close over traced values, such as a learning rate in a sweep."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
 
     def evaluated(constants: list[Any], leaves: list[Any]) -> list[Any]:
@@ -58,7 +61,10 @@ def called_in_turn(function: Callable[[Any], Any], argument: Any) -> Any:
 
 
 def _on_each_device(loop: Callable[[Any, Any], Any], batches: list[Any], size: int) -> Callable[[Any, Any], Any]:
-    """Split the loop's first argument over the devices on which the batches lie. A sharded loop would gather them."""
+    """Wrap the loop so that each device runs it on its own share of the batches, which are its first argument.
+
+    A plain loop over sharded batches would first gather them.
+    """
     for sharding in (jax.typeof(each).sharding for each in batches):
         mesh = sharding.mesh
         if axes := sharding.spec[0] or (mesh.auto_axes if mesh.auto_axes and size % mesh.size == 0 else None):
@@ -71,12 +77,12 @@ def with_gradient(search: Callable[[Any, Any], Any], follow: Callable[[Any, Any,
     """Give a search the gradient of a simpler function, which has the same value and slope where the search ended.
 
     Args:
-        search: A function from (varied, fixed) to (result, others). Only the result has a gradient, and only by
-            `varied`. A gradient of the others is NaN, so that it cannot pass for zero.
-        follow: A function from (varied, fixed, result, others) to the result.
+        search: A function from (varied, fixed) to (result, others). Only the result can be differentiated, and only
+            with respect to `varied`. A gradient of the others is NaN, so that it cannot be mistaken for zero.
+        follow: The simpler function, from (varied, fixed, result, others) to the result.
     """
 
-    search = one_at_a_time(jax.jit(search))  # JAX calls it several times, and this traces it once.
+    search = one_at_a_time(jax.jit(search))  # JAX calls the search several times, and jit traces it only once.
 
     def forward(varied: Any, fixed: Any) -> tuple[Any, Any]:
         found = search(varied, fixed)
@@ -101,7 +107,10 @@ def _refuse(*_: Any, complaint: str) -> None:
 
 
 _forward_only = Primitive("forward_only")
-"""The identity, for tangents. Reverse mode first evaluates it partially and later transposes it, and both refuse."""
+"""An identity that is applied to tangents, and raises an error in reverse mode.
+
+Reverse mode first evaluates it partially and later transposes it, and both of those rules raise the error.
+"""
 _forward_only.def_impl(lambda tangent, complaint: tangent)
 _forward_only.def_abstract_eval(lambda tangent, complaint: tangent)
 mlir.register_lowering(_forward_only, lambda _, tangent, complaint: [tangent])
@@ -111,7 +120,10 @@ getattr(partial_eval, "custom_partial_eval_rules", {})[_forward_only] = _refuse
 
 
 def without_gradient(values: Any, complaint: str) -> Any:
-    """The same values. `jax.grad` by them raises an InputError at once, and forward differentiation is left alone."""
+    """Return the values, guarded so that `jax.grad` with respect to them raises an InputError at once.
+
+    Forward differentiation still works.
+    """
 
     def tangents(primals: Any, changes: Any) -> Any:
         def guarded(leaf: Any) -> Any:
