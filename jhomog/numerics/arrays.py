@@ -14,7 +14,7 @@ Array = Any
 
 
 def namespace(*values: Any) -> Any:
-    """`jax.numpy` while JAX traces one of the values, otherwise NumPy, which needs no compiling and keeps float64."""
+    """Return `jax.numpy` if JAX traces any of the values, or else NumPy, which compiles nothing and keeps float64."""
     jax = sys.modules.get("jax")
     if jax is not None and any(isinstance(value, jax.core.Tracer) for value in values):
         return jax.numpy
@@ -22,12 +22,12 @@ def namespace(*values: Any) -> Any:
 
 
 def scipy_for(xp: Any) -> Any:
-    """SciPy, or JAX's version of it, to go with a `namespace`."""
+    """Return SciPy, or JAX's version of it if the namespace `xp` is `jax.numpy`."""
     return importlib.import_module("scipy" if xp is np else "jax.scipy")
 
 
 def is_traced(tree: Any) -> bool:
-    """Whether JAX is tracing the value, or anything in a list or another tree of values."""
+    """Return whether JAX is tracing the value, or anything in a list or another tree of values."""
     jax = sys.modules.get("jax")
     return jax is not None and namespace(*jax.tree.leaves(tree)) is not np
 
@@ -41,7 +41,7 @@ def refuse_tracers(what: str, values: Any) -> None:
 
 
 def real_array(what: str, values: Any) -> np.ndarray:
-    """A float64 copy, or an error where the values are not real numbers."""
+    """Return a float64 copy, or raise an InputError that names `what` if the values are not real numbers."""
     try:
         if np.iscomplexobj(values):
             raise TypeError
@@ -62,7 +62,7 @@ def finite_number(what: str, value: Any) -> float:
 
 
 def counts_along_axes(what: str, given: Any, dimension: int) -> list[int]:
-    """A whole number for each axis, from one for all or from one for each."""
+    """Return a whole number for each axis. The user may have given one for all the axes, or one for each."""
     counts = list(given) if isinstance(given, list | tuple) or np.ndim(given) else [given]
     if len(counts) not in (1, dimension):
         raise InputError(f"{what} has {len(counts)} numbers. Give one, or one for each of the {dimension} axes.")
@@ -70,14 +70,14 @@ def counts_along_axes(what: str, given: Any, dimension: int) -> list[int]:
 
 
 def tensor_points(axes: Sequence[np.ndarray]) -> np.ndarray:
-    """Every combination of the axes' values, as rows; the last axis runs fastest."""
+    """Return every combination of the axes' values as a row, with the last axis running fastest."""
     if not axes:
         return np.zeros((1, 0))
     return np.stack([grid.ravel() for grid in np.meshgrid(*axes, indexing="ij")], axis=-1)
 
 
 def in_blocks(function: Callable[[Array], Array], points: Array, size: int = 20_000) -> Array:
-    """`function` over the rows of `points`, a block at a time, to bound the memory in between."""
+    """Apply `function` to the rows of `points` a block at a time, which limits the size of its temporary arrays."""
     if namespace(points) is not np or len(points) <= size:
         return function(points)
     parts = [function(points[start : start + size]) for start in range(0, len(points), size)]
@@ -85,39 +85,39 @@ def in_blocks(function: Callable[[Array], Array], points: Array, size: int = 20_
 
 
 def rms(values: Array) -> Array:
-    """The root mean square, which is a float unless it is traced."""
+    """Return the root mean square, which is a float unless it is traced."""
     xp = namespace(values)
     size = xp.sqrt(xp.mean(xp.square(values)))
     return float(size) if xp is np else size
 
 
 def row_norms(rows: Array) -> Array:
-    """The lengths along the last axis. That of a row of zeros has the gradient zero."""
+    """Return the Euclidean norms along the last axis. The norm of a row of zeros gets the gradient 0 instead of NaN."""
     xp = namespace(rows)
     squares = xp.einsum("...k,...k->...", rows, rows)
     return xp.sqrt(xp.where(squares == 0, 1, squares)) * (squares != 0)
 
 
 def positive(values: Array) -> Array:
-    """The values, with zeros raised just so far that a root of them or a ratio to them has finite derivatives."""
+    """Raise the values to a tiny positive floor, so that their roots and reciprocals have finite derivatives."""
     xp = namespace(values)
     return xp.maximum(values, xp.finfo(xp.result_type(values)).tiny ** 0.4)
 
 
 def generator(key: Any) -> np.random.Generator:
-    """A NumPy generator from a whole number or a JAX key."""
+    """Return a NumPy generator that is seeded with a whole number or a JAX key."""
     return np.random.default_rng(seed_number(key))
 
 
 def seed_number(key: Any) -> int:
-    """The whole number that stands for a seed or a JAX key."""
+    """Return the whole number that stands for a seed or a JAX key."""
     refuse_tracers("the seed", key)
     high, low = map(int, key_words(key))
     return high << 32 | low
 
 
 def key_words(key: Any) -> Array:
-    """The two 32-bit words of a seed or a JAX key. Seed n and `jax.random.key(n)` give the same words."""
+    """Return the two 32-bit words of a seed or a JAX key. Seed n and `jax.random.key(n)` give the same words."""
     jax = sys.modules.get("jax")
     if jax is not None and isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         words = jax.random.key_data(key)
@@ -137,7 +137,11 @@ def key_words(key: Any) -> Array:
 
 
 def clipped(values: Array) -> Array:
-    """Clipped to three times the width of their bulk from it, so that a failed sensor cannot set a scale or a start."""
+    """Clip extreme values, so that a failed sensor cannot set a scale or a starting value.
+
+    The bulk of the values is what remains without the lowest and the highest tenth. A value may lie beyond the bulk by
+    three times its width.
+    """
     xp = namespace(values)
     if len(values) < 5:
         return values
@@ -147,9 +151,9 @@ def clipped(values: Array) -> Array:
 
 
 def distinct_rows(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each different row once, in the order in which they first come, and every row's number among those."""
+    """Return the distinct rows in the order in which they first appear, and the index of every row among them."""
     codes = np.zeros(len(points), dtype=int)
-    for column in points.T:  # Many times faster than np.unique over rows.
+    for column in points.T:  # This is many times faster than np.unique over rows.
         values, own = np.unique(column, return_inverse=True)
         _, first, codes = np.unique(codes * len(values) + own, return_index=True, return_inverse=True)
     return points[np.sort(first)], np.argsort(np.argsort(first))[codes]

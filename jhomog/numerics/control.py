@@ -15,7 +15,7 @@ from jhomog.numerics.arrays import Array, is_traced, namespace
 Carry = TypeVar("Carry")
 
 _DIFFERENCE = 1e-6
-"""The step by which NumPy differentiates. It suits arguments that are logarithms."""
+"""The step of the finite differences that are taken on the host. It suits arguments that are logarithms."""
 
 
 def branch(condition: Array, if_true: Callable[[], Carry], if_false: Callable[[], Carry]) -> Carry:
@@ -35,9 +35,10 @@ def loop_while(xp: Any, condition: Callable[[Carry], Array], body: Callable[[Car
 
 
 def scan(xp: Any, body: Callable[..., tuple[Carry, Array]], carry: Carry, *columns: Array) -> tuple[Carry, Array]:
-    """Call `body(carry, *row)` for each row of the columns. It returns the next carry, and an array that is stacked.
+    """Call `body(carry, *row)` for each row of the columns, and return the last carry and the stacked outputs.
 
-    A gradient computes each turn again, so that its memory does not grow with the number of rows.
+    `body` returns the next carry and one output. A gradient recomputes each step instead of storing its intermediate
+    values, which saves memory.
     """
     if xp is not np:
         jax = sys.modules["jax"]
@@ -52,13 +53,13 @@ def scan(xp: Any, body: Callable[..., tuple[Carry, Array]], carry: Carry, *colum
 
 
 def _typed(carry: Carry) -> Carry:
-    """JAX traces a loop's body twice if a plain Python number in its carry takes on a type."""
+    """Give every leaf of the carry a definite dtype. Otherwise a Python number in it makes JAX trace the body twice."""
     jax = sys.modules["jax"]
     return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf, jax.numpy.result_type(leaf)), carry)
 
 
 def with_row(array: Array, index: Array, row: Array) -> Array:
-    """A copy of the array with one row replaced."""
+    """Return a copy of the array with one row replaced."""
     xp = namespace(array, index, row)
     if xp is not np:
         return xp.asarray(array).at[index].set(row)
@@ -68,14 +69,14 @@ def with_row(array: Array, index: Array, row: Array) -> Array:
 
 
 def worth_keeping(mask: Array) -> Array:
-    """An index of the entries that the mask selects. A trace needs fixed shapes, so there it keeps them all."""
+    """Return an index of the entries that the mask selects, or of all entries under a trace, where shapes are fixed."""
     return slice(None) if is_traced(mask) else np.flatnonzero(mask)
 
 
 def jacobian(function: Callable[[Array], Array], at: Array, value: Array, wanted: Array) -> Array:
-    """A row with the derivative by each entry of `at`, where the function has this `value`.
+    """Return the transposed Jacobian, with one row for each entry of `at`. `value` must be `function(at)`.
 
-    NumPy takes differences, and leaves the rows that are not `wanted` at zero.
+    On the host the rows are forward differences, and those that are not `wanted` are left at zero.
     """
     if is_traced((at, value)):
         return sys.modules["jax"].jacfwd(function)(at).T
@@ -86,7 +87,10 @@ def jacobian(function: Callable[[Array], Array], at: Array, value: Array, wanted
 
 
 def following_peak(function: Callable[[Array], Array], peak: Array) -> Array:
-    """The place of a traced function's maximum, with its derivative by whatever else the function depends on."""
+    """Return `peak`, the position of the maximum of a traced function, in a form that JAX can differentiate.
+
+    The derivative is with respect to whatever else the function depends on, by the implicit function theorem.
+    """
     jax = sys.modules["jax"]
     slope, change = jax.linearize(jax.grad(function), peak)
     curvature = held_constant(jax.vmap(change)(np.eye(len(peak), dtype=peak.dtype)))
@@ -94,5 +98,5 @@ def following_peak(function: Callable[[Array], Array], peak: Array) -> Array:
 
 
 def held_constant(values: Carry) -> Carry:
-    """The same values, through which no gradient passes."""
+    """Return the same values, with no gradient passing through them."""
     return sys.modules["jax"].lax.stop_gradient(values) if is_traced(values) else values

@@ -1,4 +1,4 @@
-"""Interpolation between nodes, and its piecewise polynomial kind on tensor grids."""
+"""The interface for interpolation between nodes, and piecewise polynomial interpolation on tensor grids."""
 
 import abc
 import math
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class Interpolation(abc.ABC):
-    """Nodes, and the rule that fills in between them."""
+    """A set of nodes, with a rule for interpolating between them."""
 
     @property
     @abc.abstractmethod
@@ -28,7 +28,10 @@ class Interpolation(abc.ABC):
 
     @abc.abstractmethod
     def stencil(self, points: Array, derivative: int | None = None) -> tuple[Array, Array]:
-        """Node numbers and weights, each (n, k), for the value or for the derivative along one axis."""
+        """Return the node numbers and the weights, each (n, k), that interpolate at n points.
+
+        If `derivative` is the index of an axis, the weights give the derivative along that axis.
+        """
 
     @property
     def size(self) -> int:
@@ -36,11 +39,11 @@ class Interpolation(abc.ABC):
 
     @property
     def within_range(self) -> "Interpolation":
-        """The same nodes, with a rule that keeps values between them within their range, as spreads must stay."""
+        """The same nodes with a rule that never overshoots the nodal values, as standard deviations need."""
         return self
 
     def interpolate(self, values: np.ndarray, points: Array) -> Array:
-        """Nodal `values` (size, ...) at `points` (n, d)."""
+        """Interpolate nodal `values` (size, ...) at `points` (n, d)."""
         xp = namespace(points, values)
 
         def block(part: Array) -> Array:
@@ -50,11 +53,11 @@ class Interpolation(abc.ABC):
         return in_blocks(block, points, max(1, 100_000 // math.prod(values.shape[1:])))
 
     def matrix(self, points: np.ndarray, derivative: int | None = None) -> "sparse.csr_array":
-        """The sparse map from nodal values to values, or derivatives, at `points`."""
+        """Return the sparse matrix that maps nodal values to the values, or to a derivative, at `points`."""
         return self.matrix_of(*self.stencil(points, derivative))
 
     def matrix_of(self, index: np.ndarray, weight: np.ndarray) -> "sparse.csr_array":
-        from scipy import sparse  # Evaluating a stored fit on a box does without SciPy.
+        from scipy import sparse  # It is imported late, since a stored fit on a box is evaluated without it.
 
         starts = np.arange(len(index) + 1) * index.shape[1]
         return sparse.csr_array((weight.ravel(), index.ravel(), starts), shape=(len(index), self.size))
@@ -62,11 +65,10 @@ class Interpolation(abc.ABC):
 
 @dataclass(frozen=True, eq=False)
 class Grid(Interpolation):
-    """Nodes along each axis.
+    """A tensor grid with piecewise polynomial interpolation. `axes` has the nodes along each axis.
 
-    With `elements`, each run of `degree + 1` nodes is a finite element. Otherwise the stencil slides along, centred on
-    the point. An axis with one node is an axis along which nothing varies. Beyond the ends, values stay as
-    they are there.
+    With `elements`, each run of `degree + 1` nodes is a finite element. Otherwise the stencil is centred on the point.
+    Nothing varies along an axis with one node. Beyond the ends of an axis, the values are those at the nearer end.
     """
 
     axes: tuple[np.ndarray, ...]
@@ -91,7 +93,8 @@ class Grid(Interpolation):
         index, weight = xp.zeros((count, 1), dtype=int), xp.ones((count, 1))
         for axis, nodes in enumerate(map(xp.asarray, self.axes)):
             width = min(self.degree + 1, len(nodes))
-            x, slack = points[:, axis], 1e-5 * (nodes[-1] - nodes[0])  # Rounding must not cost an end its slope.
+            # The slack keeps the slope at a point that rounding has put just beyond an end.
+            x, slack = points[:, axis], 1e-5 * (nodes[-1] - nodes[0])
             x = xp.where(x < nodes[0] - slack, nodes[0], xp.where(x > nodes[-1] + slack, nodes[-1], x))
             cell = xp.searchsorted(nodes, x, side="right") - 1
             first = cell // self.degree * self.degree if self.elements else cell - (width - 1) // 2
@@ -105,7 +108,7 @@ class Grid(Interpolation):
 
 @dataclass(frozen=True, eq=False)
 class NodalField:
-    """Values (node, ...) on a grid."""
+    """A field that is interpolated from its `values` (node, ...) at the nodes of a grid."""
 
     grid: Interpolation
     values: np.ndarray
@@ -115,7 +118,7 @@ class NodalField:
 
 
 def lagrange(nodes: Array, x: Array, slope: bool = False) -> Array:
-    """The Lagrange polynomials of `nodes` (n, k) at `x` (n,), or their slopes."""
+    """Return the Lagrange polynomials of `nodes` (n, k) at `x` (n,), or their slopes."""
     xp = namespace(x)
     columns = []
     for j in range(nodes.shape[1]):
@@ -130,7 +133,7 @@ def lagrange(nodes: Array, x: Array, slope: bool = False) -> Array:
 
 
 def row_products(factors: list[Array]) -> Array:
-    """The tensor-product basis (n, k1 k2 ...) from one basis (n, ki) for each axis."""
+    """Return the tensor-product basis (n, k1 k2 ...) from one basis (n, ki) for each axis."""
     result = factors[0]
     for factor in factors[1:]:
         result = (result[:, :, None] * factor[:, None, :]).reshape(len(factor), result.shape[1] * factor.shape[1])
@@ -139,7 +142,7 @@ def row_products(factors: list[Array]) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class OverTime(Interpolation):
-    """Every node of `space` at each of some `times`, linear between them. A point has the time as its last column."""
+    """The nodes of `space` at each of the `times`, with linear interpolation in time. A point's last column is t."""
 
     space: Interpolation
     times: np.ndarray
@@ -166,9 +169,10 @@ def over_time(space: Interpolation, times: np.ndarray | None) -> Interpolation:
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """A field of place and time, as a sum of `modes` (node, k) times `amplitudes` (time, k).
+    """A field in space and time, as a sum of `modes` (node, k) times `amplitudes` (time, k).
 
-    It is not resolved for the `gap` after each of the `jumps`.
+    `jumps` has the times at which the drives start or jump. The field is not resolved for a time `gap` after each of
+    them, and evaluating it there raises a warning.
     """
 
     grid: Interpolation

@@ -1,4 +1,4 @@
-"""Fewer rows for the same least-squares problem."""
+"""QR factorizations that reduce a least-squares problem to an equivalent one with fewer rows."""
 
 from collections.abc import Iterable
 
@@ -6,12 +6,12 @@ import numpy as np
 
 
 def triangle(matrix: np.ndarray) -> np.ndarray:
-    """R of the QR factorization."""
+    """Return the factor R of the QR factorization."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def compress(parts: Iterable[np.ndarray]) -> np.ndarray:
-    """Rows R, no more of them than columns, with R'R = M'M for the matrix M that the parts stack up to."""
+    """Return a matrix R with R'R = M'M and no more rows than columns, where M is the `parts` stacked vertically."""
     rows = None
     for part in parts:
         rows = part if rows is None else np.vstack([rows, part])

@@ -8,7 +8,7 @@ import numpy as np
 from jhomog.numerics.arrays import Array, namespace
 
 Layers = list[tuple[Array, Array]]
-"""(kernel, bias) for each layer."""
+"""A network's weights, as a pair (kernel, bias) for each hidden layer and for the output layer."""
 
 ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "tanh": lambda h: namespace(h).tanh(h),
@@ -19,7 +19,7 @@ ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
 
 
 def unpack(weights: Array, sizes: Sequence[int]) -> Layers:
-    """Layers of the given sizes from one flat vector."""
+    """Split a flat vector into kernels and biases. `sizes` has the widths from the input to the output."""
     shapes = list(itertools.pairwise(sizes))
     ends = np.cumsum([count for inputs, outputs in shapes for count in (inputs * outputs, outputs)])
     pieces = namespace(weights).split(weights, ends[:-1])
@@ -31,7 +31,7 @@ def pack(layers: Layers) -> np.ndarray:
 
 
 def to_params(layers: Layers) -> dict[str, dict[str, Array]]:
-    """The parameter tree of the Flax module `Network`."""
+    """Return the weights as the parameter tree of the Flax module `Network`."""
     return {f"Dense_{k}": {"kernel": kernel, "bias": bias} for k, (kernel, bias) in enumerate(layers)}
 
 
@@ -40,7 +40,7 @@ def from_params(params: dict[str, dict[str, Array]]) -> Layers:
 
 
 def forward(layers: Layers, activation: str, points: Array) -> Array:
-    """The network at points (n, inputs)."""
+    """Evaluate the network at `points` (n, inputs)."""
     for kernel, bias in layers[:-1]:
         points = ACTIVATIONS[activation](points @ kernel + bias[None])
     return points @ layers[-1][0] + layers[-1][1][None]

@@ -16,7 +16,7 @@ _PARITY = np.uint32(0x1BD11BDA)
 
 
 def split(key: Array, count: int) -> Array:
-    """`count` new keys (count, 2), as `jax.random.split` makes them. Key k does not depend on the count."""
+    """Return new keys (count, 2), as `jax.random.split` makes them. Key k does not depend on `count`."""
     if is_traced(key):
         keys = sys.modules["jax"].random
         return keys.key_data(keys.split(keys.wrap_key_data(key, impl="threefry2x32"), count))
@@ -31,8 +31,8 @@ def split(key: Array, count: int) -> Array:
 
 
 def normal_and_uniform(key: Array, count: int) -> tuple[Array, Array]:
-    """`count` standard normal numbers, and as many independent ones that are uniform on (-1, 1)."""
+    """Return `count` standard normal numbers, and as many independent ones that are uniform on (-1, 1)."""
     xp = namespace(key)
     shares = ((split(key, 2 * count) >> 9).astype(float) + 0.5) / 2**23
-    radius, angle, spare = shares[:count, 0], shares[:count, 1], shares[count:, 0]
-    return xp.sqrt(-2 * xp.log(radius)) * xp.cos(2 * math.pi * angle), 2 * spare - 1
+    radius, angle, uniform = shares[:count, 0], shares[:count, 1], shares[count:, 0]
+    return xp.sqrt(-2 * xp.log(radius)) * xp.cos(2 * math.pi * angle), 2 * uniform - 1

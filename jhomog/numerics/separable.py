@@ -1,6 +1,6 @@
 """The separable network as plain arrays: N(x, y) = sum of kernel[i, j] f_i(x) f_j(y), and likewise in 1D and 3D.
 
-Each axis has the same small network f: a layer of tanh units, and a linear layer that gives orthonormal features.
+Each axis has the same small network f: a hidden layer of tanh units, whose linear outputs are orthonormal features.
 """
 
 import functools
@@ -13,20 +13,30 @@ from jhomog.numerics.perceptron import Layers, forward
 
 _UNITS_PER_FEATURE = 1.5
 _STEEPNESS = 0.14
-"""A unit's slope over the number of features. Steeper ones follow the slope of a smooth u poorly at the faces. Flatter
-ones need weights so large that float32 cannot evaluate the network."""
+"""The slope of each tanh unit, divided by the number of features.
+
+Steeper units follow the slope of a smooth u poorly at the faces. Flatter ones need weights so large that float32 cannot
+evaluate the network.
+"""
 
 
 def most_features(gauss_points: int) -> int:
-    """Along an axis. More could ripple unseen between the points, which are pi / n apart in the middle."""
+    """Return the most features that an axis with n Gauss points can have.
+
+    More features could oscillate unseen between the points, which are pi / n apart in the middle of [-1, 1].
+    """
     return round(min(0.75 * gauss_points, 12 + gauss_points / 2))
 
 
 @functools.cache
 def axis_layers(width: int) -> Layers:
-    """Of `width` features on [-1, 1], the smoothest first: a constant, and the principal components of the units."""
+    """Return the weights of the network f, which has `width` features on [-1, 1].
+
+    The first feature is a constant. The others are the principal components of the tanh units, the smoothest first.
+    """
     slope = _STEEPNESS * width
-    biases = (slope + 1) * np.linspace(-1, 1, round(_UNITS_PER_FEATURE * width))  # They reach beyond the ends.
+    # The centres of the outermost units lie beyond the ends of the interval.
+    biases = (slope + 1) * np.linspace(-1, 1, round(_UNITS_PER_FEATURE * width))
     x, weights = legendre.leggauss(4 * width)
     units = np.tanh(slope * x[:, None] + biases)
     mean = weights @ units / 2
@@ -38,7 +48,7 @@ def axis_layers(width: int) -> Layers:
 
 
 def separable(layers: Layers, kernel: Array, points: Array) -> Array:
-    """The network at points (n, d), as (n, 1)."""
+    """Evaluate the network at `points` (n, d), and return the values as (n, 1)."""
     features = [forward(layers, "tanh", points[:, axis : axis + 1]) for axis in range(kernel.ndim)]
     values = features[0] @ kernel.reshape(len(kernel), -1)
     for each in features[1:]:

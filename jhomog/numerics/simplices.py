@@ -10,14 +10,17 @@ from jhomog.numerics.arrays import Array, in_blocks, namespace
 from jhomog.numerics.grid import Interpolation
 
 _EDGES = ((0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3))
-"""The order of a quadratic cell's middle nodes, as scikit-fem and VTK have it. A triangle has the first three."""
+"""The edges of a cell, in the order that scikit-fem and VTK give their middle nodes. A triangle has the first three."""
 _CANDIDATES = (6, 60, 3000)
-"""How many of the nearest cells are searched for a point, in turn."""
+"""The numbers of nearest cells among which a point is sought. Each is tried if the one before does not find it."""
 
 
 @dataclass(frozen=True, eq=False)
 class SimplexGrid(Interpolation):
-    """Each row of `cells` has the numbers of a cell's corners among the `points`, and then of any middle nodes."""
+    """A mesh of triangles or tetrahedra, with linear or quadratic interpolation.
+
+    Each row of `cells` has the indices into `nodes` of a cell's corners, and then those of any middle nodes.
+    """
 
     nodes: np.ndarray
     cells: np.ndarray
@@ -32,12 +35,12 @@ class SimplexGrid(Interpolation):
 
     @property
     def corners(self) -> np.ndarray:
-        """(cell, corner, d)."""
+        """The coordinates of the cells' corners, with the shape (cell, corner, d)."""
         return self.nodes[self.cells[:, : self.nodes.shape[1] + 1]]
 
     @functools.cached_property
     def _frames(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each cell's middle, the slopes (cell, corner, d) of its barycentric coordinates, and its heights."""
+        """Each cell's centroid, the gradients (cell, corner, d) of its barycentric coordinates, and its heights."""
         corners = self.corners
         inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
         slopes = np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
@@ -50,7 +53,7 @@ class SimplexGrid(Interpolation):
         return KDTree(self._frames[0])
 
     def shares(self, points: Array, cells: Array) -> Array:
-        """The barycentric coordinates (..., corner) of points (..., d) in cells (...)."""
+        """Return the barycentric coordinates (..., corner) of `points` (..., d) in `cells` (...)."""
         xp = namespace(points)
         middles, slopes = (xp.asarray(part)[cells] for part in self._frames[:2])
         return 1 / slopes.shape[-2] + xp.sum(slopes * (points - middles)[..., None, :], axis=-1)
@@ -62,7 +65,10 @@ class SimplexGrid(Interpolation):
         return xp.take_along_axis(candidates, xp.argmax(depths, axis=1)[:, None], 1)[:, 0], xp.max(depths, axis=1)
 
     def locate(self, points: Array) -> tuple[Array, Array]:
-        """Each point's cell, and how deep it lies in it. A point outside gets a cell nearby, and a negative depth."""
+        """Return each point's cell, and the point's depth in it, which is the distance from the cell's nearest side.
+
+        A point outside the mesh gets a cell nearby, and a negative depth.
+        """
         if namespace(points) is not np:
             return self._deepest(points, np.arange(len(self.cells))[None])
         cells, depths, left = np.zeros(len(points), int), np.zeros(len(points)), np.arange(len(points))
@@ -80,7 +86,7 @@ class SimplexGrid(Interpolation):
         return self.stencil_in(self.locate(points)[0], points, derivative)
 
     def stencil_in(self, cells: Array, points: Array, derivative: int | None = None) -> tuple[Array, Array]:
-        """`stencil`, for points whose cells are known."""
+        """Return the `stencil` of points whose cells are already known."""
         xp, d = namespace(points), self.nodes.shape[1]
         shares, index = self.shares(points, cells), xp.asarray(self.cells)[cells]
         slopes = None if derivative is None else xp.asarray(self._frames[1][:, :, derivative])[cells]
