@@ -1,4 +1,4 @@
-"""What the commands share: their options, the files that those name, and their messages."""
+"""The options that the commands share, the readers of the files that they name, and the printing of messages."""
 
 import os
 import re
@@ -11,19 +11,23 @@ from jhomog.errors import InputError, located
 
 PATH = click.Path(path_type=Path)
 OWN_PROCESS = object()
-"""The context's object when the command is the whole process, and no other program has called it."""
+"""The object of click's context when the command runs as its own process, and not inside another Python program."""
 COUNT = click.IntRange(min=1)
 EXPERIMENT = click.option(
-    "--experiment", type=click.IntRange(min=0), default=0, metavar="K", help="Which experiment, from 0."
+    "--experiment", type=click.IntRange(min=0), default=0, metavar="K", help="Use experiment K, counted from 0."
 )
 SHAPE = click.option(
-    "--shape", type=COUNT, multiple=True, metavar="NX [NY [NZ]]", help="Of an array file that does not state it."
+    "--shape",
+    type=COUNT,
+    multiple=True,
+    metavar="NX [NY [NZ]]",
+    help="Give the shape of an array whose file does not state it.",
 )
-DTYPE = click.option("--dtype", metavar="TYPE", help="Of a raw volume's numbers: uint8, float32, '>u2' and so on.")
+DTYPE = click.option("--dtype", metavar="TYPE", help="Give the number type of a raw volume, such as uint8 or '>u2'.")
 
 
 class WordsCommand(click.Command):
-    """Lets a repeatable option take several words at once, as in `--spacing 1 2` or `--phases 0=1 255=10`."""
+    """A command whose repeatable options take several words at once, as in `--spacing 1 2` or `--phases 0=1 255=10`."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         repeatable = {name for option in self.params if option.multiple for name in option.opts}
@@ -43,13 +47,13 @@ class WordsCommand(click.Command):
 
 
 def read_points(path: Path, domain: Any, unit: str, timed: bool, time_unit: str) -> tuple[Any, Any]:
-    """The points of a table, and their times if they are `timed` and the table has any."""
+    """Read the points of a table, and also their times if `timed` is true and the table has any."""
     from jhomog.io.table import read_table
     from jhomog.io.units import same_unit
 
     table = read_table(path, domain, readings=False, timed=timed)
     if table.times and (table.times.kind != "number" or not same_unit(table.time_unit, time_unit)):
-        raise InputError(f"{path}: give t as the time since the start, in {time_unit or 'its own unit'}.")
+        raise InputError(f"{path}: give t as the time since the start, in {time_unit or 'the unit of the problem'}.")
     if not same_unit(table.length_unit, unit):
         raise InputError(f"{path}: the points are in {table.length_unit} and the fit is in {unit}. Convert the points.")
     for note in table.notes:
@@ -72,7 +76,7 @@ def read_coefficient(word: str, axes: tuple[str, ...], layout: dict[str, Any]) -
         with located(word):
             return cells.numbers()
     if any(layout.values()):
-        raise InputError("--shape and --dtype are for an array file, and --coefficient names none. Drop them.")
+        raise InputError("--shape and --dtype are for an array file, but --coefficient does not name one. Drop them.")
     with located("--coefficient names no file or folder, and cannot be read as a formula"):
         Formula.parse(word, axes)
     return word

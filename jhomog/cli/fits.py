@@ -22,29 +22,37 @@ from jhomog.errors import InputError, located
 @click.command()
 @click.argument("problem", type=PATH)
 @click.option(
-    "--out", type=PATH, required=True, metavar="DIR", help="A new or empty folder, or an earlier fit to replace."
+    "--out",
+    type=PATH,
+    required=True,
+    metavar="DIR",
+    help="Write the fit to this folder. It must be new or empty, or hold an earlier fit, which is replaced.",
 )
 @click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True, metavar="N")
 @click.option("--restarts", type=COUNT, default=4, show_default=True, metavar="N")
 @click.option("--recipe", type=click.Choice(["fast", "paper"]), default="fast", show_default=True)
 @click.option("--method", type=click.Choice(["auto", "pinn", "fem"]), default="auto", show_default=True)
 @click.option("--precision", type=click.Choice(["float64", "float32"]), default="float64", show_default=True)
-@click.option("--depth", type=COUNT, metavar="N", help="Hidden layers of the solution network.")
-@click.option("--width", type=COUNT, metavar="N", help="Units in each of them.")
-@click.option("--coefficient-depth", type=COUNT, metavar="N", help="Hidden layers of the coefficient network.")
-@click.option("--coefficient-width", type=COUNT, metavar="N", help="Units in each of them.")
-@click.option("--activation", metavar="NAME", help="tanh, sin, swish or softplus.")
-@click.option("--points", type=COUNT, metavar="N", help="Residual points.")
-@click.option("--epochs", type=COUNT, metavar="N", help="Recipe paper: epochs of Adam.")
-@click.option("--batch-size", type=COUNT, metavar="N", help="Recipe paper: points in a batch.")
-@click.option("--rate", type=float, help="Recipe paper: the first learning rate.")
-@click.option("--coefficient-form", type=click.Choice(["exp", "linear"]), help="Recipe paper: A = exp(N), or A = N.")
+@click.option("--depth", type=COUNT, metavar="N", help="Use N hidden layers in the network for u.")
+@click.option("--width", type=COUNT, metavar="N", help="Use N units per hidden layer in the network for u.")
+@click.option("--coefficient-depth", type=COUNT, metavar="N", help="Use N hidden layers in the network for A.")
+@click.option("--coefficient-width", type=COUNT, metavar="N", help="Use N units per hidden layer in the network for A.")
+@click.option("--activation", metavar="NAME", help="Use this activation: tanh, sin, swish or softplus.")
+@click.option("--points", type=COUNT, metavar="N", help="Enforce the equation at about N points.")
+@click.option("--epochs", type=COUNT, metavar="N", help="With --recipe paper, run N epochs of Adam.")
+@click.option("--batch-size", type=COUNT, metavar="N", help="With --recipe paper, put N points in a batch.")
+@click.option("--rate", type=float, help="With --recipe paper, start Adam at this learning rate.")
+@click.option(
+    "--coefficient-form",
+    type=click.Choice(["exp", "linear"]),
+    help="With --recipe paper, A is the exponential of its network (exp), or the network itself (linear).",
+)
 def fit(
     problem: Path, out: Path, recipe: str, seed: int, restarts: int, method: str, precision: str, **sizes: Any
 ) -> None:
-    """Learn A* and u0 from a PROBLEM file's readings, and write DIR.
+    """Learn A* and u0 from the readings of a PROBLEM file, and write the fit to DIR.
 
-    Training is checkpointed in DIR. After Ctrl-C or a kill, the same command goes on from there.
+    Training saves checkpoints in DIR. If it is interrupted, repeat the command to go on from the last one.
     """
     from jhomog.io.illustrator import illustrator
     from jhomog.runtime.threads import thread_count
@@ -60,7 +68,7 @@ def fit(
     restart_count(restarts)
     use_persistent_cache()
     if (platforms := os.environ.get("JAX_PLATFORMS")) and "cpu" not in platforms.split(","):
-        os.environ["JAX_PLATFORMS"] += ",cpu"  # The first still trains, and the bands need the CPU.
+        os.environ["JAX_PLATFORMS"] += ",cpu"  # The bands need the CPU. The first platform still trains.
     check_target(out)
     stated = read_problem(problem)
     from jhomog.fitting import api
@@ -92,7 +100,7 @@ def _recipe(name: str, sizes: dict[str, Any]) -> Any:
 
     make = getattr(recipes, name)
     for key in sizes.keys() - inspect.signature(make).parameters.keys():
-        raise InputError(f"--{key.replace('_', '-')} has no part in the recipe '{name}'. Add --recipe paper.")
+        raise InputError(f"--{key.replace('_', '-')} is not used by the recipe '{name}'. Add --recipe paper.")
     return make(**sizes)
 
 
@@ -101,7 +109,7 @@ def _recipe(name: str, sizes: dict[str, Any]) -> Any:
 @click.argument("points", type=PATH)
 @EXPERIMENT
 def evaluate(folder: Path, points: Path, experiment: int) -> None:
-    """Print u0 and A*, with 95% bands, at the POINTS of a table."""
+    """Print u0 and A* of the fit in DIR, with 95% bands, at the POINTS of a table."""
     from jhomog.fitting.fit import load
     from jhomog.io.folder import write_csv
 

@@ -24,17 +24,28 @@ from jhomog.errors import InputError, located
 @click.command(cls=WordsCommand)
 @click.argument("problem", type=PATH)
 @click.option(
-    "--coefficient", metavar="C", help="A fit's folder, a formula, or an array file. Default: the zones' values."
+    "--coefficient",
+    metavar="C",
+    help="Take A from a fit's folder, a formula or an array file. The default is the zones' values.",
 )
 @click.option("--at", type=PATH, metavar="POINTS", help="Print u at the points of this table.")
 @click.option("--flows", is_flag=True, help="Print the total inflow of each face instead, as JSON.")
 @click.option(
-    "--time", type=click.FloatRange(min=0), metavar="T", help="For all that has no t. Default: the last reading's."
+    "--time",
+    type=click.FloatRange(min=0),
+    metavar="T",
+    help="Give the results at this time, unless the points have a column t. The default is the last reading's time.",
 )
 @click.option("--vtk", type=PATH, metavar="FILE", help="Write u on the mesh to a .vtu file, for ParaView.")
 @EXPERIMENT
-@click.option("--resolution", type=COUNT, multiple=True, metavar="N [N [N]]", help="Cells along the axes.")
-@click.option("--degree", type=click.IntRange(1, 2), help="Of the elements. Default: 1 with --resolution, otherwise 2.")
+@click.option(
+    "--resolution", type=COUNT, multiple=True, metavar="N [N [N]]", help="Fix the number of cells along each axis."
+)
+@click.option(
+    "--degree",
+    type=click.IntRange(1, 2),
+    help="Set the degree of the elements. The default is 1 with --resolution, and otherwise 2.",
+)
 @SHAPE
 @DTYPE
 def solve(
@@ -49,7 +60,10 @@ def solve(
     degree: int | None,
     **layout: Any,
 ) -> None:
-    """Solve a PROBLEM forward, and print u or the flows. With a fit as the coefficient, they have 95% bands."""
+    """Solve a PROBLEM for a given A, and print u or the flows.
+
+    If the coefficient is a fit, the results have 95% bands.
+    """
     if (at and flows) or not (at or flows or vtk):
         raise InputError("say what to print: either --at POINTS for u, or --flows.")
     from jhomog.fitting.fit import Fit
@@ -96,11 +110,19 @@ def solve(
 
 @click.command(cls=WordsCommand)
 @click.argument("problem", type=PATH)
-@click.option("--coefficient", metavar="C", help="A fit's folder, or a guess: a formula or an array file.")
-@click.option("--add", type=COUNT, required=True, metavar="N", help="How many sensors to choose.")
+@click.option(
+    "--coefficient", metavar="C", help="Take A from a fit's folder, or guess it with a formula or an array file."
+)
+@click.option("--add", type=COUNT, required=True, metavar="N", help="Choose N new sensors.")
 @click.option("--candidates", type=PATH, metavar="POINTS", help="Choose among the points of this table.")
-@click.option("--target", metavar="NAME", help="A parameter, a zone, or a face for its flow. Default: log A.")
-@click.option("--experiment", type=click.IntRange(min=0), metavar="K", help="Add sensors to this one alone, from 0.")
+@click.option(
+    "--target",
+    metavar="NAME",
+    help="Narrow the band of this parameter or zone, or of the flow through this face. The default is log A.",
+)
+@click.option(
+    "--experiment", type=click.IntRange(min=0), metavar="K", help="Add sensors only to experiment K, counted from 0."
+)
 @SHAPE
 @DTYPE
 def design(
@@ -135,28 +157,40 @@ def design(
     type=float,
     multiple=True,
     metavar="DX [DY [DZ]]",
-    help="The cells' size. Default: the file's, or cubic cells.",
+    help="Give the size of a cell. The default is what the file states, or else cubic cells.",
 )
 @click.option("--bc", type=click.Choice(["periodic", "permeameter"]), default="periodic", show_default=True)
 @click.option(
     "--phases",
     multiple=True,
     metavar="V=A ...",
-    help="The conductivity of each value, range or colour: 0-89=1 90-255=0, or red=1.",
+    help="Give the conductivity of each value, range or colour, as in 0-89=1 90-255=0, or red=1.",
 )
 @click.option(
-    "--axes", type=click.Choice(["x", "y", "z"]), multiple=True, help="Drive only these axes. Other entries are null."
+    "--axes",
+    type=click.Choice(["x", "y", "z"]),
+    multiple=True,
+    help="Drive the flow only along these axes. Entries that need another axis are null.",
 )
-@click.option("--bounds/--no-bounds", default=True, help="Give an upper bound too, which doubles the time.")
+@click.option("--bounds/--no-bounds", default=True, help="Compute an upper bound too, which doubles the time.")
 @click.option("--refine", type=COUNT, default=1, metavar="N", help="Cut each cell into N along every axis.")
-@click.option("--blocks", type=COUNT, multiple=True, metavar="NX [NY [NZ]]", help="Give a tensor for each block.")
-@click.option("--out", type=PATH, metavar="FILE.npy", help="Write the tensors too, for `solve --coefficient`.")
+@click.option(
+    "--blocks",
+    type=COUNT,
+    multiple=True,
+    metavar="NX [NY [NZ]]",
+    help="Cut the array into this many blocks along each axis, and print the tensor of each block.",
+)
+@click.option(
+    "--out", type=PATH, metavar="FILE.npy", help="Also write the tensors to this file, for `solve --coefficient`."
+)
 @SHAPE
 @DTYPE
 def homogenize(array: Path, phases: tuple[str, ...], out: Path | None, shape: Any, dtype: Any, **options: Any) -> None:
     """Print the effective tensor of an ARRAY of cells, with its bounds, as JSON.
 
-    ARRAY is .npy, an image or a stack, a folder of slices, a grid in text, an ESRI or Eclipse grid, or a raw volume.
+    ARRAY is a .npy file, an image or a stack of images, a folder of slices, a grid of numbers in a text file, an ESRI
+    or Eclipse grid, or a raw volume.
     """
     import numpy as np
 
