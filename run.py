@@ -3,9 +3,10 @@
     python run.py fit examples/heated_wall/problem.toml --out out/wall
     python run.py test
     python run.py test-lowest
+    python run.py docs
 
 The first run makes the environment .venv and installs the project in it. `test-lowest` has one of its own, with the
-lowest allowed version of each dependency.
+lowest allowed version of each dependency. `docs` builds the manual into out/site, and runs the examples on its pages.
 """
 
 import hashlib
@@ -60,6 +61,12 @@ def main(arguments: list[str]) -> int:
         python = environment(".venv", "[test]", [])
     elif arguments[:1] == ["test-lowest"]:
         python = environment(".venv-lowest", "[test]", lowest_versions())
+    elif arguments[:1] == ["docs"]:
+        python = environment(".venv", "[test,docs]", [])
+        if status := subprocess.call([python, "-m", "mkdocs", "build", "--strict"], cwd=ROOT):
+            return status
+        print("The manual is in out/site. To read it, run: python3 -m http.server --directory out/site", file=sys.stderr)
+        arguments = [*arguments, "docs/site"]
     else:
         return hand_over([environment(".venv", "", []), "-m", "jhomog", *arguments])
     return subprocess.call([python, "-m", "pytest", "-n", "2", "--dist", "worksteal", *arguments[1:]], cwd=ROOT)

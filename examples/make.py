@@ -1,5 +1,6 @@
 """Make the examples' readings with jhomog's own solver: `python examples/make.py`."""
 
+import functools
 import shutil
 import tempfile
 import tomllib
@@ -82,11 +83,19 @@ def write_logs() -> None:
     np.savetxt(HERE / "heating_curve" / "log.csv", table, formats, ",", header=header, comments="", encoding="utf-8")
 
 
-def write_paper_2d() -> None:
-    """The readings that `jhomog.examples.nonperiodic_2d` ships with. This takes a minute and 4 GB."""
-    example = jhomog.examples.nonperiodic_2d()
-    solution = jhomog.solve(example.problem, lambda x, y: example.medium(x, y, example.eps), resolution=8000)
-    np.save(HERE.parent / "jhomog/examples/nonperiodic_2d.npy", solution(example.problem.experiments[0].points))
+def write_paper() -> None:
+    """Write the exact readings of the paper's four examples. Those in 2D take a minute and 4 GB."""
+    for name in ("locally_periodic", "oscillatory", "ergodic", "nonperiodic_2d"):
+        example = getattr(jhomog.examples, name)()
+        problem = example.problem
+        points, readings = problem.experiments[0].points, problem.experiments[0].readings
+        if problem.domain.dimension == 2:
+            readings = jhomog.solve(problem, functools.partial(example.medium, eps=example.eps), resolution=8000)(
+                points
+            )
+        header = ",".join([*problem.domain.names, "u"])
+        table = np.column_stack([points, readings])
+        np.savetxt(HERE / name / "readings.csv", table, "%.17g", ",", header=header, comments="")
 
 
 if __name__ == "__main__":
@@ -103,4 +112,4 @@ if __name__ == "__main__":
         "x [m],y [m],head [m]",
     )
     write_logs()
-    write_paper_2d()
+    write_paper()

@@ -9,7 +9,8 @@ DOCUMENTED = {"_replace", "_exit"}
 """Public names of the standard library, despite the underscore."""
 LAYERS = [
     ["__init__", "__main__"],
-    ["cli", "examples"],
+    ["cli"],
+    ["examples"],
     ["fitting"],
     ["recipes", "io", "diagnostics"],
     ["training", "report"],

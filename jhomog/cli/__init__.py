@@ -9,13 +9,13 @@ from typing import Any
 import click
 
 from jhomog._version import __version__
-from jhomog.cli import fits, media
+from jhomog.cli import example, fits, media
 from jhomog.cli.arguments import OWN_PROCESS, say
 from jhomog.errors import ConvergenceError, InputError, JhomogWarning, explained
 
 
 @click.group(
-    commands=[fits.fit, fits.evaluate, media.solve, media.design, media.homogenize],
+    commands=[fits.fit, fits.evaluate, media.solve, media.design, media.homogenize, example.example],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="jhomog")

@@ -19,13 +19,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Example:
-    """One of the paper's examples.
+    """One of the paper's examples, with its readings and its true fields.
 
     Attributes:
-        medium: The fine-scale coefficient, as a function of the coordinates and then eps.
-        limit: Its G-limit, as a function of the coordinates. `solve` and `synthesize` take both.
-        eps: That of the readings.
-        settings: Table 1's row, as the arguments of `recipes.paper`.
+        medium: The fine-scale coefficient, as a function of the coordinates and then eps. `synthesize` takes it.
+        limit: The G-limit, as a function of the coordinates. `solve` takes it.
+        eps: The size of the grains in the medium from which the readings come.
+        settings: The example's row of the paper's Table 1, as the arguments of `recipes.paper`.
     """
 
     medium: Callable[..., np.ndarray]
@@ -41,7 +41,7 @@ class Example:
 
     @functools.cached_property
     def problem(self) -> Problem:
-        """With readings of the fine-scale solution at equally spaced points."""
+        """The problem to fit, with readings of the fine-scale solution at equally spaced points."""
         statement = self._statement
         points = tensor_points([axis[1:-1] for axis in statement.domain.axes(self._sensors + 2)])
         if self._stored:
@@ -59,7 +59,7 @@ class Example:
         return paper(**self.settings)
 
     def coefficient(self, points: Any) -> np.ndarray:
-        """The true G-limit at points, in the shape of `Fit.coefficient`."""
+        """Return the true G-limit at points (n, d), in the shape that `Fit.coefficient` gives."""
         domain = self._statement.domain
         domain.rows(points)  # It is NumPy code, so traced points are refused.
         return evaluate(domain, lambda rows: self.limit(*rows.T), points)

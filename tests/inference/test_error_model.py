@@ -174,7 +174,7 @@ def test_strays_are_named_and_do_little_harm(method):
         assert all(f"x = {x:.8g}" in fit.warnings[0].message for x in faulty.setups[0].points[changed, 0])
         errors.append([judged(each, limit)[0] for each in (fit, jhomog.fit(sound, method=method))])
     assert np.mean(errors, axis=0)[0] < 1.5 * np.mean(errors, axis=0)[1]
-    (crosses,) = (line for line in fit.plot().axes[1].lines if line.get_label() == "stray")
+    (crosses,) = (line for line in fit.plot().axes[1].lines if line.get_label() == "outlier")
     np.testing.assert_array_equal(crosses.get_xdata(), faulty.setups[0].points[changed, 0])
     json.dumps(fit.summary)
 
