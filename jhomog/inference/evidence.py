@@ -150,12 +150,17 @@ class Point:
         return slope / 2 - (self.logs - evidence.centre) / evidence.spread**2, information
 
     def peak(self) -> Peak:
-        xp, (slope, information) = self.evidence.xp, self.derivatives()
+        """Return the objective here, with the next scoring step."""
+        evidence, xp, (slope, information) = self.evidence, self.evidence.xp, self.derivatives()
+        # The information leaves out the second derivatives of C. They matter where the readings push a size toward
+        # zero and only its prior holds it up. Their curvature is then of the order of that prior's slope, and steps
+        # that ignore it jump back and forth across the maximum.
+        curvature = information + xp.diag(xp.maximum(evidence.centre - self.logs, 0) / evidence.spread**2)
         # A size that is far too large has a slope and hardly any curvature. This damping bounds its step alone.
-        step = xp.linalg.solve(information + xp.diag(xp.abs(slope) / defaults.LONGEST_STEP), slope)
+        step = xp.linalg.solve(curvature + xp.diag(xp.abs(slope) / defaults.LONGEST_STEP), slope)
         step *= defaults.LONGEST_STEP / xp.max(xp.abs(step), initial=defaults.LONGEST_STEP)
-        mass = self.value - xp.linalg.slogdet(information)[1] / 2 - np.log(self.evidence.spread).sum()
-        return Peak(self.logs, self.value, information, mass, step, slope @ xp.linalg.solve(information, slope) / 2)
+        mass = self.value - xp.linalg.slogdet(information)[1] / 2 - np.log(evidence.spread).sum()
+        return Peak(self.logs, self.value, information, mass, step, slope @ xp.linalg.solve(curvature, slope) / 2)
 
     def shift(self) -> Array:
         """The posterior mean of the parameters, less their prior mean."""
