@@ -86,11 +86,8 @@ class Posterior:
 
             def added(point: Point) -> tuple[Array, Array]:
                 root, is_whole = point.gaussian.change_root(point.scaled(effects))
-                if is_whole:
-                    return total[0] + weight * (root.T @ root), total[1] + weight * with_row(
-                        point.variances, point.seen, 0
-                    )
-                return total[0] - weight * (root.T @ root), total[1] + weight * point.variances
+                by_mode = with_row(point.variances, point.seen, 0) if is_whole else point.variances
+                return total[0] + ((weight if is_whole else -weight) * root.T) @ root, total[1] + weight * by_mode
 
             return branch(weight > 0, lambda: added(self._point(*draw)), lambda: total), 0.0
 

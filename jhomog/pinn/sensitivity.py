@@ -199,7 +199,9 @@ class Sensitivity:
         changes *= np.outer(scaled.stretch, scaled.stretch)[None, None] / np.sqrt(volumes)[None, :, None, None]
         rows, shapes = [], []
         for k, setup in enumerate(scaled.problem.setups):
-            readings = self._reads[k]
+            # Each row takes a solve. If the readings outnumber the values of N, those values are solved for instead.
+            by_values = len(self._reads[k]) > size and not setup.sensors
+            readings = np.eye(size, dtype=changes.dtype) if by_values else self._reads[k]
             adjoint = scipy_for(xp).linalg.lu_solve(self._factors[k], readings.T, trans=1, check_finite=False)
             adjoint = with_row(adjoint, 0, 0.0) if setup.floating else adjoint
             seen = [tests.transposed(adjoint) for tests in slope_tests(scaled, k, self._count)]
@@ -211,7 +213,7 @@ class Sensitivity:
             fluxes = (changes @ (self._conducts[k][:, None] * self._slopes[k])[None, :, :, None])[..., 0]
             by_cell = sum(each.T[:, None] * fluxes[None, :, :, axis] for axis, each in enumerate(seen))
             own, even = in_even_cells(xp.reshape(by_cell, (len(readings), -1)), edges)
-            rows.append(own)
+            rows.append(self._reads[k] @ own if by_values else own)
             slopes = interpolation(domain.to_unit(setup.groups.points), self._count) @ self._slopes[k]
             shapes.append(corrector_shape(slopes**2 @ (2 / domain.widths) ** 2))
         return grain_terms(scaled.layout, rows, shapes, even, tau)

@@ -17,6 +17,7 @@ import numpy as np
 
 from jhomog.errors import InputError
 from jhomog.numerics.arrays import Array
+from jhomog.numerics.grid import Grid
 from jhomog.problem.formula import Formula
 from jhomog.problem.terms import Parts, Term
 from jhomog.problem.unknowns import Scope
@@ -104,7 +105,7 @@ class Factor:
 
     @functools.cached_property
     def _table(self) -> np.ndarray:
-        """Three rows that tabulate u - level, U - level and m, as far each way as m stays within `_RANGE`."""
+        """Two rows that tabulate u - level and U - level, as far each way as m stays within `_RANGE`."""
         if not 0 < (size := float(self(np.array(self.level)))) < np.inf:
             raise InputError(f"the factor must be above 0, and is {size:g} at the typical value u = {self.level:g}.")
         halves = []
@@ -113,15 +114,13 @@ class Factor:
             count = np.argmin(np.append((values > _RANGE[0] * size) & (values < _RANGE[1] * size), False))
             nodes, values = nodes[:count], values[:count]
             simpson = np.diff(nodes) * (values[:-1] + 4 * self(self.level + (nodes[:-1] + nodes[1:]) / 2) + values[1:])
-            halves.append(np.array([nodes, np.append(0, np.cumsum(simpson / 6)), values]))
+            halves.append(np.array([nodes, np.append(0, np.cumsum(simpson / 6))]))
         return np.hstack([halves[0][:, :0:-1], halves[1]])
 
-    @functools.cached_property
-    def _splines(self) -> tuple[Any, Any]:
-        from scipy.interpolate import CubicHermiteSpline
-
-        u, potential, m = self._table
-        return CubicHermiteSpline(u, potential, m), CubicHermiteSpline(potential, u, 1 / m)
+    def _looked_up(self, values: np.ndarray, known: int, wanted: int) -> np.ndarray:
+        """Interpolate the table's row `wanted` by cubics, at these values of its row `known`."""
+        grid = Grid((self._table[known],), 3)
+        return grid.interpolate(self._table[wanted], np.reshape(values, (-1, 1))).reshape(np.shape(values))
 
     def potential(self, u: np.ndarray) -> np.ndarray:
         """Return Kirchhoff's transform U of these values of u."""
@@ -130,7 +129,7 @@ class Factor:
             raise InputError(
                 f"the factor must stay above 0, but it does not between u = {self.level:g} and u = {u[beyond][0]:g}."
             )
-        return self.level + self._splines[0](u - self.level)
+        return self.level + self._looked_up(u - self.level, 0, 1)
 
     def is_beyond(self, change: np.ndarray) -> np.ndarray:
         """Return where no u has this value of U - level, because m falls to zero before U gets there."""
@@ -138,7 +137,7 @@ class Factor:
 
     def inverse(self, change: np.ndarray) -> np.ndarray:
         """Return u - level for values of U - level. Where no such u exists, use the u at which m falls to zero."""
-        return self._splines[1](np.clip(change, *self._table[1, [0, -1]]))
+        return self._looked_up(np.clip(change, *self._table[1, [0, -1]]), 1, 0)
 
     def tangent(self, parts: Parts, points: np.ndarray) -> Parts:
         """Convert parts that act on u into parts that act on U, linearized around the u that `around` gives."""
