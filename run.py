@@ -6,7 +6,7 @@
     python run.py docs
 
 The first run makes the environment .venv and installs the project in it. `test-lowest` has one of its own, with the
-lowest allowed version of each dependency. `docs` builds the manual into out/site, and runs the examples on its pages.
+lowest allowed version of each dependency. `docs` builds the manual into out/site, and runs its examples and notebooks.
 """
 
 import hashlib
@@ -65,8 +65,10 @@ def main(arguments: list[str]) -> int:
         python = environment(".venv", "[test,docs]", [])
         if status := subprocess.call([python, "-m", "mkdocs", "build", "--strict"], cwd=ROOT):
             return status
-        print("The manual is in out/site. To read it, run: python3 -m http.server --directory out/site", file=sys.stderr)
-        arguments = [*arguments, "docs/site"]
+        print(
+            "The manual is in out/site. To read it, run: python3 -m http.server --directory out/site", file=sys.stderr
+        )
+        arguments = [*arguments, "tests/manual"]
     else:
         return hand_over([environment(".venv", "", []), "-m", "jhomog", *arguments])
     return subprocess.call([python, "-m", "pytest", "-n", "2", "--dist", "worksteal", *arguments[1:]], cwd=ROOT)

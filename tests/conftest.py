@@ -1,4 +1,9 @@
+import ast
+import gc
 import os
+import re
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -13,15 +18,32 @@ from jhomog.fem.mesh import Mesh
 from jhomog.fem.model import MeshModel
 from jhomog.numerics.grid import Grid
 from jhomog.problem.parameters import ParameterLayout
-from jhomog.runtime import compiling
 
-# One compilation cache for the run, which the workers and the commands that they start share.
+
+def quick_flags():
+    """XLA's flags for the least optimization, since the tests train for far less time than they compile.
+
+    Which flags exist depends on the version. XLA reads them only once, so another process has to find that out.
+    """
+    script = "from jhomog.runtime.compiling import cpu_options; print(cpu_options(quick_compile=True))"
+    options = ast.literal_eval(subprocess.check_output([sys.executable, "-c", script], text=True))
+    options["xla_backend_optimization_level"] = 0
+    return " ".join(f"--{name}={str(value).lower()}" for name, value in options.items())
+
+
+# The workers, and the commands that they start, inherit these settings and share one compilation cache.
 if "PYTEST_XDIST_WORKER" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="jhomog-tests-")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+    os.environ["XLA_FLAGS"] = f"{quick_flags()} {os.environ.get('XLA_FLAGS', '')}"
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+# Many tests start Python again, and each would otherwise compile all of JAX's source.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# With these, glibc reuses the memory of large arrays instead of asking the system for fresh pages each time.
+os.environ["MALLOC_MMAP_THRESHOLD_"], os.environ["MALLOC_TRIM_THRESHOLD_"] = str(2**25), str(2**30)
+gc.set_threshold(200_000, 20, 20)  # Tracing makes millions of objects, and hardly any of them is garbage.
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=100, database=None)
 settings.load_profile("seeded")
@@ -34,17 +56,14 @@ RADIAL = {"r": [0, 100], "open": True}
 ROOT = Path(__file__).parent.parent
 
 
-@pytest.fixture(scope="session", autouse=True)
-def quick_compiling():
-    """The tests train for far less time than they compile."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jhomog.runtime.compiling._QUICK_TO_RUN", compiling._QUICK_TO_COMPILE)
-        yield
-
-
 def pytest_collection_modifyitems(items):
     """The longest tests go first, so that no worker is left alone with one at the end."""
-    items.sort(key=lambda item: item.path.stem not in ("test_traced_default", "test_trainer", "test_examples"))
+    items.sort(key=lambda item: item.path.stem not in ("test_traced_default", "test_trainer", "test_checkpoints"))
+
+
+def blocks(page, language):
+    """The blocks of code in one language on a page of the manual."""
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
 def error(estimate, truth):

@@ -46,9 +46,12 @@ def _known(name: str, value: Any) -> bool:
 
 
 def cpu_options(quick_compile: bool) -> dict[str, Any]:
-    """`quick_compile` suits a program that runs for less time than it takes to compile."""
-    wanted = _QUICK_TO_COMPILE if quick_compile else _QUICK_TO_RUN
-    return {name: value for name, value in wanted.items() if _known(name, value)}
+    """Return the compiler's options for one program, less any that the user has set in XLA_FLAGS.
+
+    `quick_compile` suits a program that runs for less time than it takes to compile.
+    """
+    wanted, flags = _QUICK_TO_COMPILE if quick_compile else _QUICK_TO_RUN, os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in wanted.items() if f"--{name}=" not in flags and _known(name, value)}
 
 
 def cpu_program(function: Callable[..., Any], name: str | None, quick_compile: bool) -> Callable[..., Any]:

@@ -45,7 +45,8 @@ def test_fit_eval_and_solve(rod_file, rod_fit, command):
 
 
 def test_a_repeated_command_compiles_nothing(rod_file):
-    environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
+    """It runs with the compiler's options that users get."""
+    environment = {key: value for key, value in os.environ.items() if not key.startswith(("JAX_", "XLA_"))}
     home = rod_file.parent / "home"
     environment |= {"XDG_CACHE_HOME": str(home), "HOME": str(home), "MPLCONFIGDIR": str(rod_file.parent / "plots")}
     results = []

@@ -1,19 +1,11 @@
-import ast
-import doctest
-import importlib
-import subprocess
-import sys
-import types
+from pathlib import Path
 
-import nbclient
-import nbformat
 import numpy as np
 import pytest
 from conftest import ROOT, error
 
 import jhomog
 from examples import make
-from jhomog.runtime.compiling import cpu_options
 
 
 def example(name):
@@ -70,43 +62,6 @@ def test_anisotropic_plate():
     )
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_notebook(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("JAX_NUMPY_RANK_PROMOTION", "allow")
-    options = cpu_options(quick_compile=True) | {"xla_backend_optimization_level": 0}
-    monkeypatch.setenv("XLA_FLAGS", " ".join(f"--{name}={str(value).lower()}" for name, value in options.items()))
-    notebook = nbformat.read(path, 4)
-    stored = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in stored)
-    assert not any(output.output_type == "error" or output.get("name") == "stderr" for output in stored)
-    nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
-    assert any("image/png" in str(output) for cell in notebook.cells for output in cell.get("outputs", []))
-
-
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("[1-4]*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_trains_in_single_precision_on_a_tpu(path):
-    code = ast.parse("\n".join(cell.source for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"))
-    (choice,) = (node for node in code.body if ast.unparse(node).startswith("precision ="))
-    names = {"jax": types.SimpleNamespace(default_backend=lambda: "tpu")}
-    exec(ast.unparse(choice), names)
-    calls = [ast.unparse(node) for node in ast.walk(code) if isinstance(node, ast.Call)]
-    training = [call for call in calls if call.startswith(("jhomog.fit(", "jhomog.trainer("))]
-    assert names["precision"] == "float32" and training and all("precision=precision" in call for call in training)
-
-
-@pytest.mark.parametrize("uploaded", [["jhomog-1-py3-none-any.whl"], ["project.zip"], []])
-def test_the_first_cell_installs_an_upload_on_colab(uploaded, tmp_path, monkeypatch, capsys):
-    (cell,) = {nbformat.read(path, 4).cells[1].source for path in (ROOT / "notebooks").glob("*.ipynb")}
-    colab, commands = types.SimpleNamespace(files=types.SimpleNamespace(upload=lambda: dict.fromkeys(uploaded))), []
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setitem(sys.modules, "google.colab", colab)
-    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
-    monkeypatch.setattr(subprocess, "check_call", commands.append)
-    exec(cell, {})
-    assert [command[-1] for command in commands] == [str(tmp_path / name) for name in uploaded]
-    assert ("not installed yet" in capsys.readouterr().out) == (not uploaded)
-
-
 def test_the_papers_examples():
     """4.1's u0 follows from its G-limit by quadrature, and each example's readings lie near its u0."""
     x = np.linspace(0, 1, 2001)
@@ -122,18 +77,38 @@ def test_the_papers_examples():
         example = getattr(jhomog.examples, name)()
         experiment = example.problem.experiments[0]
         assert error(experiment.readings, example.solution(experiment.points)) < gap
+        stored = jhomog.read_problem(ROOT / "examples" / name / "problem.toml")
+        assert repr(stored) == repr(example.problem)
+        assert str(stored.experiments[0].source) == str(experiment.source)
+        assert error(stored.experiments[0].readings, experiment.readings) < 1e-6
         assert example.recipe.width == example.settings["width"]
     noisy = jhomog.examples.nonperiodic_2d(noise=0.05, seed=3).problem.experiments[0].readings
     assert error(noisy, experiment.readings) == pytest.approx(0.05, rel=0.1)
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["fitting.api", "fitting.trainer", "prediction.forward", "prediction.synthetic", "recipes", "examples"]
-    + ["pinn.residual", "pinn.constraint", "report.digits"]
-    + [f"homogenization.{name}" for name in ("voxels", "cell_problem", "ergodic")],
-)
-def test_docstrings(name):
-    result = doctest.testmod(importlib.import_module(f"jhomog.{name}"))
-    assert result.attempted
-    assert not result.failed
+@pytest.mark.parametrize("name", jhomog.examples.descriptions())
+def test_the_command_copies_an_example_that_can_be_read(name, command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert name in command("example")[1].split()
+    status, output, _ = command("example", name)
+    assert (status, f"jhomog fit {Path(name, 'problem.toml')} --out" in output) == (0, True)
+    assert {path.name: path.read_bytes() for path in (tmp_path / name).iterdir()} == {
+        path.name: path.read_bytes() for path in (ROOT / "examples" / name).iterdir() if path.is_file()
+    }
+    assert all(len(each.readings) for each in jhomog.read_problem(tmp_path / name / "problem.toml").experiments)
+
+
+def test_copying_an_example_overwrites_nothing(command, tmp_path):
+    assert [command("example", "heated_wall", tmp_path)[0] for _ in range(2)] == [0, 0]
+    (tmp_path / "depths.csv").unlink()
+    (tmp_path / "winter.toml").write_text("my own")
+    for arguments, words in (
+        (["heated_wall", tmp_path], "already has a different winter.toml"),
+        (["heated_wall", tmp_path / "winter.toml" / "below"], "winter.toml is a file"),
+        (["heatedwall", tmp_path], "Did you mean 'heated_wall'"),
+        (["..", tmp_path], "unknown example"),
+    ):
+        status, _, errors = command("example", *arguments)
+        assert (status, words in errors) == (2, True)
+    assert (tmp_path / "winter.toml").read_text() == "my own"
+    assert not (tmp_path / "depths.csv").exists()

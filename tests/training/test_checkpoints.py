@@ -124,7 +124,6 @@ def test_the_command_survives_a_kill_and_ctrl_c(rod_file, command):
 
     script = (
         "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
-        "from jhomog.runtime import compiling; compiling._QUICK_TO_RUN = compiling._QUICK_TO_COMPILE;"  # As here.
         "from jhomog.training import checkpoint; checkpoint.INTERVAL = 0; from jhomog.cli import run; run()"
     )
     for stop in (signal.SIGKILL, signal.SIGINT):

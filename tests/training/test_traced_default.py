@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import rod, rod_solution
+from conftest import ROOT, blocks, rod, rod_solution
 
 import jhomog
 from jhomog import Experiment, Problem, recipes
-from jhomog.runtime.compiling import cpu_options
 from jhomog.runtime.devices import enable_x64
 from jhomog.runtime.transforms import with_gradient
 
@@ -28,11 +27,6 @@ def readings(noise, draw=0):
 
 def problem(values, **changes):
     return Problem((0, 1), Experiment(SENSORS, values, source=1), **changes)
-
-
-def compiled(traced):
-    """These programs run for less time than they compile."""
-    return traced.lower().compile(cpu_options(quick_compile=True) | {"xla_backend_optimization_level": 0})
 
 
 def assert_agrees(posterior, fit):
@@ -62,7 +56,7 @@ def sweep():
 
     draws = np.stack(list(SETS.values()))
     traced = jax.jit(jax.vmap(estimate, (None, 0))).trace(KEY, draws)
-    return trainer, traced, jax.device_get(compiled(traced)(KEY, draws))
+    return trainer, traced, jax.device_get(traced.lower().compile()(KEY, draws))
 
 
 @pytest.mark.filterwarnings("ignore:stray_readings")
@@ -87,15 +81,12 @@ def test_the_default_under_jit_and_vmap(sweep):
 
 
 def test_the_gradient_by_the_readings_agrees_with_differences():
-    values = SETS["noisy"]
-    trainer = jhomog.trainer(problem(values), recipes.Recipe([recipes.gauss_newton(), recipes.settle()]))
-
-    def estimate(values):
-        return trainer.posterior(trainer.train(trainer.init(KEY), readings=values)).coefficient(0.3)
-
+    """The program is the manual's example, which takes too long to compile twice."""
+    (example,), names = blocks(ROOT / "docs" / "training.md", "py"), {"jax": jax, "jhomog": jhomog, "np": np}
     with enable_x64(True):
-        both = compiled(jax.jit(jax.value_and_grad(estimate)).trace(values))
-        value, slope = jax.device_get(both(values))
+        exec(example, names)
+        both, values = names["with_influence"], names["readings"]
+        value, slope = jax.device_get([names["value"], names["influence"]])
         for step in 1e-4 * np.stack([slope / np.linalg.norm(slope), np.eye(30)[np.argmax(slope)]]):
             assert slope @ step == pytest.approx(float(both(values + step)[0] - both(values - step)[0]) / 2, rel=0.05)
     # If the readings are scaled up, then A is scaled down in proportion.

@@ -12,7 +12,6 @@ from flax import nnx
 
 import jhomog
 from jhomog import Experiment, Problem, recipes
-from jhomog.runtime.compiling import cpu_options
 from jhomog.runtime.devices import enable_x64
 
 X = np.linspace(0, 1, 41)
@@ -33,11 +32,6 @@ class Fourier(nn.Module):
         return nn.Dense(self.outputs)(nn.tanh(nn.Dense(12)(jnp.concatenate([jnp.sin(phase), jnp.cos(phase)]))))
 
 
-def quick_jit(function):
-    """These programs run for less time than they compile."""
-    return jax.jit(function, compiler_options=cpu_options(quick_compile=True) | {"xla_backend_optimization_level": 0})
-
-
 def lane(states, index):
     return jax.tree.map(lambda leaf: leaf[index], states)
 
@@ -50,7 +44,7 @@ def close(first, second, tolerance):
 def fourier():
     stage = recipes.adam(1500, 80, optimizer=optax.adamw(optax.cosine_decay_schedule(1e-2, 1500)))
     trainer = jhomog.trainer(rod(), recipes.Recipe([stage], solution_network=Fourier(), points=50))
-    return trainer, quick_jit(jax.vmap(lambda key: trainer.train(trainer.init(key))))(KEYS)
+    return trainer, jax.jit(jax.vmap(lambda key: trainer.train(trainer.init(key))))(KEYS)
 
 
 def test_own_network_and_optimizer_under_jit_and_vmap(fourier):
@@ -83,7 +77,7 @@ def test_a_batch_of_readings(fourier):
     """Halving the readings doubles A, so each fit must have used its own."""
     trainer, _ = fourier
     batch = np.stack([rod(draw=1).experiments[0].readings, rod(0.05, draw=2).experiments[0].readings / 2])
-    states = quick_jit(jax.vmap(lambda readings: trainer.train(trainer.init(KEYS[0]), readings=readings)))(batch)
+    states = jax.jit(jax.vmap(lambda readings: trainer.train(trainer.init(KEYS[0]), readings=readings)))(batch)
     fits = trainer.finish_many(states)
     assert error(fits[0].coefficient(X), 1 + X) < 0.03
     assert error(fits[1].coefficient(X), 2 + 2 * X) < 0.08
@@ -123,7 +117,7 @@ def test_traced_training_equals_the_hosts(recipe):
     on_host = trainer.train(trainer.init(KEYS[1]), readings)
     with enable_x64(True):
         train = jax.vmap(lambda key, readings: trainer.train(trainer.init(key), readings), (0, None))
-        traced = jax.device_get(lane(quick_jit(train)(KEYS, readings), 1))
+        traced = jax.device_get(lane(jax.jit(train)(KEYS, readings), 1))
     close(traced, on_host, 1e-6)
     assert on_host.loss == on_host.history.losses[-1] < on_host.history.losses[0]
 
@@ -134,7 +128,7 @@ def test_a_sweep_over_the_learning_rate():
         trainer = jhomog.trainer(rod(), recipes.Recipe([stage], depth=1, width=2, coefficient_depth=1))
         return trainer.train(trainer.init(0)).loss
 
-    still, moved = quick_jit(jax.vmap(trained))(np.array([0.0, 1e-3]))
+    still, moved = jax.jit(jax.vmap(trained))(np.array([0.0, 1e-3]))
     assert moved < still
 
 
@@ -159,9 +153,9 @@ def test_a_host_stage_says_so_when_traced():
     state = trainer.init(0)
     for call in (lambda key: trainer.train(trainer.init(key)), lambda _: trainer.train(state)):
         with pytest.raises(jhomog.InputError, match="'min' needs the host"):
-            quick_jit(call)(0)
+            jax.jit(call)(0)
     with pytest.raises(jhomog.InputError, match="JAX is tracing"):
-        quick_jit(trainer.finish)(state)
+        jax.jit(trainer.finish)(state)
 
 
 def test_the_public_functions_are_the_ones_that_train():
@@ -181,7 +175,7 @@ def test_losses_are_the_public_loss_of_the_fields():
     trainer = jhomog.trainer(problem, recipes.Recipe([recipes.adam(1)], **SMALL, scatter=False))
     points, readings = problem.experiments[0].points, problem.experiments[0].readings
 
-    @quick_jit
+    @jax.jit
     def ratios(key):
         state = trainer.init(key)
         fields, losses = trainer.fields(state), trainer.losses(state)
@@ -218,7 +212,7 @@ def test_own_stages():
     assert [restart.objective for restart in fit.restarts] == pytest.approx(seen[0])
     assert np.all(np.diff(fit.restarts[0].history) < 0)
     trainer = jhomog.trainer(rod(), recipes.Recipe([own], **SMALL))
-    traced = quick_jit(trainer.train)(trainer.init(jax.random.split(jax.random.key(0), 2)[0]))
+    traced = jax.jit(trainer.train)(trainer.init(jax.random.split(jax.random.key(0), 2)[0]))
     np.testing.assert_allclose(jax.device_get(traced.history).losses, fit.restarts[0].history, rtol=1e-4)
 
 
@@ -269,7 +263,7 @@ def test_a_module_sees_only_the_coordinates_that_a_varies_with():
 def test_a_warm_start_has_the_fits_fields(method):
     """The networks' own weights are copied, unknown values too. The mesh engine has none, so they are fitted."""
     fit, trainer = jhomog.fit(two_experiments(), method=method, restarts=1), jhomog.trainer(two_experiments())
-    fields = trainer.fields(quick_jit(lambda key: trainer.init(key, start=fit))(KEYS[0]))
+    fields = trainer.fields(jax.jit(lambda key: trainer.init(key, start=fit))(KEYS[0]))
     tolerance = 1e-5 if method == "pinn" else 3e-3
     assert error(jax.vmap(fields.coefficient)(X), fit.coefficient(X)) < tolerance
     for k in (0, 1):
@@ -299,7 +293,7 @@ def test_progress_is_called():
     assert "mesh fit" in {event.stage for event in events if event.problem == 1}
 
     trainer, events = jhomog.trainer(rod(), recipes.Recipe([recipes.adam(4, 200, refresh=2)], depth=1, width=4)), []
-    state = quick_jit(lambda key: trainer.train(trainer.init(key), progress=events.append))(0)
+    state = jax.jit(lambda key: trainer.train(trainer.init(key), progress=events.append))(0)
     jax.effects_barrier()
     assert [event.share for event in events] == [0.5, 1]
     assert events[-1].loss == state.loss

@@ -1,40 +1,44 @@
-"""Run the examples on the manual's pages and in the README, in an empty folder. `python3 run.py docs` does this."""
+"""Run the notebooks, and the examples in the README and the manual, in an empty folder."""
 
-import os
 import re
 import shlex
 import subprocess
 import sys
 import tomllib
-from pathlib import Path
 
+import nbclient
+import nbformat
 import pytest
+from conftest import ROOT, blocks
 
-from jhomog.runtime.compiling import cpu_options
-
-ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+@pytest.fixture(autouse=True)
+def as_users_run_jax(monkeypatch):
+    monkeypatch.setenv("JAX_NUMPY_RANK_PROMOTION", "allow")
 
 
 def each_page_with(language):
-    pages = sorted((page for page in PAGES if blocks(page, language)), key=lambda page: page.stem != "training")
-    return pytest.mark.parametrize("page", pages, ids=lambda page: page.stem)  # The slowest page goes first.
+    return pytest.mark.parametrize(
+        "page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.stem
+    )
 
 
 def python(folder, *arguments):
-    """These examples compile for much longer than they run, so XLA is told to optimize little."""
-    options = cpu_options(quick_compile=True) | {"xla_backend_optimization_level": 0}
-    flags = " ".join(f"--{name}={str(value).lower()}" for name, value in options.items())
-    settings = {"XLA_FLAGS": flags, "OPENBLAS_NUM_THREADS": "1", "JAX_COMPILATION_CACHE_DIR": str(folder / "cache")}
-    done = subprocess.run(
-        [sys.executable, *arguments], cwd=folder, env=os.environ | settings, capture_output=True, encoding="utf-8"
-    )
+    done = subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, encoding="utf-8")
     assert done.returncode == 0 and "JhomogWarning" not in done.stderr and "warning:" not in done.stderr, done.stderr
     return done.stdout
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebook(path, tmp_path):
+    notebook = nbformat.read(path, 4)
+    stored = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in stored)
+    assert not any(output.output_type == "error" or output.get("name") == "stderr" for output in stored)
+    nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    assert any("image/png" in str(output) for cell in notebook.cells for output in cell.get("outputs", []))
 
 
 @each_page_with("python")
