@@ -50,14 +50,13 @@ nav:
       - Contributing: contributing.md
 
 theme:
-  name: material
-  font: false  # The site loads nothing from other hosts.
-  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+  name: readthedocs
+  highlightjs: false  # The site loads nothing from other hosts.
+  navigation_depth: 3
 
 markdown_extensions:
-  - admonition
   - pymdownx.arithmatex: { generic: true }
-  - pymdownx.highlight
+  - pymdownx.highlight: { noclasses: true }
   - pymdownx.superfences
   - toc:
       permalink: true

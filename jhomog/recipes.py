@@ -128,7 +128,9 @@ def gauss_newton(steps: int = 20, tightness: float = 5.0) -> Stage:
         >>> from jhomog import recipes
         >>> recipe = recipes.Recipe([recipes.gauss_newton(30, tightness=10), recipes.settle()])
     """
-    return GaussNewtonStage(whole_number("steps", steps), finite_number("tightness", tightness))
+    if not (tightness := finite_number("tightness", tightness)):
+        raise InputError("a tightness of 0 would leave the equation out. Give a positive number.")
+    return GaussNewtonStage(whole_number("steps", steps), tightness)
 
 
 def choose_prior(boundary_layer: bool = True) -> Stage:

@@ -39,7 +39,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
             text = (ROOT / path).read_text(encoding="utf-8")
             if place.endswith(".md"):
                 language = "python" if path.endswith(".py") else "text"
-                text = f"---\nsearch:\n  exclude: true\n---\n# `{path}`\n\n````{language}\n{text}````\n"
+                text = f"# `{path}`\n\n````{language}\n{text}````\n"
             files.append(File.generated(config, place, content=text, inclusion=InclusionLevel.NOT_IN_NAV))
     return files
 

@@ -28,11 +28,36 @@ from jhomog.errors import InputError, located
     metavar="DIR",
     help="Write the fit to this folder. It must be new or empty, or hold an earlier fit, which is replaced.",
 )
-@click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True, metavar="N")
-@click.option("--restarts", type=COUNT, default=4, show_default=True, metavar="N")
-@click.option("--recipe", type=click.Choice(["fast", "paper"]), default="fast", show_default=True)
-@click.option("--method", type=click.Choice(["auto", "pinn", "fem"]), default="auto", show_default=True)
-@click.option("--precision", type=click.Choice(["float64", "float32"]), default="float64", show_default=True)
+@click.option(
+    "--seed",
+    type=click.IntRange(min=0),
+    default=0,
+    show_default=True,
+    metavar="N",
+    help="Seed the networks' weights with N.",
+)
+@click.option("--restarts", type=COUNT, default=4, show_default=True, metavar="N", help="Train from N random starts.")
+@click.option(
+    "--recipe",
+    type=click.Choice(["fast", "paper"]),
+    default="fast",
+    show_default=True,
+    help="Train the networks by Gauss-Newton steps under a prior (fast), or as in the paper.",
+)
+@click.option(
+    "--method",
+    type=click.Choice(["auto", "pinn", "fem"]),
+    default="auto",
+    show_default=True,
+    help="Fit with the networks (pinn) or with finite elements (fem). auto takes the networks where they suit.",
+)
+@click.option(
+    "--precision",
+    type=click.Choice(["float64", "float32"]),
+    default="float64",
+    show_default=True,
+    help="Train in this precision. A TPU needs float32.",
+)
 @click.option("--depth", type=COUNT, metavar="N", help="Use N hidden layers in the network for u.")
 @click.option("--width", type=COUNT, metavar="N", help="Use N units per hidden layer in the network for u.")
 @click.option("--coefficient-depth", type=COUNT, metavar="N", help="Use N hidden layers in the network for A.")

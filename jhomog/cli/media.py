@@ -159,7 +159,13 @@ def design(
     metavar="DX [DY [DZ]]",
     help="Give the size of a cell. The default is what the file states, or else cubic cells.",
 )
-@click.option("--bc", type=click.Choice(["periodic", "permeameter"]), default="periodic", show_default=True)
+@click.option(
+    "--bc",
+    type=click.Choice(["periodic", "permeameter"]),
+    default="periodic",
+    show_default=True,
+    help="Take the array as one period, or drive a flow across it with the other faces sealed (permeameter).",
+)
 @click.option(
     "--phases",
     multiple=True,

@@ -19,7 +19,7 @@ class Network(nn.Module):
     It maps one point of shape (d,) to an array of shape (outputs,). The weights start from a Glorot normal distribution
     and the biases from zero, both in the floating-point type of the point.
 
-    Args:
+    Attributes:
         depth: The number L of hidden layers.
         width: The number of units in each hidden layer.
         activation: "tanh", "sin", "swish" or "softplus".

@@ -54,7 +54,7 @@ def test_checkerboard_duality():
 @pytest.mark.parametrize(("fraction", "published"), [(0.1, 1.1782), (0.3, 1.6520), (0.5, 2.4155)])
 def test_discs_against_perrins(fraction, published):
     x, y = (np.indices((400, 400)) + 0.5) / 400 - 0.5
-    found = homogenize(np.where(x**2 + y**2 < fraction / np.pi, 10, 1), axes=["x"]).tensor
+    found = homogenize(np.where(x**2 + y**2 < fraction / np.pi, 10, 1), axes=["x"], bounds=False).tensor
     assert found[0, 0] == pytest.approx(published, rel=3e-3)
     assert np.isnan(found[1, 1])
 

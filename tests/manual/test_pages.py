@@ -20,9 +20,8 @@ def as_users_run_jax(monkeypatch):
 
 
 def each_page_with(language):
-    return pytest.mark.parametrize(
-        "page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.stem
-    )
+    pages = [page for page in PAGES if blocks(page, language)]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.stem)
 
 
 def python(folder, *arguments):

@@ -106,6 +106,7 @@ def test_recipes_pickle():
     [
         (lambda: recipes.adam(5, rate=0.1, optimizer=optax.sgd(0.1)), "own learning rate"),
         (lambda: recipes.adam(5, optimizer=optax.adamw), "that optax made"),
+        (lambda: recipes.gauss_newton(tightness=0), "leave the equation out"),
         (lambda: recipes.adam(5, weights=(1, -1)), "two numbers"),
         (lambda: recipes.Recipe([recipes.adam(5)], solution_network=jhomog.Network), "instance of a Flax module"),
         (lambda: replace(recipes.fast(), terms={"own": lambda fields: 0.0}), "would ignore the extra terms"),
