@@ -1,1 +1,1 @@
-"""A problem in, a Fit out: the choice of engine, each engine's link to the inference layer, and the warnings."""
+"""This package turns a problem into a Fit. It chooses an engine, runs the fitting loop and gathers the warnings."""

@@ -1,4 +1,4 @@
-"""The one entry point: a problem with readings in, a Fit out."""
+"""The entry points `fit` and `fit_many`, which turn problems with readings into Fits."""
 
 import contextlib
 import functools
@@ -42,30 +42,57 @@ def fit(
     start: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Fit:
-    """Learn the G-limit A* and the homogenized solutions u0 from a problem's readings.
+    r"""Learn the G-limit `A*` and the homogenized solutions u0 from a problem's readings.
+
+    Each experiment's u0 obeys its boundary conditions and the equation below, with any further terms that it states.
+
+    $$
+    -\nabla \cdot (A^* \nabla u_0) = f
+    $$
+
+    Let θ hold log `A*` and any other unknowns, and let F(θ) be what the sensors would read of u0. The model is
+
+    $$
+    y = F(\theta) + e, \qquad \theta \sim N(m, K), \qquad e \sim N(0, C).
+    $$
+
+    Here y holds the readings, K is the covariance of the prior, and C that of the noise and of the grains' effects. The
+    hyperparameters of K and C are estimated from the readings too. The fit reports the posterior mean with 95% bands.
 
     Args:
-        problem: The box, the experiments and the form of A.
+        problem: The domain, the form of A, and the experiments with their readings.
         seed: A whole number or a JAX key. The same seed gives the same result.
-        restarts: How many pairs of networks to train, spread over JAX's devices or the CPU's cores.
-        recipe: "fast", "paper", or a Recipe from `jhomog.recipes`.
-        method: "pinn", "fem", or "auto": the PINN unless the problem needs the mesh. Other stages than those of
-            "fast", a network of your own or a `start` mean the PINN. The mesh engine has no random start, so it
-            ignores `seed` and `restarts`.
-        precision: "float64" or "float32", for training. JAX's global setting is neither read nor changed.
-        progress: True for a bar on standard error. Or a function, which is called after each piece of work with a
-            record of `stage`, `share`, `problem`, and each restart's `loss` and `state`.
-        start: A Fit or a training state to go on from. The restarts begin at its restarts, in turn.
+        restarts: How many times the networks are trained, each time from other random weights. The restarts are shared
+            among JAX's devices or the CPU's cores.
+        recipe: How the networks are trained. It is "fast", "paper", or a Recipe from `jhomog.recipes`.
+        method: The engine, which is "pinn" for the networks or "fem" for a mesh. "auto" uses the networks unless the
+            problem needs the mesh. It never switches to the mesh if you give a `start`, a network of your own, or other
+            stages than those of "fast". The mesh engine is not random, so it ignores `seed` and `restarts`.
+        precision: The precision of training, "float64" or "float32". JAX's global setting is neither read nor changed.
+        progress: True shows a bar on standard error. A function is called after each piece of work, with a record that
+            has the `stage`, the `share` that is done, the `problem`, and each restart's `loss` and `state`.
+        start: A Fit or a training state to go on from. The new restarts begin at its restarts, in turn.
         checkpoint: A folder in which training is saved every few seconds. The same call resumes from there.
 
-    Warns:
-        JhomogWarning: For each entry of the result's `warnings`.
+    Returns:
+        The Fit, which evaluates `A*` and u0 with their bands.
 
-    >>> import numpy as np, jhomog
-    >>> x = np.linspace(0.05, 0.95, 19)
-    >>> problem = jhomog.Problem((0, 1), jhomog.Experiment(x, x * (1 - x) / 6, source=1))
-    >>> round(float(jhomog.fit(problem).coefficient(0.3)), 2)
-    3.0
+    Raises:
+        InputError: If an argument is invalid, or if the chosen engine cannot represent the problem.
+        ConvergenceError: If a solver fails, or if every restart diverges and the mesh cannot take over.
+
+    Warns:
+        JhomogWarning: One is raised for each entry of the result's `warnings`.
+
+    Examples:
+        A rod with A = 3, f = 1 and u = 0 at both ends has u0 = x (1 - x) / 6.
+
+        >>> import numpy as np
+        >>> import jhomog
+        >>> x = np.linspace(0.05, 0.95, 19)
+        >>> problem = jhomog.Problem((0, 1), jhomog.Experiment(x, x * (1 - x) / 6, source=1))
+        >>> round(float(jhomog.fit(problem).coefficient(0.3)), 2)
+        3.0
     """
     return _fit([problem], seed, restarts, recipe, method, precision, progress, start, checkpoint)[0]
 
@@ -82,7 +109,33 @@ def fit_many(
     start: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> list[Fit]:
-    """`fit` for each problem of a sweep, with the restarts of all of them spread over the devices together."""
+    """Fit several independent problems, as `fit` does for one.
+
+    The restarts of all the problems are shared among the devices together, which suits a sweep.
+
+    Args:
+        problems: The problems, each with its readings.
+        seed: A whole number or a JAX key. Every problem uses the same one.
+        restarts: The number of restarts for each problem.
+        recipe: "fast", "paper", or a Recipe from `jhomog.recipes`.
+        method: "pinn", "fem" or "auto". With "auto", the engine is chosen for each problem separately.
+        precision: The precision of training, "float64" or "float32".
+        progress: True for a bar, or a function as in `fit`. Its record's `problem` is an index into `problems`.
+        start: A Fit or a training state, from which every problem goes on.
+        checkpoint: A folder in which training is saved, and from which the same call resumes.
+
+    Returns:
+        A Fit for each problem, in the same order.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jhomog
+        >>> x = np.linspace(0.1, 0.9, 9)
+        >>> rods = [jhomog.Experiment(x, x * (1 - x) / (2 * a), source=1, boundary=0, noise=1e-3) for a in (2, 3)]
+        >>> fits = jhomog.fit_many([jhomog.Problem((0, 1), rod, varies_with=[]) for rod in rods], method="fem")
+        >>> [round(float(fit.coefficient(0.5)), 1) for fit in fits]
+        [2.0, 3.0]
+    """
     return _fit(list(problems), seed, restarts, recipe, method, precision, progress, start, checkpoint)
 
 
@@ -153,8 +206,11 @@ def _fit(
 
 
 def _before_training(problem: Problem, on_mesh: Callable[[], Estimate]) -> str:
-    """`auto`'s reason to compile no networks. In 1D they are so cheap that a first look would not pay."""
+    """Return the reason why `auto` goes to the mesh before it trains any network, or "" if there is none.
+
+    In 1D the networks are so cheap that a first look at the readings would not save time.
+    """
     if (reason := mesh_reason(problem)) or problem.domain.dimension == 1 or not problem.structure.varying:
         return reason
-    # The first look is far from converged, so the whole fit on the mesh has the last word.
+    # The first look is far from converged, so a full fit on the mesh must confirm its reason.
     return mesh_reason(problem, first_look(problem)) and mesh_reason(problem, on_mesh().choice)

@@ -1,4 +1,4 @@
-"""From an engine's estimate to a Fit: its bands and its warnings."""
+"""Turn an engine's estimate into a Fit, with its bands, its warnings and its summary."""
 
 import time
 import warnings
@@ -52,7 +52,7 @@ def conclude(estimate: Estimate, method: str, reason: str, settings: dict[str, A
 
 
 def _fitted_model(estimate: Estimate, residuals: list[np.ndarray]) -> FittedModel:
-    """The one place where the evidence's choice is put into the terms of the diagnostics."""
+    """Collect what the diagnostics need, so that they do not depend on the Choice itself."""
     choice, errors = estimate.choice, estimate.choice.errors
     return FittedModel(
         estimate.linearization,

@@ -24,7 +24,7 @@ def unknown_bands(estimate: Estimate, root: np.ndarray) -> dict[Unknown, dict[st
 
 
 def summary(estimate: Estimate, root: np.ndarray) -> dict[str, Any]:
-    """Each zone, and each parameter or "unknown"."""
+    """Return the value and the band of each zone, each parameter and each "unknown", by name."""
     layout, found = estimate.layout, {}
     zones, structure = layout.problem.zones, layout.problem.structure
     components = layout.components(estimate.parameters)
@@ -43,7 +43,10 @@ def summary(estimate: Estimate, root: np.ndarray) -> dict[str, Any]:
 
 
 def _storage(estimate: Estimate, root: np.ndarray) -> dict[str, Any]:
-    """If it is one number: that, which a formula may make of parameters, and for a constant A the diffusivity."""
+    """Return the band of a uniform storage, which may be a formula of parameters.
+
+    If A is constant too, the result also has the diffusivity A / storage.
+    """
     layout, storage = estimate.layout, estimate.layout.problem.storage
     if not storage or storage.zones or not storage.functions[0].is_constant:
         return {}

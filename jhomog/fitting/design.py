@@ -1,4 +1,4 @@
-"""Where to put the next sensors: from a fit or a guess to the linear model that the choice is made in."""
+"""Choose where to put the next sensors, in the model linearized around a fit or a guess."""
 
 import warnings
 from collections.abc import Mapping
@@ -29,11 +29,11 @@ from jhomog.runtime.memory import require_memory
 from jhomog.runtime.threads import single_blas_thread
 
 _POINTS = {1: 201, 2: 21, 3: 9}
-"""The default candidates, and the points over which log A is averaged, along each axis by the dimension."""
+"""The points along each axis, by the dimension, for the default candidates and for the mean of log A's variance."""
 _LEAST_GAIN = 0.01
-"""Sensors that narrow the band by a smaller share raise a warning, because their places then mean nothing."""
+"""`design` warns if the new sensors narrow the band by a smaller share, because their places are then arbitrary."""
 _WORST_GUESS = 0.15
-"""A guess raises a warning if its log A differs by more from what the problem's form of A can hold."""
+"""`design` warns if the problem's form of A misses the guess by more than this, as a root mean square in log A."""
 
 
 def design(
@@ -45,28 +45,44 @@ def design(
     target: str | None = None,
     experiment: int | None = None,
 ) -> dict[str, np.ndarray]:
-    """Choose the next sensors of a steady problem, and forecast the band that they will give.
+    r"""Choose the next sensors of a steady problem, and forecast the band that they will give.
+
+    The model is linearized around a fit or a guess. Let P be the covariance of its parameters θ so far. A new reading
+    with the Jacobian g and the noise variance v lowers the variance of the target T θ by
+
+    $$
+    \frac{\lvert T P g^T \rvert^2}{g P g^T + v},
+    $$
+
+    whatever value it gives. The best candidates are added one by one, and each is then exchanged for a better one while
+    there is any (A-optimal design).
 
     Args:
-        problem: The experiments. One that the fit does not have needs its `noise`.
-        coefficient: A Fit of that problem, or a guess of A in any form that `solve` takes. With a guess, the forecast
-            rests on the problem's `prior`, and any sensors that the problem has count as read already.
+        problem: The domain, the form of A and the experiments. An experiment that the fit does not have, and every
+            experiment under a guess, must state its `noise`.
+        coefficient: A Fit of that problem, or a guess of A in any form that `solve` takes. None takes the guess from
+            the problem's zones. With a guess, the forecast rests on the problem's `prior`, and any sensors that the
+            problem has count as read already.
         add: How many sensors to choose.
-        candidates: The points (n, d) to choose among. The default is a grid, without the points beside a well.
-            Or sensors by name, as an Experiment takes them. The result then has their names in the column `sensor`.
-        target: The name of a parameter, a zone or a face, whose value or flow is wanted. The default is log A, as a
-            root mean square over the domain.
-        experiment: Put all the new sensors in this experiment, and take a flow from it. By default they may go in any,
-            and a flow is that of the first.
+        candidates: The points (n, d) to choose among, or sensors by name as an Experiment takes them. The default is a
+            grid without the points beside a well.
+        target: The name of the parameter or zone whose value is wanted, or of the face whose flow is wanted. The
+            default is log A, as a root mean square over the domain.
+        experiment: The index of the experiment that gets all the new sensors, and whose flow a target means. By default
+            the sensors may go in any experiment, and a flow is that of the first.
 
     Returns:
-        Columns with a row for each sensor, best first: the coordinates, `experiment`, and `band`. That is the half
-        width of the target's 95% band, once this sensor and those before it have been read.
+        Columns of shape (add,) by name, with the best sensor first. They are the coordinates (or `sensor`, for named
+            candidates), `experiment` and `band`. The last is the half width of the target's 95% band, once this sensor
+            and those before it have been read.
 
-    >>> import jhomog
-    >>> rod = jhomog.Problem((0, 1), jhomog.Experiment(source=1, noise=1e-3), varies_with=[])
-    >>> float(jhomog.design(rod, 2.0, add=1)["x"][0])
-    0.5
+    Examples:
+        A sensor tells most about a rod's constant A in the middle, where u is largest.
+
+        >>> import jhomog
+        >>> rod = jhomog.Problem((0, 1), jhomog.Experiment(source=1, noise=1e-3), varies_with=[])
+        >>> float(jhomog.design(rod, 2.0, add=1)["x"][0])
+        0.5
     """
     domain, count = problem.domain, len(problem.setups)
     if problem.is_transient:
@@ -115,7 +131,7 @@ def design(
 
 
 def _candidates(problem: Problem, given: Any) -> np.ndarray:
-    """u is infinite at a well, so a sensor beside one would always win."""
+    """Return the candidate points. None may lie beside a well, where u is infinite and a sensor would always win."""
     domain = problem.domain
     points = (
         tensor_points(domain.axes(_POINTS[domain.dimension])) if given is None else domain.rows(given, "candidate")[0]
@@ -131,7 +147,7 @@ def _candidates(problem: Problem, given: Any) -> np.ndarray:
 
 
 def _before_readings(problem: Problem, guess: Any, points: np.ndarray) -> Result:
-    """A result whose A is the guess, and whose uncertainty is the prior of a fit with sensors at these points."""
+    """Return a result whose A is the guess, and whose uncertainty is the prior for sensors at these points."""
     domain, structure = problem.domain, problem.structure
     if problem.layers:
         raise InputError("a guess does not say where the layers meet. State them as zones, or give a fit.")
@@ -165,7 +181,7 @@ def _before_readings(problem: Problem, guess: Any, points: np.ndarray) -> Result
 
 
 def _target(fit: Result, problem: Problem, name: str | None, spread: PredictedSpread) -> np.ndarray:
-    """Rows over the parameters, whose sum of squares is the target's variance."""
+    """Return the target's error as rows over the posterior's modes. Their sum of squares is its variance."""
     domain, uncertainty, structure = problem.domain, fit.uncertainty, fit.chosen.structure
     if name is None:
         points = domain.midpoints(_POINTS[domain.dimension])

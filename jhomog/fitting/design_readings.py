@@ -16,7 +16,7 @@ from jhomog.problem.problem import Problem
 from jhomog.results.result import Result
 
 _MOST_EARLIER = 2000
-"""An experiment with more sensors is thinned to about so many, each of which then counts for several."""
+"""An experiment with more sensors than this is thinned, and each sensor that is kept then counts for several."""
 
 
 class NoisySensors(NamedTuple):
@@ -27,7 +27,7 @@ class NoisySensors(NamedTuple):
 
 
 def earlier_sensors(fit: Result, problem: Problem, k: int) -> NoisySensors | None:
-    """Those of experiment k that have been read, if there are any. A fit without records stands for a guess."""
+    """Return the sensors of experiment k that have been read, or None. A fit without records stands for a guess."""
     setup = problem.setups[k]
     if fit.records and k >= len(fit.records):
         return None
@@ -50,7 +50,7 @@ def new_sensors(fit: Result, problem: Problem, k: int, sensors: np.ndarray | Nam
 
 
 def _noises(fit: Result, problem: Problem, k: int, sensors: np.ndarray | NamedSensors) -> np.ndarray:
-    """Each sensor's own noise, or else the experiment's for a value, or else what the fit found for its kind."""
+    """Return each sensor's own noise, or else the noise that the experiment states or the fit found for its kind."""
     known, stated = dict[str, float](), problem.experiments[k].noise
     if k < len(fit.records):
         described = fit.facts["experiments"][k].get("sensors") or [{"kind": "value", "noise": fit.noise[k]}]
@@ -64,14 +64,14 @@ def _noises(fit: Result, problem: Problem, k: int, sensors: np.ndarray | NamedSe
         else [("value", None)] * len(sensors)
     )
     if lacking := [kind for kind, noise in pairs if not (noise or kind in known)]:
-        raise InputError(f"the forecast needs the standard deviation of a reading of a {lacking[0]}. State `noise`.")
+        raise InputError(f"the forecast needs the noise of a sensor that reads a {lacking[0]}. State `noise`.")
     return np.array([noise or known[kind] for kind, noise in pairs])
 
 
 def joint_readings(
     fit: Result, problem: Problem, k: int, spread: PredictedSpread, groups: list[NoisySensors]
 ) -> tuple[Readings, np.ndarray] | None:
-    """One experiment's readings with its own errors, and their response to the grains, which all experiments share."""
+    """Return one experiment's readings with its own errors, and their response to the grains that all share."""
     if not groups:
         return None
     parts = zip(*(spread.at_sensors(each.sensors) for each in groups), strict=True)
@@ -89,7 +89,7 @@ def joint_readings(
 
 
 def _offsets(group: NoisySensors) -> np.ndarray:
-    """How much each sensor reads of a constant u, and whether it has an unknown offset of its own."""
+    """Return how much each sensor reads of a constant u, and whether it has an unknown offset of its own."""
     if isinstance(sensors := group.sensors, NamedSensors):
         return np.array([sensors.gains, sensors.has_own_offset])
     return np.array([np.ones(len(sensors)), np.zeros(len(sensors))])

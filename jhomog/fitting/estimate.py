@@ -18,12 +18,14 @@ Response = Callable[[int, np.ndarray], np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Fields, with the linearized model that their bands and warnings come from.
+    """The fitted fields, with the linearized model that their bands and warnings come from.
 
-    `parameters` is the best restart over the linearization's layout, and `layer` the boundary layer that was taken out
-    of its u0, over the same. `response(k, directions)` is the change in u0 of experiment k on `response_grid`, for
-    columns of changes in the parameters that it depends on. `unfinished` says why the engine doubts that it converged,
-    and is empty otherwise.
+    Attributes:
+        parameters: The best restart's parameters, in the order of the `layout`.
+        layer: The parameters of the boundary layer that was taken out of its u0, with zeros for all the others.
+        response: `response(k, directions)` is the change in u0 of experiment k on `response_grid`, for columns of
+            changes in the parameters that it depends on.
+        unfinished: The reason why the engine doubts that it converged, or "".
     """
 
     restarts: list[Restart]
@@ -39,9 +41,9 @@ class Estimate:
     robust: bool = True
     """Whether the fields were fitted under the error model, and not only their bands."""
     discretization: list[Discretization] | None = None
-    """Each experiment's, or None if the mesh was too large to be compared with a finer one."""
+    """Each experiment's discretization error, or None if the mesh was too large to compare with a finer one."""
     rough_response: Response | None = None
-    """The same as `response`, at a small part of the cost, on any grid."""
+    """A much cheaper approximation of `response`, which may use another grid."""
     within_groups: dict[int, np.ndarray] = field(default_factory=dict)
     """For each experiment with named sensors: the model at each reading, less its mean over that sensor group."""
 

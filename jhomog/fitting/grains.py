@@ -12,22 +12,22 @@ from jhomog.problem.problem import observed_box
 
 
 def borne_out(choice: Choice) -> bool:
-    """Whether the readings bear grains out. Otherwise what was put down to them may be a fault of the problem."""
+    """Whether the errors that were attributed to grains look like grains, and not like a misstated problem."""
     modes = np.pad(choice.tau * choice.model.grain_modes, [(0, len(choice.model.layout.measured_rows)), (0, 0)])
     return are_grains(choice.grain_strength, modes, choice.peak.gaussian, choice.peak.pull)
 
 
 def corrector_length(choice: Choice) -> Array:
-    """How far along its slope the grains move u at a sensor: the error model's corrector, and any ripple."""
+    """Return the size of the corrector, including any ripple, as a length that multiplies the slope of u0."""
     ripples = sum(len(setup.groups) * setup.ripple_size**2 for setup in choice.model.layout.problem.setups)
     return (choice.corrector**2 + ripples / choice.model.slopes.sum()) ** 0.5 if ripples else choice.corrector
 
 
 def error_root(choice: Choice, parameters: Array) -> Array:
-    """A root of the covariance of an estimate's error. Beside the posterior's columns it has one for the grains.
+    """Return a root of the covariance of an estimate's error: the posterior's columns, and one for the grains.
 
-    Finite grains shift a specimen's own conductivity from the limit. The shift is of first order in their size, as the
-    corrector is, so it is taken as that length over the specimen's.
+    Grains of finite size shift a specimen's conductivity from the G-limit. Like the corrector, that shift is of first
+    order in their size, so the shift of log A is taken as the corrector's length divided by the specimen's.
     """
     layout, root = choice.model.layout, choice.posterior.error_root(parameters)
     lower, upper = observed_box(layout.problem)

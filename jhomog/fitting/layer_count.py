@@ -6,7 +6,7 @@ from jhomog.problem.problem import Problem, restated, with_setups
 
 
 def as_zones(problem: Problem, places: np.ndarray) -> Problem:
-    """The interfaces start at these places."""
+    """Restate the problem with a zone for each layer. The `places` are the first guesses of the interfaces."""
     domain, name = problem.domain, problem.domain.names[0]
     interfaces = {f"interface_{k}": {"guess": at, "spread": domain.widths[0] / 4} for k, at in enumerate(places)}
     zones = [{"name": f"layer_{k}", "where": f"{name} < {edge}"} for k, edge in enumerate(interfaces)]

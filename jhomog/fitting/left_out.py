@@ -1,4 +1,4 @@
-"""Weighs by the evidence each thing that the problem leaves out, around a finished fit."""
+"""Test a finished fit for terms that the problem leaves out, by how much each would raise the evidence."""
 
 import functools
 from dataclasses import replace
@@ -20,9 +20,10 @@ from jhomog.problem.nonlinear import with_slope
 
 
 def left_out_terms(estimate: Estimate) -> list[LeftOut]:
-    """Those that the readings call for. The sizes of the prior and of the errors are chosen anew with each.
+    """Return the missing terms that the readings call for.
 
-    That matters because a fit has already put a missing term down to a varying A, to grains or to a drift.
+    The sizes of the prior and of the errors are chosen anew with each term, because the fit has already attributed its
+    effect to a varying A, to grains or to a drift.
     """
     layout, choice, widths = estimate.layout, estimate.choice, estimate.layout.problem.domain.widths
     if layout.spare < defaults.LEAST_SPARE:
@@ -38,7 +39,7 @@ def left_out_terms(estimate: Estimate) -> list[LeftOut]:
             continue
         amounts = each.modes @ other.peak.pull[: each.modes.shape[1]]
         gain, shift = float(other.log_evidence - without().log_evidence), other.mode - without().mode
-        if choice.prior.varies and not each.in_a:  # Most G-limits are anisotropic, so that needs no more.
+        if choice.prior.varies and not each.in_a:  # An anisotropy is common, and needs no second test.
             gain = min(gain, _gain_beside_free_a(choice, other, each, rms(amounts @ each.modes)))
         if gain > least:
             found.append(LeftOut(each.name, gain, shift, each.in_a * float(np.linalg.norm(amounts))))
@@ -46,13 +47,13 @@ def left_out_terms(estimate: Estimate) -> list[LeftOut]:
 
 
 def _is_hinted(choice: Choice, candidate: Candidate) -> bool:
-    """The score test at the fit's own sizes. It costs one linear solve, and spares most fits the full search."""
+    """Run the score test at the fit's own sizes. It costs one linear solve, and saves most fits the full search."""
     statistic, _ = _score_test(choice, choice.peak.gaussian, candidate)
     return bool(special.chdtrc(len(candidate.modes), statistic) < defaults.HINT)
 
 
 def _gain_beside_free_a(choice: Choice, other: Choice, candidate: Candidate, effect: float) -> float:
-    """The rise of the log evidence under the errors of `other`, if A may vary as in the fit and then freely on top.
+    """Return the term's gain in log evidence under the errors of `other`, if A is far freer than in the fit.
 
     With one steady experiment a smooth A can often imitate a term exactly, and only the prior would speak for the term.
     `effect` is the size of the term's effect on the readings.
@@ -68,7 +69,7 @@ def _gain_beside_free_a(choice: Choice, other: Choice, candidate: Candidate, eff
 
 
 def _score_test(choice: Choice, readings: Gaussian, candidate: Candidate) -> tuple[float, float]:
-    """The chi-squared statistic of the candidate under this distribution, and the log determinant of its precision."""
+    """Return the candidate's chi-squared statistic under `readings`, and the log determinant of its precision."""
     solved = readings.solve((modes := choice.hypotheses.padded(candidate.modes)).T)
     score, precision = choice.hypotheses.evidence.data @ solved, modes @ solved + np.eye(len(modes))
     return float(score @ np.linalg.solve(precision, score)), float(np.linalg.slogdet(precision)[1])

@@ -18,9 +18,9 @@ from jhomog.results.restart import Restart
 _TOLERANCE = 1e-3
 """However exact the readings are, refinement ends when halving changes u by less than this share of its variation."""
 _SLOPE_SOLVES = 2
-"""The slopes of a defect may cost as much as so many solves on the largest mesh that is allowed."""
+"""The correction of the Jacobian may cost as much as this many solves on the largest mesh that is allowed."""
 _STEP = 0.01
-"""The step in a parameter by which they are found. It is far above the tolerance of the iterative solvers."""
+"""The finite-difference step for that correction. It is far above the tolerance of the iterative solvers."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class MeshCheck:
 
     @classmethod
     def of(cls, state: MeshState, noise: np.ndarray, start: Elements | None = None) -> "MeshCheck":
-        """`noise` is each experiment's, in variations. Refinement begins at `start`, or else at the state's mesh."""
+        """Refine from `start`, or from the state's mesh, until the error is below each `noise` (in variations)."""
         model, states = state.model, [state]
 
         def solve(mesh: Elements) -> list[Solved]:
@@ -55,12 +55,12 @@ class MeshCheck:
         return self.coarse is not state or not all(each.is_small for each in self.differences)
 
     def gaps(self, state: MeshState) -> list[np.ndarray]:
-        """The fine readings less those that a state predicts, at the sensor groups of each experiment."""
+        """Return the fine mesh's readings minus a state's predictions, at each experiment's sensor groups."""
         return [self.fine.at_groups(k) - state.predicted(k) for k in range(len(self.differences))]
 
     @functools.cached_property
     def remaining(self) -> list[np.ndarray]:
-        """The error that the fine readings may still have. Unknown offsets take up what they can of it."""
+        """The error that the fine mesh's readings may still have, without the part that unknown offsets absorb."""
         found = []
         for k, nuisance in enumerate(self.fine.model.layout.nuisances):
             change = self.fine.at_groups(k) - self.coarse.at_groups(k)
@@ -68,7 +68,7 @@ class MeshCheck:
         return found
 
     def defects(self, state: MeshState, with_slopes: bool) -> list[Defect]:
-        """What a state's own readings lack, for each experiment."""
+        """Return each experiment's correction from a state's readings to those of the fine mesh."""
         layout = state.model.layout
         values = self.fine.readings() - state.readings()
         slopes = self._slopes(state) if with_slopes else np.zeros((len(values), layout.size))
@@ -76,7 +76,7 @@ class MeshCheck:
         return [Defect(*pair, state.parameters) for pair in zip(values_of, slopes_of, strict=True)]
 
     def _slopes(self, state: MeshState) -> np.ndarray:
-        """What a state's Jacobian lacks. Each parameter takes a solve, on the finest mesh that can afford them."""
+        """Return the correction of a state's Jacobian, by a solve for each parameter on the finest affordable mesh."""
         layout, setup = state.model.layout, state.model.problem.setups[0]
         slopes = np.zeros((layout.group_counts.sum(), layout.size))
         free = np.setdiff1d(layout.shared, np.flatnonzero(layout.is_stated))
@@ -90,7 +90,7 @@ class MeshCheck:
         return slopes
 
     def of_own_solution(self, grid: Interpolation, is_fine: bool) -> list[Discretization]:
-        """The error of the fine solution, or else that of the coarse one. Its spread is kept on the given grid."""
+        """Return the error of the fine solution if `is_fine`, or else of the coarse one, with its size on `grid`."""
         share = REMAINING if is_fine else 1.0
         return [
             _described(difference, share / REMAINING * remaining, share * difference.nodal, grid)
@@ -100,7 +100,7 @@ class MeshCheck:
     def of_networks(self, grid: Interpolation, restart: Restart, linear: Linearization) -> list[Discretization]:
         """The error of a restart's networks, which is their distance from the fine solution.
 
-        What they predict for named sensors is taken from their own linearization.
+        The networks' predictions for named sensors come from their own linearization.
         """
         found, mesh = [], self.fine.model.mesh
         for k, difference in enumerate(self.differences):
@@ -123,7 +123,7 @@ class MeshCheck:
 def _described(
     difference: Difference, at_sensors: np.ndarray, nodal: np.ndarray, grid: Interpolation
 ) -> Discretization:
-    """From errors at the sensors and at the fine nodes (node, time). Each node of the grid gets the largest near it."""
+    """Summarize errors at the sensors and the fine nodes (node, time). Each node of `grid` gets the largest near it."""
     largest, points = np.zeros((grid.size, nodal.shape[1])), difference.fine.expansion.mesh.grid.points
     for neighbours in in_blocks(lambda part: grid.within_range.stencil(part)[0], points, 100_000).T:
         for column, errors in zip(largest.T, np.abs(nodal).T, strict=True):

@@ -28,7 +28,7 @@ from jhomog.runtime.progress import Reporter
 
 
 def fit_on_mesh(problem: Problem, progress: Reporter) -> Estimate:
-    """If a scalar A varies along one coordinate under no stated prior, sharp layers are weighed against the process."""
+    """Fit on the mesh. If a scalar A varies along one axis with no stated prior, sharp layers are tried as well."""
     if problem.layers:
         return _with_counted_layers(problem, problem.layers, progress)
     layout = ParameterLayout(problem, problem.zones or coefficient_grid(problem), first_guess(problem))
@@ -41,14 +41,17 @@ def fit_on_mesh(problem: Problem, progress: Reporter) -> Estimate:
 
 
 def first_look(problem: Problem) -> Choice:
-    """What the readings show of A around the first guess: on rough meshes, without grains or a boundary layer."""
+    """Weigh the evidence once around the first guess, on coarse meshes and without grains or a boundary layer."""
     layout = ParameterLayout(problem, coefficient_grid(problem, 400), first_guess(problem))
     linear = _linearized(MeshModel(layout, fitting_mesh(problem, CELLS), rough=True), layout.start)
     return weigh(linear, Prior(layout), Memory.first(layout), layer=False)
 
 
 def _with_counted_layers(problem: Problem, count: int, progress: Reporter) -> Estimate:
-    """The interfaces start from a free fit, in which the sensors of a thin layer may have passed for outliers."""
+    """Fit `count` layers, starting from a fit without that constraint.
+
+    That fit may have taken the sensors of a thin layer for outliers, so a start without any outliers is tried too.
+    """
     free = fit_on_mesh(with_setups(restated(problem, layers=None), problem.setups), progress)
     (model, at), errors = _on_cells(free), free.choice.errors
     linear = _linearized(model, at)
@@ -62,7 +65,7 @@ def _log_evidence(estimate: Estimate) -> float:
 
 
 def _on_cells(estimate: Estimate) -> tuple[MeshModel, np.ndarray]:
-    """A model whose A is constant between the sensors, and the estimate's parameters in it."""
+    """Return a model whose A is constant between the sensors, and the estimate's parameters in that model."""
     problem, known = estimate.layout.problem, estimate.layout
     grid, mesh = layer_grid(problem), fitting_mesh(problem)
     assert isinstance(mesh, Mesh)
@@ -74,12 +77,12 @@ def _on_cells(estimate: Estimate) -> tuple[MeshModel, np.ndarray]:
 
 
 def _linearized(model: MeshModel, at: np.ndarray) -> Linearization:
-    """The linearization without its response to grains, which is not needed if the errors are known already."""
+    """Linearize without the response to grains, which is not needed if the errors are known already."""
     return Linearization(model.layout, at, model.solve(at).linearize(), model.layout.group_readings())
 
 
 def _layered(smooth: Estimate, progress: Reporter) -> Iterator[Estimate]:
-    """Fits with sharp layers. Each looks for them under the errors of the one before, until nothing new is found."""
+    """Yield fits with sharp layers. Each searches for jumps under the last fit's errors, until none are new."""
     (model, at), choice = _on_cells(smooth), smooth.choice
     layout, probe = model.layout, GrainProbe(model.layout)
     tried: set[tuple[int, ...]] = {()}
@@ -101,7 +104,7 @@ def _layered(smooth: Estimate, progress: Reporter) -> Iterator[Estimate]:
 
 
 def coefficient_grid(problem: Problem, unknowns: int = 1100) -> Grid:
-    """About so many unknowns at most, so that the evidence stays cheap."""
+    """Return a grid for A with at most about this many `unknowns`, so that the evidence stays cheap."""
     varying, size = problem.structure.varying, problem.structure.size
     axes = focused_axes(problem, min(48, round((unknowns / size) ** (1 / max(len(varying), 1))) - 1))
     return Grid(tuple(axis if k in varying else axis[[len(axis) // 2]] for k, axis in enumerate(axes)), 3)

@@ -86,7 +86,7 @@ class MeshRun:
         return run
 
     def is_moved_by(self, check: MeshCheck) -> bool:
-        """Whether a correction by this check could move any parameter by a share of its deviation that matters."""
+        """Whether this check's correction could move a parameter by more than `SAME_ESTIMATE` standard deviations."""
         assert self.choice is not None
         before = 0.0 if self.mesh_errors is None else self.mesh_errors
         both = np.column_stack(
@@ -95,7 +95,7 @@ class MeshRun:
         return bool(np.sum(both * self.choice.errors.gaussian.solve(both)) > defaults.SAME_ESTIMATE**2)
 
     def corrected(self, check: MeshCheck) -> "MeshRun":
-        """The run with the fine mesh's readings in place of its own. It moves to the refined mesh if that is cheap."""
+        """Correct the run's predictions by the fine mesh, and move it to the refined mesh if that is cheap."""
         state, model, mesh = self.state, self.state.model, check.coarse.model.mesh
         is_cheap = mesh is model.mesh or suits_a_fit(mesh, model.problem)
         if is_cheap and mesh is not model.mesh:

@@ -1,4 +1,4 @@
-"""When the method `auto` leaves the PINN for the mesh."""
+"""The reasons for which the method `auto` switches from the networks to the mesh."""
 
 from collections.abc import Sequence
 
@@ -48,7 +48,7 @@ def misses_mean(parameters: Array, choice: Choice) -> Array:
 
 
 def needs_mesh(problem: Problem) -> str:
-    """The reasons that the problem's statement gives, before any fit."""
+    """Return a reason for the mesh that shows in the problem's statement, before any fit, or ""."""
     if reason := beyond_networks(problem):
         return reason
     if problem.is_transient:
@@ -66,7 +66,10 @@ def needs_mesh(problem: Problem) -> str:
 
 
 def _boundary_jumps(setup: ExperimentSetup) -> bool:
-    """On a curved face the networks use the data's formula throughout, so it must be smooth throughout."""
+    """Whether the boundary data jump or kink.
+
+    The networks evaluate a curved face's formula inside the domain too, so it must be smooth there as well.
+    """
     domain = setup.domain
     for each in setup.faces:
         side = each.face if isinstance(each.face, Face) else None

@@ -1,4 +1,4 @@
-"""From trained networks to an estimate: each restart's fields, and the linearized model around the best one."""
+"""Turn trained networks into an estimate: each restart's fields, and the linearized model around the best one."""
 
 from typing import Any
 
@@ -20,9 +20,9 @@ from jhomog.training.run import Run
 from jhomog.training.setup import TrainingSetup
 
 _SERIES_SIZES = {0: (1,), 1: (33, 129, 1025), 2: (17, 49, 129), 3: (9, 17, 33)}
-"""Along each axis, by the number of a user's network's inputs."""
+"""The sizes along each axis that are tried for the Chebyshev series of a user's network, by its number of inputs."""
 _SERIES_TOLERANCE = 2e-3
-"""The error of a series, in log A or in variations of the readings, from which the fit warns."""
+"""The fit warns if a series has a larger error than this, in log A or in variations of the readings."""
 
 
 def estimate(run: Run) -> Estimate:
@@ -54,7 +54,7 @@ def estimate(run: Run) -> Estimate:
         for role, error in errors[best].items()
     ]
     if setup.recipe.terms:
-        notes.append(f"training had the extra terms {', '.join(setup.recipe.terms)}, which the bands know nothing of")
+        notes.append(f"training had the extra terms {', '.join(setup.recipe.terms)}, which the bands ignore")
     return Estimate(
         list(restarts),
         best,
@@ -73,7 +73,7 @@ def estimate(run: Run) -> Estimate:
 
 
 def restart_of(setup: TrainingSetup, state: TrainingState, score: float) -> tuple[Restart, dict[str, float]]:
-    """One restart as plain data, and the error of the series that stands in for each network of the user's."""
+    """Return one restart as plain data, and the error of the series that replaces each network of the user's."""
     problem, errors = setup.problem, dict[str, float]()
 
     def network(role: str, params: Any) -> Any:
@@ -97,11 +97,11 @@ def restart_of(setup: TrainingSetup, state: TrainingState, score: float) -> tupl
 
 
 def _form_fault(run: Run, parameters: np.ndarray, errors: dict[str, float]) -> str:
-    """Where the fit's fields are not the ones that were trained."""
+    """Say how the stored fields differ from those that were trained, or return "" if they do not."""
     layout = run.setup.layout
     least = layout.components(parameters).min() - layout.log_scale
     if run.setup.training.model.linear and least < np.log(1.01 * LEAST_LINEAR):
-        return "A = N falls to zero or below, and is held just above zero there"
+        return "the network for A falls to zero or below, and A is held just above zero there"
     for role, error in errors.items():
         if error > _SERIES_TOLERANCE:
             return f"the {role} network has kinks or ripples, which the fit's series for it misses by {error:.1%}"
@@ -109,7 +109,7 @@ def _form_fault(run: Run, parameters: np.ndarray, errors: dict[str, float]) -> s
 
 
 def _solution_fault(run: Run, errors: list[Discretization], noise: np.ndarray) -> str:
-    """Where the networks miss a finite-element solve with their own A, at points that training never saw."""
+    """Say how far u0 misses a finite-element solve with the networks' own A, or return "" if it is close."""
     for setup, own, level in zip(run.setup.problem.setups, errors, noise, strict=True):
         if excess := own.beyond(SAME_ESTIMATE * level * setup.variation, NEGLIGIBLE):
             return f"u0 misses the solution for the learned A by {excess}"

@@ -1,4 +1,4 @@
-"""Checks of the arguments that `fit` and `trainer` share. The mesh engine does without JAX, so this does too."""
+"""Checks of the arguments that `fit` and `trainer` share. This module imports no JAX, since mesh fits use it."""
 
 from typing import TYPE_CHECKING, Any
 

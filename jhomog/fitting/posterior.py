@@ -52,14 +52,17 @@ class _Notes(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class FieldPosterior(FieldsWithBands):
-    """What `trainer.posterior` returns. It is a pytree, so a jitted function may return it.
+    """The posterior of `A*` and u0, as `Trainer.posterior` returns it.
 
-    It has the methods `coefficient`, `solution`, `coefficient_band`, `solution_band` and `sample` of a Fit. It raises
-    no warnings, since a trace cannot. `trainer.finish` gives those for the same states.
+    It has the methods `coefficient`, `solution`, `coefficient_band`, `solution_band` and `sample`, which work as those
+    of a Fit do. It is a pytree, so a function under `jax.jit` or `jax.vmap` may return it. Call the methods of a batch
+    of posteriors under `jax.vmap`.
+
+    It carries no warnings, because a trace cannot raise them. `Trainer.finish` gives the warnings for the same states.
 
     Attributes:
-        converged: Whether training converged and the network for A has reached the posterior mean. If it is False, the
-            bands are wider, and rest on a linearization that may not hold.
+        converged: A boolean array that says whether training converged and the network for A reached the posterior
+            mean. If it is False, the bands are wider, and rest on a linearization that may not hold.
     """
 
     _setup: TrainingSetup = field(metadata={"static": True})
@@ -95,7 +98,7 @@ def posterior_of(setup: TrainingSetup, batch: TrainingState) -> FieldPosterior:
 
 @functools.partial(jax.jit, static_argnums=0)
 def traced_posterior_of(setup: TrainingSetup, batch: TrainingState) -> FieldPosterior:
-    """The same under a trace. It has a gradient by the restarts' parameters and by their readings."""
+    """Compute `posterior_of` under a trace, with a gradient by the restarts' parameters and by their readings."""
 
     def search(varied: dict[str, Array], fixed: TrainingState) -> tuple[_Nodal, _Notes]:
         return _search(setup, fixed.replace(**varied))
@@ -123,10 +126,11 @@ def _search(setup: TrainingSetup, batch: TrainingState) -> tuple[_Nodal, _Notes]
 
 
 def _at_nodes(engine: RestartEngine, choice: Choice, converged: Array) -> _Nodal:
-    """Networks that were trained under the evidence stand for the posterior mean, and get what they lack of it.
+    """Evaluate the mean fields and the roots of their errors at the nodes.
 
-    That makes the result far less sensitive to where training has stopped. Other networks keep their own A. The
-    bands widen by the networks' distance from the mean, unless that was small and has been made up for.
+    If the networks were trained under the evidence, their remaining gap to the posterior mean is added to them, which
+    makes the result far less sensitive to where training stopped. Other networks keep their own A. The bands widen by
+    that gap, unless training has converged and the gap has been added.
     """
     setup, layout, sensitivity, state = engine.setup, engine.setup.layout, engine.sensitivity, engine.state
     assert isinstance(sensitivity, Sensitivity)

@@ -14,7 +14,7 @@ from jhomog.results.result import FittedReadings
 
 
 def record(estimate: Estimate, k: int) -> FittedReadings:
-    """The readings of experiment k less their offsets, and their residuals. Each is in its own sensor's unit."""
+    """Return the readings of experiment k without their offsets, and their residuals, in each sensor's own unit."""
     layout = estimate.layout
     setup, nuisance, own = layout.problem.setups[k], layout.nuisances[k], estimate.parameters[layout.slices[k]]
     if sensors := setup.sensors:  # The stored u0 does not give what they read, so the linearized model does.
@@ -41,7 +41,7 @@ def _drawn(setup: ExperimentSetup) -> dict[str, np.ndarray]:
 
 
 def noises(estimate: Estimate, k: int, residuals: np.ndarray, outliers: np.ndarray) -> list[dict[str, Any]]:
-    """The `noise` of one reading and the `scatter` of the residuals, for each of the kinds of sensor in `parts`.
+    """Return the `noise` of one reading and the `scatter` of the residuals, for each kind of sensor in experiment k.
 
     The noise is the stated one or that between repeats, together with the sensor's own error. The scatter is larger
     where the grains or a drift add to it.
@@ -68,7 +68,7 @@ def noises(estimate: Estimate, k: int, residuals: np.ndarray, outliers: np.ndarr
 
 
 def named_sensors(setup: ExperimentSetup, of_parts: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """The name, the kind and the noise of each sensor. A sensor without readings has only the first two."""
+    """Return the name, the kind and the noise of each sensor. A sensor without readings has only the first two."""
     assert setup.sensors is not None
     parts = dict(zip(setup.sensors.numbers, setup.groups.part_numbers[setup.groups.index], strict=True))
     found = list[dict[str, Any]]()

@@ -29,7 +29,7 @@ def summarize(
     found: list[JhomogWarning],
     has_grains: bool,
 ) -> dict[str, Any]:
-    """`root` is a square root of the parameters' covariance. `outliers` has the indices of each experiment's."""
+    """Build the summary. `root` is a root of the parameters' covariance, and `outliers` has indices of readings."""
     problem = estimate.layout.problem
     choice = estimate.choice
     noises = [readings.noises(estimate, k, record.residuals, outliers[k]) for k, record in enumerate(records)]

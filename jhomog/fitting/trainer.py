@@ -1,4 +1,4 @@
-"""Training as pure JAX functions of a state, between a set-up and a conclusion on the host."""
+"""The trainer, which gives the steps of `fit` as pure JAX functions. Its set-up and its `finish` run on the host."""
 
 import math
 import os
@@ -37,21 +37,31 @@ from jhomog.training.view import TrainingView
 
 
 def trainer(problem: Problem, recipe: str | Recipe = "fast", *, precision: str = "float64") -> "Trainer":
-    """Set a problem up for training in JAX. Call it once, outside any trace.
+    """Set a problem up for training in JAX.
+
+    The result gives the steps of `fit` as pure functions, which you can put under `jax.jit`, `jax.vmap` and `jax.grad`.
+    Call this function once, outside any trace. A trainer always uses the networks, and never switches to the mesh.
 
     Args:
-        problem: With readings. They fix the units in which the networks work.
-        recipe: "fast", "paper", or a Recipe from `jhomog.recipes`.
+        problem: A problem with readings. They fix the units in which the networks work, so any later readings should
+            resemble them.
+        recipe: How the networks are trained. It is "fast", "paper", or a Recipe from `jhomog.recipes`.
         precision: "float64" or "float32". Under a trace, float64 also needs JAX's own `jax_enable_x64`.
 
-    >>> import jax, numpy as np, jhomog
-    >>> from jhomog import recipes
-    >>> x = np.linspace(0.05, 0.95, 19)
-    >>> problem = jhomog.Problem((0, 1), jhomog.Experiment(x, x * (1 - x) / 6, source=1))
-    >>> trainer = jhomog.trainer(problem, recipes.Recipe([recipes.gauss_newton()]))
-    >>> states = jax.jit(jax.vmap(lambda key: trainer.train(trainer.init(key))))(jax.random.split(jax.random.key(0), 2))
-    >>> round(float(trainer.finish(states).coefficient(0.3)), 1)
-    3.0
+    Returns:
+        The Trainer for this problem and recipe.
+
+    Examples:
+        These readings are those of a rod with A = 3.
+
+        >>> import numpy as np
+        >>> import jhomog
+        >>> x = np.linspace(0.05, 0.95, 19)
+        >>> problem = jhomog.Problem((0, 1), jhomog.Experiment(x, x * (1 - x) / 6, source=1))
+        >>> trainer = jhomog.trainer(problem)
+        >>> state = trainer.train(trainer.init(0))
+        >>> round(float(trainer.finish(state).coefficient(0.3)), 2)
+        3.0
     """
     check_problem(problem)
     made = Trainer(problem, recipe_of(recipe), np.dtype(one_of("precision", precision, PRECISIONS)))
@@ -60,19 +70,34 @@ def trainer(problem: Problem, recipe: str | Recipe = "fast", *, precision: str =
 
 
 class Trainer(TrainingView):
-    """`init`, `train` and `posterior` are pure. They work under JAX's transformations, and use NumPy outside them."""
+    """The steps of a fit by the networks, for one problem and one recipe.
+
+    `jhomog.trainer` makes one, and its example shows the steps in order. `init`, `train` and `posterior` are pure
+    functions. They work under JAX's transformations, and return NumPy arrays outside them. `finish` and `finish_many`
+    run on the host, and cannot be traced.
+
+    Examples:
+        >>> import jhomog
+        >>> rod = jhomog.Experiment([0.25, 0.5, 0.75], [0.09375, 0.125, 0.09375], source=1)
+        >>> state = jhomog.trainer(jhomog.Problem((0, 1), rod)).init(0)
+        >>> sorted(state.params)
+        ['coefficient', 'nuisance', 'solution']
+    """
 
     def __init__(self, problem: Problem, recipe: Recipe, dtype: np.dtype) -> None:
         self._started, self._dtype = time.perf_counter(), dtype
         super().__init__(TrainingSetup.of(problem, recipe))
 
     def init(self, key: Any, start: Any = None) -> TrainingState:
-        """One restart's first state.
+        """Return the first state of one restart.
 
         Args:
-            key: A JAX key or a whole number.
-            start: A state, a Fit or one of its restarts, whose networks replace the random ones. Where a fit's differ
-                from these, or it is the mesh engine's, these are fitted to its fields.
+            key: A JAX key or a whole number, from which the random weights are drawn.
+            start: A state, a Fit or one of its restarts, whose networks replace the random ones. If a fit has other
+                networks than this trainer, or comes from the mesh, the new networks are fitted to its fields.
+
+        Returns:
+            A state that `train` takes.
         """
         words = key_words(key)
         if start is None:
@@ -87,14 +112,18 @@ class Trainer(TrainingView):
         progress: bool | Callable[[Progress], Any] = False,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> TrainingState:
-        """The state after the recipe's stages.
+        """Run the recipe's stages on a state.
 
         Args:
-            state: From `init`, or from earlier training. Outside a trace it may be a batch of restarts.
-            readings: In place of the problem's, at the same sensors: an array, or one for each experiment. The state
-                keeps them, for later training and for `finish`.
-            progress, checkpoint: As in `fit`. Under a trace there is no bar and no checkpoint, and a function is
-                called for each restart by itself.
+            state: A state from `init` or from earlier training. Outside a trace it may be a batch of restarts.
+            readings: New readings at the problem's sensors, as an array (n,) or a list with one for each experiment.
+                The state keeps them, for later training and for `finish`.
+            progress: True for a bar, or a function as in `fit`. Under a trace there is no bar, and a function is called
+                for each restart by itself.
+            checkpoint: A folder in which training is saved, as in `fit`. It cannot be used under a trace.
+
+        Returns:
+            The trained state, or a batch of the same shape as was given.
         """
         self._check(state)
         columns = None if readings is None else self._columns(readings)
@@ -119,9 +148,16 @@ class Trainer(TrainingView):
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), end)
 
     def posterior(self, states: TrainingState) -> FieldPosterior:
-        """The fields and their bands, from one state or from a batch of restarts on the same readings.
+        """Compute the posterior of `A*` and u0 around the best restart.
 
-        Unlike `finish`, it is pure, and it has a gradient by the readings. It is for a steady problem in a box.
+        Unlike `finish`, this method is pure, and it has a gradient by the readings. It needs a steady problem in a box.
+
+        Args:
+            states: One trained state, or a batch (restarts,) that was trained on the same readings. Under a trace,
+                restarts on different readings give NaN.
+
+        Returns:
+            The fields with their bands, and the flag `converged`.
         """
         self._check(states)
         require_traceable_evidence(self.setup, "trainer.posterior is pure, and the evidence")
@@ -137,21 +173,32 @@ class Trainer(TrainingView):
             return posterior_of(self._for(batch), cast(batch.replace(readings=None), float))
 
     def finish(self, states: TrainingState | Sequence[TrainingState]) -> Fit:
-        """A Fit, with bands and warnings, from one state or from a batch or list of restarts on the same readings."""
+        """Turn trained states into a Fit, and raise its warnings.
+
+        Args:
+            states: One state, or a batch or list of restarts that were trained on the same readings.
+
+        Returns:
+            A Fit like that of `jhomog.fit`, which reports the best of the restarts.
+        """
         return deliver([self._fit(self._one_set(states, "finish_many"))], self._started)[0]
 
     def finish_many(self, states: TrainingState | Sequence[TrainingState]) -> list[Fit]:
-        """A Fit for each set of readings, in the batch's order.
+        """Turn states that were trained on several sets of readings into Fits, and raise their warnings.
 
-        A batch of shape (data sets, restarts) gives one for each data set, even if some of them are equal. In any other
-        batch or list, the states with the same readings are the restarts of one fit.
+        Args:
+            states: A batch or a list of states. A batch of shape (data sets, restarts) gives a Fit for each data set,
+                even if some are equal. Otherwise the states with the same readings are the restarts of one Fit.
+
+        Returns:
+            A Fit for each set of readings, in the order of the states.
         """
         refuse_tracers("the state", states)
         sets = [take(states, index) for index in np.ndindex(shape)] if (shape := _data_sets(states)) else [states]
         return deliver([self._fit(group) for each in sets for group in self._by_readings(each)], self._started)
 
     def _cast(self, state: TrainingState) -> TrainingState:
-        """To the precision of training. Readings keep theirs, because their digits may lie far from the first."""
+        """Cast a state to the precision of training, except its readings, which may vary only in their last digits."""
         xp = jnp if under_trace(state) else np
         dtype = jax.dtypes.canonicalize_dtype(self._dtype) if xp is jnp else self._dtype
         return cast(state.replace(readings=None), dtype, xp).replace(readings=state.readings)
@@ -224,7 +271,7 @@ class Trainer(TrainingView):
         return list(map(self._comparable, groups)) if len(listed) > 1 and batch.inferred.any() else groups
 
     def _comparable(self, batch: TrainingState) -> TrainingState:
-        """States that chose their noise apart have objectives in other units. Their misfit ranks them instead."""
+        """Rank states by their misfit. Each chose its own noise level, so their objectives cannot be compared."""
         setup, misfits = self._for(batch), np.full(len(batch.status), np.inf)
         for index in np.flatnonzero(finite_restarts(batch)):
             state = cast(take(batch, index), float)
@@ -248,7 +295,7 @@ def train_restarts(
     callback: Callable[[Progress], Any] | None,
     folder: CheckpointFolder | None,
 ) -> dict[int, Run]:
-    """`fit`'s training: `init` for each key of `jax.random.split(seed, restarts)`, then the recipe for all at once."""
+    """Train for `fit`: call `init` for each key of `jax.random.split(seed, restarts)`, and run the recipe on all."""
     keys, starts, firsts = random.split(key_words(seed), restarts), _starts(start), []
     for index, problem in problems.items():
         each = Trainer(problem, recipe, dtype)
@@ -270,7 +317,7 @@ def _starts(start: Any) -> list[Any]:
 
 
 def _flattened(state: TrainingState) -> TrainingState:
-    """NumPy arrays with one axis of restarts, from a state with any number of them."""
+    """Return the state as NumPy arrays with exactly one batch axis, however many it had."""
     rank = np.ndim(state.status)
     return jax.tree.map(
         lambda leaf: np.reshape(np.asarray(leaf), (np.size(state.status), *np.shape(leaf)[rank:])), state
@@ -286,7 +333,7 @@ def _data_sets(states: Any) -> tuple[int, ...]:
 
 
 def _groups(batch: TrainingState) -> list[np.ndarray]:
-    """The restarts that share each set of readings."""
+    """Return the indices of the restarts that share each set of readings."""
     groups: dict[bytes, list[int]] = {}
     for index in range(len(batch.status)):
         groups.setdefault(b"".join(column[index].tobytes() for column in batch.readings or ()), []).append(index)

@@ -1,4 +1,4 @@
-"""From the posterior over an engine's parameters to the uncertainty that a fit keeps."""
+"""Turn the posterior of an engine's parameters into the uncertainty that a fit stores."""
 
 import functools
 from dataclasses import replace
@@ -16,7 +16,7 @@ from jhomog.runtime.threads import in_threads
 
 
 def uncertainty(estimate: Estimate, root: np.ndarray, narrowed: np.ndarray) -> Uncertainty:
-    """`root` is that of the parameters' error."""
+    """Build the stored uncertainty from `root`, a square root of the covariance of the parameters' error."""
     layout, grid = estimate.layout, estimate.layout.grid
     field, spread = coefficient_error(layout, estimate.parameters, root)
     spread = np.maximum(spread, _interface_spread(estimate))
@@ -47,7 +47,7 @@ def coefficient_error(layout: ParameterLayout, parameters: Array, root: Array) -
 
 
 def solution_change(layout: ParameterLayout, response: Response, k: int, changes: Array) -> Array:
-    """The change of u0 in experiment k, for columns of changes in the parameters. It has no boundary layer."""
+    """Return the change of u0 in experiment k for columns of changes in the parameters, with no boundary layer."""
     nuisance, columns = layout.nuisances[k], layout.columns(k)
     change = response(k, changes[columns] * ~layout.in_layer[columns, None])
     if layout.problem.setups[k].has_free_level:
@@ -72,7 +72,7 @@ def _solution_error(estimate: Estimate, root: np.ndarray, k: int) -> SolutionErr
 
 
 def _interface_spread(estimate: Estimate) -> np.ndarray:
-    """A cell that holds an interface has a mean of the two layers, so its band reaches the farther one."""
+    """Return a standard deviation for cells that hold an interface, such that their band reaches both layers."""
     components, prior = estimate.layout.components(estimate.parameters), estimate.choice.prior
     spread = np.zeros_like(components)
     for run in prior.interfaces:
@@ -85,7 +85,7 @@ def _interface_spread(estimate: Estimate) -> np.ndarray:
 def _with_strips(
     estimate: Estimate, zones: Zones, root: np.ndarray, field: np.ndarray, spread: np.ndarray, narrowed: np.ndarray
 ) -> tuple[Zones, np.ndarray, np.ndarray, np.ndarray]:
-    """Zones whose edges were estimated, with a strip on either side of each edge that is as wide as its band.
+    """Add a thin zone on either side of each estimated edge between zones, as wide as the edge's half band.
 
     A strip's band reaches the other zone. In predictions, a change of its A stands for a shift of the edge.
     """
