@@ -1,1 +1,1 @@
-"""Prior, evidence and bands. This layer knows Jacobians, not where they came from."""
+"""The prior, the evidence and the bands. This package works with Jacobians, whichever engine computed them."""

@@ -22,7 +22,7 @@ ErrorMap = Callable[[np.ndarray | None], np.ndarray]
 class SolutionError:
     """The error of one experiment's u0, for the same standard normal z as in Uncertainty.
 
-    `spread` is its size at the nodes. Samples use the leading modes: the error is about `modes @ mixing @ z`.
+    `spread` is its standard deviation at the nodes. Samples take the error as `modes @ mixing @ z`, its leading part.
     `values` is the root for the experiment's unknown boundary values. In time, each node has a row for each of `times`.
     """
 
@@ -36,8 +36,10 @@ class SolutionError:
     def of(
         cls, response: ErrorMap, rough: ErrorMap | None, values: np.ndarray, times: np.ndarray | None
     ) -> "SolutionError":
-        """Each column costs a solve. So where a `rough` response shows that few directions matter, only those are
-        followed, and the little variance of the rest is estimated from random ones.
+        """Compute the error from its `response`, of which each column costs a solve.
+
+        If the cheap `rough` response shows that few directions matter, only those are solved for, and the small
+        variance of the rest is estimated from random directions.
         """
         count = values.shape[1]
         if rough and count > 3 * (_FOLLOWED_MODES + _PROBES) and (basis := _sufficient(rough(None))) is not None:
@@ -55,7 +57,7 @@ class SolutionError:
 
 
 def _leading(rows: np.ndarray) -> np.ndarray:
-    """Orthonormal columns that hold most of each row, by subspace iteration."""
+    """Return orthonormal columns that span most of each row, by subspace iteration."""
     if rows.shape[1] <= 2 * _FOLLOWED_MODES:
         return np.eye(rows.shape[1])
     sizes = np.maximum(rows.max(axis=1), -rows.min(axis=1))[:, None] + 1e-300
@@ -66,7 +68,7 @@ def _leading(rows: np.ndarray) -> np.ndarray:
 
 
 def _sufficient(rows: np.ndarray) -> np.ndarray | None:
-    """`_leading`, if it leaves out less than a tenth of the variance of nearly every row."""
+    """Return the `_leading` columns if they hold nine tenths of the variance of nearly every row, or else None."""
     basis = _leading(rows)
     held = np.sum((rows @ basis) ** 2, axis=1) >= 0.9 * np.einsum("nk,nk->n", rows, rows)
     return basis if held.mean() > 0.97 else None

@@ -28,7 +28,7 @@ class Memory(NamedTuple):
         mode, log_det: The estimate of the parameters, and the log of the determinant of the errors' covariance.
         logs: A row for each hypothesis, with the logarithms of its sizes. They are NaN until it has been tried.
         leader: The index of the hypothesis that was reported.
-        floor: The least noise that was believed.
+        floor: The lower bound on the noise in that round.
         tau, drift: The strength of the grains, and the size of the logs' drift.
     """
 
@@ -43,9 +43,9 @@ class Memory(NamedTuple):
 
     @classmethod
     def first(cls, layout: ParameterLayout, targets: list[Array] | None = None) -> "Memory":
-        """Groups far outside the range of the rest count as outliers, until they can be judged.
+        """Return the memory for the first round, in which groups far outside the range of the rest are outliers.
 
-        `targets` has each experiment's groups in variations, if they are not the problem's own.
+        `targets` has the means of each experiment's groups in variations, if the readings are not the problem's own.
         """
         means = targets or [setup.groups.mean(setup.targets) / setup.variation for setup in layout.problem.setups]
         xp, pairs = namespace(*means), zip(means, (setup.groups for setup in layout.problem.setups), strict=True)
@@ -155,7 +155,7 @@ class Choice:
 
     @functools.cached_property
     def seen_root(self) -> Array:
-        """The columns of that root which the readings can see."""
+        """The columns of `root` that have a noticeable effect on the readings."""
         return self.peak.scaled(self.hypotheses.evidence.effects)[~self._is_error].T
 
     @functools.cached_property
@@ -209,7 +209,7 @@ class Choice:
 
     @property
     def slack(self) -> float:
-        """A rise of the misfit that chance could explain."""
+        """The largest rise of the misfit that chance could explain."""
         return defaults.BY_CHANCE * float(np.sqrt(2 * len(self.given.outliers)))
 
     @functools.cached_property

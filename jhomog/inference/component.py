@@ -1,4 +1,4 @@
-"""The one kind of object that the statistical model is made of."""
+"""The Component, from which both the prior and the error model are built."""
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple

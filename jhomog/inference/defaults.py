@@ -21,17 +21,17 @@ SPREAD = LogNormal(0.25, 1.3)
 FIRST_SPREAD = 0.7
 """The standard deviation of the process that the networks start under. It is wide, so that the readings lead."""
 LEAST_WITHIN = 0.01
-"""This share of a process's variance always counts as variation within the specimen, so a long one stays finite."""
+"""This share of a process's variance always counts as within the specimen, so the total is finite at any length."""
 LENGTH = LogNormal(0.6, 1.1)
-"""Its correlation length. A G-limit varies on the scale of the specimen, and seldom on a tenth of it."""
+"""The correlation length of log A. A G-limit varies on the scale of the specimen, and seldom on a tenth of it."""
 SURELY_A_FEATURE = 0.1
 """A process that is shorter than the sensors' spacing cannot be told from grain, unless it is at least this long."""
 ROUGHNESS = LogNormal(0.1, 1.7)
-"""One over its smoothness beyond the least. The range runs from continuous to practically analytic fields."""
+"""The reciprocal of the smoothness beyond its least value. It ranges from continuous to nearly analytic fields."""
 LEAST_SMOOTHNESS, MOST_SMOOTHNESS = 0.5, 1e6
 """The first gives the exponential kernel, whose draws have no slope. The second stands for an infinite smoothness."""
 ROUGHNESS_WITHOUT_GRAINS = LogNormal(5.0, 1.5)
-"""With `smallest_feature = 0` the medium itself is mapped. Too few sensors would otherwise make it seem smooth."""
+"""The roughness if `smallest_feature = 0` maps the medium itself, which few sensors would make seem smooth."""
 SMOOTHNESS_WITH_FEATURE = 2.5
 """The least smoothness with a positive `smallest_feature`. A rougher process has features of every size."""
 REFERENCE_SPREAD, REFERENCE_LENGTH = 0.5, 0.175
@@ -39,22 +39,22 @@ REFERENCE_SPREAD, REFERENCE_LENGTH = 0.5, 0.175
 SCALE_SPREAD = 5.0
 """The standard deviation of the common level of log A about the first guess. It is wide enough to have no effect."""
 SPREAD_ABOUT_MEAN = 2.0
-"""The same for a constant or a zone about a stated mean with no stated spread. It allows a factor of 50."""
+"""The standard deviation of a constant or zoned log A about a stated mean. This default allows a factor of 50."""
 ANISOTROPY_SPREAD = 1.5
-"""The same for each entry of a tensor about the common level. It allows anisotropies of 100."""
+"""The standard deviation of each component of a tensor about the common level. It allows anisotropies of 100."""
 FREE_SPREAD = 100.0
-"""The same for an unknown offset or boundary value, in variations. It is wide enough to have no effect."""
+"""The standard deviation of an unknown offset or boundary value, in variations. It is too wide to have any effect."""
 
 # The prior of sharp layers.
 
 LAYER_ODDS = 0.1
 """The odds of sharp layers against a medium that varies continuously. Users who know of layers mostly state them."""
 EXPECTED_JUMPS = 2.0
-"""The mean of the Poisson number of interfaces. Each further one must earn its place."""
+"""The mean of the Poisson number of interfaces. It is low, so each interface needs support from the readings."""
 JUMP = 2.0
 """The standard deviation of a jump in log A. Brick against mineral wool is within two of these."""
 GRADING = {"spread": LogNormal(0.05, 2.0), "length": LogNormal(1.0, 0.4)}
-"""The smooth variation within the layers. They are mostly even, and what is short is left to the jumps."""
+"""The smooth variation within the layers. Layers are mostly uniform, and the jumps explain any short features."""
 SEARCH_GRADINGS = (0.01, 0.3)
 """Jumps are looked for under these two sizes of that variation, which stand for even and for graded layers."""
 MOST_JUMPS = 40
@@ -71,15 +71,15 @@ LAYER_CELLS = {1: 320, 2: 48, 3: 12}
 NOISE = LogNormal(0.005, 2.3)
 """The noise that is not stated. The range runs from the solvers' own error to half of the variation."""
 NOISE_RATIO = LogNormal(1.0, 0.7)
-"""One experiment's noise over the common level. Experiments mostly share their instruments, within a factor of two."""
+"""The ratio of one experiment's noise to the common level. Experiments mostly share their instruments."""
 LEAST_SIGNAL = 0.1
-"""An experiment's share of the common noise follows its signal, down to this size. A flat one still has noise."""
+"""An experiment's noise scales with its signal, which counts as at least this. A flat one still has noise."""
 NOISE_FLOOR = 1e-4
 """The least noise. Neither engine solves the equation much more closely."""
 UNSEEN_NOISE = 0.05
 """The noise that is assumed if there are no more sensors than unknowns, so that the readings cannot show their own."""
 PROPORTIONAL = LogNormal(5.0, 1.0)
-"""Noise in proportion to the reading, over the constant noise beside it. Where it is present, it is the larger part."""
+"""The ratio of proportional noise to the constant noise beside it. Where it is present, it is the larger part."""
 GRAINS = LogNormal(0.01, 1.6)
 """How far random grains move a specimen's mean of log A. That is about 1 / sqrt(count), for 10 to a million grains."""
 CORRECTOR = LogNormal(0.001, 1.5)
@@ -92,11 +92,11 @@ WRONG_BOUNDARY = LogNormal(1.0, 2.5)
 # The shape of a log's drift, which is fixed.
 
 DRIFT_LENGTHS = (0.3, 1.2, 5.0)
-"""The correlation times of its slow parts, as shares of the log. They run from wandering to a constant bias."""
+"""The correlation times of the drift's slow parts, as shares of the log. They run from wandering to a steady bias."""
 DRIFT_WITH_SIGNAL = 0.5
-"""The share of their variance that is in proportion to the signal, as an error of calibration is."""
+"""The share of the slow variance that is in proportion to the signal, as an error of calibration is."""
 FAST_SHARE, FAST_SPAN = 0.4, 0.1
-"""The fast part has this share of the variance in means over this share of a log. It keeps fine detail from leading."""
+"""The fast part's share of the variance, in means over this span of a log. It keeps fine detail from ruling a fit."""
 LEAST_DRIFT = 0.1
 """No model is exact, so the drift is at least this share of one reading's noise. More readings do not remove it."""
 
@@ -115,27 +115,27 @@ GRAIN_ODDS_IF_DESCRIBED = 0.03
 WRONG_BOUNDARY_ODDS = 0.002
 """The problem is taken to be stated correctly, unless the readings leave no doubt."""
 LEAST_SPARE = 3
-"""With fewer sensors beyond the unknowns, the readings cannot tell one kind of error from another."""
+"""The fewest degrees of freedom (sensors beyond the unknowns) that can tell one kind of error from another."""
 FEW_LOGS = 8
 """With fewer logs, grains around a constant A cannot be told from each log's own drift, which allows for them."""
 DECISIVE_ODDS = 7.0
 """The summary reports the simplest hypothesis that no other beats by these odds. The bands average over all of them."""
 KEEPING_THE_LEAD = 0.3
-"""One that has taken the lead gets this much log evidence in the next round. At a tie the rounds would alternate."""
+"""The leading hypothesis gets this bonus in log evidence in the next round, or the rounds would alternate at a tie."""
 PRIOR_CONFLICT = 5.0
 """A stated prior is in conflict with the readings if it lowers their log evidence by so much, or odds of 150 to 1."""
 
 # What a problem may have left out.
 
 LEFT_OUT = {"anisotropy": 0.5, "flow": 2.0, "loss": 4.0, "factor": 0.3}
-"""The standard deviation of each one's strength: in log A, in b size / A, in h size^2 / A, and in log m at a typical
+"""The standard deviation of each term's strength: in log A, in b size / A, in h size^2 / A, and in log m at a typical
 u. Each would change u by about a quarter. A much stronger one could hardly have been overlooked."""
 MISSING_ODDS = 100.0
-"""The odds against each of them. A problem is taken to be stated correctly unless there is little doubt."""
+"""The prior odds against each missing term. A problem is taken to be stated correctly unless there is little doubt."""
 MODE_ERROR = 0.01
-"""Their effects come from a coarse mesh and are right to about this share, so finer detail in them is no evidence."""
+"""The relative error of a missing term's effect, which comes from a coarse mesh. Finer detail in it is no evidence."""
 HINT = 0.1
-"""Only those are weighed in full whose score test has a smaller p-value. The others cannot come near those odds."""
+"""A term is weighed in full only if its score test has a smaller p-value. Others cannot come near `MISSING_ODDS`."""
 
 # Outliers.
 
@@ -144,30 +144,30 @@ FIRST_OUTLIER = 0.01
 FURTHER_OUTLIER = 0.05
 """The prior odds of each further outlier. Where one sensor has failed, another is more likely to have failed too."""
 OUTLIER_SCALE = 0.3
-"""The scale of the Cauchy distribution of their errors. A failed sensor is off by a good part of the variation."""
+"""The scale of an outlier's Cauchy distribution. A failed sensor is off by a good part of the variation."""
 MOST_OUTLIERS = 0.15
-"""Their greatest share of the sensors. More are a sign of a wrong model, and are left in."""
+"""The greatest share of the sensor groups that may be outliers. More are a sign of a wrong model, and are left in."""
 LEAST_OUTLIER = 0.005
-"""What the model leaves over at a kink or a corner can be this large, and is no sensor's fault."""
+"""The least error of an outlier. The model's own error at a kink or a corner can be this large."""
 LOOKAHEAD, MOST_TRIED = 10, 100
-"""The search goes so far beyond its best set, since outliers hide one another. Each try costs a linear solve."""
+"""The groups tried beyond the best set, since outliers hide one another, and in all. Each costs a linear solve."""
 BORNE_OUT = 1.5
 """A known noise is believed if the other readings scatter with less than so many times its variance."""
 MEDIUM_FREEDOM = 5.0
-"""Real grains, edges and drifts have longer tails than a Gaussian process. They get Student's, with this freedom."""
+"""The degrees of freedom of Student's t for grains, edges and drifts, whose tails are longer than a Gaussian's."""
 
 # Tolerances of the search for the sizes.
 
 LONGEST_STEP = 1.5
 """The most that a scoring step may change the logarithm of a size. The quadratic model does not hold much farther."""
 MOST_STEPS = 30
-"""So many scoring steps can cross the whole range of any size."""
+"""The most scoring steps in one search. They are enough to cross the whole range of any size."""
 LEAST_SHARE_OF_STEP = 0.1
 """A step that lowers the objective is cut to a third. Below this share of its length, the search is at its end."""
 LEAST_GAIN = 0.02
 """The search ends when a step promises less log evidence than this, which is a fifth of a standard deviation."""
 LEAST_SHARP_GAIN = 1e-10
-"""The same where the result is to have a gradient. The sizes are then within 1e-5 standard deviations of the peak."""
+"""This replaces `LEAST_GAIN` where a gradient is needed. The sizes are then within 1e-5 deviations of the peak."""
 OTHER_LENGTH = 1.4
 """A length that is shorter by this factor, about its own uncertainty, may belong to another maximum and is tried."""
 SAME_MAXIMUM = 0.2
@@ -192,13 +192,13 @@ CAUTION = 0.15
 PASSES = 4
 """The most times that the outliers and the drift are renewed in one round. The next round goes on from there."""
 LINEAR_RANGE = 0.15
-"""While log A has farther than this to go, a reading may be far off only because the model is not linear."""
+"""Outliers are judged only once log A changes by less than this. Before that, nonlinearity can imitate them."""
 SAME_ERRORS = 0.15
 """Two rounds agree if the errors' standard deviations differ by a smaller share, which hardly changes the estimate."""
 SAME_DRIFT = 0.1
 """The drift is renewed while its size changes by a larger share."""
 SAME_ESTIMATE = 0.3
-"""Their estimates must also differ by fewer standard deviations. Gauss-Newton's next step is then far smaller."""
+"""Two estimates agree if they differ by fewer standard deviations. Gauss-Newton's next step is then far smaller."""
 BY_CHANCE = 4.0
 """A rise of the misfit by fewer standard deviations may be chance, and does not rule out the posterior mean."""
 
@@ -211,9 +211,9 @@ MOST_CHECKS = 8
 WORTH_A_WARNING = 0.01
 """An error of the mesh raises a warning from this share of the variation of u. A smaller one only widens bands."""
 MESH_STEPS = 6
-"""The most Gauss-Newton steps in such a round, after which the prior and the errors are out of date."""
+"""The most Gauss-Newton steps in one round on the mesh, after which the prior and the errors are out of date."""
 LONGEST_MESH_STEP = 2.0
-"""The most that one of them may change log A anywhere. The readings are far from linear over more."""
+"""The most that one Gauss-Newton step may change log A anywhere. The readings are far from linear over more."""
 WIDEST = 25.0
 """How far log A may go from the first guess. The solver loses its digits beyond that."""
 LEAST_MESH_GAIN, LEAST_NETWORK_GAIN = 0.05, 0.3
@@ -221,7 +221,7 @@ LEAST_MESH_GAIN, LEAST_NETWORK_GAIN = 0.05, 0.3
 FIRST_NOISE = 0.1
 """The networks start under this noise. It is large, so that an untrained u cannot pull A far."""
 JITTER = 1e-3
-"""How far their log A may stray from what the prior allows. A network is never exactly a draw of the process."""
+"""How far the networks' log A may depart from the prior's modes. A network is never exactly a draw of the process."""
 
 # When the method `auto` leaves the networks for the mesh.
 

@@ -38,7 +38,7 @@ class Readings(NamedTuple):
 def best_readings(
     target: np.ndarray, earlier: Readings, are_fitted: bool, candidates: Readings, count: int
 ) -> tuple[list[int], list[float]]:
-    """The best candidates in turn, and the root of the target's total variance before them and after each.
+    """Return the best candidates in order, and the target's standard deviation before them and after each.
 
     Args:
         target: Rows over the parameters.
@@ -85,7 +85,7 @@ class _Model:
 
 
 def _given_shared_errors(candidates: Readings, earlier: Readings) -> np.ndarray:
-    """The candidates' rows, once the earlier readings have told what they can of the errors for any given parameters.
+    """Return the candidates' rows, with the shared errors conditioned on the earlier readings and the parameters.
 
     A new sensor would otherwise seem to average out the grains of a specimen that the earlier ones have seen already.
     """

@@ -1,10 +1,10 @@
 """The slow part of a log's errors: a sensor that drifts, and whatever the model misses there.
 
-Each log has a Gaussian process of its own, along the timeline's progress. Its variance is spread evenly over short and
+Each log has a Gaussian process of its own, along the timeline's progress. Its variance is shared evenly by short and
 long times, and half of the slow part is in proportion to the signal. Only its size is estimated, from the residuals.
 
 The likelihood would choose a much smoother process for a dense and quiet log. The fit would then follow the curves'
-finest details, where a model is least right, and leave the curves themselves far behind.
+finest details, where a model is least right, and miss their overall course.
 """
 
 import itertools
@@ -47,7 +47,7 @@ _LOGS = weakref.WeakKeyDictionary[ParameterLayout, list[Log]]()
 
 
 def logs_of(layout: ParameterLayout) -> list[Log]:
-    """Those of the experiments whose errors are not said to be independent. They are kept as long as the layout is."""
+    """Return the logs whose errors are not stated to be independent. They are cached as long as the layout lives."""
     if layout not in _LOGS:
         _LOGS[layout] = _logs(layout)
     return _LOGS[layout]
@@ -57,7 +57,7 @@ def _logs(layout: ParameterLayout) -> list[Log]:
     found, starts = [], np.cumsum(layout.group_counts) - layout.group_counts
     for k, (start, setup) in enumerate(zip(starts, layout.problem.setups, strict=True)):
         if (logs := setup.groups.logs) and not setup.independent:
-            # The signal is the first guess's. If it were the readings', such a drift could explain them by itself.
+            # The signal comes from the first guess. A drift in proportion to the readings could explain them by itself.
             assert layout.guess.curves is not None
             means, firsts = layout.guess.curves[k], np.flatnonzero(np.diff(logs.numbers, prepend=-1))
             is_level = setup.initial and setup.initial.is_constant and not setup.initial.parameters

@@ -10,16 +10,16 @@ from jhomog.numerics.arrays import positive
 
 
 def drift_size(choice: Choice) -> float:
-    """A new estimate, from the residuals that a choice leaves."""
+    """Estimate the size of the drift anew, from the residuals that a choice leaves."""
     model, layout, errors = choice.model, choice.model.layout, choice.errors
     logs, residuals = logs_of(layout), model.residual_at(choice.mode)
     logged = np.array([each.is_transient and not each.independent for each in layout.problem.setups])
 
-    # The noise is what makes one station differ from the next.
+    # The noise is estimated from the differences between successive sensor groups of a log.
     squares, counted = np.zeros(len(residuals)), np.zeros(len(residuals))
     for rows, *_ in logs:
-        shares, sound = layout.own_variances[rows], errors.outliers[rows] == 0
-        counted[rows][1:] = sound[1:] & sound[:-1]
+        shares, is_kept = layout.own_variances[rows], errors.outliers[rows] == 0
+        counted[rows][1:] = is_kept[1:] & is_kept[:-1]
         squares[rows][1:] = np.diff(residuals[rows]) ** 2 / (shares[1:] + shares[:-1])
     share = model.means(counted)
     noise = np.where(share > 0, np.sqrt(model.means(squares * counted) / positive(share)), choice.scatter)
@@ -38,13 +38,13 @@ def drift_size(choice: Choice) -> float:
 
 
 def _size(logs: list[Log], slow: sparse.csr_array, columns: np.ndarray, variances: np.ndarray, present: float) -> float:
-    """The drift that would leave as much of its own shape in the residuals as they have.
+    """Return the size of drift that would leave as much slow variation in the residuals as they have.
 
     Args:
         slow: The slow part of all the logs' kernels.
-        columns: Over all stations: the directions that the fit takes up, and last the residuals.
-        variances: Of the stations' independent errors.
-        present: The last estimate, which sets the stations' weights.
+        columns: The directions that the fit absorbs, and last the residuals, with a row for each sensor group.
+        variances: The variance of each group's independent error.
+        present: The last estimate, which sets the groups' weights.
     """
     rows = np.r_[tuple(log.rows for log in logs)]
     weights = (variances[rows] + present**2 * np.concatenate([np.diag(log.slow) + log.fast for log in logs])) ** -0.5

@@ -23,7 +23,7 @@ def _is_estimated(layout: ParameterLayout) -> np.ndarray:
 
 
 def _further_noises(layout: ParameterLayout) -> dict[str, np.ndarray]:
-    """The groups of each further kind of sensor in an experiment, by the name of their noise."""
+    """Return a mask of the groups of each further kind of sensor in an experiment, by the name of its noise."""
     is_further = (layout.noise_groups > 0) & _is_estimated(layout)[layout.group_experiments]
     pairs = np.column_stack([layout.group_experiments, layout.noise_groups])
     return {f"noise {k}.{n}": np.all(pairs == (k, n), axis=1) for k, n in np.unique(pairs[is_further], axis=0)}
@@ -36,7 +36,7 @@ def _noise_priors(layout: ParameterLayout) -> dict[str, LogNormal]:
 
 
 def _sensor_variances(model: Linearization, sizes: Sizes) -> Array:
-    """What a homogenized model leaves over grows with the drive, so the common level is a share of each signal."""
+    """Return the variance of each sensor's own error. It scales with the signal, as the model's own error does."""
     layout, noise = model.layout, sizes["noise"]
     ratios = namespace(noise).asarray([sizes.get(f"noise {k}", 1.0) for k in range(len(layout.estimated))])
     levels = noise * ratios * np.maximum(layout.signals, defaults.LEAST_SIGNAL) * _is_estimated(layout)
@@ -57,7 +57,7 @@ def sensor_error(model: Linearization) -> list[Component]:
 
 
 def other_instruments(model: Linearization) -> list[Component]:
-    """The same for each further kind of sensor. A flux meter's noise has nothing to do with a thermometer's."""
+    """The own error of each further kind of sensor. A flux meter's noise is independent of a thermometer's."""
 
     def variances(name: str, mask: np.ndarray, sizes: Sizes) -> Array:
         return sizes[name] ** 2 * mask * model.layout.own_variances
@@ -69,7 +69,7 @@ def other_instruments(model: Linearization) -> list[Component]:
 def understated_noise(model: Linearization) -> list[Component]:
     """A further error of each sensor, in the steady experiments whose noise was stated.
 
-    A kind of named sensor that has too few readings to show such an error is taken at its word.
+    A kind of named sensor that has too few readings to show such an error keeps its stated noise.
     """
     layout = model.layout
     parts = (part for setup in layout.problem.setups for part in setup.groups.parts or [setup.groups])
@@ -169,7 +169,7 @@ class ErrorModel:
 
     @functools.cached_property
     def _directions(self) -> tuple[np.ndarray, np.ndarray]:
-        """The directions of the correlated errors in units of the others, and how much whitening shrinks each."""
+        """The principal directions of the scaled correlated errors, and the share by which whitening shrinks each."""
         _, strengths, directions = np.linalg.svd(self.modes / np.sqrt(self.variances), full_matrices=False)
         return directions, 1 - (1 + strengths**2) ** -0.5
 
@@ -179,6 +179,6 @@ class ErrorModel:
         return matrix - (directions.T * shrink) @ (directions @ matrix) if len(shrink) else matrix
 
     def rows(self, model: Linearization) -> tuple[np.ndarray, np.ndarray]:
-        """Few rows (G, y), with those of measured A, such that y = G (parameters - centre) + standard normal noise."""
+        """Compress the readings and any measured A into (G, y) with y = G (parameters - centre) + unit normal noise."""
         rows = np.vstack([compress([self.whitened(model.rows)]), model.layout.measured_rows])
         return rows[:, :-1], rows[:, -1]

@@ -165,7 +165,7 @@ class Point:
     def shift(self) -> Array:
         """The posterior mean of the parameters, less their prior mean."""
         amounts = self.weights * self._deviations
-        if self.evidence.xp is np:  # The modes that are not seen follow from the pull.
+        if self.evidence.xp is np:  # The modes that are not seen follow from C^-1 y.
             amounts, seen = self.variances * (self.evidence.modes @ self.pull), amounts
             amounts[self.seen] = seen
         return amounts @ self.evidence.effects

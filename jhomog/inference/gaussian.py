@@ -9,7 +9,7 @@ from jhomog.numerics.arrays import Array, namespace, scipy_for
 from jhomog.numerics.control import branch
 
 _MOST_SQUARES = 1e15
-"""Squaring a design with a larger sum of squares would lose the identity beside it, even in float64."""
+"""Above this sum of squares, rounding would lose the I in I + design' design even in float64, so QR is used."""
 
 
 def precision_factor(design: Array) -> Array:
@@ -115,7 +115,7 @@ class Gaussian:
         return left_divided(self._factor, self._modes.T @ effects), False
 
     def variances_of(self, effects: Array) -> Array:
-        """The diagonal of that covariance."""
+        """Return the variance of each entry of effects' w, given the data."""
         root, is_whole = self.change_root(effects)
         change = (root**2).sum(axis=0)
         return change if is_whole else self._xp.maximum((effects**2).sum(axis=0) - change, 0)

@@ -17,7 +17,10 @@ from jhomog.numerics.arrays import Array, namespace
 
 
 class Hypothesis(NamedTuple):
-    """The prior odds against plain noise, and the sizes that it adds. It is possible if the model has the first."""
+    """A hypothesis, with its prior odds against plain noise and the sizes that it `adds` and `drops`.
+
+    It is possible only if the model has the first size that it adds.
+    """
 
     name: str
     odds: float
@@ -33,7 +36,7 @@ HYPOTHESES = (
     Hypothesis("random grains", defaults.GRAIN_ODDS, ("grains", "corrector", "boundary layer"), ("roughness",)),
     Hypothesis("wrong boundary", defaults.WRONG_BOUNDARY_ODDS, ("wrong boundary",)),
 )
-"""They stand in the order of their simplicity. Under random grains, the rough part of the medium is theirs."""
+"""The hypotheses, simplest first. Random grains explain the rough part of the medium, so they drop `roughness`."""
 NAMES = tuple(each.name for each in HYPOTHESES)
 GRAINS = NAMES.index("random grains")
 ALWAYS = [
@@ -61,7 +64,7 @@ def _further_errors(model: Linearization, prior: Prior, layer: bool) -> list[Com
         errors += error_model.boundary_shift(model, "wrong boundary", defaults.WRONG_BOUNDARY)
     if layer:
         return errors
-    # The layer's sizes stay in the model without any effect, so that a later round finds them in the same places.
+    # The boundary layer's sizes stay in the model without effect, so that they keep their indices in later rounds.
     return [each if each.effects is None else Component(lambda _: 0 * model.readings, each.priors) for each in errors]
 
 
@@ -69,13 +72,13 @@ class Hypotheses:
     """The hypotheses around one linearized model. Its readings are the sensor groups', then the measured values of A.
 
     Args:
-        floor: The least noise that is believed.
+        floor: The lower bound on the noise.
         size_of_drift: The size of the logs' drift.
         layer: Whether the fit may shift the boundary values.
 
     Attributes:
         present: Whether each hypothesis has each of the sizes of the `evidence`.
-        possible: The indices of those that the problem allows.
+        possible: The indices of the hypotheses that the problem allows.
         log_odds: The log of each one's prior odds, which is minus infinity for the others.
         known: The part of each reading's variance that no size governs.
     """

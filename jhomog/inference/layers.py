@@ -23,7 +23,7 @@ from jhomog.problem.problem import Problem
 
 
 def layer_grid(problem: Problem) -> Grid:
-    """Cells between the sensors, whose readings fix each one's resistance wherever in it a jump lies."""
+    """Return a grid of cells between the sensors. The readings fix a cell's resistance, wherever in it a jump lies."""
     (axis,), domain = problem.structure.varying, problem.domain
     most, (lower, upper) = defaults.LAYER_CELLS[domain.dimension], domain.bounds[axis]
     places = np.concatenate([setup.groups.points[:, axis] for setup in problem.setups])
@@ -40,9 +40,9 @@ def layer_grid(problem: Problem) -> Grid:
 
 
 class LayeredPrior(Prior):
-    """`jumps` are the cells at whose start A jumps.
+    """A prior under which A jumps at the start of each of the cells `jumps`.
 
-    An interface seldom lies just there, so the cells on both sides of a lone jump are free as well.
+    An interface seldom lies exactly there, so the cells on both sides of a lone jump are free as well.
     """
 
     def __init__(self, layout: ParameterLayout, jumps: tuple[int, ...]) -> None:
@@ -53,7 +53,7 @@ class LayeredPrior(Prior):
 
     @property
     def priors(self) -> dict[str, LogNormal]:
-        """What is rough or short is left to the jumps."""
+        """The priors of the smooth variation within the layers. The jumps explain whatever is rough or short."""
         free = super().priors
         return {name: prior for name, prior in defaults.GRADING.items() if name in free}
 
@@ -69,7 +69,7 @@ class LayeredPrior(Prior):
 
     @property
     def thinnest(self) -> float:
-        """Of the layers between two interfaces."""
+        """The least distance between two interfaces."""
         return min(np.diff(self.places), default=np.inf)
 
     @functools.cached_property
@@ -87,7 +87,7 @@ def _cost(layout: ParameterLayout) -> float:
 
 
 def _steps(model: Linearization, errors: ErrorModel, amplitudes: Sequence[float]) -> Iterator[tuple[np.ndarray, float]]:
-    """A column for a step in the resistivity at each cell, and one for the readings; and the log of a determinant.
+    """Yield whitened columns for a step of the resistivity at each cell and for the readings, and a log determinant.
 
     The other unknowns are integrated out, and so is a smooth variation of each of these amplitudes in turn.
     """
@@ -107,7 +107,10 @@ def _steps(model: Linearization, errors: ErrorModel, amplitudes: Sequence[float]
 
 
 def likeliest_interfaces(model: Linearization, errors: ErrorModel, count: int) -> np.ndarray:
-    """The places of so many, in 1D. One inside a cell is a step at each end of it, shared out by where it lies."""
+    """Return the likeliest places of `count` interfaces in 1D.
+
+    An interface inside a cell acts as a step at each end of the cell, and the ratio of the two steps gives its place.
+    """
     layout, columns = model.layout, next(_steps(model, errors, defaults.SEARCH_GRADINGS))[0]
     edges = np.append(layout.grid.points, layout.problem.domain.upper)
 
@@ -149,7 +152,7 @@ def find_layers(model: Linearization, errors: ErrorModel) -> tuple[tuple[int, ..
 
 
 def _search(columns: np.ndarray, cost: float) -> tuple[tuple[int, ...], float]:
-    """Choose among the steps to explain the last column. Each turn adds, drops or moves the one that gains most."""
+    """Choose the steps that explain the last column. Each turn adds, drops or moves the one that gains most."""
 
     @functools.cache
     def weigh(jumps: tuple[int, ...]) -> tuple[float, int]:

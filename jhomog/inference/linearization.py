@@ -1,4 +1,4 @@
-"""What an engine hands to the inference layer: the readings as a linear function of the parameters around a point."""
+"""The readings as a linear function of the parameters around a point, which an engine hands to the inference."""
 
 import functools
 import itertools
@@ -43,7 +43,7 @@ class Linearization:
 
     @functools.cached_property
     def rows(self) -> Array:
-        """[G, y], such that y = G (parameters - centre) + errors."""
+        """The matrix [G, y], such that y = G (parameters - centre) + errors."""
         xp, layout, rows = namespace(*self.blocks), self.layout, []
         for own, block in zip(layout.slices, self.blocks, strict=True):
             field, nuisance, rest = xp.split(block, [layout.field_size, layout.field_size + own.stop - own.start], 1)

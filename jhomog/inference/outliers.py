@@ -38,7 +38,7 @@ class _Removal(NamedTuple):
         pull, diagonal: The inverse covariance of the other groups times their readings, and its diagonal.
         taken: A row for each group that was taken out, with a 1 in its place.
         factor: The rows of the Cholesky factor of the inverse covariance that belong to those groups.
-        odds: The log odds that the first none, one, two and so on of them are the outliers.
+        odds: Entry k has the log odds that the first k of those groups are the outliers.
     """
 
     count: Array
@@ -81,14 +81,14 @@ def outlier_variances(point: Point, may_fail: np.ndarray, least: Array, noise: A
         taken, factor = with_row(now.taken, now.count, unit), with_row(now.factor, now.count, column * variance**0.5)
         rest = _Removal(now.count + 1, now.pull - column * error, now.diagonal - column**2 * variance, taken, factor, 0)
         scores, testable = squares(rest)
-        spare, shares = (rest.diagonal * testable) @ gaussian.variances, testable / xp.maximum(testable.sum(), 1)
+        degrees, shares = (rest.diagonal * testable) @ gaussian.variances, testable / xp.maximum(testable.sum(), 1)
         scale, floor = shares @ scores, shares @ (least / gaussian.variances)
-        # A noise that is known, and that the readings bear out, leaves no doubt about the scale.
-        freedom = xp.where((floor > 0.99) & (scale < defaults.BORNE_OUT), size + 30, xp.maximum(spare, 1))
+        # A known noise that agrees with the readings leaves no doubt about the scale.
+        freedom = xp.where((floor > 0.99) & (scale < defaults.BORNE_OUT), size + 30, xp.maximum(degrees, 1))
         freedom = 1 / (1 / freedom + (1 - noise[worst] / variance) ** 2 / defaults.MEDIUM_FREEDOM)  # Satterthwaite's.
-        sound = _log_student(error, positive(xp.maximum(scale, floor) * variance), freedom)
-        gain = (_log_failure(error, rest.count, size) - sound) * (abs(error) > defaults.LEAST_OUTLIER)
-        odds = xp.where(spare < 1, -np.inf, now.odds[now.count] + gain)
+        usual = _log_student(error, positive(xp.maximum(scale, floor) * variance), freedom)
+        gain = (_log_failure(error, rest.count, size) - usual) * (abs(error) > defaults.LEAST_OUTLIER)
+        odds = xp.where(degrees < 1, -np.inf, now.odds[now.count] + gain)
         return rest._replace(odds=with_row(now.odds, rest.count, odds))
 
     nothing, odds = np.zeros((most, size)), np.append(0, np.full(most, -np.inf))

@@ -15,9 +15,9 @@ from jhomog.numerics.control import branch, held_constant, scan, with_row
 def _standard_draws(count: int, present: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Points of Student's t along the axes that are `present`, and their log density.
 
-    They come in opposite pairs, with one point in each of `count` equally likely slices of an axis. The tails are long
-    because few readings leave a size a long tail. Many sizes allow less of that, since the weights would otherwise fall
-    on a few draws. Without any size all the points are the same, and an infinite density leaves out all but the first.
+    They come in opposite pairs, with one point in each of `count` equally likely slices of an axis. The tails are long,
+    as a size's posterior is with few readings. They shorten as the sizes grow in number, or a few draws would get all
+    the weight. Without any size all the points are the same, and an infinite density leaves out all but the first.
     """
     random, half, dimension = np.random.default_rng(0), count // 2, sum(present)
     freedom, points = 1.0 + dimension, np.zeros((count, len(present)))
@@ -66,7 +66,7 @@ class Posterior:
 
         found = scan(xp, value_and_shift, None, is_wanted, *self._draws)[1]
         shares = scipy_for(xp).special.softmax(found[:, 0].reshape(density.shape) - density, axis=1)
-        # Light hypotheses and light draws are left out. Their weights fade, so that the moments have no jumps.
+        # Hypotheses and draws of little weight are left out. Their weights fade, so that the moments have no jumps.
         weights = (xp.maximum(chances - LEAST_CHANCE, 0)[:, None] * shares).ravel()
         weights = xp.maximum(weights - count**-2.0 / 4, 0)
         self._weights = weights / weights.sum()
@@ -101,7 +101,7 @@ class Posterior:
         return self.covariance.diagonal()[:count].mean() ** 0.5
 
     def error_root(self, estimate: Array) -> Array:
-        """F with F F' the expected square of (truth - estimate). An estimate off the mean gets wider bands."""
+        """Return F with F F' the expected square of (truth - estimate). An estimate off the mean gets wider bands."""
         xp, miss = namespace(self.covariance), self.mean - estimate
         moment = self.covariance + xp.outer(miss, miss)
         scales = held_constant(xp.sqrt(positive(moment.diagonal())))

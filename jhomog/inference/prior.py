@@ -121,7 +121,7 @@ class Prior:
 
     @functools.cached_property
     def broad_root(self) -> np.ndarray:
-        """A root (parameter, mode) for all that no size governs: A's constants or zones, and the other unknowns."""
+        """A root (parameter, mode) of the part of the prior without sizes: A's levels, and the other unknowns."""
         layout, structure = self.layout, self.layout.problem.structure
         constants = defaults.SCALE_SPREAD * structure.isotropic(1.0)[:, None]
         if structure.size > 1:
@@ -136,7 +136,7 @@ class Prior:
         return root[:, root.any(axis=0)]
 
     def _over_parameters(self, modes: np.ndarray) -> np.ndarray:
-        """Rows over the nodes, as rows over the parameters for each component of A in turn."""
+        """Extend rows over the nodes to rows over the parameters, for each component of A in turn."""
         layout = self.layout
         return np.pad(
             np.kron(np.eye(layout.problem.structure.size), modes), [(0, 0), (0, layout.size - layout.field_size)]
@@ -148,7 +148,7 @@ class Prior:
 
     @functools.cached_property
     def _fixed_effects(self) -> np.ndarray:
-        """The broad modes, and those of a covariance that the user has given."""
+        """The modes of `broad_root`, and those of a covariance that the user has given."""
         if self.stated.covariance is None:
             return self.broad_root.T
         return np.vstack([self.broad_root.T, self._over_parameters(self.stated.modes(self.layout.grid.points))])

@@ -1,9 +1,9 @@
-"""Grains that the sensors resolve, in 1D.
+"""Find and subtract the ripple of grains that the sensors resolve, in 1D.
 
 Periodic layers put a ripple on u, at their own period or at its alias on evenly spaced sensors. Left in, a slow ripple
 is fitted as a feature of A, which is then the fine-scale coefficient and not its G-limit. So a ripple that is much
-faster than the rest of u is found and subtracted first. It is a sum of sinusoids with slowly varying amplitudes,
-chosen by the Bayesian information criterion.
+faster than the rest of u is found and subtracted first. It is a sum of sinusoids with slowly varying amplitudes, chosen
+by the Bayesian information criterion.
 """
 
 from dataclasses import replace
@@ -17,9 +17,9 @@ from jhomog.problem.setup import ExperimentSetup
 from jhomog.problem.smoothness import is_smooth
 
 CYCLES = np.arange(7.0, 37.0, 0.25)
-"""Periods across the sensors. Slower waves belong to A*."""
+"""The frequencies that are tried, in periods across the sensors. Slower waves count as features of A*."""
 FASTEST = 31.0
-"""Faster waves pass for noise. The search goes beyond, so as not to mistake the flank of one for a peak."""
+"""A ripple with more cycles is left in as noise. The search goes higher, so as not to take its flank for a peak."""
 SEPARATION = 1.6
 """The rest of u must be a polynomial of no higher degree than this many times the ripple's cycles."""
 _ENVELOPE = 4
@@ -49,15 +49,15 @@ def without_ripples(problem: Problem) -> Problem:
 
 
 def _waves(z: np.ndarray, cycles: np.ndarray) -> np.ndarray:
-    """(cycles, point, column): a cosine and a sine, each times the envelope's polynomials."""
+    """Return a cosine and a sine, each times the envelope's polynomials, as (cycles, point, column)."""
     phase, envelope = np.pi * cycles[:, None, None] * z[None, :, None], legendre.legvander(z, _ENVELOPE - 1)[None]
     return np.concatenate([np.cos(phase) * envelope, np.sin(phase) * envelope], axis=2)
 
 
 def _criterion(squares: np.ndarray, parameters: np.ndarray, count: int) -> np.ndarray:
-    """For readings in units of their variation. Below 1e-5 of that, no fit counts as better than another."""
-    spare = np.maximum(count - parameters, 1)
-    return count * np.log(np.maximum(squares / spare, 1e-10)) + parameters * np.log(count)
+    """Return the Bayesian information criterion. Residuals below 1e-5 of the variation all count as equally good."""
+    freedom = np.maximum(count - parameters, 1)
+    return count * np.log(np.maximum(squares / freedom, 1e-10)) + parameters * np.log(count)
 
 
 def _ripple(setup: ExperimentSetup) -> tuple[tuple[np.ndarray, np.ndarray] | None, float]:
@@ -92,8 +92,8 @@ def _search(z: np.ndarray, y: np.ndarray, weights: np.ndarray, candidates: np.nd
         earlier = [weights[:, None] * wave for wave in _waves(z, np.array(found))]
         basis = np.linalg.qr(np.hstack([*earlier, polynomials]))[0]
         trial = candidates
-        for spread in (0.0, 0.25):  # Over all candidates, and then finely around the best.
-            trial = trial + spread * np.linspace(-1, 1, 9 if spread else 1)
+        for reach in (0.0, 0.25):  # Over all candidates, and then finely around the best.
+            trial = trial + reach * np.linspace(-1, 1, 9 if reach else 1)
             scores = _scores(basis, weights[None, :, None] * _waves(z, trial), y)[:, -_MOST_DEGREE - 1 :]
             slowest = np.minimum(trial, min(found, default=np.inf))
             scores[np.arange(_MOST_DEGREE + 1)[None, :] > SEPARATION * slowest[:, None]] = np.inf

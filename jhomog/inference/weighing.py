@@ -38,7 +38,7 @@ def weigh(model: Linearization, prior: Prior, memory: Memory, layer: bool = True
 
     if not logs_of(layout):
         return under_drift(memory, 0.0)
-    choice = under_drift(memory, memory.drift or rms(misfits))  # A would otherwise be first to take the drift up.
+    choice = under_drift(memory, memory.drift or rms(misfits))  # Start large, or A would absorb the drift.
     for _ in range(defaults.PASSES):
         if abs((size := drift_size(choice)) - choice.drift) < defaults.SAME_DRIFT * size:
             break
@@ -47,7 +47,7 @@ def weigh(model: Linearization, prior: Prior, memory: Memory, layer: bool = True
 
 
 def _with_outliers(hypotheses: Hypotheses, memory: Memory, noise: Array) -> Choice:
-    """Climb to the peaks and judge the outliers in turn, for as long as other outliers raise the evidence."""
+    """Maximize over the sizes and judge the outliers in turn, for as long as new outliers raise the evidence."""
     xp, latest = hypotheses.evidence.xp, list[Choice]()
     if memory.logs.shape != hypotheses.present.shape:
         memory = memory._replace(logs=np.full(hypotheses.present.shape, np.nan))
@@ -80,8 +80,8 @@ def _untried(hypotheses: Hypotheses) -> Peak:
 def _climbed(hypotheses: Hypotheses, memory: Memory, noise: Array) -> Peak:
     """The peak of each hypothesis. The last leader goes first, so that the search for hopeless ones can end early.
 
-    A lens may be a feature of A or be put down to grains, so the evidence of grains can have two maxima. If plain noise
-    finds shorter features than the grains do, the grains get a second turn, which starts from those features.
+    Either a feature of A or the grains can explain a lens, so the evidence of grains can have two maxima. If plain
+    noise finds shorter features than the grains do, the grains get a second search, which starts from those features.
     """
     evidence, xp = hypotheses.evidence, hypotheses.evidence.xp
     present, log_odds, outliers = map(xp.asarray, (hypotheses.present, hypotheses.log_odds, memory.outliers))
@@ -89,7 +89,7 @@ def _climbed(hypotheses: Hypotheses, memory: Memory, noise: Array) -> Peak:
     order = xp.asarray(possible)[xp.argsort(possible != memory.leader, stable=True)]
 
     def first_start(peaks: Peak, k: Array) -> tuple[Array, Array]:
-        """A new hypothesis starts from the noise of the first, of which proportional noise takes the larger part."""
+        """Start from the last round's sizes, or else from the noise of the hypothesis that was searched first."""
         noises = xp.where(names == "noise", xp.log(noise), evidence.centre)
         noises = xp.where(k == order[0], noises, peaks.logs[order[0]])
         fresh = xp.where(np.char.startswith(names, "noise"), noises, evidence.centre)
@@ -162,7 +162,7 @@ def differentiable(model: Linearization, prior: Prior, found: Found, layer: bool
 
 
 def _each_probable(hypotheses: Hypotheses, peaks: Peak, chances: Array, find: Callable[[Array, Array], Peak]) -> Peak:
-    """Replace the peak of each hypothesis that has a say in the average by what `find(index, present)` gives."""
+    """Replace the peak of each hypothesis that counts in the average by what `find(index, present)` gives."""
 
     def replaced(peaks: Peak, k: Array, present: Array) -> tuple[Peak, float]:
         def anew() -> Peak:
