@@ -12,10 +12,12 @@ from jhomog.inference.prior import Prior
 from jhomog.problem.problem import Problem
 
 _UNWATCHED = 0.6
-"""A point far from every sensor counts as left to the prior unless it is narrowed by this much. That is more than is
-asked of other points, because only the prior's smoothness carries the readings there."""
+"""The least narrowing at which a point far from every sensor counts as determined.
+
+It is higher than for other points, because only the prior's smoothness carries the readings there.
+"""
 _FAR = 0.125
-"""That distance, as a share of the box's width."""
+"""The distance beyond which a point is far from a sensor, as a share of the box's width."""
 _LARGE_SHARE = 0.15
 """This share of the box may be left to the prior without a warning."""
 _SHARE_POINTS = {1: 200, 2: 40, 3: 14}
@@ -23,10 +25,10 @@ _SHARE_POINTS = {1: 200, 2: 40, 3: 14}
 
 
 def narrowing(fitted: FittedModel) -> np.ndarray:
-    """1 less the ratio of the posterior's standard deviation to the prior's, for each (node, component) of log A.
+    """Return 1 minus the ratio of the posterior's standard deviation to the prior's, as (node, component) of log A.
 
-    The prior is a fixed one. That which the evidence chose would not do, because a very smooth prior narrows the bands
-    even where there are no readings.
+    The prior is a fixed one and not the one that the evidence chose, because a very smooth prior narrows the bands even
+    where there are no readings.
     """
     root, rows = Prior(fitted.layout).reference_root, fitted.information
     variances = Gaussian(np.ones(len(rows)), (rows @ root).T).variances_of(root.T)

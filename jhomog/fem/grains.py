@@ -16,7 +16,7 @@ CELLS = Fineness(CELL_COUNTS, (0, 44, 13), (14, 5), 1)
 
 
 class GrainProbe:
-    """Linear elements, each of which is one cell of the white noise."""
+    """A coarse mesh that gives the readings' response to grains. Each linear element is one cell of white noise."""
 
     def __init__(self, layout: ParameterLayout) -> None:
         self.model = MeshModel(layout, fitting_mesh(layout.problem, CELLS), rough=True)
@@ -34,7 +34,7 @@ class GrainProbe:
 
 
 def specimen_variance(state: MeshState, tau: float, corrector: float) -> np.ndarray:
-    """How far u of the first experiment lies from u0 in a specimen with such grains, in the rows of `response`."""
+    """Return the variance of u - u0 in the first experiment under such grains, in the rows of `response`."""
     mesh, setup, noise = state.model.mesh, state.model.layout.problem.setups[0], _white_noise(state, directional=True)
     rows = setup.timeline.band_rows if setup.is_transient else np.zeros(1, int)
     variance = corrector**2 * _slope_squares(state, state.solved[0].at(rows), mesh.grid.points)
@@ -50,7 +50,7 @@ def specimen_variance(state: MeshState, tau: float, corrector: float) -> np.ndar
 def at_sensors(
     state: MeshState, tau: float, corrector: float, sensors: np.ndarray | NamedSensors
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For a steady first experiment: the modes (sensor, mode) of the grains, and the corrector's variance."""
+    """Return the grains' modes (sensor, mode) and the corrector's variance, for a steady first experiment."""
     points, shares = (sensors.places, sensors.roughness) if isinstance(sensors, NamedSensors) else (sensors, 1.0)
     variances = corrector**2 * shares * _slope_squares(state, state.solved[0].at(), points)[:, 0]
     if not tau:
@@ -70,7 +70,7 @@ def _slope_squares(state: MeshState, nodal: np.ndarray, points: np.ndarray) -> n
 
 
 def _white_noise(state: MeshState, directional: bool) -> Perturbation:
-    """A unit of it in each cell, for each kind in turn."""
+    """Return the change of A by a unit of white noise in each cell, for each kind of `tensor_changes` in turn."""
     structure, weights = state.model.layout.problem.structure, state.model.mesh.weights
     tensors = tensor_changes(structure, state.components, directional)
     cells = np.repeat(np.arange(len(weights)), weights.shape[1])

@@ -1,7 +1,7 @@
 """How the readings would change under each thing that a problem leaves out: an anisotropy, a flow, a loss or a factor.
 
-Each gives a few more columns of the Jacobian, which are taken where it is zero. A column stands for one standard
-deviation of the prior of its strength.
+Each term adds a few columns to the Jacobian, which are the derivatives by its strength at zero. Each column is
+multiplied by the prior standard deviation of that strength.
 """
 
 import functools
@@ -33,7 +33,10 @@ Change = Callable[[ExperimentSetup], ExperimentSetup]
 
 
 class Candidate(NamedTuple):
-    """Its name, and its `modes` (column, sensor group) in variations. An anisotropy also changes log A by `in_a`."""
+    """A term that may be missing, with its effects `modes` (column, sensor group) on the readings, in variations.
+
+    `in_a` is the change of log A by one mode of an anisotropy, and is zero for the other terms.
+    """
 
     name: str
     modes: np.ndarray
@@ -43,7 +46,7 @@ class Candidate(NamedTuple):
 def candidates(
     layout: ParameterLayout, parameters: np.ndarray, solutions: Sequence[Around], spreads: Mapping[str, float]
 ) -> Iterator[Candidate]:
-    """Those that the problem could state and does not.
+    """Yield the terms that the problem could state and does not.
 
     `solutions` has the fitted u of each experiment, and `spreads` the standard deviation of each strength.
     """
@@ -54,7 +57,7 @@ def candidates(
     def solved(change: Change) -> MeshState | None:
         return model.changed(lambda k, setup: change(setup).linearized(solutions[k])).attempt(parameters)
 
-    if not (state := solved(lambda setup: setup)):  # Such a fit has other warnings, and must not be lost to this check.
+    if not (state := solved(lambda setup: setup)):  # A failed solve here must not cost the user the fit.
         return
     yield from _anisotropies(state, variations, spreads["anisotropy"])
     for name, changes in _terms(state, before := state.readings(), spreads).items():
@@ -65,7 +68,7 @@ def candidates(
 
 
 def _anisotropies(state: MeshState, variations: np.ndarray, spread: float) -> Iterator[Candidate]:
-    """A constant change of log A that leaves its determinant alone, for each `kind` that is freer than the stated."""
+    """Yield the constant, traceless changes of log A, for each `kind` of A that is freer than the stated one."""
     structure = state.model.layout.problem.structure
     if structure.dimension == 1 or structure.kind == "full":
         return
@@ -79,7 +82,7 @@ def _anisotropies(state: MeshState, variations: np.ndarray, spread: float) -> It
 
 
 def _terms(state: MeshState, predicted: np.ndarray, spreads: Mapping[str, float]) -> dict[str, list[Change]]:
-    """For each term, the small changes of an experiment that give its columns. All experiments share them."""
+    """Return the small changes of an experiment that give each term's columns. All experiments share them."""
     layout, steps = state.model.layout, {name: _STEP * size for name, size in spreads.items()}
     problem, setups, found = layout.problem, layout.problem.setups, dict[str, list[Change]]()
     conductivity = layout.conductivity(state.parameters)

@@ -26,15 +26,15 @@ from jhomog.problem.problem import with_parameters
 from jhomog.problem.setup import ExperimentSetup
 
 _STEP = 1e-4
-"""Of the differences by the unknown constants."""
+"""The step of the finite differences by the unknown constants."""
 _DENSITY = {False: 2.5, True: 1.5}
-"""Of the shifts in time, by whether the model is rough."""
+"""The number of Laplace shifts in a decade for a problem in time, by whether the model is rough."""
 _FOR_FLUXES = 1.0
-"""A measured flux or a flow magnifies the error of the expansion in time, so it gets so many more shifts a decade."""
+"""The further shifts in a decade for a flux sensor or a flow, which magnify the error of the expansion in time."""
 
 
 class Defect(NamedTuple):
-    """What a mesh lacks of one experiment's readings: `values` at the parameters `at`, and its `slopes` by them."""
+    """A correction of one experiment's predicted readings, by its `values` and `slopes` at the parameters `at`."""
 
     values: np.ndarray
     slopes: np.ndarray
@@ -80,7 +80,7 @@ class MeshModel:
             self._shapes.append(nuisance.variation * shapes * ~expansion.system.free[:, None])
 
     def _expand(self, k: int, *values: tuple[str, float]) -> tuple[Expansion, Readout]:
-        """Of experiment k, for the values of the parameters that it uses."""
+        """Build experiment k's expansion and readout, for the given values of the parameters that it uses."""
         setup = self.layout.problem.setups[k]
         timeline, logs = setup.timeline if setup.is_transient else None, setup.groups.logs
         moves = bool(timeline and len(timeline.jumps) > 1 and values)  # A jump may come to lie just before a reading.
@@ -160,7 +160,7 @@ class MeshModel:
     def solve(self, parameters: np.ndarray, near: "MeshState | None" = None) -> "MeshState":
         """Solve every experiment. Those with the same kinds of face share their factorizations.
 
-        A state that is `near`, with the same A, lends its own.
+        `near` is a state with the same A, whose matrices and factorizations are reused where possible.
         """
         layout = self.layout
         model = self._at(layout.values(parameters))
@@ -187,7 +187,7 @@ class MeshModel:
         return MeshState(model, parameters, stiffness, solved)
 
     def attempt(self, parameters: np.ndarray) -> "MeshState | None":
-        """`solve`, or None where the parameters have gone so far that there is no solution."""
+        """Call `solve`, and return None if the parameters are so extreme that it fails."""
         try:
             with np.errstate(over="raise"):
                 state = self.solve(parameters)
@@ -207,7 +207,7 @@ class MeshState:
 
     @functools.cached_property
     def components(self) -> np.ndarray:
-        """Those of A at the quadrature points."""
+        """The components of A at the quadrature points."""
         return self.model.to_quadrature @ self.model.layout.components(self.parameters)
 
     def on(self, mesh: Elements, once: bool = False) -> "MeshState":
@@ -215,7 +215,7 @@ class MeshState:
         return MeshModel(self.model.layout, mesh, self.model.values, once=once).solve(self.parameters)
 
     def without_layer(self) -> "MeshState":
-        """With the stated boundary values. The factorizations stay."""
+        """Solve again without the boundary layer, with the same factorizations."""
         model, layout = self.model, self.model.layout
         parameters = np.where(layout.in_layer, 0.0, self.parameters)
         solved = [
@@ -224,7 +224,7 @@ class MeshState:
         return replace(self, parameters=parameters, solved=solved)
 
     def field(self, k: int, level: float) -> NodalField | History:
-        """u, to be kept. In time it is solved again: from earlier on, and for the jumps as they have been estimated."""
+        """Return u for storing. In time it is solved again, to cover earlier times and the jumps as estimated."""
         setup, solved = self.model.problem.setups[k].without_readings, self.solved[k]
         if setup.is_transient:
             expansion = Expansion.of(
@@ -234,25 +234,25 @@ class MeshState:
         return solved.field(level)
 
     def at_groups(self, k: int) -> np.ndarray:
-        """What the stations read of u less its level."""
+        """Return what the sensor groups of experiment k read of u minus its level."""
         return self.model.readouts[k].read(self.solved[k])
 
     def readings(self) -> np.ndarray:
-        """The same for all the experiments in turn."""
+        """Return `at_groups` for all the experiments, one after another."""
         return np.concatenate([self.at_groups(k) for k in range(len(self.solved))])
 
     def predicted(self, k: int) -> np.ndarray:
-        """What the stations of experiment k read, corrected for the mesh's error if that is known."""
+        """Return `at_groups`, corrected for the mesh's error if that is known."""
         return self.at_groups(k) + (self.model.defects[k](self.parameters) if self.model.defects else 0.0)
 
     def residuals(self, k: int) -> np.ndarray:
-        """The stations' readings of experiment k less the model's."""
+        """Return the readings of experiment k's sensor groups minus the model's."""
         model, layout = self.model, self.model.layout
         offsets = layout.nuisances[k].variation * layout.nuisances[k].offsets @ self.parameters[layout.slices[k]]
         return model.targets[k] - layout.problem.setups[k].level - offsets - self.predicted(k)
 
     def within_group(self, k: int) -> np.ndarray:
-        """How far the model at each reading of a named sensor lies from its mean over that reading's station."""
+        """Return the model at each reading of a named sensor, minus its mean over that reading's sensor group."""
         setup = self.model.layout.problem.setups[k]
         assert setup.sensors is not None
         values = Rows.of_named(self.model.mesh, setup.sensors).read(self.solved[k], setup.sensors.numbers, setup.times)
@@ -262,7 +262,7 @@ class MeshState:
         return {k: self.within_group(k) for k, setup in enumerate(self.model.layout.problem.setups) if setup.sensors}
 
     def perturbation(self, tensors: np.ndarray, spread: sparse.csr_array) -> Perturbation:
-        """From tensors without the quadrature weights."""
+        """Build a Perturbation from tensors that do not yet include the quadrature weights."""
         return Perturbation(tensors * (self.model.conducts * self.model.mesh.weights.ravel())[:, None, None], spread)
 
     @functools.cached_property
@@ -277,7 +277,7 @@ class MeshState:
 
     @functools.cached_property
     def _neighbours(self) -> list[tuple["MeshState", "MeshState"]]:
-        """For each unknown constant, the states a step up and a step down, or up and here if the model is rough."""
+        """The two states of each unknown constant's finite difference, which is one-sided if the model is rough."""
         model, found = self.model, []
         for index in model.layout.constants.tolist():
             step = _STEP * np.eye(1, model.layout.size, index)[0]
@@ -290,7 +290,7 @@ class MeshState:
         return np.reshape(slopes, (len(slopes), size)).T
 
     def _split(self, k: int, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The changes of A's components, of u on the value faces, and of the unknown constants."""
+        """Split directions into the changes of A's components, of u on the value faces, and of the constants."""
         shapes, size = self.model.shapes(k, self.parameters), self.model.layout.field_size
         field, own, constants = np.split(directions, [size, size + shapes.shape[1]])
         return field, sparse.csr_array(shapes) @ own, constants
@@ -312,7 +312,7 @@ class MeshState:
         return change + self._by_constants(nodal, len(change)) @ constants if len(constants) else change
 
     def flow_response(self, k: int, directions: np.ndarray) -> dict[str, np.ndarray]:
-        """As `response`, for the flows."""
+        """Return the change of each flow, for the same `directions` as in `response`."""
         field, values, constants = self._split(k, directions)
         found = Sensitivity(self.solved[k], self._by_field).flow_response(field, values)
         slopes = self._by_constants(lambda state: np.array(list(state.solved[k].flows().values())), len(found))
@@ -328,7 +328,7 @@ class MeshState:
         return np.hstack([rows, self._by_constants(lambda state: readout(state).read(state.solved[k]), len(rows))])
 
     def linearize(self) -> list[np.ndarray]:
-        """Each experiment's [jacobian, residual], with a row for each station, in units of its variation."""
+        """Return each experiment's [jacobian, residual], with a row for each sensor group, in variations."""
         model, blocks = self.model, []
         shapes = [model.shapes(k, self.parameters) for k in range(len(self.solved))]
         for k, rows in enumerate(at_groups(self.solved, model.readouts, self._by_field, shapes)):

@@ -13,13 +13,13 @@ from jhomog.fem.readout import Readout, Rows
 from jhomog.runtime.threads import in_threads
 
 _FEW_SENSORS = 32
-"""Up to so many, their own solutions are kept at the quadrature points, which is faster than assembling the loads."""
+"""With at most this many sensors, keeping the adjoints' gradients is faster than assembling the loads."""
 
 
 class Perturbation(NamedTuple):
-    """A changes by each of some `tensors` (kind, point, d, d), times each column of `spread` (point, column).
+    """Changes of A, as each of the `tensors` (kind, point, d, d) times each column of `spread` (point, column).
 
-    The tensors include the quadrature weights.
+    The points are the quadrature points, and the tensors include their weights.
     """
 
     tensors: np.ndarray
@@ -31,9 +31,10 @@ class Perturbation(NamedTuple):
 
 
 class _Adjoints(NamedTuple):
-    """Each sensor's own solution at one shift, (node, sensor). It gives that sensor's change under any load.
+    """Each sensor's adjoint solution at one shift, which gives the change of its reading under any load.
 
-    `slopes` are theirs at the quadrature points. `reach` (sensor, node on a value face) is the change with u there.
+    `nodal` (node, sensor) has their values, and `slopes` their gradients at the quadrature points. `reach` (sensor,
+    node on a value face) is the derivative of each reading by the boundary values.
     """
 
     nodal: np.ndarray
@@ -55,12 +56,12 @@ class Sensitivity:
     change: Perturbation
 
     def _fluxes(self, nodal: np.ndarray) -> np.ndarray:
-        """(kind, d, point): the change of the flux."""
+        """Return the change of the flux at fixed u, as (kind, d, point)."""
         slopes = np.stack([each @ nodal for each in self.solved.expansion.mesh.gradients], axis=1)
         return np.einsum("kqab,qb->kaq", self.change.tensors, slopes)
 
     def forcing(self, nodal: np.ndarray) -> sparse.csr_array:
-        """(node, column): the change of `load - matrix u`, at fixed u."""
+        """Return the change of `load - matrix u` at fixed u, as (node, column)."""
         gradients, columns = self.solved.expansion.mesh.gradients, []
         for flux in self._fluxes(nodal):
             divergence: Any = sum(sparse.diags_array(part) @ each for part, each in zip(flux, gradients, strict=True))
@@ -68,14 +69,14 @@ class Sensitivity:
         return -sparse.hstack(columns, format="csr")
 
     def _by_columns(self, index: int, sensors: sparse.csr_array, shapes: np.ndarray) -> list[np.ndarray]:
-        """(sensor, column) for each system at one shift, by a solve for each column."""
+        """Return each system's Jacobian (sensor, column) at one shift, by a solve for each column."""
         operators, shift = self.solved.operators, self.solved.expansion.shifts[index]
         free, inverse, own = operators.free, operators.inverse(shift), _read_shapes(self.solved, shift, sensors, shapes)
         loads = (self.forcing(nodal)[free].toarray() for nodal in self.solved.terms[index].T)
         return [np.hstack([sensors[:, free] @ inverse(each), own]) for each in loads]
 
     def _by_sensors(self, index: int, adjoints: _Adjoints, shapes: np.ndarray) -> list[np.ndarray]:
-        """The same, from a solve for each sensor."""
+        """Return the same as `_by_columns`, from an adjoint solution for each sensor."""
 
         def by_field(nodal: np.ndarray) -> np.ndarray:
             if not adjoints.slopes:
@@ -89,7 +90,7 @@ class Sensitivity:
         return [np.hstack([by_field(nodal), own]) for nodal in self.solved.terms[index].T]
 
     def _direct(self, index: int, rows: Rows) -> list[np.ndarray]:
-        """(row, column) for each system at one shift: how a flux changes with A while u stays as it is."""
+        """Return how the flux readings change with A at fixed u, as (row, column) for each system at one shift."""
         weights, found = rows.flux_weights(self.solved.expansion), []
         for nodal in self.solved.terms[index].T:
             mixed = (
@@ -99,7 +100,10 @@ class Sensitivity:
         return found
 
     def _terms(self, amounts: np.ndarray, values: np.ndarray) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
-        """For columns of `amounts` of the perturbation, and of `values` on the faces: each term's change and loads."""
+        """Yield the change of u and the loads for each shift and system.
+
+        `amounts` has columns of weights of the perturbation, and `values` has columns of changes on the value faces.
+        """
         solved = self.solved
         for index, shift in enumerate(solved.expansion.shifts):
             for system, nodal in enumerate(solved.terms[index].T):
@@ -107,7 +111,7 @@ class Sensitivity:
                 yield index, system, solved.operators.solve(shift, loads, values), loads
 
     def response(self, amounts: np.ndarray, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """(node, time, column): the change of u at these rows of the times."""
+        """Return the change of u as (node, time, column), at the times with the indices `rows`."""
         if not self.solved.expansion.timeline:
             return (next(self._terms(amounts, values))[2] * self.solved.gains())[:, None]
         weights, total = self.solved.expansion.weights[rows], np.zeros((len(values), len(rows), values.shape[1]))
@@ -127,17 +131,17 @@ class Sensitivity:
 
 
 def _real_times(matrix: Any, columns: Any) -> np.ndarray:
-    """A real sparse matrix times columns. SciPy would make the matrix complex for complex ones."""
+    """Multiply a real sparse matrix by columns that may be complex, without SciPy's complex copy of the matrix."""
     return (matrix @ np.ascontiguousarray(columns).view(float)).view(columns.dtype)
 
 
 def _read_shapes(solved: Solved, shift: complex, sensors: sparse.csr_array, shapes: np.ndarray) -> np.ndarray:
-    """(sensor, column) at one shift, for columns of values on the faces."""
+    """Return the readings (sensor, column) that columns of boundary values cause at one shift."""
     return sensors @ (solved.operators.solve(shift, np.zeros_like(shapes), shapes) if shapes.any() else shapes)
 
 
 def by_boundary(solved: Solved, readout: Readout, shapes: np.ndarray) -> np.ndarray:
-    """(station, column): the change with each column of `shapes` on the value faces."""
+    """Return the change (sensor group, column) of the readings with each column of `shapes` on the value faces."""
     systems, shifts = len(solved.expansion.systems), solved.expansion.shifts
     read = (_read_shapes(solved, shift, readout.rows.linear(solved, shift), shapes) for shift in shifts)
     return readout.around(solved).combine([each for each in read for _ in range(systems)])
@@ -146,9 +150,9 @@ def by_boundary(solved: Solved, readout: Readout, shapes: np.ndarray) -> np.ndar
 def at_groups(
     solved: Sequence[Solved], readouts: Sequence[Readout], change: Perturbation, shapes: Sequence[np.ndarray] = ()
 ) -> list[np.ndarray]:
-    """For each experiment, (station, column): the change with each column of `change`, and then of its `shapes`.
+    """Return each experiment's Jacobian (sensor group, column), by the columns of `change` and then of its `shapes`.
 
-    Experiments that differ only in their loads share the sensors' own solutions, as in a series of pumping tests.
+    Experiments that differ only in their loads, such as a series of pumping tests, share their adjoint solutions.
     """
     mesh, groups = solved[0].expansion.mesh, dict[tuple[Any, ...], list[int]]()
     shapes = shapes or [np.zeros((mesh.grid.size, 0))] * len(solved)

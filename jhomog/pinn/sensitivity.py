@@ -1,7 +1,7 @@
 """How the readings would change with the coefficient, from the residual linearized around the trained networks.
 
-A change in A at the prior's nodes unbalances the equation, and N changes to restore the balance. Neither change is
-confined to what the small networks can express, or the bands would be too: N's is any polynomial on the Gauss grid.
+A change in A at the prior's nodes leaves a residual, and N in u0 = g + l N changes to cancel it. The change of N may be
+any polynomial on the Gauss grid, so that the bands are not confined to what the small networks can express.
 The algebra runs on NumPy arrays, or on JAX's under a trace.
 """
 
@@ -45,14 +45,15 @@ def local_derivatives(
     sources: Array,
     stretch: Array,
 ) -> tuple[Array, ...]:
-    """What the linearization needs of the networks at each experiment's sites.
+    """Evaluate what the linearization needs of the networks at each experiment's sites.
 
     Args:
-        quantity: `imbalance`, or `probed` with the sites' amounts in place of their `sources`.
+        quantity: It is `imbalance` for the residual, or `probed` for named sensors, whose `sources` are their amounts.
 
     Returns:
-        The components of A, the slope of u, the factor, and the quantity's tangent at N = 0. Then come the derivatives
-        of the trained networks' quantity by the nuisance parameters, and by the components' and N's Taylor terms.
+        The components of A, the gradient of u, the factor m(u), and the quantity extrapolated linearly to N = 0. Then
+            come the quantity's derivatives by the nuisance parameters, and by the Taylor terms of the components and of
+            N.
     """
     d, size = model.structure.dimension, model.structure.size
     trained = model.components(params["coefficient"], constants)
@@ -139,7 +140,10 @@ class Sensitivity:
             return jax.device_get(_program(model, quantity)(*arguments))
 
     def _tangent(self, k: int, sites: Site, derivatives: tuple[Array, ...]) -> tuple[Array, Array]:
-        """A quantity at experiment k's sites, as a map from N on the grid and one from the parameters' change and 1."""
+        """Linearize a quantity at experiment k's sites.
+
+        The first matrix acts on N at the Gauss grid, and the second on the change of the parameters followed by a 1.
+        """
         layout, domain, by_grid = self._scaled.layout, self._scaled.domain, 0.0
         bare, by_nuisance, by_components, *by_free = take(derivatives[3:], k)
         for own in by_free:
@@ -154,7 +158,7 @@ class Sensitivity:
         return by_grid, self._xp.column_stack([by_nodes, self._by_parameters(k, by_nuisance), bare])
 
     def _by_parameters(self, k: int, by_mix: Array) -> Array:
-        """Turn columns of derivatives by the entries of a mix into those by experiment k's parameters beyond A."""
+        """Turn derivatives by the entries of `mixes` into derivatives by experiment k's parameters other than A."""
         own, constants = by_mix[:, : self._scaled.layout.nuisances[k].size], by_mix[:, self._scaled.nuisance_size :]
         return namespace(by_mix, self._rates).hstack([own, constants * self._rates[None]])
 
@@ -168,7 +172,7 @@ class Sensitivity:
         self._changes.append(-linalg.lu_solve(self._factors[k], forcing, check_finite=False))
 
     def _on_grid(self, k: int) -> tuple[np.ndarray, np.ndarray]:
-        """The maps to u on the `grid`: from N on the Gauss grid, and from 1 followed by the mix."""
+        """Return the matrices that give u on the `grid`: from N on the Gauss grid, and from 1 followed by `mixes`."""
         unit_points = self._scaled.domain.to_unit(self.grid.points)
         with jax.core.eval_context():  # The boundary values do not depend on anything that is traced.
             sites = self._scaled.sensors(k, unit_points, offset=0.0)
@@ -187,9 +191,10 @@ class Sensitivity:
         return self._scaled.layout.nuisances[k].variation * scaled
 
     def grains(self, tau: Array) -> tuple[Array, Array]:
-        """The `grain_terms`. Each Gauss point stands for a cell, and those are gathered into even cells.
+        """Return the `grain_terms`. Each Gauss point stands for a cell, and these are merged into even cells.
 
-        The noise has no slope, so it enters the weak form: a test function v sees a change F of the flux as -F.grad v.
+        White noise has no gradient, so it enters the weak form. A test function v sees a change F of the flux as -F .
+        grad v.
         """
         scaled, quadrature, xp = self._scaled, self._training.quadrature(), self._xp
         domain, size = scaled.domain, len(quadrature.points)

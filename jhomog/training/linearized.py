@@ -1,4 +1,4 @@
-"""The networks' link to the inference layer: the model linearized around one restart, and what its evidence says."""
+"""The model linearized around one restart of the networks, and what the evidence chooses there."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from jhomog.training.setup import TrainingSetup
 
 
 class RoundInputs(NamedTuple):
-    """All that the evidence depends on, so that a checkpoint need hold no more."""
+    """Everything that one round's evidence depends on. A checkpoint stores this, and not the choice itself."""
 
     state: TrainingState
     memory: Memory
