@@ -9,21 +9,25 @@ from benchmarks.media import Example
 from benchmarks.workspace import Row, Workspace, hardware, markdown
 
 _METHOD = """\
-Errors are relative L2 errors on 2,001 points in 1D and 129 x 129 in 2D. Each is the median over the draws of the noise,
-with the quartiles in brackets. Noise level p is Gaussian noise of p times the root mean square of the readings, and
-draw s is `numpy.random.default_rng(s)`. Readings and references come from jhomog's own solvers.
+The errors are relative L2 errors, on 2,001 points in 1D and on 129 × 129 in 2D. Each is the median over the draws of
+the noise, with the quartiles in brackets. A noise level of 5% means Gaussian noise whose standard deviation is 5% of
+the root mean square of the readings. Draw s uses `numpy.random.default_rng(s)`. The readings and the reference
+solutions come from jhomog's own solvers.
 
-Our restart is chosen by its objective, without the truth. The paper reports its best restart, so "best restart" gives
-ours chosen by the truth too; no user can have that figure. "Mesh" is the mesh engine on the same readings. "Agree" is
-the least share, over the draws, of the domain where the two engines differ by less than either's 95% half-band. An
-order of magnitude such as O(1e-3) is read as "under 1e-2".
+| Column | Meaning |
+| --- | --- |
+| A\\*, u0 | These are the errors of the networks' fit. Its restart is chosen by the objective, without the truth. |
+| Paper | This is what the paper states. We read an order of magnitude such as O(1e-3) as "under 1e-2". |
+| Best restart | The paper reports its best restart, so this is ours chosen by the truth, which no user knows. |
+| Mesh | This is the error of the mesh engine on the same readings. |
+| Agree | The engines differ by less than half a band over this share of the domain, in the worst draw. |
 
-Noise-free errors do not fall steadily with eps or with the readings. They depend on how the sensors alias the grains,
-and on whether the fit can subtract the resulting ripple or must take it for random grains.
+Without noise, the errors do not fall steadily with eps or with the number of readings. They depend on how the sensors
+alias the grains, and on whether the fit can subtract the resulting ripple or must take it for random grains.
 """
 
 
-def _spread(rows: list[Row], name: str) -> str:
+def _quartiles(rows: list[Row], name: str) -> str:
     low, middle, high = np.percentile([row[name] for row in rows], [25, 50, 75])
     return f"{middle:.1e} [{low:.1e}, {high:.1e}]" if len(rows) > 1 else f"{middle:.1e}"
 
@@ -41,17 +45,17 @@ def _section(example: Example, rows: list[Row], pictures: list[str]) -> str:
             {
                 "noise": f"{noise:.0%}",
                 "draws": len(chosen),
-                "A*": _spread(chosen, "A"),
+                "A*": _quartiles(chosen, "A"),
                 "A*, paper": stated["A"][0],
                 "A*, best restart": f"{medians['A_best_restart']:.1e}",
                 "A*, mesh": f"{medians['A_fem']:.1e}",
                 "agree": f"{min(row['engines_agree'] for row in chosen):.0%}",
-                "u0": _spread(chosen, "u"),
+                "u0": _quartiles(chosen, "u"),
                 "u0, paper": stated["u"][0],
             }
         )
         verdicts += [
-            (medians[name] <= bound, f"{'A*' if name == 'A' else 'u0'} at {noise:.0%}")
+            (medians[name] <= bound, {"A": r"A\*", "u": "u0"}[name] + f" at {noise:.0%}")
             for name, (words, bound) in stated.items()
             if words
         ]
@@ -60,10 +64,11 @@ def _section(example: Example, rows: list[Row], pictures: list[str]) -> str:
     return "\n\n".join(
         [
             f"## {example.section} `{example.name}`",
-            f"eps = 1/{2 ** example.powers[-1]}, {example.counts[-1] ** len(example.domain)} readings. "
+            f"There are {example.counts[-1] ** len(example.domain):,} readings at eps = 1/{2 ** example.powers[-1]}. "
             f"A fit on the mesh takes {seconds:.2g} s.",
-            markdown(table),
-            f"We meet or beat the paper on: {met or 'nothing'}." + f" **We do not on: {missed}.**" * bool(missed),
+            markdown(table).replace("A*", r"A\*"),
+            f"We meet or beat the paper's figure for {met or 'nothing'}."
+            + f" **We miss its figure for {missed}.**" * bool(missed),
             *(f"![{name.removesuffix('.png').replace('_', ' ')}]({name})" for name in pictures),
         ]
     )

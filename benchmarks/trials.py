@@ -149,7 +149,7 @@ def repeats(draw: int) -> Trial:
     return Trial(_with(once, points=points, readings=with_noise(readings, 0.001, 1000 + draw)), limit)
 
 
-def strays(draw: int, count: int = 2) -> Trial:
+def outliers(draw: int, count: int = 2) -> Trial:
     """40 sensors with 0.5% noise, of which some are off by 20 to 60 times that."""
     limit, random = smooth_medium(draw, 1), np.random.default_rng([draw, 2])
     sound = _read(driven(1), limit, draw, 40, 0.005, 4000)
@@ -298,8 +298,8 @@ FAMILIES: dict[str, tuple[Callable[[int], Trial], int]] = {
     "grains of 1/12, 3D": (grains_3d, 8),
     "periodic grains, no noise": (periodic, 24),
     "repeats": (repeats, 24),
-    "stray readings": (strays, 24),
-    "the same without strays": (functools.partial(strays, count=0), 24),
+    "outliers": (outliers, 24),
+    "the same without outliers": (functools.partial(outliers, count=0), 24),
     "rounding": (rounding, 48),
     "3 to 8 sensors": (few_sensors, 48),
     "layers": (layers, 24),

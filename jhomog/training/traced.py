@@ -54,7 +54,8 @@ def require_traceable_evidence(setup: TrainingSetup, what: str) -> None:
     }
     for obstacle in filter(obstacles.get, obstacles):
         raise InputError(
-            f"{what} needs the host for a problem {obstacle}. Call it outside jit, vmap and grad, or use fit_many."
+            f"{what} needs the host for a problem {obstacle}. Use train and finish outside jit, vmap and grad, "
+            "or use fit_many."
         )
 
 

@@ -162,10 +162,10 @@ def test_repeats_are_not_more_sensors():
 
 
 @ENGINES
-def test_strays_are_named_and_do_little_harm(method):
+def test_outliers_are_named_and_do_little_harm(method):
     errors = []
     for draw in range(4):
-        (sound, limit, *_), faulty = trials.strays(draw, count=0), trials.strays(draw).problem
+        (sound, limit, *_), faulty = trials.outliers(draw, count=0), trials.outliers(draw).problem
         with pytest.warns(jhomog.JhomogWarning, match="stray_readings"):
             fit = jhomog.fit(faulty, method=method)
         changed = np.flatnonzero(faulty.setups[0].readings != sound.setups[0].readings)
@@ -188,7 +188,7 @@ def test_a_failed_sensor_sets_no_scale(method):
 
 
 @pytest.mark.parametrize("crowd", ["repeats", "many sensors"])
-def test_a_stray_in_a_crowd(crowd):
+def test_an_outlier_in_a_crowd(crowd):
     x = np.repeat(np.linspace(0.02, 0.98, 30), 5) if crowd == "repeats" else np.linspace(0, 1, 5000)
     readings = rod_solution(x) + 5e-4 * np.random.default_rng(0).normal(size=len(x))
     readings[77] += 0.05

@@ -1,12 +1,15 @@
 """The Matern prior, and what the user may state of it."""
 
+import re
+
 import numpy as np
 import pytest
-from conftest import rod
+from conftest import ROOT, rod
 from scipy.spatial.distance import cdist
 
 import jhomog
 from benchmarks import matern, trials
+from jhomog.inference import defaults
 from jhomog.inference.matern import MaternModes
 from jhomog.numerics.arrays import tensor_points
 from jhomog.problem.problem import restated
@@ -145,3 +148,10 @@ def test_an_entry_of_a_tensor_that_no_reading_sees_keeps_the_stated_prior():
     forward = jhomog.Problem([(0, 1)] * 2, along_x, kind="diagonal", varies_with=[], prior={"mean": 2, "spread": 0.1})
     fit = jhomog.fit(jhomog.synthesize(forward, 2.1, sensors=30, noise=0.01), method="fem")
     assert np.log(np.array(fit.coefficient_band([0.5, 0.5]))[:, 1] / 2) == pytest.approx([-0.196, 0.196], abs=0.01)
+
+
+def test_the_manual_states_the_priors_that_are_used():
+    page = (ROOT / "docs" / "method.md").read_text(encoding="utf-8")
+    rows = re.findall(r"\| `([A-Z_]+)` \| ([\d.]+) \| ([\d.]+) \|", page)
+    used = {name: each for name, each in vars(defaults).items() if isinstance(each, defaults.LogNormal)}
+    assert {name: (float(median), float(spread)) for name, median, spread in rows} == used
