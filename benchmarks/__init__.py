@@ -1,1 +1,1 @@
-"""Measurements of jhomog. Run them with `python -m benchmarks.run`."""
+"""The benchmarks of jhomog. Run them with `python -m benchmarks.run`."""

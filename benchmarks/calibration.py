@@ -1,4 +1,4 @@
-"""Do the 95% bands cover the truth without being wide, and do sound fits raise no warning?"""
+"""Check that the 95% bands cover the truth without being wide, and that correctly stated problems raise no warning."""
 
 import collections
 import functools
@@ -14,11 +14,11 @@ from benchmarks.workspace import Row, Workspace, band_scores
 
 _LEVELS = (0.01, 0.03, 0.05)
 _POINTS = {1: (200, 4000), 2: (25, 32), 3: (8, 8)}
-"""Along each axis, by the dimension: where the bands are checked, and the quadratic cells of the true u0."""
+"""For each dimension, the points at which the bands are checked and the quadratic cells of the true u0, per axis."""
 
 
 def _example(name: str, draw: int) -> Trial:
-    example = getattr(jhomog.examples, name)(_LEVELS[draw % 3], 100 + draw)  # Not the draws of the accuracy studies.
+    example = getattr(jhomog.examples, name)(_LEVELS[draw % 3], 100 + draw)  # The accuracy studies use other seeds.
     return Trial(example.problem, example.limit)
 
 
@@ -35,7 +35,8 @@ def _measure(family: str, draw: int) -> Row:
     grid = problem.domain.midpoints(count)
     coefficient = limit(*grid.T)
     solution = exact(*grid.T) if exact else jhomog.solve(stated or problem, limit, resolution=cells, degree=2)(grid)
-    # Grains send `auto` to the mesh. Faint ones do so only after a round of the networks, which is slow here.
+    # `auto` switches to the mesh for grains, but finds faint ones only after a round of training the networks.
+    # That round is slow with several experiments, so those problems go to the mesh at once.
     fit = jhomog.fit(problem, method="fem" if len(problem.experiments) > 1 else "auto")
     learned, (low, high), (bottom, top) = fit.coefficient(grid), fit.coefficient_band(grid), fit.solution_band(grid)
     return {

@@ -1,4 +1,4 @@
-"""Problem files, and the time that `jhomog fit` takes on them."""
+"""Write problem files, and time the command `jhomog fit` on them."""
 
 import compileall
 import json
@@ -15,18 +15,21 @@ from benchmarks.workspace import Row
 
 CHECKOUT = Path(jhomog.__file__).parent.parent
 _PATIENCE = 60.0
-"""The seconds after which commands are repeated no more."""
+"""The commands are not repeated again once their repeats have taken this many seconds in all."""
 
 
 class Command(NamedTuple):
-    """`jhomog fit` with these options, from the code in a checkout."""
+    """A call of `jhomog fit` with these `options`, which runs the code in the folder `checkout`."""
 
     options: tuple[str, ...] = ()
     checkout: Path = CHECKOUT
 
 
 def write_problem(problem: jhomog.Problem, folder: Path) -> Path:
-    """For a box with u = 0 around it, and sources that are formulas."""
+    """Write a problem's files and return the TOML file's path. It must be a box with u = 0 around it.
+
+    Its sources must be formulas.
+    """
     names, structure = problem.domain.names, problem.structure
     lines = ["[domain]", *(f"{name} = {list(pair)}" for name, pair in zip(names, problem.domain.bounds, strict=True))]
     lines += ["[coefficient]", f"kind = {structure.kind!r}", f"varies_with = {[names[k] for k in structure.varying]}"]
@@ -39,9 +42,10 @@ def write_problem(problem: jhomog.Problem, folder: Path) -> Path:
 
 
 def time_fits(problem: Path, *commands: Command, repeats: int = 5) -> list[Row]:
-    """With an empty compilation cache, and then the median of the repeats. The bytecode is there, as pip leaves it.
+    """Return each command's time with an empty compilation cache, and the median time of its repeats.
 
-    The commands take turns, so that a change in the machine's speed meets them alike.
+    Python's bytecode is compiled beforehand, as it is after `pip install`. The commands take turns, so that a change in
+    the machine's speed affects them all alike.
     """
     for command in commands:
         compileall.compile_dir(command.checkout / "jhomog", quiet=1)

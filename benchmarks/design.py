@@ -1,4 +1,4 @@
-"""Do designed sensors narrow the band more than a grid or a random layout does, and is their forecast right?"""
+"""Compare the band from designed sensors with its forecast, and with the bands from a grid and from random layouts."""
 
 import functools
 import time
@@ -21,10 +21,10 @@ def _plate(prior: Any, points: Any = None, readings: Any = None) -> jhomog.Probl
 
 
 def _fitted(prior: Any, draw: int, points: np.ndarray) -> tuple[jhomog.Fit, float]:
-    """The fit to readings at these points, and the half width of its band of log A."""
+    """Fit readings at these points, and return the fit and the root mean square of its half band in log A."""
     readings = jhomog.solve(_plate(None), smooth_medium(draw, 2))(points)
     readings += _NOISE * np.random.default_rng([draw, 30]).normal(size=len(points))
-    with warnings.catch_warnings(action="ignore"):  # So few sensors leave the corners to the prior.
+    with warnings.catch_warnings(action="ignore"):  # Fits warn that so few sensors cannot determine the corners.
         fit = jhomog.fit(_plate(prior, points, readings), method="fem")
     lower, upper = fit.coefficient_band(fit.chosen.domain.midpoints(21))
     return fit, float(np.sqrt(np.mean(np.log(upper / lower) ** 2)) / 2)

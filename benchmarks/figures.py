@@ -1,4 +1,4 @@
-"""The figures of the paper's section 4."""
+"""Draw the figures of the paper's section 4."""
 
 from typing import Any
 
@@ -45,7 +45,7 @@ def _errors(example: Example, rows: list[Row], title: str) -> Figure:
 
 
 def _fields(space: Workspace, example: Example, rows: list[Row], title: str) -> Figure:
-    """A column for each row. In 2D the fields are cut along x = 1.25."""
+    """Plot A* and u0, with a column of panels for each fit in `rows`. In 2D the fields are cut along x = 1.25."""
     figure, axes = _grid(2, len(rows), title + " (cut at x = 1.25)" * (len(example.domain) > 1))
     grid, (coefficient, solution) = example.grid, example.truth(space)
     cut = np.isclose(grid[:, 0], 1.25) | (grid.shape[1] == 1)

@@ -1,4 +1,4 @@
-"""Problems that a first mesh solves badly. Their readings come from closed forms and series, and not from jhomog."""
+"""Problems that are inaccurate on an unrefined mesh. Their readings come from closed forms, and not from jhomog."""
 
 from typing import Any
 
@@ -13,14 +13,14 @@ _NOISE = 0.003
 
 
 def _trial(domain: Any, points: np.ndarray, exact: Field, value: Any, draw: int, keys: Any, **form: Any) -> Trial:
-    """A problem with a constant A of this `value`, whose experiment has these `keys`."""
+    """Return a trial whose A has the constant `value`. `keys` are arguments of Experiment, and `form` of Problem."""
     experiment = jhomog.Experiment(points, with_noise(exact(*points.T), _NOISE, draw), **keys)
     problem = jhomog.Problem(domain, experiment, varies_with=[], **form)
     return Trial(problem, lambda *x: np.tile(value, (len(x[0]), 1)).squeeze(), solution=exact)
 
 
 def strip(draw: int) -> Trial:
-    """A heated strip that is 20 to 400 times as long as it is wide. A third of its sensors lie near one end."""
+    """Draw a heated strip that is 20 to 400 times as long as it is wide. A third of its sensors lie near one end."""
     random = np.random.default_rng([draw, 20])
     length, value, k = 20 ** random.uniform(1, 2), np.exp(random.normal()), np.pi * np.arange(1, 400, 2)
 
@@ -33,7 +33,7 @@ def strip(draw: int) -> Trial:
 
 
 def anisotropic_well(draw: int) -> Trial:
-    """A well in an open plane that conducts 10 to 500 times better along y than along x."""
+    """Draw a well in an open plane that conducts 10 to 500 times better along y than along x."""
     random = np.random.default_rng([draw, 21])
     value, well = np.array([1, 10 * 50 ** random.uniform()]) * np.exp(random.normal()), random.uniform(-10, 10, 2)
 
@@ -45,7 +45,7 @@ def anisotropic_well(draw: int) -> Trial:
 
 
 def inclusion(draw: int, is_ball: bool) -> Trial:
-    """A ball or an oblique rod in a uniform gradient. It conducts 3 to 15 times better or worse than the rest."""
+    """Draw a ball or an oblique rod in a uniform gradient. It conducts 3 to 15 times better or worse than the rest."""
     random = np.random.default_rng([draw, 22])
     value, radius = float((3 * 5 ** random.uniform()) ** random.choice([-1, 1])), round(random.uniform(0.15, 0.3), 3)
     (a, b, c), tilt = random.uniform(-0.1, 0.1, 3).round(3), round(random.uniform(0.3, 1), 3)
@@ -67,7 +67,7 @@ def inclusion(draw: int, is_ball: bool) -> Trial:
 
 
 def electrodes(draw: int) -> Trial:
-    """A current between an electrode on the ground and a buried one, with 12 potentials on the ground."""
+    """Draw a current between an electrode on the ground and a buried one, and read the potential at 12 points."""
     random = np.random.default_rng([draw, 23])
     value, poles = (
         10 ** random.uniform(-3, -1),
@@ -89,7 +89,7 @@ def electrodes(draw: int) -> Trial:
 
 
 def heater(draw: int) -> Trial:
-    """A small rectangular heater on a slab that is 1 to 30 times as wide as it is thick, and cooled from below."""
+    """Draw a small rectangular heater on a slab that is cooled from below, and is 1 to 30 times as wide as thick."""
     random = np.random.default_rng([draw, 24])
     value, height = np.exp(random.normal()), 30 ** -random.uniform()
     middle, half, k = (
@@ -122,4 +122,4 @@ FAMILIES = {
     "electrodes in a half-space": (electrodes, 8),
     "heaters on a slab": (heater, 8),
 }
-"""Each family, with its number of draws."""
+"""For each family's name, the function that makes a trial from a draw's number, and the number of draws."""

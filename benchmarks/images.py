@@ -1,4 +1,4 @@
-"""`homogenize` on porous volumes, beside TauFactor: whole commands, with their peak memory."""
+"""Compare the time and the peak memory of `jhomog homogenize` with those of TauFactor, on porous volumes."""
 
 import functools
 import json
@@ -19,7 +19,7 @@ _TAUFACTOR = ("torch==2.13.0", "taufactor==1.2.1")
 
 
 def _volume(path: Path, size: int, porosity: float) -> Callable[[], None]:
-    """The pores are the low parts of white noise that is smoothed over 3 cells."""
+    """Return a function that saves a porous volume. Its pores lie where white noise, smoothed over 3 cells, is low."""
     noise = np.random.default_rng(0).standard_normal((size,) * 3, np.float32)
     field = ndimage.gaussian_filter(noise, 3, mode="wrap")
     return lambda: np.save(path, (field < np.quantile(field[::4], porosity)).astype(np.uint8))
@@ -28,7 +28,8 @@ def _volume(path: Path, size: int, porosity: float) -> Callable[[], None]:
 def _measure(space: Workspace, tool: str, size: int, porosity: float) -> Row:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "volume.npy")
-        isolated.measure(_volume, path, size, porosity)  # A child's peak memory starts at that of its parent.
+        # The volume is made in another process, because the tools would inherit the peak memory of this one.
+        isolated.measure(_volume, path, size, porosity)
         if tool == "TauFactor":
             script = Path(__file__).absolute().with_name("peers") / "taufactor_solve.py"
             done = timed([python_with(space, "taufactor", _TAUFACTOR), script, path], folder)

@@ -26,9 +26,10 @@ def _measured(prepare: Callable[..., Callable[[], Any]], arguments: tuple[Any, .
 
 
 def measure(prepare: Callable[..., Callable[[], Any]], *arguments: Any, repeats: int = 1) -> Row:
-    """The least time of the call that `prepare(*arguments)` returns. With repeats, that leaves compiling out.
+    """Return the shortest time and the peak memory of the function that `prepare(*arguments)` returns.
 
-    A row that the call returns is added.
+    With more than one repeat, the shortest time leaves out compilation. If the function returns a dictionary, its
+    entries are added to the result.
     """
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measured, prepare, arguments, repeats).result()

@@ -1,4 +1,4 @@
-"""Readings over time: a varying transmissivity from several tests, and the cost of long logs."""
+"""Measure fits to readings over time: a varying transmissivity from several pumping tests, and very long logs."""
 
 import functools
 from collections.abc import Callable
@@ -16,7 +16,7 @@ SITE = {"x": (-50, 50), "y": (-50, 50), "open": True}
 
 
 def transmissivity(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """In m2/s, with a lens of gravel and one of silt."""
+    """Return the true transmissivity in m2/s. The aquifer has one lens of gravel and one of silt."""
     return 0.01 * 4 ** (
         np.exp(-((x - 12) ** 2 + (y - 8) ** 2) / 18**2) - np.exp(-((x + 18) ** 2 + (y + 15) ** 2) / 20**2)
     )

@@ -1,4 +1,4 @@
-"""How close does a fit come to the best that the readings allow? The media are draws of Matern processes."""
+"""Measure how close a fit comes to the best estimate that the readings allow, on media drawn from Matern processes."""
 
 import dataclasses
 import functools
@@ -16,7 +16,7 @@ from benchmarks.workspace import Row, Workspace, band_scores
 
 _MEDIA = {1: 100, 2: 20}
 _CELLS = {1: 400, 2: 48}
-"""By the dimension: how many media are drawn, and the lattice's cells along each axis."""
+"""For each dimension, `_MEDIA` is the number of media drawn, and `_CELLS` the lattice's cells along each axis."""
 _Z95 = stats.norm.ppf(0.975)
 
 
@@ -36,7 +36,7 @@ class Process(NamedTuple):
         return self.spread**2 * 2 ** (1 - nu) / special.gamma(nu) * scaled**nu * special.kv(nu, scaled)
 
     def root(self, nodes: np.ndarray) -> np.ndarray:
-        """The Cholesky factor of the covariance at the nodes of a lattice, which have few distinct distances."""
+        """Return the Cholesky factor of the covariance at the nodes. The kernel is evaluated once for each distance."""
         distances, index = np.unique(cdist(nodes, nodes).round(12), return_inverse=True)
         return np.linalg.cholesky(self.covariance(distances)[index].reshape(len(nodes), -1) + 1e-9 * np.eye(len(nodes)))
 
@@ -56,7 +56,7 @@ class Medium(NamedTuple):
 
 
 def medium(dimension: int, draw: int, cells: int | None = None) -> Medium:
-    """Even draws have a known flux along each axis, and odd ones a source."""
+    """Draw a medium and its readings. Even draws drive a known flux along each axis, and odd ones have a source."""
     random, lattice = np.random.default_rng([dimension, draw, 7]), oracle.Lattice(dimension, cells or _CELLS[dimension])
 
     def log_uniform(least: float, most: float) -> float:

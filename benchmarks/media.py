@@ -1,4 +1,4 @@
-"""The studies of the paper's four examples: its claims, and the readings at each eps and count."""
+"""The paper's four examples, with the errors that it claims and the readings for each eps and number of sensors."""
 
 import functools
 from dataclasses import dataclass
@@ -13,15 +13,19 @@ from jhomog.numerics.arrays import tensor_points
 
 @dataclass(frozen=True)
 class Example:
-    """`stated` maps (quantity, noise level) to the paper's claim: its words, and the bound that they mean."""
+    """One of the paper's examples, with the settings at which it is studied.
+
+    `stated` maps (quantity, noise level) to the error that the paper claims, in its words and as an upper bound.
+    `cells` is the number of cells along each axis in the fine-scale solve.
+    """
 
     name: str
     section: str
     stated: dict[tuple[str, float], tuple[str, float]]
     powers: tuple[int, ...] = (3, 4, 5, 6, 7)
-    """eps = 2^-power. The last is the paper's main case."""
+    """The powers p of the grain sizes eps = 2^-p. The last is the paper's main case."""
     counts: tuple[int, ...] = (20, 40, 80, 320, 160)
-    """Sensors along each axis. The last is the paper's main case."""
+    """The numbers of sensors along each axis. The last is the paper's main case."""
     cells: int = 100_000
 
     @functools.cached_property
@@ -51,11 +55,11 @@ class Example:
 
     @property
     def grid(self) -> np.ndarray:
-        """Where errors are measured."""
+        """The points at which errors are measured."""
         return tensor_points([np.linspace(*pair, 2001 if len(self.domain) == 1 else 129) for pair in self.domain])
 
     def readings(self, space: Workspace, power: int, count: int) -> np.ndarray:
-        """Exact readings of the fine-scale solution. One solve serves every count."""
+        """Return noise-free readings of the fine-scale solution. One cached solve serves every number of sensors."""
         cells = min(self.cells, 2048) if space.quick and len(self.domain) > 1 else self.cells
         degree = 2 if len(self.domain) == 1 else 1
 
@@ -74,7 +78,7 @@ class Example:
         )
 
     def truth(self, space: Workspace) -> tuple[np.ndarray, np.ndarray]:
-        """A* and u0 on `grid`."""
+        """Return the true A* and u0 at the points of `grid`."""
 
         def compute() -> list[np.ndarray]:
             return [self.known.coefficient(self.grid), self.known.solution(self.grid)]

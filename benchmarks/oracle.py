@@ -15,7 +15,7 @@ from skfem.helpers import dot, grad
 
 _MOST_STEPS = 40
 _TOLERANCE = 1e-3
-"""Gauss-Newton stops once a step lowers the objective, which counts squared standard deviations, by less than this."""
+"""Gauss-Newton stops once a step lowers the objective by less than this, in units of squared standard deviations."""
 
 
 class Drive(NamedTuple):
@@ -52,7 +52,7 @@ class Lattice:
         return one.assemble(low), basis.complement_dofs(basis.get_dofs(lambda x: x[axis] == 1))
 
     def readings(self, log_a: np.ndarray, drive: Drive) -> tuple[np.ndarray, np.ndarray]:
-        """u at the sensors, and its derivatives (sensor, node) by log A, which come from the adjoint solutions."""
+        """Return u at the sensors, and its derivatives (sensor, node) by log A, from the adjoint solutions."""
         conductivity = np.exp(self._interpolation @ log_a).reshape(self._basis.dx.shape)
         form = skfem.BilinearForm(lambda u, v, w: w.a * dot(grad(u), grad(v)))
         load, free = self._load_and_free(drive.axis)
@@ -66,21 +66,24 @@ class Lattice:
 
 
 def _at_quadrature_points(basis: skfem.CellBasis, values: list[np.ndarray]) -> sparse.csr_array:
-    """The matrix from a field's degrees of freedom to all quadrature points, from the local functions' values."""
+    """Return the matrix from a field's degrees of freedom to its values at all the quadrature points.
+
+    `values` has each element's basis functions at those points, as (function, element, point).
+    """
     rows = np.broadcast_to(np.arange(basis.dx.size).reshape(basis.dx.shape), np.shape(values))
     columns = np.broadcast_to(basis.element_dofs[:, :, None], np.shape(values))
     return sparse.csr_array((np.ravel(values), (rows.ravel(), columns.ravel())), (basis.dx.size, basis.N))
 
 
 def _factor(design: np.ndarray) -> np.ndarray:
-    """The lower Cholesky factor of the readings' covariance, in units of their noise."""
+    """Return the lower Cholesky factor of the readings' covariance, in units of their noise."""
     return linalg.cholesky(np.eye(len(design)) + design @ design.T, lower=True)
 
 
 def posterior(
     lattice: Lattice, drives: Sequence[Drive], readings: np.ndarray, noise: np.ndarray, mean: float, root: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The most probable log A at the nodes, and its standard deviation in the Laplace approximation.
+    """Return the most probable log A at the nodes, and its standard deviation in the Laplace approximation.
 
     The prior is log A = mean + root z for standard normal z, and `noise` is each reading's standard deviation.
     """

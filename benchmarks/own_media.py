@@ -1,4 +1,4 @@
-"""Media unlike the paper's, fitted with the same defaults."""
+"""Fit media that are unlike the paper's, with the default settings."""
 
 import functools
 from collections.abc import Callable
@@ -14,7 +14,10 @@ from jhomog import Experiment, Problem
 
 @dataclass(frozen=True)
 class Case:
-    """`medium` makes the readings, and `limit` is its G-limit. `sensors` are placed at random if `scattered`."""
+    """A fine-scale `medium` from which the readings are made, with its G-limit `limit`.
+
+    `sensors` is the number of sensors. They lie at random places if `scattered` is set, and otherwise on a grid.
+    """
 
     problem: Problem
     medium: Any
@@ -53,7 +56,7 @@ def _ramp(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 
 def _layered(limit: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
-    """Layers whose harmonic mean is the limit."""
+    """Return a medium of thin layers whose G-limit, the harmonic mean, is `limit`."""
     return lambda x: limit(x) / (1 + 0.6 * np.cos(2 * np.pi * 500 * x))
 
 
@@ -69,7 +72,7 @@ def _tilted(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _tilted_limit(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The harmonic mean, 0.6, across the layers, and the arithmetic mean along them."""
+    """Return the G-limit of `_tilted`. It is `_strength` times 0.6 across the layers, and times 1 along them."""
     return _strength(x, y)[:, None, None] * (np.eye(2) - 0.4 * np.outer(_NORMAL, _NORMAL))
 
 

@@ -1,4 +1,4 @@
-"""Data sets that other people made. They are not part of jhomog; docs/benchmarks.md says where they come from."""
+"""Fit data sets that other people made. They are not part of jhomog, and docs/benchmarks.md gives their sources."""
 
 import csv
 import time
@@ -16,7 +16,7 @@ OPEN_SITE = {"x": (-20, 20), "y": (-20, 20), "open": True}
 
 
 def pumping_tests(folder: Path) -> list[jhomog.Experiment]:
-    """Horkheimer Insel: u is the drawdown, and the pumped well's own reading is left out."""
+    """Return the pumping tests of Horkheimer Insel. u is the drawdown, and the pumped well's reading is left out."""
     with (folder / "horkheim" / "horkheim_late_drawdown.csv").open() as file:
         rows = list(csv.reader(file))[1:]
     tests = []
@@ -31,7 +31,7 @@ def pumping_tests(folder: Path) -> list[jhomog.Experiment]:
 
 
 def aristoff_bangerth(folder: Path) -> tuple[jhomog.Problem, np.ndarray, np.ndarray]:
-    """The problem, and the true log A at the middles of 64 x 64 cells."""
+    """Return Aristoff and Bangerth's problem, the centres of 64 x 64 cells, and the true log A at those centres."""
     table = np.loadtxt(folder / "aristoff_bangerth" / "z_hat.csv", delimiter=",", skiprows=1)
     problem = jhomog.Problem([(0, 1)] * 2, jhomog.Experiment(table[:, :2], table[:, 2], source=10))
     cells = np.loadtxt(folder / "aristoff_bangerth" / "theta_true_8x8.txt")
@@ -39,7 +39,7 @@ def aristoff_bangerth(folder: Path) -> tuple[jhomog.Problem, np.ndarray, np.ndar
 
 
 def dalem(folder: Path, domain: dict[str, Any]) -> jhomog.Problem:
-    """The last drawdown of each piezometer, as a steady state with an unknown leakage."""
+    """Return the Dalem test as a steady problem with an unknown leakage, from each piezometer's last drawdown."""
     table = np.loadtxt(folder / "pumping_tests" / "dalem.csv", delimiter=",", skiprows=1, usecols=(1, 2, 3))
     r, _, drawdown = table[table[:, 1] == table[:, 1].max()].T
     along = [1] if "r" in domain else [1, 0]
@@ -49,7 +49,10 @@ def dalem(folder: Path, domain: dict[str, Any]) -> jhomog.Problem:
 
 
 def freyberg(folder: Path, points: np.ndarray, heads: np.ndarray, **form: Any) -> jhomog.Problem:
-    """With its outline, wells and river. Its ten cells with fixed heads become the outline below them."""
+    """Return the Freyberg aquifer, with its outline, wells and river, and with these `heads` at the `points`.
+
+    The original model fixes the head in ten cells. Here those heads are stated on the boundary just south of them.
+    """
     outline, wells, river, cells = (
         np.loadtxt(folder / "freyberg" / f"{name}.csv", delimiter=",", skiprows=1)
         for name in ("outline", "wells", "river", "cells")

@@ -1,4 +1,4 @@
-"""Measured logs that other people made: three pumping tests, with TTim beside us, and a heated rod."""
+"""Fit logs that other people measured: three pumping tests, which TTim fits too for comparison, and a heated rod."""
 
 import functools
 import json
@@ -36,7 +36,7 @@ boundary.x_max.flux = 0
 
 
 def statement(folder: Path, name: str, errors: str) -> str:
-    """The problem file of a pumping test, or of the aluminium rod."""
+    """Return the text of the problem file for a pumping test, or for the aluminium rod."""
     if name == "rod":
         return _ROD.format(data=folder.absolute() / "heated_rod" / "50al1.csv", errors=errors)
     data = folder.absolute() / "pumping_tests" / f"{name}.csv"

@@ -1,4 +1,4 @@
-"""Time and memory of a compiled fit, against the readings and the restarts."""
+"""Measure how the time and the memory of a compiled fit grow with the numbers of readings and of restarts."""
 
 import functools
 from collections.abc import Callable

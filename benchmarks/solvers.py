@@ -1,4 +1,4 @@
-"""Time and memory of the forward solver on very fine grids."""
+"""Measure the time and the memory of the forward solver on very fine grids."""
 
 import functools
 from collections.abc import Callable
@@ -16,7 +16,7 @@ def _fine(cells: int) -> Callable[[], Any]:
 
 
 def run(space: Workspace) -> None:
-    """The two sizes differ tenfold in cells."""
+    """Solve example 4.3 on two grids, of which the second has about ten times as many cells."""
     rows = [
         {"solver": "example 4.3, matrix-free", "cells": f"{cells}^2"}
         | space.cached(["solvers", cells], functools.partial(isolated.measure, _fine, cells))

@@ -1,4 +1,4 @@
-"""Whole commands, beside those of another version of jhomog."""
+"""Time the whole command `jhomog fit`, and compare it with that of another version of jhomog."""
 
 import functools
 import tempfile
@@ -16,7 +16,7 @@ _PINN = ("--method", "pinn")
 
 
 def _many_experiments() -> jhomog.Problem:
-    """100 in 1D, each with its own source, and 30 sensors with 1% noise."""
+    """Return a 1D problem with 100 experiments. Each has its own source, and 30 sensors with 1% noise."""
     random, experiments = np.random.default_rng(0), []
     for _ in range(100):
         source, x = f"1 + {random.uniform(-1, 1):.3f} * sin({random.uniform(1, 6):.3f} * x)", random.uniform(size=30)
@@ -26,7 +26,10 @@ def _many_experiments() -> jhomog.Problem:
 
 
 def _compare(make: Callable[[], jhomog.Problem] | str, options: tuple[str, ...], against: Path | None) -> Row:
-    """`make` may name one of the examples. With nothing to run `against`, the mesh engine is the rival."""
+    """Time a fit against the checkout `against`, or against the mesh engine if that is None.
+
+    `make` is a function that returns the problem, or the name of a folder under examples/.
+    """
     with tempfile.TemporaryDirectory() as folder:
         if isinstance(make, str):
             problem = CHECKOUT / "examples" / make / "problem.toml"
@@ -40,7 +43,7 @@ def _compare(make: Callable[[], jhomog.Problem] | str, options: tuple[str, ...],
 
 
 def run(space: Workspace, against: Path | None, data: Path | None) -> None:
-    """`against` is a checkout of the other version, which runs in this environment."""
+    """Time each case. `against` is a checkout of the other version, which runs in this Python environment."""
     cases: dict[str, tuple[Callable[[], jhomog.Problem] | str, tuple[str, ...], Path | None]] = {
         "4.1, no noise": (lambda: jhomog.examples.locally_periodic().problem, (), against),
         "4.3, no noise": (lambda: jhomog.examples.nonperiodic_2d().problem, _PINN, against),

@@ -12,7 +12,7 @@ from benchmarks.workspace import Row, Workspace, relative_error
 
 NOISE_LEVELS = (0.0, 0.01, 0.03, 0.05)
 _SWEEP = 8
-"""Fits in one call, which is how much an interruption can cost."""
+"""The number of fits in one call of `fit_many`. An interruption loses at most that many."""
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Trial:
 
 
 def trials(example: Example, quick: bool) -> list[Trial]:
-    """The main case has 15 draws of the noise. The others have 7 in 1D and 3 in 2D."""
+    """List the fits to make. The main case has 15 draws of the noise, and the others have 7 in 1D and 3 in 2D."""
     line, main = len(example.domain) == 1, (example.powers[-1], example.counts[-1])
     others = [(power, main[1]) for power in example.powers[:-1]] + [(main[0], count) for count in example.counts[:-1]]
     draws = dict.fromkeys(others, 7 if line else 3) | {main: 15}
@@ -40,7 +40,11 @@ def trials(example: Example, quick: bool) -> list[Trial]:
 
 
 def _options(example: Example, recipe: str, quick: bool) -> Row:
-    """A sweep cannot afford Table 1's epochs, so the paper's recipe gets a twentieth of them, or less if quick."""
+    """Return the options of `fit_many`.
+
+    The epochs of the paper's Table 1 would take too long for so many fits. The recipe `paper` therefore gets a
+    twentieth of them, or a thousandth in a quick run.
+    """
     if recipe == "fast":
         return {"restarts": 2 if quick else 4}
     epochs = example.known.settings["epochs"] // (1000 if quick else 20)
@@ -75,7 +79,7 @@ def _measure(space: Workspace, example: Example, recipe: str, group: list[Trial]
 
 
 def run(space: Workspace, example: Example, recipe: str) -> list[Row]:
-    """A row for each trial. Those of the first draw also hold the fields, for the figures."""
+    """Return a row of results for each trial. Those that the figures show also hold the fitted fields."""
     todo = trials(example, space.quick)
     for power in tqdm(sorted({trial.power for trial in todo}), f"{example.name}: fine-scale solves"):
         example.readings(space, power, example.counts[-1])

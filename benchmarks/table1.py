@@ -1,4 +1,4 @@
-"""The paper's recipe at the settings of its Table 1, on noise-free readings."""
+"""Run the recipe `paper` with the settings of the paper's Table 1, on noise-free readings."""
 
 import functools
 import itertools
@@ -15,7 +15,7 @@ _RESTARTS = 2
 
 
 def _piece_seconds(reports: list[tuple[str, float]], stage: str) -> float:
-    """The median time between two of a stage's reports."""
+    """Return the median time in seconds between two successive progress reports of a stage."""
     gaps = [end - start for (a, start), (b, end) in itertools.pairwise(reports) if a == b == stage]
     return float(np.median(gaps)) if gaps else math.nan
 

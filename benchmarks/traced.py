@@ -1,4 +1,4 @@
-"""The default recipe under jit, vmap and grad: does it agree with `fit`, how fast is it, and is its gradient right?"""
+"""Check the default recipe under jit, vmap and grad: its agreement with `fit`, its speed and its gradient."""
 
 import functools
 import subprocess
@@ -32,7 +32,7 @@ print(time.perf_counter() - started)
 
 
 class _Sweep:
-    """Draws of the noise on readings of one smooth medium, and the estimator of docs/training.md for them."""
+    """Several noisy sets of readings of one smooth medium, with the estimator that docs/training.md describes."""
 
     def __init__(self, dimension: int, sensors: int, count: int) -> None:
         random, self._box = np.random.default_rng([dimension, sensors]), [(0, 1)] * dimension
@@ -89,7 +89,10 @@ def _sweep(dimension: int, sensors: int, count: int, precision: str, against: Pa
 
 
 def _gradient(count: int) -> Row:
-    """The gradient of A* at the first point, against differences of a tenth of the noise in every fifth reading."""
+    """Compare the gradient of A* at the first point with central differences.
+
+    The differences move every fifth reading in turn, by a tenth of the noise.
+    """
     import jax
 
     from jhomog.runtime.devices import enable_x64
@@ -106,7 +109,7 @@ def _gradient(count: int) -> Row:
 
 
 def run(space: Workspace, against: Path | None) -> None:
-    """`against` is a checkout of another version, whose `fit_many` is timed in place of this one's."""
+    """Run the checks. If `against` is a checkout of another version, its `fit_many` is timed in place of ours."""
     cases = [(1, 60, 48, "float64"), (1, 60, 48, "float32"), (1, 160, 48, "float64"), (2, 150, 4, "float64")]
     cases = [(1, 60, 4, "float64")] if space.quick else cases
     rows = [space.cached(["traced", case, str(against)], functools.partial(_sweep, *case, against)) for case in cases]

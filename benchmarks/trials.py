@@ -1,4 +1,7 @@
-"""Families of seeded problems with known answers: grains, and sensors as they really are."""
+"""Families of random problems with known answers, which have grains or the faults of real sensors.
+
+Each family is a function of `draw`, a whole number that seeds the medium, the sensors and the noise.
+"""
 
 import functools
 from collections.abc import Callable
@@ -30,7 +33,7 @@ class Trial(NamedTuple):
 
 
 def smooth_medium(draw: int, dimension: int, unit: float = 1.0) -> Field:
-    """A few long waves in log A: smooth, but no draw from the prior."""
+    """Return a smooth A whose logarithm is a sum of four long waves. It is not a draw from jhomog's prior."""
     random = np.random.default_rng([dimension, draw])
     waves, phases = random.uniform(-7, 7, (4, dimension)) / dimension, random.uniform(0, 2 * np.pi, 4)
     amounts = random.uniform(0.05, 0.35, 4)
@@ -38,7 +41,10 @@ def smooth_medium(draw: int, dimension: int, unit: float = 1.0) -> Field:
 
 
 def driven(dimension: int, **form: Any) -> jhomog.Problem:
-    """The unit box, with an experiment for each axis: a known inflow at one end, u = 0 at the other, sealed sides."""
+    """Return the unit box with an experiment for each axis: a unit inflow at one end and u = 0 at the other.
+
+    The other sides are sealed.
+    """
     faces = [{f"{x}_min": {"flux": 1}, f"{x}_max": 0, "default": {"flux": 0}} for x in "xyz"[:dimension]]
     return jhomog.Problem([(0, 1)] * dimension, [jhomog.Experiment(boundary=each) for each in faces], **form)
 
@@ -67,7 +73,10 @@ def smooth(draw: int, dimension: int) -> Trial:
 
 
 def grains_1d(draw: int, grains: int) -> Trial:
-    """Two random phases, with 0.4 and 1.6 times the mean resistivity. 40 sensors with 0.1% noise, or 0.3% if none."""
+    """Draw equal grains that have at random 0.4 or 1.6 times the mean resistivity.
+
+    There are 40 sensors. Their noise is 0.1%, or 0.3% if `grains` is 0.
+    """
     limit, cells = smooth_medium(draw, 1), 10_000
     phases = np.random.default_rng([draw, grains]).choice([0.4, 1.6], grains) if grains else np.ones(1)
     medium = limit((np.arange(cells) + 0.5) / cells) / np.repeat(phases, cells // len(phases))
@@ -75,7 +84,10 @@ def grains_1d(draw: int, grains: int) -> Trial:
 
 
 def uneven_grains(draw: int) -> Trial:
-    """1,000 grains of random lengths, whose resistivities are log-normal with a mean of 1. The sensors are as above."""
+    """Draw 1,000 grains of random lengths, and read 40 sensors with 0.1% noise.
+
+    Their resistivities are that of the G-limit times log-normal factors with a mean of 1.
+    """
     random, limit, x = np.random.default_rng([draw, 8]), smooth_medium(draw, 1), (np.arange(20_000) + 0.5) / 20_000
     resistivities = np.exp(0.8 * random.normal(size=1000) - 0.8**2 / 2)
     medium = limit(x) / resistivities[np.searchsorted(np.sort(random.uniform(size=999)), x)]
@@ -83,7 +95,7 @@ def uneven_grains(draw: int) -> Trial:
 
 
 def noisy_2d(draw: int, proportional: bool) -> Trial:
-    """60 sensors, whose noise is 30% of the readings' standard deviation, or 5% of each reading."""
+    """Draw 60 sensors whose noise is 30% of the readings' standard deviation, or if `proportional` 5% of each one."""
     limit = smooth_medium(draw, 2)
     exact = _read(heated(2), limit, draw, 60, 0.0, 200)
     readings = exact.setups[0].readings
@@ -92,14 +104,17 @@ def noisy_2d(draw: int, proportional: bool) -> Trial:
 
 
 def _gaussian_field(draw: int, cells: int, dimension: int, eps: float) -> np.ndarray:
-    """White noise smoothed over eps / 2, with unit variance."""
+    """Return white noise that is smoothed over the length eps / 2 and scaled to a variance of 1."""
     white = np.random.default_rng([draw, cells]).normal(size=(cells,) * dimension)
     field = ndimage.gaussian_filter(white, eps * cells / 2, mode="wrap")
     return field / np.sqrt(np.mean(field**2))
 
 
 def grains_2d(draw: int, eps: float, two_phase: bool = False) -> Trial:
-    """A*(x) exp(0.8 Z), or exp(0.8 sign Z). By Dykhne's duality the G-limit of both is A*. 2 x 150 sensors."""
+    """Draw the medium A*(x) exp(0.8 Z) for a Gaussian field Z, or A*(x) exp(0.8 sign Z) if `two_phase` is set.
+
+    By Dykhne's duality the G-limit of both is A*. Each of the two experiments has 150 sensors.
+    """
     limit, cells = smooth_medium(draw, 2), max(256, round(3 / eps))
     field = _gaussian_field(draw, cells, 2, eps)
     medium = limit(*driven(2).domain.midpoints(cells).T).reshape(field.shape)
@@ -108,7 +123,7 @@ def grains_2d(draw: int, eps: float, two_phase: bool = False) -> Trial:
 
 
 def grains_tensor(draw: int) -> Trial:
-    """The same grains, with eps = 1/64, in coordinates whose y is halved. That makes A_yy a quarter of A_xx."""
+    """Draw the grains of `grains_2d` with eps = 1/64, and halve the coordinate y. A_yy is then a quarter of A_xx."""
     scalar, cells = smooth_medium(draw, 1), 256
     field = _gaussian_field(draw, cells, 2, 1 / 64)
     box, shape = [(0, 1), (0, 0.5)], np.array([1.0, 0.25])
@@ -123,7 +138,10 @@ def grains_tensor(draw: int) -> Trial:
 
 
 def grains_3d(draw: int) -> Trial:
-    """exp(0.8 Z) with eps = 1/12. In 3D its G-limit is exp(0.8^2 / 6), by Landau and Matheron's formula."""
+    """Draw grains exp(0.8 Z) in 3D, for a Gaussian field Z with eps = 1/12.
+
+    By Landau and Matheron's formula their G-limit is exp(0.8^2 / 6), so the medium is divided by that.
+    """
     scalar, cells = smooth_medium(draw, 1), 36
     field = _gaussian_field(draw, cells, 3, 1 / 12)
     medium = scalar(driven(3).domain.midpoints(cells)[:, 2]).reshape(field.shape) * np.exp(0.8 * field - 0.8**2 / 6)
@@ -131,7 +149,7 @@ def grains_3d(draw: int) -> Trial:
 
 
 def periodic(draw: int) -> Trial:
-    """No noise, and 60 to 300 periods of any phase and depth."""
+    """Draw a periodic medium with 60 to 300 periods, of a random phase and amplitude. The readings have no noise."""
     random, limit = np.random.default_rng([draw, 1]), smooth_medium(draw, 1)
     periods, phase, depth = 60 * 5 ** random.uniform(), random.uniform(0, 2 * np.pi), random.uniform(0.3, 0.9)
 
@@ -142,7 +160,7 @@ def periodic(draw: int) -> Trial:
 
 
 def repeats(draw: int) -> Trial:
-    """15 sensors with errors of their own of 1%, each read 6 times with 0.1% noise."""
+    """Draw 15 sensors that each have a fixed error of about 1%, and read each 6 times with 0.1% noise."""
     limit = smooth_medium(draw, 1)
     once = _read(driven(1), limit, draw, 15, 0.01, 4000)
     points, readings = (np.repeat(part, 6, axis=0) for part in (once.setups[0].points, once.setups[0].readings))
@@ -150,7 +168,7 @@ def repeats(draw: int) -> Trial:
 
 
 def outliers(draw: int, count: int = 2) -> Trial:
-    """40 sensors with 0.5% noise, of which some are off by 20 to 60 times that."""
+    """Draw 40 sensors with 0.5% noise, of which `count` are off by 20 to 60 times that."""
     limit, random = smooth_medium(draw, 1), np.random.default_rng([draw, 2])
     sound = _read(driven(1), limit, draw, 40, 0.005, 4000)
     readings = sound.setups[0].readings.copy()
@@ -168,13 +186,13 @@ def _constant(draw: int, count: int, noise: float) -> Trial:
 
 
 def rounding(draw: int) -> Trial:
-    """A constant A, and 4 to 11 even sensors without noise that show two decimals."""
+    """Draw a constant A, and 4 to 11 evenly spaced sensors whose only error is rounding to two decimals."""
     problem, limit, *_ = _constant(draw, 4 + draw % 8, 0.0)
     return Trial(_with(problem, readings=problem.setups[0].readings.round(2)), limit)
 
 
 def few_sensors(draw: int) -> Trial:
-    """3 to 8 sensors with 1% noise that is not stated. A is constant in even draws, and varies in odd ones."""
+    """Draw 3 to 8 sensors with 1% noise that is not stated. A is constant in even draws, and varies in odd ones."""
     count = 3 + draw // 2 % 6
     if draw % 2 == 0:
         return _constant(draw, count, 0.01)
@@ -183,7 +201,10 @@ def few_sensors(draw: int) -> Trial:
 
 
 def layers(draw: int) -> Trial:
-    """Three or four layers with a contrast of 50, and 60 even sensors with 0.1% noise, stated in odd draws."""
+    """Draw three or four layers with a contrast of 50, and 60 evenly spaced sensors with 0.1% noise.
+
+    Odd draws state that noise in the problem.
+    """
     random, count = np.random.default_rng([draw, 4]), 3 + draw // 2 % 2
     widths = random.uniform(0.4, 1, count)
     ends = np.cumsum(widths / widths.sum())[:-1].round(3)
@@ -199,7 +220,7 @@ def layers(draw: int) -> Trial:
 
 
 def fin(draw: int) -> Trial:
-    """A fin with an unknown loss, and 30 sensors with 0.3% noise. A varies only in odd draws."""
+    """Draw a fin with an unknown loss, and 30 sensors with 0.3% noise. A varies only in odd draws."""
     loss, limit = float(np.exp(np.random.default_rng([draw, 5]).uniform(0, 2.5))), smooth_medium(draw, 1)
     limit = limit if draw % 2 else lambda x: np.ones(len(x))
     known = jhomog.Experiment(boundary={"x_min": {"flux": 1}, "x_max": {"flux": 0}}, exchange={"h": loss, "ambient": 0})
@@ -208,7 +229,7 @@ def fin(draw: int) -> Trial:
 
 
 def flux_meter(draw: int) -> Trial:
-    """A rod between two values, with 20 sensors of u and two flux meters. Only those fix the scale of A."""
+    """Draw a rod with u stated at both ends, 20 sensors of u and two flux meters. Only the meters fix A's scale."""
     limit, random = smooth_medium(draw, 1, 10.0 ** (draw % 5 - 2)), np.random.default_rng([draw, 24])
     sensors: dict[str, Any] = {f"T{k}": at for k, at in enumerate(_sensors(draw, 20, 1))}
     meters: dict[str, Any] = {"q_in": {"inflow": "x_min"}, "q": {"at": [random.uniform()], "flux": "x"}}
@@ -220,7 +241,10 @@ def flux_meter(draw: int) -> Trial:
 
 
 def unknown_flow(draw: int) -> Trial:
-    """A rod with an unknown flow, heated in two ways, with 30 sensors and 0.3% noise. A varies only in odd draws."""
+    """Draw a rod with an unknown advection, and two experiments that each have 30 sensors with 0.3% noise.
+
+    A varies only in odd draws.
+    """
     flow, limit = np.random.default_rng([draw, 25]).uniform(-5, 5), smooth_medium(draw, 1)
     limit = limit if draw % 2 else lambda x: np.ones(len(x))
     drives: list[Any] = [{"source": 1, "boundary": 0}, {"boundary": {"x_min": 1, "x_max": 0}}]
@@ -232,7 +256,7 @@ def unknown_flow(draw: int) -> Trial:
 
 
 def zoned_wall(draw: int) -> Trial:
-    """The same layers as zones. In half of the draws only their number is stated."""
+    """Draw the medium of `layers`. Half of the draws state the layers as zones, and the others only their number."""
     (problem, limit, *_), x = layers(draw), (np.arange(1000) + 0.5) / 1000
     ends = (np.flatnonzero(np.diff(limit(x))) + 1) / 1000
     values = {f"layer_{k}": value for k, value in enumerate(limit(np.append(ends, 1) - 1e-4))}
@@ -244,7 +268,7 @@ def zoned_wall(draw: int) -> Trial:
 
 
 def shape(draw: int) -> Trial:
-    """In turn a disc, a plate with a hole, an L and a tube in r and z, with 150 sensors and 1% noise."""
+    """Draw in turn a disc, a plate with a hole, an L shape and a tube in r and z, with 150 sensors and 1% noise."""
     circle = {"circle": {"centre": [0.5, 0.5], "radius": 0.2 if draw % 4 else 0.5}}
     corner = [[0, 0], [1, 0], [1, 0.5], [0.5, 0.5], [0.5, 1], [0, 1]]
     domains = circle, {"x": [0, 1], "y": [0, 1], "holes": [circle]}, {"polygon": corner}, {"r": [0.2, 1], "z": [0, 1]}
@@ -255,9 +279,10 @@ def shape(draw: int) -> Trial:
 
 
 def logs(draw: int, drifting: bool) -> Trial:
-    """In turn a pumping test with 2 or 3 piezometers, and a heated bar with 5 thermocouples. Each has 200 readings.
+    """Draw in turn a heated bar with 5 thermocouples, and a pumping test with 2 or 3 piezometers.
 
-    A and the storage are unknown constants. The noise is 1%. A drift of 2% forgets its past in 3% to 100% of the log.
+    Each sensor has 200 readings with 1% noise, and A and the storage are unknown constants. If `drifting` is set, each
+    sensor also drifts by 2%, with a correlation time of 3% to 100% of its log.
     """
     random = np.random.default_rng([draw, 6])
     value, storage = np.exp(random.normal(0, 0.4, 2))
@@ -311,4 +336,4 @@ FAMILIES: dict[str, tuple[Callable[[int], Trial], int]] = {
     "logs, independent errors": (functools.partial(logs, drifting=False), 48),
     "logs, drifting errors": (functools.partial(logs, drifting=True), 96),
 }
-"""Each family, with its number of draws."""
+"""For each family's name, the function that makes a trial from a draw's number, and the number of draws."""

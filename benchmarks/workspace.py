@@ -20,7 +20,7 @@ class Workspace:
         (folder / "cache").mkdir(parents=True, exist_ok=True)
 
     def cached(self, key: Any, compute: Callable[[], Any]) -> Any:
-        """The JSON value that `compute` gave for this key, now or in an earlier run. Arrays come back as lists."""
+        """Return the result of `compute`, which is stored as JSON under `key` for later runs. Arrays become lists."""
         name = hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()[:20]
         path = self.folder / "cache" / f"{name}.json"
         if not path.exists():
@@ -65,16 +65,16 @@ def hardware() -> str:
 
 
 def relative_error(estimate: np.ndarray, truth: np.ndarray) -> float:
-    """The relative L2 error over equally spaced points, and over the entries of a tensor."""
+    """Return the relative L2 error over equally spaced points, and over the entries of a tensor."""
     assert np.shape(estimate) == np.shape(truth)
     return float(np.linalg.norm(estimate - truth) / np.linalg.norm(truth))
 
 
 def band_scores(truth: np.ndarray, estimate: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Row:
-    """How good an estimate of log A and its 95% band are, over equally spaced points.
+    """Score an estimate of log A and its 95% band, over equally spaced points.
 
-    The score is the interval score: the band's width plus 40 times any miss. On average the true 95% interval has the
-    lowest, so neither a band that is too narrow nor one that is too wide does well.
+    The "score" is the interval score, which is the band's width plus 40 times the distance by which it misses the
+    truth. On average the true 95% interval scores lowest, so a band loses by being either too narrow or too wide.
     """
     miss = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
     return {
@@ -86,5 +86,5 @@ def band_scores(truth: np.ndarray, estimate: np.ndarray, lower: np.ndarray, uppe
 
 
 def with_noise(readings: np.ndarray, level: float, draw: int) -> np.ndarray:
-    """Gaussian noise of `level` times the readings' root mean square."""
+    """Add Gaussian noise whose standard deviation is `level` times the readings' root mean square."""
     return readings + level * np.sqrt(np.mean(readings**2)) * np.random.default_rng(draw).normal(size=len(readings))

@@ -21,27 +21,30 @@ CONSTANTS = {
 
 
 def wall(x: np.ndarray) -> np.ndarray:
-    """Layers 0.25 mm thick, of 1.4 and 0.2 W/(m K). The insulating share rises from 10% to 60%."""
+    """Return A for layers of 1.4 and 0.2 W/(m K) with a period of 0.25 mm. The latter's share rises from 10% to 60%."""
     return np.where(x / 2.5e-4 % 1 < 0.1 + 2.5 * x, 0.2, 1.4)
 
 
 def aquifer(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """0.01 m2/s, with a gravel lens of three times that."""
+    """Return a transmissivity of 0.01 m2/s, with a gravel lens of three times that."""
     return 0.01 * 3 ** np.exp(-((x - 8) ** 2 + (y - 4) ** 2) / 15**2)
 
 
 def plate(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Layers 1 mm thick whose normal is 30 degrees from x: 12 W/(m K) across them, and 20 along."""
+    """Return A for layers with a period of 1 mm, whose normal is 30 degrees from x.
+
+    The G-limit is 12 W/(m K) across the layers, and 20 along them.
+    """
     return 20 * (1 + 0.8 * np.sin(2 * np.pi * (np.cos(np.pi / 6) * x + np.sin(np.pi / 6) * y) / 1e-3))
 
 
 def valley(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """150 m2/day at the valley's sides, and up to 450 in the gravels along its middle."""
+    """Return a transmissivity of 150 m2/day at the valley's sides, and up to 450 in the gravels along its middle."""
     return 150 * 3 ** np.exp(-(((x - 900 - 0.2 * y) / 600) ** 2))
 
 
 def stated(name: str) -> jhomog.Problem:
-    """The example's problem, with the true value of each constant that it estimates."""
+    """Return the example's problem, with the true value in place of each constant that it estimates."""
     text = (HERE / name / "problem.toml").read_text()
     for estimated, true in CONSTANTS.get(name, {}).items():
         text = text.replace(estimated, true)
@@ -65,7 +68,7 @@ def write(
 
 
 def logged(name: str, value: float, places: list[float], times: np.ndarray, noise: float) -> np.ndarray:
-    """(sensor, time), with a slow drift of each sensor that is as large as its noise."""
+    """Return logs as (sensor, time), with noise and a random walk that grows to about the size of that noise."""
     u, random = jhomog.solve(stated(name), value, times=times), np.random.default_rng(0)
     white, steps = random.normal(size=(2, len(places), len(times)))
     return np.array([u(place, times) for place in places]) + noise * (white + steps.cumsum(axis=1) / len(times) ** 0.5)

@@ -1,4 +1,4 @@
-"""Example 4.1 or 4.3 on DeepXDE. Usage: deepxde_fit.py DATA.npz OUT.npz ADAM_STEPS LBFGS_STEPS DATA_WEIGHT.
+"""Fit example 4.1 or 4.3 with DeepXDE. Usage: deepxde_fit.py DATA.npz OUT.npz ADAM_STEPS LBFGS_STEPS DATA_WEIGHT.
 
 The networks are those of the paper's Table 1, with the same hard constraint, in float64 on PyTorch.
 """
@@ -16,7 +16,7 @@ import torch
 
 
 class Pair(dde.nn.NN):
-    """Columns u and the entries of A. A sees the last coordinate alone."""
+    """The two networks. The output has a column for u and one for each entry of A, which varies along the last axis."""
 
     def __init__(self, lower: float, dimension: int, scale: float) -> None:
         super().__init__()
@@ -56,7 +56,7 @@ def main(source: str, target: str, adam_steps: str, lbfgs_steps: str, weight: st
     model.compile("adam", lr=1e-3, loss_weights=weights)
     model.train(iterations=int(adam_steps), display_every=10**6)
     dde.optimizers.set_LBFGS_options(maxiter=int(lbfgs_steps), gtol=0)
-    dde.optimizers.LBFGS_options["iter_per_step"] = min(1000, int(lbfgs_steps))  # PyTorch runs whole rounds of these.
+    dde.optimizers.LBFGS_options["iter_per_step"] = min(1000, int(lbfgs_steps))  # PyTorch ends only between rounds.
     model.compile("L-BFGS", loss_weights=weights)
     model.train(display_every=10**6)
     seconds = time.perf_counter() - started

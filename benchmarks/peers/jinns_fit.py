@@ -1,6 +1,7 @@
-"""Example 4.1 or 4.3 on jinns, by its natural gradient. Usage: jinns_fit.py DATA.npz OUT.npz STEPS RIDGE DATA_WEIGHT.
+"""Fit example 4.1 or 4.3 with jinns. Usage: jinns_fit.py DATA.npz OUT.npz STEPS RIDGE DATA_WEIGHT.
 
-A natural gradient suits small networks, so these are like jhomog's, with the same hard constraint, in float64.
+It uses the natural gradient, which suits small networks. The networks are therefore about as large as jhomog's
+perceptrons, with the same hard constraint, in float64.
 """
 
 import contextlib
@@ -19,7 +20,7 @@ import optax
 
 
 class Pair(eqx.Module):
-    """u and the entries of A. A sees the last coordinate alone."""
+    """The two networks. The output has u and then the entries of A, which varies only along the last axis."""
 
     solution: eqx.nn.MLP
     coefficient: eqx.nn.MLP
@@ -66,7 +67,7 @@ def main(source: str, target: str, steps: str, ridge: str, weight: str) -> None:
         result = jinns.solve(
             n_iter=int(steps), init_params=params, data=collocation, loss=loss, optimizer=optimizer, obs_data=observed
         )
-    # jinns compiles ahead of time, and reports the compiled training apart.
+    # jinns compiles ahead of time, and prints the time of training without that of compiling.
     seconds = float(re.findall(r"Training took\s+([-+.\de]+)", log.getvalue())[-1])
     coefficient = np.asarray(jax.vmap(lambda x: u(x, result[0])[1:])(grid)).squeeze()
     np.savez(target, coefficient=coefficient, seconds=seconds, version=importlib.metadata.version("jinns"))

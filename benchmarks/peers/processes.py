@@ -1,4 +1,4 @@
-"""A peer's own environment, and the time of a command."""
+"""Make a Python environment for a library that jhomog is compared with, and time a command."""
 
 import os
 import subprocess

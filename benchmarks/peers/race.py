@@ -20,27 +20,28 @@ from jhomog.runtime.devices import stack
 
 NOISE = 0.05
 _TIMED = 5
-"""The draws whose times count."""
+"""The number of draws, from the first on, over which the median times are taken."""
 SLACK = 1.05
-"""A peer's lean budget is the least whose error is within this factor of its best."""
+"""A peer gets the smallest budget whose error is within this factor of its best error."""
 
 
 Budget = tuple[float, ...]
 _WEIGHTS = {1: [200.0], 2: [2e2, 2e3, 2e4, 2e5, 2e6, 2e7]}
-"""Of the data term, by the dimension. 200 is where the NTK weights settle in example 4.1."""
+"""The weights of a peer's misfit that are tried, by the dimension. The NTK weight in example 4.1 tends to 200."""
 _STAGES = {
     "the default": recipes.fast().stages,
     "one round of the evidence": [recipes.gauss_newton(15), recipes.choose_prior(), recipes.gauss_newton()],
     "Gauss-Newton alone": [recipes.gauss_newton()],
 }
-"""Our own budgets."""
+"""The lists of stages with which jhomog is timed, by their labels in the results."""
 
 
 @dataclass(frozen=True)
 class Peer:
-    """`budgets` are the script's arguments, from least to most work, by the dimension.
+    """Another library that is timed, with the `packages` that it needs.
 
-    The data term's weight is chosen at the second budget.
+    For each dimension, `budgets` lists its script's arguments from the least work to the most, and `meaning` formats
+    them for the results. The weight of the misfit is chosen at the second budget.
     """
 
     name: str
@@ -87,9 +88,12 @@ def _run_peer(space: Workspace, peer: Peer, example: Example, budget: Budget, dr
 
 
 def _run_ours(space: Workspace, example: Example, restarts: int, stages: str, draw: int) -> Row:
-    """The commands are timed for the default restarts. Training includes the evidence, which runs on the host."""
+    """Time jhomog's training on one draw. With several restarts, the whole command `jhomog fit` is timed too.
+
+    The time of training includes maximizing the evidence, which runs on the host.
+    """
     problem, recipe = example.noisy(space, NOISE, draw), replace(recipes.fast(), stages=_STAGES[stages])
-    for _ in range(2):  # The first may compile.
+    for _ in range(2):  # Only the second run counts, because the first may compile.
         trainer = jhomog.trainer(problem, recipe)
         states = stack([trainer.init(key) for key in range(restarts)])
         started = time.perf_counter()
@@ -105,7 +109,7 @@ def _run_ours(space: Workspace, example: Example, restarts: int, stages: str, dr
 
 
 def _search(space: Workspace, peer: Peer, example: Example) -> tuple[Budget, list[Row]]:
-    """Its leanest budget, and every run that was tried."""
+    """Return the peer's smallest budget that is within `SLACK` of its best error, and every run that was tried."""
     every, d = {}, len(example.domain)
 
     def error(budget: Budget) -> float:
@@ -125,9 +129,10 @@ def _medians(runs: Sequence[Row]) -> Row:
 
 
 def run(space: Workspace) -> None:
-    """Each peer's weight and budget are chosen on draw 0 with the truth in hand, which jhomog never has.
+    """Time every tool, and publish the medians.
 
-    The tools then take turns on each draw, so that a change in the machine's speed meets them alike.
+    Each peer's weight and budget are chosen on draw 0 by comparing with the truth, which jhomog never sees. The tools
+    then take turns on each draw, so that a change in the machine's speed affects them all alike.
     """
     rows, every = list[Row](), list[Row]()
     for name in ("locally_periodic", "nonperiodic_2d")[: 1 if space.quick else 2]:

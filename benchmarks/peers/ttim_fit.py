@@ -1,4 +1,4 @@
-"""A pumping test on TTim. Usage: ttim_fit.py DATA.csv OUT.json RATE LEAKY."""
+"""Fit a pumping test with TTim. Usage: ttim_fit.py DATA.csv OUT.json RATE LEAKY."""
 
 import contextlib
 import io
