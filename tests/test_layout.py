@@ -20,7 +20,7 @@ LAYERS = [
     ["problem"],
     ["geometry", "runtime"],
     ["numerics"],
-    ["errors", "_version"],
+    ["errors", "defaults", "_version"],
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 

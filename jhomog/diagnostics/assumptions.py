@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from jhomog.defaults import FREE_SPREAD
 from jhomog.diagnostics.fitted import FittedErrors, FittedModel
 from jhomog.errors import JhomogWarning
 from jhomog.fem.grains import GrainProbe
-from jhomog.inference.defaults import FREE_SPREAD
 from jhomog.inference.gaussian import condition
 from jhomog.problem.parameters import ParameterLayout
 from jhomog.problem.problem import with_setups

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from jhomog.defaults import FREE_SPREAD, SCALE_SPREAD
 from jhomog.diagnostics.fitted import FittedModel
 from jhomog.errors import JhomogWarning
-from jhomog.inference.defaults import FREE_SPREAD, SCALE_SPREAD
 
 _LOOSE = 0.2
 """A number counts as undetermined if its posterior standard deviation is at least this share of its prior's."""

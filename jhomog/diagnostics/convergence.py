@@ -1,8 +1,8 @@
 """The warnings `not_converged` and `under_resolved`."""
 
+from jhomog.defaults import WORTH_A_WARNING
 from jhomog.diagnostics.fitted import FittedModel
 from jhomog.errors import JhomogWarning
-from jhomog.inference.defaults import WORTH_A_WARNING
 from jhomog.numerics.arrays import rms
 from jhomog.problem.problem import with_parameters
 from jhomog.problem.suitability import sharp_front

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from jhomog.defaults import REFERENCE_SPREAD, UNSEEN_NOISE
 from jhomog.diagnostics.fitted import FittedModel
 from jhomog.errors import JhomogWarning
 from jhomog.inference.bands import LEFT_TO_PRIOR
-from jhomog.inference.defaults import REFERENCE_SPREAD, UNSEEN_NOISE
 from jhomog.inference.gaussian import Gaussian
 from jhomog.inference.prior import Prior
 from jhomog.problem.problem import Problem

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 from scipy.spatial import KDTree
 
+from jhomog.defaults import NOISE_FLOOR
 from jhomog.diagnostics.fitted import FittedModel
 from jhomog.errors import JhomogWarning
-from jhomog.inference.defaults import NOISE_FLOOR
 from jhomog.numerics.arrays import rms, tensor_points
 from jhomog.problem.setup import ExperimentSetup
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jhomog.defaults import DECISIVE_ODDS, WORTH_A_WARNING
 from jhomog.diagnostics.fitted import FittedModel
 from jhomog.errors import JhomogWarning
 from jhomog.inference.bands import Z95
-from jhomog.inference.defaults import DECISIVE_ODDS, WORTH_A_WARNING
 from jhomog.numerics.arrays import rms
 
 _WORDS = {

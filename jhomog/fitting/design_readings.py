@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from jhomog import defaults
 from jhomog.errors import InputError
-from jhomog.inference import defaults
 from jhomog.inference.design import Readings
 from jhomog.numerics.arrays import distinct_rows
 from jhomog.prediction.learned import PredictedSpread

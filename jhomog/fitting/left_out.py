@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from jhomog import defaults
 from jhomog.diagnostics.missing_term import LeftOut
 from jhomog.fem.left_out import Candidate, candidates
 from jhomog.fitting.estimate import Estimate
-from jhomog.inference import defaults
 from jhomog.inference.choice import Choice
 from jhomog.inference.gaussian import Gaussian
 from jhomog.inference.hypotheses import Hypotheses

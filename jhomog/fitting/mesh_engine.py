@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jhomog import defaults
 from jhomog.fem.first_guess import first_guess
 from jhomog.fem.grading import focused_axes, with_breaks
 from jhomog.fem.grains import CELLS, GrainProbe
@@ -14,7 +15,6 @@ from jhomog.fem.model import MeshModel
 from jhomog.fitting.estimate import Estimate
 from jhomog.fitting.layer_count import as_zones
 from jhomog.fitting.mesh_run import attempt, converged, misfit
-from jhomog.inference import defaults
 from jhomog.inference.choice import Choice, Memory
 from jhomog.inference.layers import LayeredPrior, find_layers, layer_grid, likeliest_interfaces
 from jhomog.inference.linearization import Linearization

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
+from jhomog import defaults
 from jhomog.fem.grains import GrainProbe
 from jhomog.fem.meshing import suits_a_fit
 from jhomog.fem.model import MeshModel, MeshState
 from jhomog.fem.refinement import can_check
 from jhomog.fitting.mesh_check import MeshCheck
-from jhomog.inference import defaults
 from jhomog.inference.bounds import into_bounds
 from jhomog.inference.choice import Choice, Memory
 from jhomog.inference.error_model import ErrorModel

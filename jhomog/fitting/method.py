@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jhomog import defaults
 from jhomog.errors import JhomogWarning
 from jhomog.geometry.box import Face
-from jhomog.inference import defaults
 from jhomog.inference.choice import Choice
 from jhomog.numerics.arrays import Array, namespace, rms
 from jhomog.problem.boundary import edges_disagree

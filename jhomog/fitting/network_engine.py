@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jhomog.defaults import NEGLIGIBLE, SAME_ESTIMATE
 from jhomog.diagnostics.fitted import Discretization
 from jhomog.fitting.estimate import Estimate
 from jhomog.fitting.mesh_check import MeshCheck
 from jhomog.geometry.series import Series
-from jhomog.inference.defaults import NEGLIGIBLE, SAME_ESTIMATE
 from jhomog.pinn.architectures import UserModule
 from jhomog.pinn.state import Status, TrainingState
 from jhomog.problem.coefficient import LEAST_LINEAR

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jhomog.inference import defaults
+from jhomog import defaults
 from jhomog.inference.bounds import into_bounds
 from jhomog.inference.component import Sizes
 from jhomog.inference.error_model import ErrorModel

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from jhomog.inference.defaults import LogNormal
+from jhomog.defaults import LogNormal
 from jhomog.numerics.arrays import Array
 
 Sizes = Mapping[str, Array]

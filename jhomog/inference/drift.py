@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jhomog.inference import defaults
+from jhomog import defaults
 from jhomog.inference.component import Component
 from jhomog.problem.parameters import ParameterLayout
 

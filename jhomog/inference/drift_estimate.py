@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
+from jhomog.defaults import LEAST_DRIFT, NOISE_FLOOR
 from jhomog.inference.choice import Choice
-from jhomog.inference.defaults import LEAST_DRIFT, NOISE_FLOOR
 from jhomog.inference.drift import Log, logs_of
 from jhomog.numerics.arrays import positive
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jhomog.inference import defaults
+from jhomog import defaults
+from jhomog.defaults import LogNormal
 from jhomog.inference.component import Component, Sizes
-from jhomog.inference.defaults import LogNormal
 from jhomog.inference.gaussian import Gaussian
 from jhomog.inference.linearization import Linearization
 from jhomog.numerics.arrays import Array, namespace, positive

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jhomog.inference import defaults
+from jhomog import defaults
 from jhomog.inference.component import Component, Sizes
 from jhomog.inference.gaussian import Gaussian
 from jhomog.numerics.arrays import Array, namespace, positive

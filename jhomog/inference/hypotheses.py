@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jhomog.inference import defaults, error_model
+from jhomog import defaults
+from jhomog.inference import error_model
 from jhomog.inference.component import Component
 from jhomog.inference.drift import drift, logs_of
 from jhomog.inference.evidence import Evidence, Point

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from jhomog.inference import defaults
+from jhomog import defaults
+from jhomog.defaults import LogNormal
 from jhomog.inference.component import Sizes
-from jhomog.inference.defaults import LogNormal
 from jhomog.inference.error_model import ErrorModel
 from jhomog.inference.gaussian import condition, left_divided, precision_factor
 from jhomog.inference.linearization import Linearization

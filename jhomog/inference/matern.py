@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from jhomog.inference.defaults import MOST_SMOOTHNESS
+from jhomog.defaults import MOST_SMOOTHNESS
 from jhomog.numerics.arrays import Array, namespace
 
 _GROWTH = 1.7

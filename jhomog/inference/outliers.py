@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jhomog.inference import defaults
+from jhomog import defaults
 from jhomog.inference.evidence import Point
 from jhomog.numerics.arrays import Array, namespace, positive, scipy_for
 from jhomog.numerics.control import loop_while, with_row

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from scipy import linalg, special
 
-from jhomog.inference.defaults import LEAST_CHANCE
+from jhomog.defaults import LEAST_CHANCE
 from jhomog.inference.evidence import Evidence, Peak, Point
 from jhomog.numerics.arrays import Array, namespace, positive, scipy_for
 from jhomog.numerics.control import branch, held_constant, scan, with_row

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from jhomog.inference import defaults
+from jhomog import defaults
+from jhomog.defaults import LogNormal
 from jhomog.inference.component import Component, Sizes
-from jhomog.inference.defaults import LogNormal
 from jhomog.inference.matern import MaternModes
 from jhomog.numerics.arrays import Array, namespace
 from jhomog.numerics.grid import Grid

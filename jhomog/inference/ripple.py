@@ -11,23 +11,14 @@ from dataclasses import replace
 import numpy as np
 from numpy.polynomial import legendre
 
+from jhomog import defaults
 from jhomog.errors import merged_notes
 from jhomog.problem.problem import Problem, with_setups
 from jhomog.problem.setup import ExperimentSetup
 from jhomog.problem.smoothness import is_smooth
 
-CYCLES = np.arange(7.0, 37.0, 0.25)
-"""The frequencies that are tried, in periods across the sensors. Slower waves count as features of A*."""
-FASTEST = 31.0
-"""A ripple with more cycles is left in as noise. The search goes higher, so as not to take its flank for a peak."""
-SEPARATION = 1.6
-"""The rest of u must be a polynomial of no higher degree than this many times the ripple's cycles."""
-_ENVELOPE = 4
-_MOST_WAVES = 4
-_MOST_DEGREE = 24
-_MARGIN = 15.0
-_LEAST_READINGS = 60
-_MOST_READINGS = 600
+CYCLES = np.arange(defaults.SLOWEST_RIPPLE, defaults.FASTEST_RIPPLE + 6, 0.25)
+"""The frequencies that are tried. They go beyond the fastest ripple, so that its flank is not taken for a peak."""
 
 
 def without_ripples(problem: Problem) -> Problem:
@@ -50,7 +41,10 @@ def without_ripples(problem: Problem) -> Problem:
 
 def _waves(z: np.ndarray, cycles: np.ndarray) -> np.ndarray:
     """Return a cosine and a sine, each times the envelope's polynomials, as (cycles, point, column)."""
-    phase, envelope = np.pi * cycles[:, None, None] * z[None, :, None], legendre.legvander(z, _ENVELOPE - 1)[None]
+    phase, envelope = (
+        np.pi * cycles[:, None, None] * z[None, :, None],
+        legendre.legvander(z, defaults.ENVELOPE_TERMS - 1)[None],
+    )
     return np.concatenate([np.cos(phase) * envelope, np.sin(phase) * envelope], axis=2)
 
 
@@ -65,14 +59,14 @@ def _ripple(setup: ExperimentSetup) -> tuple[tuple[np.ndarray, np.ndarray] | Non
     distinct = len(np.unique(x))
     # A source that oscillates ripples u0 itself.
     if (
-        distinct < _LEAST_READINGS
+        distinct < defaults.RIPPLE_SENSORS
         or setup.independent
         or setup.sensors
         or not is_smooth(setup.source, setup.domain, count=16)
     ):
         return None, 0.0
     z, y = 2 * (x - x.min()) / np.ptp(x) - 1, (setup.readings - setup.readings.mean()) / setup.variation
-    some = np.random.default_rng(0).permutation(np.argsort(x, kind="stable"))[:_MOST_READINGS]
+    some = np.random.default_rng(0).permutation(np.argsort(x, kind="stable"))[: defaults.RIPPLE_READINGS]
     cycles, degree = _search(z[some], y[some], setup.weights[some], CYCLES[distinct / 2.5 > CYCLES])
     if not cycles:
         return None, 0.0
@@ -85,22 +79,24 @@ def _ripple(setup: ExperimentSetup) -> tuple[tuple[np.ndarray, np.ndarray] | Non
 def _search(z: np.ndarray, y: np.ndarray, weights: np.ndarray, candidates: np.ndarray) -> tuple[list[float], int]:
     """Add the best wave while that helps. Returns their cycles, and the degree of the rest of u."""
     count, y = len(z), y * weights
-    polynomials = weights[:, None] * legendre.legvander(z, _MOST_DEGREE)
+    polynomials = weights[:, None] * legendre.legvander(z, defaults.MOST_DEGREE)
     found: list[float] = []
     best, degree, confirmed = np.inf, 0, False
-    while len(found) < min(_MOST_WAVES, count // 40):
+    while len(found) < min(defaults.MOST_WAVES, count // 40):
         earlier = [weights[:, None] * wave for wave in _waves(z, np.array(found))]
         basis = np.linalg.qr(np.hstack([*earlier, polynomials]))[0]
         trial = candidates
         for reach in (0.0, 0.25):  # Over all candidates, and then finely around the best.
             trial = trial + reach * np.linspace(-1, 1, 9 if reach else 1)
-            scores = _scores(basis, weights[None, :, None] * _waves(z, trial), y)[:, -_MOST_DEGREE - 1 :]
+            scores = _scores(basis, weights[None, :, None] * _waves(z, trial), y)[:, -defaults.MOST_DEGREE - 1 :]
             slowest = np.minimum(trial, min(found, default=np.inf))
-            scores[np.arange(_MOST_DEGREE + 1)[None, :] > SEPARATION * slowest[:, None]] = np.inf
+            scores[np.arange(defaults.MOST_DEGREE + 1)[None, :] > defaults.RIPPLE_SEPARATION * slowest[:, None]] = (
+                np.inf
+            )
             row, column = np.unravel_index(np.argmin(scores), scores.shape)
             trial = trial[[row]]
-        too_fast = not found and trial[0] > min(FASTEST, candidates[-1])
-        if too_fast or scores.min() > best - 10:
+        too_fast = not found and trial[0] > min(defaults.FASTEST_RIPPLE, candidates[-1])
+        if too_fast or scores.min() > best - defaults.WAVE_GAIN:
             break
         found, best, degree = [*found, float(trial[0])], scores.min(), int(column)
         # Two waves of like size stand out only together.
@@ -117,12 +113,15 @@ def _stands_out(z: np.ndarray, y: np.ndarray, weights: np.ndarray, cycles: np.nd
         design = weights[:, None] * np.hstack([legendre.legvander(z, degree), *more])
         return float(np.sum((y - design @ np.linalg.lstsq(design, y)[0]) ** 2))
 
-    count, low, high = len(z), round(0.9 * cycles.min()), round(SEPARATION * cycles.min())
+    count, low, high = len(z), round(0.9 * cycles.min()), round(defaults.RIPPLE_SEPARATION * cycles.min())
     with_wave, slow, faster = squares(low, *_waves(z, cycles)), squares(low), squares(high)
     scores = _criterion(
-        np.array([with_wave, slow, faster]), np.array([low + (2 * _ENVELOPE + 1) * len(cycles), low, high]), count
+        np.array([with_wave, slow, faster]),
+        np.array([low + (2 * defaults.ENVELOPE_TERMS + 1) * len(cycles), low, high]),
+        count,
     )
-    return bool(scores[0] < scores[1:].min() - _MARGIN and faster - with_wave > 0.55 * (slow - with_wave))
+    has_gap = faster - with_wave > defaults.RIPPLE_GAP * (slow - with_wave)
+    return bool(has_gap and scores[0] < scores[1:].min() - defaults.RIPPLE_GAIN)
 
 
 def _scores(basis: np.ndarray, waves: np.ndarray, y: np.ndarray) -> np.ndarray:

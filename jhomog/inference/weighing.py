@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jhomog.inference import defaults
+from jhomog import defaults
 from jhomog.inference.choice import Choice, Found, Memory
 from jhomog.inference.drift import drift, logs_of
 from jhomog.inference.drift_estimate import drift_size

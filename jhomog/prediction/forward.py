@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jhomog.defaults import WORTH_A_WARNING
 from jhomog.errors import InputError, JhomogWarning, located, one_of
 from jhomog.fem import assembled, matrix_free
 from jhomog.fem.expansion import Solved
@@ -19,7 +20,6 @@ from jhomog.fem.refinement import REMAINING
 from jhomog.geometry.box import Box, NamedFace
 from jhomog.geometry.vtk import within_bounds, write_vtk
 from jhomog.inference.bands import Z95
-from jhomog.inference.defaults import WORTH_A_WARNING
 from jhomog.numerics.arrays import Array, counts_along_axes, rms
 from jhomog.numerics.grid import History, NodalField
 from jhomog.prediction.learned import (

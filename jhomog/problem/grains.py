@@ -17,6 +17,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
+from jhomog.defaults import GRAIN_CONTRAST
 from jhomog.numerics.arrays import Array, namespace, scipy_for
 from jhomog.numerics.control import branch, held_constant, worth_keeping
 from jhomog.problem.coefficient import CoefficientForm
@@ -34,11 +35,6 @@ _MOST_MODES = 300
 The cost of the evidence grows as the square of their number. The weaker modes are local to one sensor, like its
 corrector.
 """
-_CONTRAST = 1.0
-"""The assumed standard deviation of log A among the grains.
-
-The readings do not determine it. Only the smoothing and the traceless noise depend on it.
-"""
 
 
 def traceless(d: int) -> np.ndarray:
@@ -53,7 +49,7 @@ def tensor_changes(structure: CoefficientForm, components: Array, is_directional
     The first kind scales A. The others are traceless, and have the size that they would have for Gaussian grains.
     """
     xp, d = namespace(components, is_directional), structure.dimension
-    kinds, size = np.array([np.eye(d), *traceless(d)]), _CONTRAST * np.sqrt(2 ** (1 - d / 2) / (d * (d + 2)))
+    kinds, size = np.array([np.eye(d), *traceless(d)]), GRAIN_CONTRAST * np.sqrt(2 ** (1 - d / 2) / (d * (d + 2)))
     amounts = xp.where(np.arange(len(kinds)) == 0, 1.0, size * is_directional)
     kinds, root = (amounts[:, None, None] * kinds)[worth_keeping(amounts)], structure.root(components)[None]
     return root @ kinds[:, None] @ root.swapaxes(2, 3)
@@ -114,7 +110,7 @@ def _smoothed(rows: Array, edges: Sequence[np.ndarray], tau: Array) -> Array:
     """Convert responses to white noise into responses to noise with a Gaussian correlation of one grain's volume."""
     xp, maps = namespace(rows, tau), []
     for ends in edges:
-        sizes, width = np.diff(ends), (tau / _CONTRAST) ** (2 / len(edges)) / np.sqrt(2 * np.pi)
+        sizes, width = np.diff(ends), (tau / GRAIN_CONTRAST) ** (2 / len(edges)) / np.sqrt(2 * np.pi)
         width = xp.minimum(width, 2 * np.median(sizes))
         gaps = np.abs(ends[:, None] - ends[None, :]) / width
         tails = gaps * scipy_for(xp).special.ndtr(-gaps)

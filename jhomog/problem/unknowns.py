@@ -7,16 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from jhomog.defaults import FREE_SPREAD, LOG_SPREAD
 from jhomog.errors import InputError, located, one_of
 from jhomog.geometry.box import Box
 from jhomog.numerics.arrays import Array, finite_number, namespace
 from jhomog.problem.formula import RESERVED, TIME, Formula
 from jhomog.problem.functions import Function, as_function, number_of
-
-_LOG_SPREAD = 5.0
-"""The prior's standard deviation for the logarithm of an unknown that keeps its sign."""
-_FREE_SPREAD = 100.0
-"""The prior's standard deviation for an unknown of either sign, in that unknown's `unit`."""
 
 _POWERS = {
     "flux": (1, 1, -1),
@@ -107,7 +103,7 @@ class Scope:
     def function(self, given: Any, name: str = "", kind: str = "") -> Function:
         """Read a number, a formula or a callable. With a `kind` it may be "unknown", and is estimated as `name`."""
         if kind and is_unknown(given):
-            unit, spread = (None, _LOG_SPREAD) if kind in _POSITIVE else (1.0, _FREE_SPREAD)
+            unit, spread = (None, LOG_SPREAD) if kind in _POSITIVE else (1.0, FREE_SPREAD)
             unknown = Unknown(name, 1.0, unit, spread, kind, self.experiment)
             self.unknowns[unknown.key] = unknown
             return Formula.unknown(unknown.key)
@@ -141,4 +137,4 @@ def _parameter(name: Any, given: Mapping[str, Any]) -> Unknown:
         return Unknown(name, guess, spread, 1.0)
     if not guess:
         raise InputError("a parameter keeps the sign of its guess, and 0 has none. Give another guess, or a `spread`.")
-    return Unknown(name, guess, None, _LOG_SPREAD)
+    return Unknown(name, guess, None, LOG_SPREAD)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jhomog.inference import defaults
+from jhomog import defaults
 from jhomog.inference.choice import Choice, Memory
 from jhomog.inference.gaussian import left_divided, precision_factor
 from jhomog.inference.hypotheses import Hypotheses

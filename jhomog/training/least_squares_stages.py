@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jhomog.inference import defaults
+from jhomog import defaults
 from jhomog.inference.choice import Choice, Found
 from jhomog.inference.loop import next_choice
 from jhomog.inference.weighing import differentiable

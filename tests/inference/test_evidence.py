@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from jhomog.inference import defaults
+from jhomog import defaults
+from jhomog.defaults import LogNormal
 from jhomog.inference.component import Component
-from jhomog.inference.defaults import LogNormal
 from jhomog.inference.error_model import ErrorModel
 from jhomog.inference.evidence import Evidence, Peak, Point
 from jhomog.inference.gaussian import Gaussian, condition, most_probable

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import jhomog
+from jhomog.defaults import LogNormal
 from jhomog.inference import hypotheses
 from jhomog.inference.component import Component
-from jhomog.inference.defaults import LogNormal
 
 X = np.linspace(0.02, 0.98, 30)
 BATCHES = np.arange(30) // 5

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import jhomog
 from benchmarks import matern, trials
-from jhomog.inference import defaults
+from jhomog import defaults
 from jhomog.inference.matern import MaternModes
 from jhomog.numerics.arrays import tensor_points
 from jhomog.problem.problem import restated

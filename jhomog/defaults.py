@@ -43,7 +43,9 @@ SPREAD_ABOUT_MEAN = 2.0
 ANISOTROPY_SPREAD = 1.5
 """The standard deviation of each component of a tensor about the common level. It allows anisotropies of 100."""
 FREE_SPREAD = 100.0
-"""The standard deviation of an unknown offset or boundary value, in variations. It is too wide to have any effect."""
+"""The standard deviation of an unknown of either sign, in its natural unit. It is too wide to have any effect."""
+LOG_SPREAD = 5.0
+"""The standard deviation of the logarithm of an unknown that keeps its sign. Its guess may be far off."""
 
 # The prior of sharp layers.
 
@@ -53,6 +55,8 @@ EXPECTED_JUMPS = 2.0
 """The mean of the Poisson number of interfaces. It is low, so each interface needs support from the readings."""
 JUMP = 2.0
 """The standard deviation of a jump in log A. Brick against mineral wool is within two of these."""
+INTERFACE_SPREAD = 0.25
+"""The standard deviation of a counted interface about its first guess, as a share of the domain. The readings lead."""
 GRADING = {"spread": LogNormal(0.05, 2.0), "length": LogNormal(1.0, 0.4)}
 """The smooth variation within the layers. Layers are mostly uniform, and the jumps explain any short features."""
 SEARCH_GRADINGS = (0.01, 0.3)
@@ -82,6 +86,8 @@ PROPORTIONAL = LogNormal(5.0, 1.0)
 """The ratio of proportional noise to the constant noise beside it. Where it is present, it is the larger part."""
 GRAINS = LogNormal(0.01, 1.6)
 """How far random grains move a specimen's mean of log A. That is about 1 / sqrt(count), for 10 to a million grains."""
+GRAIN_CONTRAST = 1.0
+"""The standard deviation of log A among grains. The readings cannot tell it, and only two corrections depend on it."""
 CORRECTOR = LogNormal(0.001, 1.5)
 """The corrector, as a length. It is about a tenth of the size of a grain."""
 BOUNDARY_LAYER = LogNormal(0.003, 1.2)
@@ -155,6 +161,23 @@ BORNE_OUT = 1.5
 """A known noise is believed if the other readings scatter with less than so many times its variance."""
 MEDIUM_FREEDOM = 5.0
 """The degrees of freedom of Student's t for grains, edges and drifts, whose tails are longer than a Gaussian's."""
+
+# Ripples. Their frequencies are counted in periods across the sensors.
+
+SLOWEST_RIPPLE = 7.0
+"""A slower wave is not separate in scale from the specimen, and counts as a feature of A*."""
+FASTEST_RIPPLE = 31.0
+"""A faster ripple cannot be taken for a feature of A*, and is left to the error model."""
+RIPPLE_SEPARATION = 1.6
+"""The polynomial for the rest of u has at most this degree per period. At twice that it could follow the ripple."""
+MOST_WAVES, ENVELOPE_TERMS, MOST_DEGREE = 4, 4, 24
+"""The most sinusoids, the terms of each one's amplitude, and the polynomial's highest degree. More would fit noise."""
+RIPPLE_SENSORS, RIPPLE_READINGS = 60, 600
+"""Fewer sensors cannot tell a ripple from noise. The search uses at most so many readings, to save time."""
+WAVE_GAIN, RIPPLE_GAIN = 10.0, 15.0
+"""The fall of the information criterion that a further wave needs, and that a ripple needs. 10 is odds of 150 to 1."""
+RIPPLE_GAP = 0.55
+"""A polynomial of the highest degree must leave this share of a ripple. It takes up more of a jump or a bump in A."""
 
 # Tolerances of the search for the sizes.
 
