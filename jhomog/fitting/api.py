@@ -53,11 +53,11 @@ def fit(
     Let θ hold log `A*` and any other unknowns, and let F(θ) be what the sensors would read of u0. The model is
 
     $$
-    y = F(\theta) + e, \qquad \theta \sim N(m, K), \qquad e \sim N(0, C).
+    y = F(\theta) + \eta, \qquad \theta \sim N(\bar\theta, K), \qquad \eta \sim N(0, E).
     $$
 
-    Here y holds the readings, K is the covariance of the prior, and C that of the noise and of the grains' effects. The
-    hyperparameters of K and C are estimated from the readings too. The fit reports the posterior mean with 95% bands.
+    Here y holds the readings, K is the covariance of the prior, and E that of the noise and of the grains' effects. The
+    hyperparameters of K and E are estimated from the readings too. The fit reports the posterior mean with 95% bands.
 
     Args:
         problem: The domain, the form of A, and the experiments with their readings.

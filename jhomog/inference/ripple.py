@@ -41,10 +41,8 @@ def without_ripples(problem: Problem) -> Problem:
 
 def _waves(z: np.ndarray, cycles: np.ndarray) -> np.ndarray:
     """Return a cosine and a sine, each times the envelope's polynomials, as (cycles, point, column)."""
-    phase, envelope = (
-        np.pi * cycles[:, None, None] * z[None, :, None],
-        legendre.legvander(z, defaults.ENVELOPE_TERMS - 1)[None],
-    )
+    phase = np.pi * cycles[:, None, None] * z[None, :, None]
+    envelope = legendre.legvander(z, defaults.ENVELOPE_TERMS - 1)[None]
     return np.concatenate([np.cos(phase) * envelope, np.sin(phase) * envelope], axis=2)
 
 
@@ -79,6 +77,7 @@ def _ripple(setup: ExperimentSetup) -> tuple[tuple[np.ndarray, np.ndarray] | Non
 def _search(z: np.ndarray, y: np.ndarray, weights: np.ndarray, candidates: np.ndarray) -> tuple[list[float], int]:
     """Add the best wave while that helps. Returns their cycles, and the degree of the rest of u."""
     count, y = len(z), y * weights
+    degrees = np.arange(defaults.MOST_DEGREE + 1)
     polynomials = weights[:, None] * legendre.legvander(z, defaults.MOST_DEGREE)
     found: list[float] = []
     best, degree, confirmed = np.inf, 0, False
@@ -88,11 +87,9 @@ def _search(z: np.ndarray, y: np.ndarray, weights: np.ndarray, candidates: np.nd
         trial = candidates
         for reach in (0.0, 0.25):  # Over all candidates, and then finely around the best.
             trial = trial + reach * np.linspace(-1, 1, 9 if reach else 1)
-            scores = _scores(basis, weights[None, :, None] * _waves(z, trial), y)[:, -defaults.MOST_DEGREE - 1 :]
+            scores = _scores(basis, weights[None, :, None] * _waves(z, trial), y)[:, -len(degrees) :]
             slowest = np.minimum(trial, min(found, default=np.inf))
-            scores[np.arange(defaults.MOST_DEGREE + 1)[None, :] > defaults.RIPPLE_SEPARATION * slowest[:, None]] = (
-                np.inf
-            )
+            scores[degrees[None, :] > defaults.RIPPLE_SEPARATION * slowest[:, None]] = np.inf
             row, column = np.unravel_index(np.argmin(scores), scores.shape)
             trial = trial[[row]]
         too_fast = not found and trial[0] > min(defaults.FASTEST_RIPPLE, candidates[-1])
@@ -115,11 +112,8 @@ def _stands_out(z: np.ndarray, y: np.ndarray, weights: np.ndarray, cycles: np.nd
 
     count, low, high = len(z), round(0.9 * cycles.min()), round(defaults.RIPPLE_SEPARATION * cycles.min())
     with_wave, slow, faster = squares(low, *_waves(z, cycles)), squares(low), squares(high)
-    scores = _criterion(
-        np.array([with_wave, slow, faster]),
-        np.array([low + (2 * defaults.ENVELOPE_TERMS + 1) * len(cycles), low, high]),
-        count,
-    )
+    parameters = np.array([low + (2 * defaults.ENVELOPE_TERMS + 1) * len(cycles), low, high])
+    scores = _criterion(np.array([with_wave, slow, faster]), parameters, count)
     has_gap = faster - with_wave > defaults.RIPPLE_GAP * (slow - with_wave)
     return bool(has_gap and scores[0] < scores[1:].min() - defaults.RIPPLE_GAIN)
 
