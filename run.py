@@ -28,20 +28,22 @@ def lowest_versions() -> list[str]:
     return [requirement.replace(">=", "==") for requirement in project["dependencies"]]
 
 
-def environment(name: str, extras: str, pins: list[str]) -> str:
+def environment(name: str, extras: list[str], pins: list[str]) -> str:
     """The environment's Python, once it has what today's pyproject.toml asks for."""
     folder = ROOT / name
     python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     digest = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()[:12]
-    stamp = folder / f"ready-{digest}{extras}"
-    if not (python.exists() and any(path.name.startswith(stamp.name) for path in folder.iterdir())):
+    stamps = [folder / f"ready-{digest}-{part}" for part in ["base", *extras]]
+    if not all(path.exists() for path in [python, *stamps]):
         print(f"Setting up {name}, which takes a minute or two.", file=sys.stderr)
         if not python.exists():
             venv.create(folder, with_pip=True)
-        install = [str(python), "-m", "pip", "install", "--quiet", "--editable", f".{extras}", *pins]
+        project = f".[{','.join(extras)}]" if extras else "."
+        install = [str(python), "-m", "pip", "install", "--quiet", "--editable", project, *pins]
         if subprocess.call(install, cwd=ROOT, stdout=sys.stderr):
             sys.exit("The installation failed; pip's reason is above.")
-        stamp.touch()
+        for stamp in stamps:
+            stamp.touch()
     return str(python)
 
 
@@ -58,11 +60,11 @@ def main(arguments: list[str]) -> int:
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("jhomog needs Python 3.11 or newer.")
     if arguments[:1] == ["test"]:
-        python = environment(".venv", "[test]", [])
+        python = environment(".venv", ["test"], [])
     elif arguments[:1] == ["test-lowest"]:
-        python = environment(".venv-lowest", "[test]", lowest_versions())
+        python = environment(".venv-lowest", ["test"], lowest_versions())
     elif arguments[:1] == ["docs"]:
-        python = environment(".venv", "[test,docs]", [])
+        python = environment(".venv", ["test", "docs"], [])
         if status := subprocess.call([python, "-m", "mkdocs", "build", "--strict"], cwd=ROOT):
             return status
         print(
@@ -70,7 +72,7 @@ def main(arguments: list[str]) -> int:
         )
         arguments = [*arguments, "tests/manual"]
     else:
-        return hand_over([environment(".venv", "", []), "-m", "jhomog", *arguments])
+        return hand_over([environment(".venv", [], []), "-m", "jhomog", *arguments])
     return subprocess.call([python, "-m", "pytest", "-n", "2", "--dist", "worksteal", *arguments[1:]], cwd=ROOT)
 
 

@@ -38,7 +38,7 @@ class Lattice:
         self._basis = skfem.Basis(mesh, skfem.ElementLineP2() if dimension == 1 else skfem.ElementQuad2(), intorder=5)
         linear = self._basis.with_element(mesh.elem())
         self.nodes = mesh.p.T
-        self._interpolation = _at_quadrature_points(linear, [each[0].value for each in linear.basis])
+        self._interpolation = _at_quadrature_points(linear, [np.asarray(each[0]) for each in linear.basis])
         self._slopes = [
             _at_quadrature_points(self._basis, [each[0].grad[axis] for each in self._basis.basis])
             for axis in range(dimension)

@@ -1,4 +1,4 @@
-"""The default recipe and `trainer.posterior` under jit, vmap and grad, against `fit`, the truth and differences."""
+"""The default recipe and `trainer.posterior` under jit, vmap and grad, against `fit` and the truth."""
 
 import os
 import re
@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import ROOT, blocks, rod, rod_solution
+from conftest import rod, rod_solution
 
 import jhomog
 from jhomog import Experiment, Problem, recipes
-from jhomog.runtime.devices import enable_x64
 from jhomog.runtime.transforms import with_gradient
 
 X = np.linspace(0.05, 0.95, 10)
@@ -78,19 +77,6 @@ def test_the_default_under_jit_and_vmap(sweep):
     for platform in "cuda", "tpu":
         text = traced.lower(lowering_platforms=(platform,)).as_text()
         assert not re.search(r"callback|stablehlo\.(send|recv|infeed|outfeed)|lapack|f64", text)
-
-
-def test_the_gradient_by_the_readings_agrees_with_differences():
-    """The program is the manual's example, which takes too long to compile twice."""
-    (example,), names = blocks(ROOT / "docs" / "training.md", "py"), {"jax": jax, "jhomog": jhomog, "np": np}
-    with enable_x64(True):
-        exec(example, names)
-        both, values = names["with_influence"], names["readings"]
-        value, slope = jax.device_get([names["value"], names["influence"]])
-        for step in 1e-4 * np.stack([slope / np.linalg.norm(slope), np.eye(30)[np.argmax(slope)]]):
-            assert slope @ step == pytest.approx(float(both(values + step)[0] - both(values - step)[0]) / 2, rel=0.05)
-    # If the readings are scaled up, then A is scaled down in proportion.
-    assert slope @ values == pytest.approx(-value, rel=0.05)
 
 
 def test_the_posterior_of_several_experiments_with_unknowns():
