@@ -30,16 +30,6 @@ def python(folder, *arguments):
     return done.stdout
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_notebook(path, tmp_path):
-    notebook = nbformat.read(path, 4)
-    stored = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in stored)
-    assert not any(output.output_type == "error" or output.get("name") == "stderr" for output in stored)
-    nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
-    assert any("image/png" in str(output) for cell in notebook.cells for output in cell.get("outputs", []))
-
-
 @each_page_with("python")
 def test_python(page, tmp_path):
     """A page's blocks make one program, which ends without an error and without a warning."""
@@ -59,3 +49,13 @@ def test_commands(page, tmp_path):
 @each_page_with("toml")
 def test_toml(page):
     assert all(map(tomllib.loads, blocks(page, "toml")))
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebook(path, tmp_path):
+    notebook = nbformat.read(path, 4)
+    stored = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in stored)
+    assert not any(output.output_type == "error" or output.get("name") == "stderr" for output in stored)
+    nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    assert any("image/png" in str(output) for cell in notebook.cells for output in cell.get("outputs", []))

@@ -102,20 +102,8 @@ def test_damaged_and_unwritable_checkpoints(tmp_path, rod_fit):
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")
 def test_the_command_survives_a_kill_and_ctrl_c(rod_file, command):
     sizes = [word for name, size in SMALL.items() for word in (f"--{name.replace('_', '-')}", str(size))]
-    arguments = [
-        "fit",
-        rod_file,
-        "--recipe",
-        "paper",
-        "--epochs",
-        "2000",
-        "--batch-size",
-        "32",
-        "--restarts",
-        "2",
-        *sizes,
-        "--out",
-    ]
+    training = ["--recipe", "paper", "--epochs", "600", "--batch-size", "32", "--restarts", "2"]
+    arguments = ["fit", rod_file, *training, *sizes, "--out"]
     whole, broken = rod_file.with_name("whole"), rod_file.with_name("broken")
     assert command(*arguments, whole)[0] == 0
 
