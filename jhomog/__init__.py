@@ -25,7 +25,8 @@ if TYPE_CHECKING:
     from jhomog.pinn.networks import Network
     from jhomog.pinn.ntk import ntk_weights
     from jhomog.pinn.residual import residual
-    from jhomog.prediction.forward import Solution, solve
+    from jhomog.prediction.forward import solve
+    from jhomog.prediction.solution import Solution
     from jhomog.prediction.synthetic import synthesize
     from jhomog.problem.experiment import Experiment
     from jhomog.problem.problem import Problem
@@ -35,7 +36,8 @@ _HOMES = {
     "fitting.design": ["design"],
     "fitting.trainer": ["trainer"],
     "fitting.api": ["fit", "fit_many"],
-    "prediction.forward": ["Solution", "solve"],
+    "prediction.forward": ["solve"],
+    "prediction.solution": ["Solution"],
     "homogenization.cell_problem": ["cell_tensor"],
     "homogenization.ergodic": ["ergodic_limit"],
     "homogenization.voxels": ["homogenize"],

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jhomog.numerics.arrays import generator, tensor_points
-from jhomog.prediction.forward import Solution, solve
+from jhomog.prediction.forward import solve
+from jhomog.prediction.solution import Solution
 from jhomog.prediction.synthetic import noisy
 from jhomog.problem.problem import Problem, restated
 from jhomog.results.fields import evaluate

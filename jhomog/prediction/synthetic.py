@@ -10,7 +10,8 @@ import numpy as np
 
 from jhomog.errors import InputError, JhomogWarning, located, whole_number
 from jhomog.numerics.arrays import finite_number, generator, real_array, rms, tensor_points
-from jhomog.prediction.forward import readings_of, solve_for
+from jhomog.prediction.forward import solve_for
+from jhomog.prediction.solution import readings_of
 from jhomog.problem.named_sensors import NamedSensors
 from jhomog.problem.problem import Problem, restated
 

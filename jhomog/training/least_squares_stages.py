@@ -13,8 +13,9 @@ from jhomog.inference.loop import next_choice
 from jhomog.inference.weighing import differentiable
 from jhomog.numerics.arrays import Array, namespace
 from jhomog.numerics.control import held_constant
+from jhomog.pinn.objective import Objective
 from jhomog.pinn.optimizers import Plan
-from jhomog.pinn.optimizers.gauss_newton import GaussNewton, Objective
+from jhomog.pinn.optimizers.gauss_newton import GaussNewton
 from jhomog.pinn.state import Status, TrainingState
 from jhomog.runtime.devices import cast, cast_like
 from jhomog.runtime.progress import Reporter
