@@ -28,7 +28,7 @@ def test_the_error_of_u_follows_few_directions_only_where_they_suffice(decay, so
 
 def test_bands_cover_the_truth():
     covered, errors, widths = [], [], []
-    for fit in jhomog.fit_many([rod(0.03, draw) for draw in range(16)], method="fem"):
+    for fit in jhomog.fit_many([rod(0.03, draw) for draw in range(30)], method="fem"):
         (low, high), (bottom, top) = fit.coefficient_band(X), fit.solution_band(X)
         covered.append([(low < 1 + X) & (high > 1 + X), (bottom < rod_solution(X)) & (rod_solution(X) < top)])
         errors.append(np.log(fit.coefficient(X) / (1 + X)))
