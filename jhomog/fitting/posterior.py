@@ -12,7 +12,7 @@ from jhomog.fitting.grains import error_root
 from jhomog.fitting.method import misses_mean
 from jhomog.fitting.uncertainty import coefficient_error, solution_change
 from jhomog.inference.bands import SolutionError, Uncertainty
-from jhomog.inference.choice import Choice, Found, Memory
+from jhomog.inference.choice import Choice, Memory
 from jhomog.inference.loop import next_choice
 from jhomog.inference.weighing import differentiable, sharpened
 from jhomog.numerics.arrays import Array, namespace, row_norms
@@ -45,7 +45,7 @@ class _Notes(NamedTuple):
     """The index of the best restart, what the evidence found around it, and whether it has converged."""
 
     best: Array
-    found: Found
+    found: Memory
     converged: Array
 
 
@@ -122,7 +122,7 @@ def _search(setup: TrainingSetup, batch: TrainingState) -> tuple[_Nodal, _Notes]
     memory = Memory.first(setup.layout, setup.training.group_targets(state.readings))._replace(floor=0.0)
     choice = sharpened(next_choice(engine, memory))
     converged = (state.status == Status.CONVERGED.value) & ~misses_mean(choice.model.at, choice)
-    return _at_nodes(engine, choice, converged), _Notes(best, choice.found, converged)
+    return _at_nodes(engine, choice, converged), _Notes(best, choice.memory, converged)
 
 
 def _at_nodes(engine: RestartEngine, choice: Choice, converged: Array) -> _Nodal:

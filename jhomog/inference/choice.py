@@ -26,7 +26,7 @@ class Memory(NamedTuple):
     Attributes:
         outliers: The variance that each sensor group has for being an outlier.
         mode, log_det: The estimate of the parameters, and the log of the determinant of the errors' covariance.
-        logs: A row for each hypothesis, with the logarithms of its sizes. They are NaN until it has been tried.
+        peaks: A row for each hypothesis, with the maximum of its evidence. It has no sizes before the first round.
         leader: The index of the hypothesis that was reported.
         floor: The lower bound on the noise in that round.
         tau, drift: The strength of the grains, and the size of the logs' drift.
@@ -35,7 +35,7 @@ class Memory(NamedTuple):
     outliers: Array
     mode: Array
     log_det: Array = np.inf
-    logs: Array = np.zeros((0, 0))
+    peaks: Peak = Peak.untried(np.zeros(0))
     leader: Array = 0
     floor: Array = np.inf
     tau: Array = 0.0
@@ -53,28 +53,19 @@ class Memory(NamedTuple):
         return cls(outliers * ~layout.independent, layout.start)
 
 
-class Found(NamedTuple):
-    """The result of a search as plain arrays, from which its gradient is worked out."""
-
-    memory: Memory
-    peaks: Peak
-    chances: Array
-
-
 @dataclass(eq=False)
 class Choice:
-    """The `peaks` of the `hypotheses`, with a row for each, under the outliers that were `given`.
+    """What follows for the `hypotheses` from the peaks and the outliers that were `given`.
 
     If it `is_rough`, the posterior averages over few draws of the sizes, as that of a large problem does.
     """
 
     hypotheses: Hypotheses
-    peaks: Peak
     given: Memory
     is_rough: bool = False
 
     def __post_init__(self) -> None:
-        hypotheses = self.hypotheses
+        hypotheses, self.peaks = self.hypotheses, self.given.peaks
         self.model, self.prior, self.drift = hypotheses.model, hypotheses.prior, hypotheses.size_of_drift
         self._xp, self._masses = hypotheses.evidence.xp, self.peaks.mass + hypotheses.log_odds
 
@@ -165,20 +156,13 @@ class Choice:
 
     @functools.cached_property
     def memory(self) -> Memory:
-        logs = self._xp.where(np.isfinite(self.hypotheses.log_odds)[:, None], self.peaks.logs, np.nan)
-        found = self.mode, self.errors.gaussian.log_det, logs, self.leader, self.given.floor, self.tau, self.drift
-        return Memory(self.given.outliers, *found)
-
-    @property
-    def found(self) -> Found:
-        return Found(self.memory, self.peaks, self.chances)
+        found = {"mode": self.mode, "log_det": self.errors.gaussian.log_det, "leader": self.leader}
+        return self.given._replace(**found, tau=self.tau, drift=self.drift)
 
     @functools.cached_property
     def posterior(self) -> Posterior:
-        hypotheses, count = (
-            self.hypotheses,
-            defaults.DRAWS[self.is_rough or max(self.model.rows.shape) > defaults.LARGE],
-        )
+        hypotheses, is_large = self.hypotheses, max(self.model.rows.shape) > defaults.LARGE
+        count = defaults.DRAWS[self.is_rough or is_large]
         each, outliers = (self.peaks, hypotheses.present, self.chances), hypotheses.padded(self.given.outliers)
         return Posterior(hypotheses.evidence, self.model.layout.centre, *each, outliers, count)
 

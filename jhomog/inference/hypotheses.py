@@ -11,7 +11,7 @@ from jhomog import defaults
 from jhomog.inference import error_model
 from jhomog.inference.component import Component
 from jhomog.inference.drift import drift, logs_of
-from jhomog.inference.evidence import Evidence, Point
+from jhomog.inference.evidence import Evidence, Peak, Point
 from jhomog.inference.linearization import Linearization
 from jhomog.inference.prior import Prior
 from jhomog.numerics.arrays import Array, namespace
@@ -102,6 +102,11 @@ class Hypotheses:
         self.log_odds = np.where(is_possible, np.log([each.odds for each in HYPOTHESES]), -np.inf)
         self.possible = np.flatnonzero(is_possible)
         self.log_odds[GRAINS] += prior.is_described * np.log(defaults.GRAIN_ODDS_IF_DESCRIBED / defaults.GRAIN_ODDS)
+
+    @property
+    def untried(self) -> Peak:
+        """A row for each hypothesis, with its sizes at their medians and no evidence yet."""
+        return Peak(*(np.array([each] * len(NAMES)) for each in Peak.untried(self.evidence.centre)))
 
     def padded(self, values: Array, fill: float = 0.0) -> Array:
         """Values for the sensor groups along the last axis, followed by `fill` for each measured value of A."""

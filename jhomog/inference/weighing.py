@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from jhomog import defaults
-from jhomog.inference.choice import Choice, Found, Memory
+from jhomog.inference.choice import Choice, Memory
 from jhomog.inference.drift import drift, logs_of
 from jhomog.inference.drift_estimate import drift_size
 from jhomog.inference.evidence import Peak, Point
-from jhomog.inference.hypotheses import GRAINS, NAMES, Hypotheses
+from jhomog.inference.hypotheses import GRAINS, Hypotheses
 from jhomog.inference.linearization import Linearization
 from jhomog.inference.outliers import outlier_variances
 from jhomog.inference.prior import Prior
@@ -49,32 +49,27 @@ def weigh(model: Linearization, prior: Prior, memory: Memory, layer: bool = True
 def _with_outliers(hypotheses: Hypotheses, memory: Memory, noise: Array) -> Choice:
     """Maximize over the sizes and judge the outliers in turn, for as long as new outliers raise the evidence."""
     xp, latest = hypotheses.evidence.xp, list[Choice]()
-    if memory.logs.shape != hypotheses.present.shape:
-        memory = memory._replace(logs=np.full(hypotheses.present.shape, np.nan))
+    if memory.peaks.logs.shape != hypotheses.present.shape:
+        memory = memory._replace(peaks=hypotheses.untried)
 
-    def one_pass(carry: tuple[Peak, Memory, Array, Array]) -> tuple[Peak, Memory, Array, Array]:
-        peaks, given, outliers, count = carry
-        start = given._replace(outliers=outliers)
-        best, trial = Choice(hypotheses, peaks, given), Choice(hypotheses, _climbed(hypotheses, start, noise), start)
+    def one_pass(carry: tuple[Memory, Array, Array]) -> tuple[Memory, Array, Array]:
+        best, outliers, count = carry
+        start = best._replace(outliers=outliers)
+        trial = Choice(hypotheses, start._replace(peaks=_climbed(hypotheses, start, noise)))
 
-        def accepted() -> tuple[Peak, Memory, Array, Array]:
+        def accepted() -> tuple[Memory, Array, Array]:
             latest[:] = [trial]
             is_linear = rms((trial.mode - trial.model.at)[: trial.model.layout.field_size]) < defaults.LINEAR_RANGE
             judged = branch(is_linear, lambda: _judged(trial), lambda: outliers)
             is_same = xp.all((judged > 0) == (outliers > 0))
-            found = start._replace(logs=trial.peaks.logs, leader=trial.leader)
-            return trial.peaks, found, judged, xp.where(is_same, -1, count + 1)
+            return trial.given._replace(leader=trial.leader), judged, xp.where(is_same, -1, count + 1)
 
-        is_better = (count == 0) | (trial.log_evidence > best.log_evidence)
-        return branch(is_better, accepted, lambda: (peaks, given, outliers, -1))
+        is_better = (count == 0) | (trial.log_evidence > Choice(hypotheses, best).log_evidence)
+        return branch(is_better, accepted, lambda: (best, outliers, -1))
 
-    first = _untried(hypotheses), memory, memory.outliers, 0
-    peaks, memory, *_ = loop_while(xp, lambda carry: (carry[3] >= 0) & (carry[3] <= defaults.PASSES), one_pass, first)
-    return latest[0] if xp is np else Choice(hypotheses, peaks, memory)  # The host keeps what it has computed.
-
-
-def _untried(hypotheses: Hypotheses) -> Peak:
-    return Peak(*(np.array([each] * len(NAMES)) for each in Peak.untried(hypotheses.evidence.centre)))
+    first = memory, memory.outliers, 0
+    memory = loop_while(xp, lambda carry: (carry[2] >= 0) & (carry[2] <= defaults.PASSES), one_pass, first)[0]
+    return latest[0] if xp is np else Choice(hypotheses, memory)  # The host keeps what it has computed.
 
 
 def _climbed(hypotheses: Hypotheses, memory: Memory, noise: Array) -> Peak:
@@ -94,8 +89,7 @@ def _climbed(hypotheses: Hypotheses, memory: Memory, noise: Array) -> Peak:
         noises = xp.where(k == order[0], noises, peaks.logs[order[0]])
         fresh = xp.where(np.char.startswith(names, "noise"), noises, evidence.centre)
         fresh -= (names == "noise") * (present[k] @ ((names == "proportional") * evidence.centre))
-        earlier = xp.asarray(memory.logs)[k]
-        return xp.where(xp.isnan(earlier), fresh, earlier), True
+        return xp.where(xp.isfinite(memory.peaks.value[k]), memory.peaks.logs[k], fresh), True
 
     def second_start(peaks: Peak) -> tuple[Array, Array]:
         length = xp.log(hypotheses.prior.process_at(evidence.sizes(peaks.logs[0], present[0])).feature_size)
@@ -109,14 +103,16 @@ def _climbed(hypotheses: Hypotheses, memory: Memory, noise: Array) -> Peak:
             rival = xp.max(peaks.mass + log_odds) - log_odds[k]
             peak = evidence.maximum(start, present[k], hypotheses.padded(outliers), rival)
             is_new = peak.value > peaks.value[k] + defaults.SAME_MAXIMUM
-            return Peak(
-                *(with_row(old, k, xp.where(is_new, new, old[k])) for old, new in zip(peaks, peak, strict=True))
-            )
+            return branch(is_new, lambda: _with_peak(peaks, k, peak), lambda: peaks)
 
         return branch(is_wanted, climbed, lambda: peaks), 0.0
 
     turns = xp.append(order, GRAINS) if GRAINS in possible else order
-    return scan(xp, climb, _untried(hypotheses), turns, np.arange(len(turns)) == len(order))[0]
+    return scan(xp, climb, hypotheses.untried, turns, np.arange(len(turns)) == len(order))[0]
+
+
+def _with_peak(peaks: Peak, k: Array, peak: Peak) -> Peak:
+    return Peak(*(with_row(old, k, new) for old, new in zip(peaks, peak, strict=True)))
 
 
 def _judged(choice: Choice) -> Array:
@@ -142,37 +138,35 @@ def sharpened(choice: Choice) -> Choice:
     def climbed(k: Array, present: Array) -> Peak:
         return hypotheses.evidence.maximum(choice.peaks.logs[k], present, outliers, -np.inf, defaults.LEAST_SHARP_GAIN)
 
-    return Choice(hypotheses, _each_probable(hypotheses, choice.peaks, choice.chances, climbed), choice.given)
+    return _each_probable(choice, climbed)
 
 
-def differentiable(model: Linearization, prior: Prior, found: Found, layer: bool) -> Choice:
+def differentiable(model: Linearization, prior: Prior, found: Memory, layer: bool) -> Choice:
     """A choice that was `found` before, as a traced function of the linearized model with a gradient.
 
     A search has no derivative. But the slope of the evidence is zero at a peak, so a Newton step from there moves the
     sizes as the peak itself would move (the implicit function theorem). The set of outliers stays as it is.
     """
-    hypotheses = Hypotheses(model, prior, found.memory.floor, 0.0, layer)
-    evidence, outliers = hypotheses.evidence, hypotheses.padded(found.memory.outliers)
+    hypotheses = Hypotheses(model, prior, found.floor, 0.0, layer)
+    evidence, outliers = hypotheses.evidence, hypotheses.padded(found.outliers)
 
     def followed(k: Array, present: Array) -> Peak:
         logs = following_peak(lambda logs: Point(evidence, logs, present, outliers).value, found.peaks.logs[k])
         return Point(evidence, logs, present, outliers).peak()
 
-    return Choice(hypotheses, _each_probable(hypotheses, found.peaks, found.chances, followed), found.memory)
+    return _each_probable(Choice(hypotheses, found), followed)
 
 
-def _each_probable(hypotheses: Hypotheses, peaks: Peak, chances: Array, find: Callable[[Array, Array], Peak]) -> Peak:
+def _each_probable(choice: Choice, find: Callable[[Array, Array], Peak]) -> Choice:
     """Replace the peak of each hypothesis that counts in the average by what `find(index, present)` gives."""
+    hypotheses, counts = choice.hypotheses, choice.chances > defaults.LEAST_CHANCE
 
     def replaced(peaks: Peak, k: Array, present: Array) -> tuple[Peak, float]:
-        def anew() -> Peak:
-            return Peak(*(with_row(old, k, new) for old, new in zip(peaks, find(k, present), strict=True)))
+        return branch(counts[k], lambda: _with_peak(peaks, k, find(k, present)), lambda: peaks), 0.0
 
-        return branch(chances[k] > defaults.LEAST_CHANCE, anew, lambda: peaks), 0.0
-
-    return scan(hypotheses.evidence.xp, replaced, peaks, hypotheses.possible, hypotheses.present[hypotheses.possible])[
-        0
-    ]
+    possible = hypotheses.possible, hypotheses.present[hypotheses.possible]
+    peaks = scan(hypotheses.evidence.xp, replaced, choice.peaks, *possible)[0]
+    return Choice(hypotheses, choice.given._replace(peaks=peaks))
 
 
 def contradicts_stated_prior(choice: Choice) -> bool:

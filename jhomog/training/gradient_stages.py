@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jhomog.pinn.optimizers import Plan
-from jhomog.training.guide import Guide, Readings
+from jhomog.training.guide import Readings
 from jhomog.training.setup import TrainingSetup
 from jhomog.training.stages import DeviceStage
 
@@ -23,7 +23,7 @@ class AdamStage(DeviceStage):
     hold: int
     label = "Adam"
 
-    def plan(self, setup: TrainingSetup, readings: Readings, guide: Guide | None) -> Plan:
+    def plan(self, setup: TrainingSetup, readings: Readings) -> Plan:
         from jhomog.pinn.optimizers.adam import Adam, Schedule, batches_per_epoch
 
         samples = setup.training.samples(readings)
@@ -47,7 +47,7 @@ class LBFGSStage(DeviceStage):
     steps: int
     label = "L-BFGS"
 
-    def plan(self, setup: TrainingSetup, readings: Readings, guide: Guide | None) -> Plan:
+    def plan(self, setup: TrainingSetup, readings: Readings) -> Plan:
         from jhomog.pinn.optimizers.lbfgs import LBFGS, PIECE, Search
 
         search = Search(setup.training.samples(readings), np.int32(self.steps))

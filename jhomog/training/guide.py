@@ -30,6 +30,7 @@ class Guide(NamedTuple):
         whitening: The inverse of a square root of the prior's covariance, for the parameters that all experiments
             share.
         pull: One over the prior standard deviation of each parameter. It is used for the nuisance parameters.
+        change: How far `settle` is to move the parameters. It is zero for the other stages.
     """
 
     memory: Memory
@@ -38,6 +39,7 @@ class Guide(NamedTuple):
     centre: Array
     whitening: Array
     pull: Array
+    change: Array
 
     @classmethod
     def first(cls, setup: TrainingSetup, readings: Readings) -> "Guide":
@@ -49,13 +51,9 @@ class Guide(NamedTuple):
 
     @classmethod
     def after(cls, setup: TrainingSetup, readings: Readings, choice: Choice) -> "Guide":
-        pairs, explained = (
-            zip(setup.training.group_targets(readings), choice.model.parts, strict=True),
-            choice.explained,
-        )
-        return cls._of(
-            setup, choice.memory, [own - explained[part] for own, part in pairs], choice.scatter, choice.root
-        )
+        targets, explained = setup.training.group_targets(readings), choice.explained
+        targets = [own - explained[part] for own, part in zip(targets, choice.model.parts, strict=True)]
+        return cls._of(setup, choice.memory, targets, choice.scatter, choice.root)
 
     @classmethod
     def _of(cls, setup: TrainingSetup, memory: Memory, targets: list[Array], noise: Array, root: Array) -> "Guide":
@@ -68,15 +66,15 @@ class Guide(NamedTuple):
             shift = scipy_for(xp).linalg.solve_triangular(whitening, measured[:, -1] @ basis[: len(measured)])
             centre = centre + np.eye(layout.size)[:, shared] @ shift
         pull = 1 / xp.maximum(xp.linalg.norm(root, axis=1), 1e-3 * noise.min())
-        return cls(memory, targets, noise, centre, whitening, pull)
+        return cls(memory, targets, noise, centre, whitening, pull, np.zeros(layout.size))
 
     def with_room_for_sizes(self, setup: TrainingSetup) -> "Guide":
-        """Give the memory's table of sizes the shape that it will have after a round, as a traced loop requires.
+        """Give the memory's peaks the shape that they will have after a round, as a traced loop requires.
 
         The shape is found from a linearization that is all zeros, which has the same list of sizes as the real one.
         """
         layout, zeros = setup.layout, np.zeros(setup.layout.group_counts.sum())
         blocks = [np.zeros((count, len(layout.columns(k)) + 1)) for k, count in enumerate(layout.group_counts)]
         blank = Linearization(layout, layout.start, blocks, zeros, zeros[:, None], zeros)
-        shape = Hypotheses(blank, setup.prior, 0.0, 0.0, layer=True).present.shape
-        return self._replace(memory=self.memory._replace(logs=np.full(shape, np.nan)))
+        peaks = Hypotheses(blank, setup.prior, 0.0, 0.0, layer=True).untried
+        return self._replace(memory=self.memory._replace(peaks=peaks))

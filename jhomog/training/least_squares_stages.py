@@ -1,18 +1,17 @@
 """The stages of the recipe `fast`: Gauss-Newton, the evidence, and the last move to the posterior mean."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jhomog import defaults
-from jhomog.inference.choice import Choice, Found
 from jhomog.inference.loop import next_choice
 from jhomog.inference.weighing import differentiable
 from jhomog.numerics.arrays import Array, namespace
-from jhomog.numerics.control import held_constant
+from jhomog.numerics.control import branch, held_constant
 from jhomog.pinn.objective import Objective
 from jhomog.pinn.optimizers import Plan
 from jhomog.pinn.optimizers.gauss_newton import GaussNewton
@@ -23,10 +22,92 @@ from jhomog.training.guide import Guide, Readings
 from jhomog.training.linearized import RestartEngine
 from jhomog.training.run import Run
 from jhomog.training.setup import TrainingSetup
-from jhomog.training.stages import DeviceStage, Lane, Stage, traced_plan
+from jhomog.training.stages import DeviceStage, Lane, Stage, Turn, in_pieces
 
-_TURNS_OF_GRADIENT = 2
+_STEPS_OF_GRADIENT = 2
 """The number of Gauss-Newton steps that a gradient goes back through. Each removes most of the remaining error."""
+
+
+class _Steps(NamedTuple):
+    """At most `count` Gauss-Newton steps, which fit the readings, or move to the posterior mean if `settles` is set."""
+
+    count: Array
+    tightness: Array
+    settles: Array
+
+
+def _fitting(setup: TrainingSetup, guide: Guide, tightness: Array) -> tuple[Array, Array, dict[str, Array]]:
+    """The prior's centre and the weights for steps that fit the readings, under the guide's prior and noise."""
+    weights = {
+        "misfit_weight": 1 / guide.noise,
+        "equation_weight": tightness * np.sqrt(setup.layout.group_counts) / guide.noise,
+        "nuisance_weight": setup.training.scaled.padded(guide.pull, fill=1.0),
+        "whitening": guide.whitening,
+    }
+    return guide.centre, np.zeros(setup.layout.size), weights
+
+
+def _settling(setup: TrainingSetup, guide: Guide) -> tuple[Array, Array, dict[str, Array]]:
+    """The same for steps that make the guide's `change`, remove the boundary layer, and solve the equation anew."""
+    xp, layout = namespace(guide.noise), setup.layout
+    # Errors in u and in log A are measured in units of a tenth of the standard error of the readings' mean.
+    weight = 1 / xp.maximum(defaults.NOISE_FLOOR, 0.1 * xp.min(guide.noise / np.sqrt(layout.group_counts)))
+    # If only fluxes are stated, nothing but the readings fixes the level of u, so they keep a small weight.
+    floating = np.array([each.floating for each in setup.problem.setups])
+    weights = {
+        "misfit_weight": weight * floating * 0.01 / np.sqrt(layout.group_counts),
+        "equation_weight": weight * np.ones(len(floating)),
+        "nuisance_weight": weight * np.ones(setup.training.scaled.estimated.shape),
+        "whitening": weight * np.diag(np.where(layout.shared < layout.field_size, layout.field_size**-0.5, 1)),
+    }
+    return guide.change * ~layout.in_layer, 1.0 * ~layout.in_layer, weights
+
+
+def _plan(setup: TrainingSetup, guide: Guide, steps: _Steps) -> Plan:
+    """Plan Gauss-Newton steps. Their prior is centred on `shift` plus `keep` times the present parameters."""
+    training, shared = setup.training, setup.layout.shared
+    shift, keep, weights = branch(
+        steps.settles, lambda: _settling(setup, guide), lambda: _fitting(setup, guide, steps.tightness)
+    )
+    objective = Objective(
+        training.quadrature(guide.targets),
+        component_shift=shift[shared],
+        component_keep=keep[shared],
+        nuisance_shift=training.scaled.padded(shift),
+        nuisance_keep=training.scaled.padded(keep),
+        steps=steps.count,
+        tolerance=defaults.LEAST_NETWORK_GAIN,
+        **weights,
+    )
+    return Plan(GaussNewton(training.model), objective)
+
+
+def _stepped(setup: TrainingSetup, steps: _Steps, lane: Lane, report: Reporter) -> Lane:
+    """Take Gauss-Newton steps under a trace. `gauss_newton` and `settle` share this turn, so it is compiled once."""
+    optimizer, *numbers = _plan(setup, lane.guide or Guide.first(setup, lane.state.readings), steps)
+    end = in_pieces("", optimizer, numbers, lane, Reporter()).state
+    branch(steps.settles, lambda: report(Settle.label, 1.0, end), lambda: report(GaussNewtonStage.label, 1.0, end))
+    return Lane(branch(steps.settles, lambda: lane.state.replace(params=end.params), lambda: end), lane.guide)
+
+
+def _weighed(setup: TrainingSetup, layer: bool, settles: Array, lane: Lane, report: Reporter) -> Lane:
+    """Maximize the evidence under a trace. `choose_prior` and `settle` share this turn, so it is compiled once.
+
+    A traced restart cannot see the others, so it estimates its own noise level. Their Gauss-Newton objectives then
+    cannot be compared, and the restarts are ranked by their mean square misfit instead. Each restart also takes its own
+    average over the sizes, so that has few draws. The posterior refines it later.
+    """
+    assert lane.guide is not None
+    before, state = lane.guide.memory, lane.state
+    memory = before._replace(floor=jnp.where(settles, 0.0, before.floor))
+    choice = replace(next_choice(RestartEngine(setup, state), memory, layer), is_rough=True)
+    guide, finished = Guide.after(setup, state.readings, choice), jnp.logical_not(settles) & choice.confirms(before)
+    status = jnp.where(finished, np.int32(Status.CONVERGED), state.status)
+    state = state.replace(objective=jnp.mean(choice.model.residual**2), inferred=True, status=status)
+    guide = guide._replace(change=branch(settles, lambda: choice.mean - choice.model.at, lambda: guide.change))
+    state, guide = cast_like((state, guide), (lane.state, lane.guide))
+    branch(settles, lambda: None, lambda: report(ChoosePrior.label, 1.0, state))
+    return Lane(state, guide, finished)
 
 
 @dataclass(frozen=True)
@@ -37,52 +118,22 @@ class _LeastSquaresStage(DeviceStage):
     def compiling(self, setup: TrainingSetup) -> dict[str, bool]:
         return {"quick_compile": setup.training.scaled.domain.dimension == 1, "stored": setup.training.model.is_own}
 
-    def _plan(self, setup: TrainingSetup, guide: Guide, shift: Array, keep: np.ndarray, **weights: Any) -> Plan:
-        """Plan Gauss-Newton steps whose prior is centred on `shift` plus `keep` times the present parameters."""
-        training, shared = setup.training, setup.layout.shared
-        objective = Objective(
-            training.quadrature(guide.targets),
-            component_shift=shift[shared],
-            component_keep=keep[shared],
-            nuisance_shift=training.scaled.padded(shift),
-            nuisance_keep=training.scaled.padded(keep),
-            steps=np.int32(self.steps),
-            tolerance=defaults.LEAST_NETWORK_GAIN,
-            **weights,
-        )
-        return Plan(GaussNewton(training.model), objective)
-
 
 @dataclass(frozen=True)
 class GaussNewtonStage(_LeastSquaresStage):
     tightness: float
     label = "Gauss-Newton"
 
+    @property
+    def _steps(self) -> _Steps:
+        return _Steps(np.int32(self.steps), self.tightness, settles=False)
+
     def plan_for(self, run: Run) -> Plan:
-        return self.plan(run.setup, None, Guide.after(run.setup, None, run.evidence.choice) if run.evidence else None)
+        guide = Guide.after(run.setup, None, run.evidence.choice) if run.evidence else Guide.first(run.setup, None)
+        return _plan(run.setup, guide, self._steps)
 
-    def plan(self, setup: TrainingSetup, readings: Readings, guide: Guide | None) -> Plan:
-        guide = guide or Guide.first(setup, readings)
-        return self._plan(
-            setup,
-            guide,
-            guide.centre,
-            np.zeros(setup.layout.size),
-            misfit_weight=1 / guide.noise,
-            equation_weight=self.tightness * np.sqrt(setup.layout.group_counts) / guide.noise,
-            nuisance_weight=setup.training.scaled.padded(guide.pull, fill=1.0),
-            whitening=guide.whitening,
-        )
-
-
-def _after(setup: TrainingSetup, lane: Lane, choice: Choice) -> tuple[TrainingState, Guide]:
-    """Return a traced restart's state and guide once its evidence has been maximized.
-
-    A traced restart cannot see the others, so it estimates its own noise level. Their Gauss-Newton objectives then
-    cannot be compared, and the restarts are ranked by their mean square misfit instead.
-    """
-    state = lane.state.replace(objective=jnp.mean(choice.model.residual**2), inferred=True)
-    return cast_like((state, Guide.after(setup, state.readings, choice)), (lane.state, lane.guide))
+    def turns(self, setup: TrainingSetup, readings: Readings) -> list[Turn]:
+        return [Turn(_stepped, (setup,), self._steps)]
 
 
 @dataclass(frozen=True)
@@ -91,13 +142,8 @@ class ChoosePrior(Stage):
     label = "choose_prior"
     suits_separable = weighs = True
 
-    def traced(self, setup: TrainingSetup, lane: Lane, report: Reporter) -> Lane:
-        assert lane.guide is not None
-        choice = next_choice(RestartEngine(setup, lane.state), lane.guide.memory, self.boundary_layer)
-        (state, guide), finished = _after(setup, lane, choice), choice.confirms(lane.guide.memory)
-        state = state.replace(status=jnp.where(finished, np.int32(Status.CONVERGED), state.status))
-        report(self.label, 1.0, state)
-        return Lane(state, guide, finished)
+    def turns(self, setup: TrainingSetup, readings: Readings) -> list[Turn]:
+        return [Turn(_weighed, (setup, self.boundary_layer), False)]
 
     def advance(self, runs: list[Run]) -> list[Run]:
         return [self._choose(run) for run in runs]
@@ -130,28 +176,15 @@ class Settle(_LeastSquaresStage):
     label = "settle"
     weighs = True
 
-    def _towards(self, setup: TrainingSetup, guide: Guide, change: Array) -> Plan:
-        """Plan steps that add `change` to the parameters, remove the boundary layer, and solve the equation anew."""
-        xp, layout = namespace(guide.noise), setup.layout
-        # Errors in u and in log A are measured in units of a tenth of the standard error of the readings' mean.
-        weight = 1 / xp.maximum(defaults.NOISE_FLOOR, 0.1 * xp.min(guide.noise / np.sqrt(layout.group_counts)))
-        # If only fluxes are stated, nothing but the readings fixes the level of u, so they keep a small weight.
-        floating = np.array([each.floating for each in setup.problem.setups])
-        return self._plan(
-            setup,
-            guide,
-            change * ~layout.in_layer,
-            1.0 * ~layout.in_layer,
-            misfit_weight=weight * floating * 0.01 / np.sqrt(layout.group_counts),
-            equation_weight=weight * np.ones(len(floating)),
-            nuisance_weight=weight * np.ones(setup.training.scaled.estimated.shape),
-            whitening=weight * np.diag(np.where(layout.shared < layout.field_size, layout.field_size**-0.5, 1)),
-        )
+    @property
+    def _steps(self) -> _Steps:
+        return _Steps(np.int32(self.steps), 0.0, settles=True)
 
     def plan_for(self, run: Run) -> Plan:
         assert run.evidence is not None
         choice = run.evidence.choice
-        return self._towards(run.setup, Guide.after(run.setup, None, choice), choice.mean - choice.model.at)
+        guide = Guide.after(run.setup, None, choice)._replace(change=choice.mean - choice.model.at)
+        return _plan(run.setup, guide, self._steps)
 
     def advance(self, runs: list[Run]) -> list[Run]:
         results = list(runs)
@@ -161,22 +194,10 @@ class Settle(_LeastSquaresStage):
             results[index] = replace(run, state=run.state.replace(params=end.state.params, **kept))
         return results
 
-    def traced(self, setup: TrainingSetup, lane: Lane, report: Reporter) -> Lane:
-        return self.searched(setup, lane, report)[0]
+    def turns(self, setup: TrainingSetup, readings: Readings) -> list[Turn]:
+        return [Turn(_weighed, (setup, self.boundary_layer), True), Turn(_stepped, (setup,), self._steps)]
 
-    def searched(self, setup: TrainingSetup, lane: Lane, report: Reporter) -> tuple[Lane, Found]:
-        """Run the stage under a trace, and also return what the search of the evidence has found.
-
-        Each restart computes its own average over the sizes here, so it uses few draws. The posterior refines it later.
-        """
-        assert lane.guide is not None
-        memory = lane.guide.memory._replace(floor=0.0)
-        choice = replace(next_choice(RestartEngine(setup, lane.state), memory, self.boundary_layer), is_rough=True)
-        state, guide = _after(setup, lane, choice)
-        end = traced_plan(self.label, self._towards(setup, guide, choice.mean - choice.model.at), state, report)
-        return Lane(state.replace(params=end.params), guide, lane.finished), choice.found
-
-    def followed(self, setup: TrainingSetup, end: TrainingState, guide: Guide, found: Found) -> dict[str, Any]:
+    def followed(self, setup: TrainingSetup, end: TrainingState, guide: Guide) -> dict[str, Any]:
         """Return the parameters of the state `end` as a differentiable function of that state's readings.
 
         After this stage the parameters do not depend on the path that training took. They are a fixed point of two
@@ -185,10 +206,10 @@ class Settle(_LeastSquaresStage):
         """
         fixed = held_constant(end)
 
-        def turn(params: dict[str, Any], _: None) -> tuple[dict[str, Any], None]:
-            model = RestartEngine(setup, end.replace(params=params)).linearize(found.memory.tau)
-            mean = replace(differentiable(model, setup.prior, found, self.boundary_layer), is_rough=True).mean
-            objective = self._towards(setup, guide, mean - held_constant(mean)).data
+        def step(params: dict[str, Any], _: None) -> tuple[dict[str, Any], None]:
+            model = RestartEngine(setup, end.replace(params=params)).linearize(guide.memory.tau)
+            mean = replace(differentiable(model, setup.prior, guide.memory, self.boundary_layer), is_rough=True).mean
+            objective = _plan(setup, guide._replace(change=mean - held_constant(mean)), self._steps).data
             return GaussNewton(setup.training.model).shifted(cast(objective, end.damping.dtype, jnp), fixed), None
 
-        return jax.lax.scan(turn, fixed.params, length=_TURNS_OF_GRADIENT)[0]
+        return jax.lax.scan(step, fixed.params, length=_STEPS_OF_GRADIENT)[0]

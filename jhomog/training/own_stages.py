@@ -13,7 +13,7 @@ from jhomog.numerics.arrays import Array
 from jhomog.pinn.optimizers import Plan
 from jhomog.pinn.state import TrainingState
 from jhomog.runtime.devices import on_host
-from jhomog.training.guide import Guide, Readings
+from jhomog.training.guide import Readings
 from jhomog.training.run import Run
 from jhomog.training.setup import TrainingSetup
 from jhomog.training.stages import DeviceStage
@@ -30,7 +30,7 @@ class OwnStage(DeviceStage):
     def host(self) -> bool:
         return self.on_host
 
-    def plan(self, setup: TrainingSetup, readings: Readings, guide: Guide | None) -> Plan:
+    def plan(self, setup: TrainingSetup, readings: Readings) -> Plan:
         setup.training.samples()  # The function may ask for the loss, and points cannot be built under its trace.
         return Plan(_Step(self.function, self.label, setup), ())
 

@@ -1,12 +1,12 @@
 """What a stage is, and the two ways in which a list of them runs.
 
-Under a trace, each stage is a pure function of one restart's Lane. Outside a trace, the host calls each stage with a
-Run for every problem of a sweep. An optimizer then runs the same functions on all the devices, in pieces of a limited
-number of steps. After each piece the host reports the progress and may write a checkpoint.
+Under a trace, each stage is one or two Turns, which are pure functions of one restart's Lane. Outside a trace, the host
+calls each stage with a Run for every problem of a sweep. An optimizer then runs the same functions on all the devices,
+in pieces of a limited number of steps. After each piece the host reports the progress and may write a checkpoint.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -29,11 +29,25 @@ from jhomog.training.setup import TrainingSetup
 
 
 class Lane(NamedTuple):
-    """What one restart carries from stage to stage under a trace. `guide` is None if no stage uses the evidence."""
+    """What one restart carries from stage to stage under a trace.
+
+    `guide` is None if no stage uses the evidence. A stage sets `finished` in order to leave the `repeat` around it.
+    """
 
     state: TrainingState
     guide: Guide | None = None
     finished: Array = False
+
+
+class Turn(NamedTuple):
+    """A part of a stage under a trace. `function(*static, numbers, lane, report)` returns the next Lane.
+
+    Turns that differ only in the values of their `numbers` are compiled once, however often a recipe has them.
+    """
+
+    function: Callable[..., Lane]
+    static: tuple[Any, ...]
+    numbers: Any
 
 
 class Stage(PicklesFunctions):
@@ -46,7 +60,7 @@ class Stage(PicklesFunctions):
     def host(self) -> bool:
         return False
 
-    def traced(self, setup: TrainingSetup, lane: Lane, report: Reporter) -> Lane:
+    def turns(self, setup: TrainingSetup, readings: Readings) -> list[Turn]:
         raise NotImplementedError
 
     def advance(self, runs: list[Run]) -> list[Run]:
@@ -70,16 +84,16 @@ class Stage(PicklesFunctions):
 class DeviceStage(Stage):
     """A stage that an Optimizer carries out."""
 
-    def plan(self, setup: TrainingSetup, readings: Readings, guide: Guide | None) -> Plan:
+    def plan(self, setup: TrainingSetup, readings: Readings) -> Plan:
         raise NotImplementedError
 
     def plan_for(self, run: Run) -> Plan:
         """Return the plan to use outside a trace, where the run's setup holds the readings."""
-        return self.plan(run.setup, None, None)
+        return self.plan(run.setup, None)
 
-    def traced(self, setup: TrainingSetup, lane: Lane, report: Reporter) -> Lane:
-        plan = self.plan(setup, lane.state.readings, lane.guide)
-        return lane._replace(state=traced_plan(self.label, plan, lane.state, report))
+    def turns(self, setup: TrainingSetup, readings: Readings) -> list[Turn]:
+        optimizer, *numbers = self.plan(setup, readings)
+        return [Turn(in_pieces, (self.label, optimizer), numbers)]
 
     def compiling(self, setup: TrainingSetup) -> dict[str, bool]:
         """Return the compiler options that `devices.spread` takes for this stage."""
@@ -105,16 +119,17 @@ class DeviceStage(Stage):
         return runs
 
 
-def traced_plan(label: str, plan: Plan, state: TrainingState, report: Reporter) -> TrainingState:
-    optimizer, data, pieces = plan.optimizer, cast(plan.data, state.damping.dtype, jnp), plan.pieces
+def in_pieces(label: str, optimizer: Optimizer, numbers: Sequence[Any], lane: Lane, report: Reporter) -> Lane:
+    """Run an optimizer under a trace. The `numbers` are the `data` and the `pieces` of its Plan."""
+    data, pieces = cast(numbers[0], lane.state.damping.dtype, jnp), numbers[1]
 
     def piece(index: Array, carry: tuple[TrainingState, Any]) -> tuple[TrainingState, Any]:
-        carry = jax.jit(_advance, static_argnums=0)(optimizer, (data, index), carry)
+        carry = jax.jit(_advance, static_argnums=0)(optimizer, (data, jnp.int32(index)), carry)
         report(label, (index + 1) / pieces, carry[0])
         return carry
 
-    first = optimizer.begin(data, state) if optimizer.begin else (state, None)
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(pieces), piece, first)[0]
+    first = optimizer.begin(data, lane.state) if optimizer.begin else (lane.state, None)
+    return Lane(jax.lax.fori_loop(0, pieces, piece, first)[0], lane.guide)
 
 
 def _first_carries(plans: list[Plan], runs: list[Run]) -> list[tuple[TrainingState, Any]]:
@@ -147,19 +162,6 @@ class Repeat(Stage):
     def host(self) -> bool:
         return any(map(needs_host, self.stages))
 
-    def traced(self, setup: TrainingSetup, lane: Lane, report: Reporter) -> Lane:
-        def turn(index: Array, lane: Lane) -> Lane:
-            part = report.part(index, self.times)
-            if lane.guide is None:
-                return lane._replace(state=traced_in_turn(self.stages, setup, lane.state, part))
-            for position, stage in enumerate(self.stages):
-                step = functools.partial(stage.traced, setup, report=part.part(position, len(self.stages)))
-                lane = jax.lax.cond(lane.finished, lambda same: same, step, lane)
-            return lane
-
-        going = jnp.array(False)
-        return jax.lax.fori_loop(0, self.times, turn, lane._replace(finished=going))._replace(finished=going)
-
     def __call__(self, runs: list[Run]) -> list[Run]:
         runs = repeat([_as_step(stage) for stage in self.stages], runs, self.times)
         return [replace(run, finished=False) for run in runs]
@@ -167,33 +169,6 @@ class Repeat(Stage):
 
 def needs_host(stage: Any) -> bool:
     return not isinstance(stage, Stage) or stage.host
-
-
-def traced_in_turn(stages: Sequence[Stage], setup: TrainingSetup, state: TrainingState, report: Reporter) -> Any:
-    """Apply, under a trace, stages that do not use the evidence.
-
-    If the list repeats a pattern with only its numbers changed, as in `paper`, that pattern is compiled once.
-    """
-    plans = [each.plan(setup, state.readings, None) if isinstance(each, DeviceStage) else None for each in stages]
-    kinds = [(plan.optimizer, str(jax.tree.map(np.shape, plan.data))) if plan else k for k, plan in enumerate(plans)]
-    count = len(stages)
-    period = next((k for k in range(1, count) if kinds == kinds[:k] * (count // k)), count)
-
-    def turn(index: Array, state: TrainingState) -> TrainingState:
-        for k, stage in enumerate(stages[:period]):
-            part, alike = report.part(index * period + k, count), [plan for plan in plans[k::period] if plan]
-            if alike:
-                numbers = jax.tree.map(lambda *leaves: _chosen(leaves, index), *(plan[1:] for plan in alike))
-                state = traced_plan(stage.label, Plan(alike[0].optimizer, *numbers), state, part)
-            else:
-                state = stage.traced(setup, Lane(state), part).state
-        return state
-
-    return turn(0, state) if period == count else jax.lax.fori_loop(0, count // period, turn, state)
-
-
-def _chosen(leaves: Sequence[Array], index: Array) -> Array:
-    return leaves[0] if all(each is leaves[0] for each in leaves) else jnp.stack(leaves)[index]
 
 
 def in_turn(stages: Sequence[Any], runs: list[Run]) -> list[Run]:

@@ -1,13 +1,16 @@
 """Run a recipe as one pure function of a restart's state, for `jax.jit`, `jax.vmap` and `jax.grad`."""
 
 import functools
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jhomog.errors import InputError
-from jhomog.inference.choice import Found
+from jhomog.numerics.arrays import Array
 from jhomog.pinn.state import TrainingState
 from jhomog.runtime.devices import cast
 from jhomog.runtime.progress import Reporter
@@ -17,7 +20,7 @@ from jhomog.training.least_squares_stages import Settle
 from jhomog.training.own_stages import OwnStage
 from jhomog.training.recipe import each_stage
 from jhomog.training.setup import TrainingSetup
-from jhomog.training.stages import Lane, needs_host, traced_in_turn
+from jhomog.training.stages import Lane, Repeat, Turn, needs_host
 
 
 def train_traced(setup: TrainingSetup, state: TrainingState, report: Reporter) -> TrainingState:
@@ -38,8 +41,8 @@ def train_traced(setup: TrainingSetup, state: TrainingState, report: Reporter) -
         state = without_gradient(state, complaint)
     with jax.default_matmul_precision("highest"):
         if not (weighing := [stage.label for stage in stages if stage.weighs]):
-            run = functools.partial(traced_in_turn, setup.recipe.stages, setup, report=report)
-            return called_in_turn(run, state) if loops else run(state)
+            run = functools.partial(_run, setup, report)
+            return (called_in_turn(run, Lane(state)) if loops else run(Lane(state))).state
         require_traceable_evidence(setup, f"the stage '{weighing[0]}'")
         return _with_evidence(setup, report, state)
 
@@ -61,21 +64,74 @@ def require_traceable_evidence(setup: TrainingSetup, what: str) -> None:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _with_evidence(setup: TrainingSetup, report: Reporter, state: TrainingState) -> TrainingState:
-    *stages, last = setup.recipe.stages
+    last = setup.recipe.stages[-1]
 
-    def search(readings: Readings, start: TrainingState) -> tuple[dict[str, Any], tuple[Lane, Found | None]]:
+    def search(readings: Readings, start: TrainingState) -> tuple[dict[str, Any], Lane]:
         guide = cast(Guide.first(setup, readings).with_room_for_sizes(setup), jnp.result_type(float), jnp)
-        lane, count = Lane(start.replace(readings=readings), guide, jnp.array(False)), len(stages) + 1
-        for position, stage in enumerate(stages):
-            lane = stage.traced(setup, lane, report.part(position, count))
-        part = report.part(len(stages), count)
-        lane, found = last.searched(setup, lane, part) if is_settled else (last.traced(setup, lane, part), None)
-        return lane.state.params, (lane._replace(state=lane.state.replace(params={}, readings=None)), found)
+        end = _run(setup, report, Lane(start.replace(readings=readings), guide))
+        return end.state.params, end._replace(state=end.state.replace(params={}, readings=None))
 
-    def follow(readings: Readings, _: TrainingState, params: dict[str, Any], others: tuple[Lane, Found]) -> Any:
-        (end, guide, _), found = others
-        return last.followed(setup, end.replace(params=params, readings=readings), guide, found)
+    def follow(readings: Readings, _: TrainingState, params: dict[str, Any], end: Lane) -> Any:
+        return last.followed(setup, end.state.replace(params=params, readings=readings), end.guide)
 
-    run = with_gradient(search, follow) if (is_settled := isinstance(last, Settle)) else one_at_a_time(search)
-    params, (end, _) = run(state.readings, state.replace(readings=None))
+    run = with_gradient(search, follow) if isinstance(last, Settle) else one_at_a_time(search)
+    params, end = run(state.readings, state.replace(readings=None))
     return end.state.replace(params=params, readings=state.readings)
+
+
+class _Entry(NamedTuple):
+    """One turn in a recipe's schedule, with the part of the progress that it reports.
+
+    Attributes:
+        group, member: The turn's group of alike turns, and its index in that group.
+        start, width: The turn's part of the progress.
+        remaining: How many later turns belong to the innermost `repeat` around it, or -1 outside any.
+    """
+
+    group: Array
+    member: Array
+    start: Array
+    width: Array
+    remaining: Array
+
+
+def _schedule(stages: Sequence[Any], places: dict[int, list[tuple[int, int]]], report: Reporter) -> list[_Entry]:
+    """List the turns in order, with each `repeat` written out. `places` has each stage's turns, by the stage's id."""
+    entries = []
+    for position, stage in enumerate(stages):
+        part = report.part(position, len(stages))
+        if isinstance(stage, Repeat):
+            inner = _schedule(stage.stages * stage.times, places, part)
+            entries += [e._replace(remaining=len(inner) - k) if e.remaining < 0 else e for k, e in enumerate(inner, 1)]
+        else:
+            entries += [_Entry(*place, part.start, part.width, -1) for place in places[id(stage)]]
+    return entries
+
+
+def _run(setup: TrainingSetup, report: Reporter, first: Lane) -> Lane:
+    """Run the recipe as one loop over its turns, so that the program holds each group of alike turns only once."""
+    groups, places = dict[Any, list[Turn]](), dict[int, list[tuple[int, int]]]()
+    for stage in each_stage(setup.recipe.stages):
+        places[id(stage)] = []
+        for turn in stage.turns(setup, first.state.readings):
+            kind = turn.function, turn.static, str(jax.tree.map(np.shape, turn.numbers))
+            groups.setdefault(kind, []).append(turn)
+            places[id(stage)].append((list(groups).index(kind), len(groups[kind]) - 1))
+
+    def apply(alike: list[Turn], entry: _Entry, lane: Lane) -> Lane:
+        def chosen(*leaves: Array) -> Array:
+            return leaves[0] if all(each is leaves[0] for each in leaves) else jnp.stack(leaves)[entry.member]
+
+        numbers = jax.tree.map(chosen, *(turn.numbers for turn in alike))
+        return alike[0].function(*alike[0].static, numbers, lane, replace(report, start=entry.start, width=entry.width))
+
+    def step(carry: tuple[Lane, Array], entry: _Entry) -> tuple[tuple[Lane, Array], None]:
+        lane, to_skip = carry
+        branches = [functools.partial(apply, alike, entry) for alike in groups.values()]
+        lane = jax.lax.cond(to_skip > 0, lambda: lane, lambda: jax.lax.switch(entry.group, branches, lane))
+        return (lane._replace(finished=False), jnp.where(lane.finished, entry.remaining, to_skip - 1)), None
+
+    if not groups:  # The recipe is one empty `repeat`.
+        return first
+    columns = zip(*_schedule(setup.recipe.stages, places, report), strict=True)
+    return jax.lax.scan(step, (first, np.zeros((), int)), _Entry(*map(np.array, columns)))[0][0]

@@ -42,7 +42,7 @@ def test_new_weights_do_not_pass_for_a_plateau():
     trainer = jhomog.trainer(
         rod(), recipes.Recipe([recipes.adam(30, 32, rate=1e-4, refresh=1)], depth=1, width=4), precision="float32"
     )
-    optimizer, schedule, pieces = trainer.setup.recipe.stages[0].plan(trainer.setup, None, None)
+    optimizer, schedule, pieces = trainer.setup.recipe.stages[0].plan(trainer.setup, None)
     carry, advance = optimizer.begin(schedule, trainer.init(0)), jax.jit(optimizer.advance)
     for piece in range(pieces):
         carry = advance(schedule._replace(weights=np.full(2, 2.0**piece)), piece, *carry)
