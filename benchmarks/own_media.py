@@ -10,6 +10,7 @@ import numpy as np
 import jhomog
 from benchmarks.workspace import Row, Workspace, relative_error
 from jhomog import Experiment, Problem
+from jhomog.numerics.arrays import rms
 
 
 @dataclass(frozen=True)
@@ -108,14 +109,19 @@ def measure(name: str, noise: float) -> Row:
     case = CASES[name]
     problem = case.readings(noise)
     grid = problem.domain.midpoints((400, 40, 12)[problem.domain.dimension - 1])
-    row: Row = {"medium": name, "noise": f"{noise:.0%}"}
-    for method in ("auto", "fem"):
-        fit = jhomog.fit(problem, method=method)
-        row[f"error, {method}"] = relative_error(fit.coefficient(grid), case.limit(*grid.T))
-        if method == "auto":
-            row["engine"] = fit.method
-            row["warnings"] = " ".join(warning.code for warning in fit.warnings) or "none"
-    return row
+    default, mesh = jhomog.fit(problem), jhomog.fit(problem, method="fem")
+    networks = default if default.method == "pinn" else jhomog.fit(problem, method="pinn")
+    lower, upper = mesh.coefficient_band(grid)
+    return {
+        "medium": name,
+        "noise": f"{noise:.0%}",
+        "default": default.method,
+        "error, networks": relative_error(networks.coefficient(grid), case.limit(*grid.T)),
+        "error, mesh": relative_error(mesh.coefficient(grid), case.limit(*grid.T)),
+        "gap": rms(networks.coefficient(grid) - mesh.coefficient(grid)) / rms((upper - lower) / 2),
+        "warnings": " ".join(warning.code for warning in default.warnings) or "none",
+        "the networks' warnings": " ".join(warning.code for warning in networks.warnings) or "none",
+    }
 
 
 def run(space: Workspace) -> None:
