@@ -31,7 +31,7 @@ from jhomog.training.setup import TrainingSetup
 class Lane(NamedTuple):
     """What one restart carries from stage to stage under a trace.
 
-    `guide` is None if no stage uses the evidence. A stage sets `finished` in order to leave the `repeat` around it.
+    `guide` is None if no stage uses the evidence. One that does sets `finished` to leave the `repeat` around it.
     """
 
     state: TrainingState

@@ -1,7 +1,7 @@
 """Run a recipe as one pure function of a restart's state, for `jax.jit`, `jax.vmap` and `jax.grad`."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -128,10 +128,16 @@ def _run(setup: TrainingSetup, report: Reporter, first: Lane) -> Lane:
     def step(carry: tuple[Lane, Array], entry: _Entry) -> tuple[tuple[Lane, Array], None]:
         lane, to_skip = carry
         branches = [functools.partial(apply, alike, entry) for alike in groups.values()]
-        lane = jax.lax.cond(to_skip > 0, lambda: lane, lambda: jax.lax.switch(entry.group, branches, lane))
+        turn = functools.partial(jax.lax.switch, entry.group, branches)
+        lane = turn(lane) if lane.guide is None else _once_if(to_skip <= 0, turn, lane)
         return (lane._replace(finished=False), jnp.where(lane.finished, entry.remaining, to_skip - 1)), None
 
     if not groups:  # The recipe is one empty `repeat`.
         return first
     columns = zip(*_schedule(setup.recipe.stages, places, report), strict=True)
     return jax.lax.scan(step, (first, np.zeros((), int)), _Entry(*map(np.array, columns)))[0][0]
+
+
+def _once_if(is_wanted: Array, turn: Callable[[Lane], Lane], lane: Lane) -> Lane:
+    """Apply a turn if it is wanted. Under `vmap` this loop is skipped if no restart wants it, which `cond` is not."""
+    return jax.lax.while_loop(lambda carry: carry[0], lambda carry: (False, turn(carry[1])), (is_wanted, lane))[1]

@@ -13,6 +13,7 @@ from flax import nnx
 import jhomog
 from jhomog import Experiment, Problem, recipes
 from jhomog.runtime.devices import enable_x64
+from jhomog.training.stages import Lane, Stage, Turn
 
 X = np.linspace(0, 1, 41)
 KEYS = jax.random.split(jax.random.key(0), 2)
@@ -120,6 +121,35 @@ def test_traced_training_equals_the_hosts(recipe):
         traced = jax.device_get(lane(jax.jit(train)(KEYS, readings), 1))
     close(traced, on_host, 1e-6)
     assert on_host.loss == on_host.history.losses[-1] < on_host.history.losses[0]
+
+
+def test_a_traced_stage_leaves_only_its_innermost_repeat():
+    """Each stage appends its digit to a number. The stage 1 ends its `repeat` once that number has passed 100."""
+
+    def appended(digit, lane, report):
+        number = 10 * lane.state.rate_share + digit
+        return Lane(lane.state.replace(rate_share=number), lane.guide, finished=(digit == 1) & (number > 100))
+
+    class Digit(Stage):
+        label, weighs = "digit", True
+
+        def __init__(self, digit):
+            self.digit = digit
+
+        def turns(self, setup, readings):
+            return [Turn(appended, (), self.digit)]
+
+    inner = recipes.repeat([Digit(1), Digit(2)], 5)
+    trainer = jhomog.trainer(rod(), recipes.Recipe([recipes.repeat([inner, Digit(3)], 2), Digit(4)]))
+    assert jax.jit(trainer.train)(trainer.init(0).replace(rate_share=0.0)).rate_share == 1213134
+
+
+def test_a_gradient_goes_through_own_stages():
+    """Each step multiplies by the sum of the readings, so three steps give its cube."""
+    stage = recipes.stage(lambda state, _: state.replace(rate_share=state.rate_share * state.readings[0].sum()))
+    trainer = jhomog.trainer(rod(count=5), recipes.Recipe([recipes.repeat([stage], 3)]))
+    slope = jax.jit(jax.grad(lambda readings: trainer.train(trainer.init(0), readings).rate_share))(np.full(5, 0.4))
+    np.testing.assert_allclose(slope, 3 * 2.0**2, rtol=1e-5)
 
 
 def test_a_sweep_over_the_learning_rate():
