@@ -71,6 +71,7 @@ class Label:
     unit: str
 
     @classmethod
+    @functools.lru_cache(16_384)  # The search for the header reads the same cells many times.
     def of(cls, cell: str) -> "Label":
         text = " ".join(cell.replace("\u200b", "").split()).strip("\"' ")
         name = text[:200].partition(" @ ")[0]  # COMSOL appends the time or the case.
