@@ -1,5 +1,7 @@
 """The command line of the benchmarks."""
 
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -22,6 +24,7 @@ from benchmarks import (
     table1,
     traced,
 )
+from benchmarks.commands import CHECKOUT
 from benchmarks.media import EXAMPLES
 from benchmarks.peers import race
 from benchmarks.workspace import Workspace
@@ -42,7 +45,7 @@ _WITH_DATA = {"public_data": public_data.run, "public_logs": public_logs.run}
 
 
 @click.command()
-@click.argument("name", type=click.Choice(["all", *EXAMPLES, "speed", "traced", *_OTHERS, *_WITH_DATA]))
+@click.argument("name", type=click.Choice(["all", *EXAMPLES, "sweeps", "speed", "traced", *_OTHERS, *_WITH_DATA]))
 @click.option("--quick", is_flag=True, help="Fewer draws and coarser meshes.")
 @click.option("--out", type=click.Path(file_okay=False, path_type=Path), default="results", show_default=True)
 @click.option(
@@ -62,6 +65,8 @@ _WITH_DATA = {"public_data": public_data.run, "public_logs": public_logs.run}
 )
 def main(name: str, quick: bool, out: Path, recipe: str, data: Path | None, against: Path | None) -> None:
     """Run a benchmark. `all` is the paper's four examples. A second run resumes from the cache in OUT."""
+    if name == "sweeps":  # These are tests, and have no table to write.
+        sys.exit(subprocess.call([sys.executable, "-m", "pytest", "-m", "sweep", "-n", "2"], cwd=CHECKOUT))
     warnings.simplefilter("ignore", jhomog.JhomogWarning)  # The results record them.
     space = Workspace(out, quick)
     if name in _WITH_DATA:

@@ -12,6 +12,7 @@ from benchmarks.workspace import Workspace
 
 
 @pytest.mark.filterwarnings("ignore::jhomog.JhomogWarning")
+@pytest.mark.sweep
 def test_an_example_writes_its_results_and_resumes(tmp_path, monkeypatch):
     example = replace(EXAMPLES["locally_periodic"], powers=(5, 7), counts=(160,), cells=10_000)
     paper.run(Workspace(tmp_path, quick=True), [example], "fast", "the command")

@@ -42,8 +42,8 @@ def test_same_key_same_result(rod_fit):
 def test_fields_are_jax_functions(rod_fit):
     slopes = jax.jit(jax.vmap(jax.grad(rod_fit.solution)))(X)
     np.testing.assert_allclose(slopes, 1 / (1 + X) / np.log(2) - 1, atol=0.01)
-    residuals = jax.vmap(lambda x: jhomog.residual(rod_fit.coefficient, rod_fit.solution, 1.0, x))(X[2:-2, None])
-    assert jnp.abs(residuals).max() < 0.01
+    residuals = jax.jit(jax.vmap(lambda x: jhomog.residual(rod_fit.coefficient, rod_fit.solution, 1.0, x)))
+    assert jnp.abs(residuals(X[2:-2, None])).max() < 0.01
     assert not jax.config.jax_enable_x64
     for method in (rod_fit.coefficient_band, rod_fit.solution_band, rod_fit.narrowing):
         np.testing.assert_allclose(jax.jit(method)(X), method(X), rtol=1e-4, atol=1e-7)

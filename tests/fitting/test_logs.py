@@ -69,6 +69,7 @@ def test_ten_times_the_rate_narrows_the_band_little(drift):
     assert "every reading is used" in dense.summary["notes"][0]
 
 
+@pytest.mark.sweep
 def test_bands_hold_on_drifting_logs():
     draws = [trials.logs(draw, drifting=True) for draw in range(10)]
     fits = jhomog.fit_many([each.problem for each in draws])

@@ -126,7 +126,7 @@ def test_a_false_alarm_from_the_first_look_still_trains_the_networks(monkeypatch
     """The networks then leave for the mesh too, and the mesh fit that was set aside is not made again."""
     reasons = iter(["", "a first look", "", "a late reason"])
     monkeypatch.setattr("jhomog.fitting.api.mesh_reason", lambda *known: next(reasons))
-    plate = jhomog.synthesize(Problem(SQUARE, Experiment(source=10)), "1 + x", sensors=60, noise=0.01)
+    plate = jhomog.synthesize(Problem(SQUARE, Experiment(source=10), varies_with=["x"]), "1 + x", sensors=8, noise=0.01)
     stages = []
     fit = jhomog.fit(plate, restarts=1, progress=lambda event: stages.append(event.stage))
     assert (fit.method, fit.summary["reason"], stages[0]) == ("fem", "a late reason", "mesh fit")

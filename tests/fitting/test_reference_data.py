@@ -19,6 +19,7 @@ def case(shared, name):
 
 
 @pytest.mark.parametrize("name", NOISE_FREE)
+@pytest.mark.sweep
 def test_both_engines_on_the_papers_cases(shared, name):
     problem, points, _, coefficient = case(shared, name)
     networks, mesh = jhomog.fit(problem, restarts=4 if "2d" not in name else 1), jhomog.fit(problem, method="fem")
@@ -83,6 +84,7 @@ def test_horkheim(shared):
 
 
 @pytest.mark.parametrize(("name", "bound"), [("grains_2d_coarse", 0.126), ("grains_2d_fine", 0.037)])
+@pytest.mark.sweep
 def test_random_media_of_an_independent_solver(shared, name, bound):
     truth = np.loadtxt(shared / "cases" / name / "truth.csv", delimiter=",", skiprows=1)
     fit = jhomog.fit(jhomog.read_problem(shared / "cases" / name / "problem.toml"), method="fem")
@@ -115,6 +117,7 @@ def _measured_log(shared, tmp_path, name, errors):
         ("rod", 146.6, {}),
     ],
 )
+@pytest.mark.sweep
 def test_measured_logs_give_the_published_fits(shared, tmp_path, name, value, others):
     plain, default = (_measured_log(shared, tmp_path, name, errors) for errors in ("independent", "auto"))
     lower, upper = default.coefficient_band(0.1)

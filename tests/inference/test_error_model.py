@@ -29,6 +29,7 @@ def restated(problem, **options):
 
 
 @ENGINES
+@pytest.mark.sweep
 def test_random_grains_in_1d(method):
     """With resistivities of 0.4 and 1.6, n grains put the mean of a specimen off by 0.6 / sqrt(n)."""
     draws = [trials.grains_1d(draw, 1000) for draw in range(6)]

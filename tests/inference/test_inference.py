@@ -26,6 +26,7 @@ def test_the_error_of_u_follows_few_directions_only_where_they_suffice(decay, so
     np.testing.assert_allclose(found.spread, np.linalg.norm(exact, axis=1), rtol=0.02)
 
 
+@pytest.mark.sweep
 def test_bands_cover_the_truth():
     covered, errors, widths = [], [], []
     for fit in jhomog.fit_many([rod(0.03, draw) for draw in range(30)], method="fem"):

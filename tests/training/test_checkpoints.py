@@ -33,9 +33,10 @@ def stop_at(count):
     return progress
 
 
-@pytest.mark.parametrize(
-    "recipe", ["fast", recipes.paper(**SMALL, epochs=400, batch_size=32, lbfgs_steps=70)], ids=["fast", "paper"]
-)
+PAPER = recipes.paper(**SMALL, epochs=400, batch_size=32, lbfgs_steps=70)
+
+
+@pytest.mark.parametrize("recipe", ["fast", pytest.param(PAPER, marks=pytest.mark.sweep, id="paper")])
 def test_ctrl_c_anywhere_then_resume(recipe, tmp_path):
     events = []
     restarts = 4 if recipe == "fast" else 2
