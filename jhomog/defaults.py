@@ -69,6 +69,8 @@ GRAINS_LEFT = 0.5
 """Jumps that leave this share of the grains' strength unexplained are taken for grains themselves."""
 LAYER_CELLS = {1: 320, 2: 48, 3: 12}
 """The most cells between which A may jump, by the dimension. The mesh must follow them all."""
+LAYER_MARGIN, SAME_PLACE = 1e-3, 1e-4
+"""A sensor this near an end, or another sensor, starts no cell of its own. No reading could tell so thin a cell's A."""
 
 # The sizes of the errors.
 
@@ -159,6 +161,10 @@ LOOKAHEAD, MOST_TRIED = 10, 100
 """The groups tried beyond the best set, since outliers hide one another, and in all. Each costs a linear solve."""
 BORNE_OUT = 1.5
 """A known noise is believed if the other readings scatter with less than so many times its variance."""
+KNOWN_SHARE = 0.99
+"""The noise counts as known if this share of the errors' variance is, so that the estimated rest cannot matter."""
+NORMAL_FREEDOM = 30
+"""A believed noise adds so many degrees of freedom, with which Student's t is practically the normal distribution."""
 MEDIUM_FREEDOM = 5.0
 """The degrees of freedom of Student's t for grains, edges and drifts, whose tails are longer than a Gaussian's."""
 
@@ -170,6 +176,10 @@ FASTEST_RIPPLE = 31.0
 """A faster ripple cannot be taken for a feature of A*, and is left to the error model."""
 RIPPLE_SEPARATION = 1.6
 """The polynomial for the rest of u has at most this degree per period. At twice that it could follow the ripple."""
+SLOW_DEGREE = 0.9
+"""A ripple is judged beside a polynomial of this degree per period, which is far too low to follow it."""
+SENSORS_PER_PERIOD, READINGS_PER_WAVE = 2.5, 40
+"""A period needs more than Nyquist's two sensors. A wave has nine numbers, and needs several readings for each."""
 MOST_WAVES, ENVELOPE_TERMS, MOST_DEGREE = 4, 4, 24
 """The most sinusoids, the terms of each one's amplitude, and the polynomial's highest degree. More would fit noise."""
 RIPPLE_SENSORS, RIPPLE_READINGS = 60, 600
@@ -227,10 +237,16 @@ BY_CHANCE = 4.0
 
 # Tolerances of the engines' steps. Their objective counts squared standard deviations.
 
+MOST_UNKNOWNS, FIRST_LOOK_UNKNOWNS = 1100, 400
+"""About how many nodal values A has on the mesh, and in a first look. The evidence costs the cube of that number."""
+MOST_CELLS = 48
+"""The most cells of a smooth A along one axis. Each is a fifth of the length that is `SURELY_A_FEATURE`."""
 MOST_ROUNDS = 14
 """A fit on the mesh takes three to six rounds. Many more are a sign of a wrong problem."""
 MOST_CHECKS = 8
 """The most times that the readings are corrected for the mesh's error. Two or three are usually enough."""
+FINE_ENOUGH = 1e-3
+"""However exact the readings are, refinement ends when halving changes u by less than this share of its variation."""
 WORTH_A_WARNING = 0.01
 """An error of the mesh raises a warning from this share of the variation of u. A smaller one only widens bands."""
 MESH_STEPS = 6
@@ -243,6 +259,10 @@ LEAST_MESH_GAIN, LEAST_NETWORK_GAIN = 0.05, 0.3
 """A smaller fall of the objective is not worth a further step. The networks creep on for long without changing A."""
 FIRST_NOISE = 0.1
 """The networks start under this noise. It is large, so that an untrained u cannot pull A far."""
+SETTLED = 0.1
+"""`settle` measures errors in u and in log A in this share of the standard error of the readings' mean."""
+LEVEL_WEIGHT = 0.01
+"""If only fluxes are stated, nothing but the readings fixes the level of u. They keep this small weight in `settle`."""
 JITTER = 1e-3
 """How far the networks' log A may depart from the prior's modes. A network is never exactly a draw of the process."""
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jhomog.defaults import FINE_ENOUGH
 from jhomog.diagnostics.fitted import Discretization
 from jhomog.fem.elements import Elements
 from jhomog.fem.expansion import Solved
@@ -15,8 +16,6 @@ from jhomog.numerics.arrays import in_blocks, rms
 from jhomog.numerics.grid import Interpolation, over_time
 from jhomog.results.restart import Restart
 
-_TOLERANCE = 1e-3
-"""However exact the readings are, refinement ends when halving changes u by less than this share of its variation."""
 _SLOPE_SOLVES = 2
 """The correction of the Jacobian may cost as much as this many solves on the largest mesh that is allowed."""
 _STEP = 0.01
@@ -44,7 +43,7 @@ class MeshCheck:
         goals = []
         for setup, own in zip(model.layout.problem.setups, noise, strict=True):
             sensors = setup.groups.logs.places if setup.groups.logs else setup.groups.points
-            goals.append(Goal(setup, _TOLERANCE, sensors, float(own * setup.variation)))
+            goals.append(Goal(setup, FINE_ENOUGH, sensors, float(own * setup.variation)))
         is_own = start is None or start is model.mesh
         differences = refined(start or model.mesh, solve, goals, state.solved if is_own else None)
         coarse, fine = (each for each in states if each.solved[0] in (differences[0].coarse, differences[0].fine))

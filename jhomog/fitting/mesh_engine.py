@@ -42,7 +42,7 @@ def fit_on_mesh(problem: Problem, progress: Reporter) -> Estimate:
 
 def first_look(problem: Problem) -> Choice:
     """Weigh the evidence once around the first guess, on coarse meshes and without grains or a boundary layer."""
-    layout = ParameterLayout(problem, coefficient_grid(problem, 400), first_guess(problem))
+    layout = ParameterLayout(problem, coefficient_grid(problem, defaults.FIRST_LOOK_UNKNOWNS), first_guess(problem))
     linear = _linearized(MeshModel(layout, fitting_mesh(problem, CELLS), rough=True), layout.start)
     return weigh(linear, Prior(layout), Memory.first(layout), layer=False)
 
@@ -103,10 +103,11 @@ def _layered(smooth: Estimate, progress: Reporter) -> Iterator[Estimate]:
         at, choice = estimate.parameters, estimate.choice
 
 
-def coefficient_grid(problem: Problem, unknowns: int = 1100) -> Grid:
+def coefficient_grid(problem: Problem, unknowns: int = defaults.MOST_UNKNOWNS) -> Grid:
     """Return a grid for A with at most about this many `unknowns`, so that the evidence stays cheap."""
     varying, size = problem.structure.varying, problem.structure.size
-    axes = focused_axes(problem, min(48, round((unknowns / size) ** (1 / max(len(varying), 1))) - 1))
+    nodes = round((unknowns / size) ** (1 / max(len(varying), 1)))
+    axes = focused_axes(problem, min(defaults.MOST_CELLS, nodes - 1))
     return Grid(tuple(axis if k in varying else axis[[len(axis) // 2]] for k, axis in enumerate(axes)), 3)
 
 

@@ -27,12 +27,11 @@ def layer_grid(problem: Problem) -> Grid:
     (axis,), domain = problem.structure.varying, problem.domain
     most, (lower, upper) = defaults.LAYER_CELLS[domain.dimension], domain.bounds[axis]
     places = np.concatenate([setup.groups.points[:, axis] for setup in problem.setups])
-    places = np.unique(np.append(places[(places > lower + 1e-3 * (upper - lower)) & (places < upper)], lower))
-    places = places[
-        np.append(True, np.diff(places) > 1e-4 * (upper - lower)) & (places < upper - 1e-3 * (upper - lower))
-    ]
+    margin, apart = (share * (upper - lower) for share in (defaults.LAYER_MARGIN, defaults.SAME_PLACE))
+    places = np.unique(np.append(places[(places > lower + margin) & (places < upper - margin)], lower))
+    places = places[np.append(True, np.diff(places) > apart)]
     edges = np.append(places[:: -(-len(places) // most)], upper)
-    parts = np.ceil(np.diff(edges) / (upper - lower) * min(most, 48) / 2).astype(int)
+    parts = np.ceil(np.diff(edges) / (upper - lower) * min(most, defaults.MOST_CELLS) / 2).astype(int)
     starts = np.concatenate(
         [np.linspace(a, b, n, endpoint=False) for a, b, n in zip(edges, edges[1:], parts, strict=False)]
     )

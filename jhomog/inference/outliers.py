@@ -84,7 +84,8 @@ def outlier_variances(point: Point, may_fail: np.ndarray, least: Array, noise: A
         degrees, shares = (rest.diagonal * testable) @ gaussian.variances, testable / xp.maximum(testable.sum(), 1)
         scale, floor = shares @ scores, shares @ (least / gaussian.variances)
         # A known noise that agrees with the readings leaves no doubt about the scale.
-        freedom = xp.where((floor > 0.99) & (scale < defaults.BORNE_OUT), size + 30, xp.maximum(degrees, 1))
+        is_known = (floor > defaults.KNOWN_SHARE) & (scale < defaults.BORNE_OUT)
+        freedom = xp.where(is_known, size + defaults.NORMAL_FREEDOM, xp.maximum(degrees, 1))
         freedom = 1 / (1 / freedom + (1 - noise[worst] / variance) ** 2 / defaults.MEDIUM_FREEDOM)  # Satterthwaite's.
         usual = _log_student(error, positive(xp.maximum(scale, floor) * variance), freedom)
         gain = (_log_failure(error, rest.count, size) - usual) * (abs(error) > defaults.LEAST_OUTLIER)

@@ -65,7 +65,9 @@ def _ripple(setup: ExperimentSetup) -> tuple[tuple[np.ndarray, np.ndarray] | Non
         return None, 0.0
     z, y = 2 * (x - x.min()) / np.ptp(x) - 1, (setup.readings - setup.readings.mean()) / setup.variation
     some = np.random.default_rng(0).permutation(np.argsort(x, kind="stable"))[: defaults.RIPPLE_READINGS]
-    cycles, degree = _search(z[some], y[some], setup.weights[some], CYCLES[distinct / 2.5 > CYCLES])
+    cycles, degree = _search(
+        z[some], y[some], setup.weights[some], CYCLES[distinct / defaults.SENSORS_PER_PERIOD > CYCLES]
+    )
     if not cycles:
         return None, 0.0
     waves = np.hstack(list(_waves(z, np.array(cycles))))
@@ -81,7 +83,7 @@ def _search(z: np.ndarray, y: np.ndarray, weights: np.ndarray, candidates: np.nd
     polynomials = weights[:, None] * legendre.legvander(z, defaults.MOST_DEGREE)
     found: list[float] = []
     best, degree, confirmed = np.inf, 0, False
-    while len(found) < min(defaults.MOST_WAVES, count // 40):
+    while len(found) < min(defaults.MOST_WAVES, count // defaults.READINGS_PER_WAVE):
         earlier = [weights[:, None] * wave for wave in _waves(z, np.array(found))]
         basis = np.linalg.qr(np.hstack([*earlier, polynomials]))[0]
         trial = candidates
@@ -110,7 +112,8 @@ def _stands_out(z: np.ndarray, y: np.ndarray, weights: np.ndarray, cycles: np.nd
         design = weights[:, None] * np.hstack([legendre.legvander(z, degree), *more])
         return float(np.sum((y - design @ np.linalg.lstsq(design, y)[0]) ** 2))
 
-    count, low, high = len(z), round(0.9 * cycles.min()), round(defaults.RIPPLE_SEPARATION * cycles.min())
+    count, periods = len(z), cycles.min()
+    low, high = round(defaults.SLOW_DEGREE * periods), round(defaults.RIPPLE_SEPARATION * periods)
     with_wave, slow, faster = squares(low, *_waves(z, cycles)), squares(low), squares(high)
     parameters = np.array([low + (2 * defaults.ENVELOPE_TERMS + 1) * len(cycles), low, high])
     scores = _criterion(np.array([with_wave, slow, faster]), parameters, count)

@@ -50,12 +50,11 @@ def _fitting(setup: TrainingSetup, guide: Guide, tightness: Array) -> tuple[Arra
 def _settling(setup: TrainingSetup, guide: Guide) -> tuple[Array, Array, dict[str, Array]]:
     """The same for steps that make the guide's `change`, remove the boundary layer, and solve the equation anew."""
     xp, layout = namespace(guide.noise), setup.layout
-    # Errors in u and in log A are measured in units of a tenth of the standard error of the readings' mean.
-    weight = 1 / xp.maximum(defaults.NOISE_FLOOR, 0.1 * xp.min(guide.noise / np.sqrt(layout.group_counts)))
-    # If only fluxes are stated, nothing but the readings fixes the level of u, so they keep a small weight.
+    standard_error = xp.min(guide.noise / np.sqrt(layout.group_counts))
+    weight = 1 / xp.maximum(defaults.NOISE_FLOOR, defaults.SETTLED * standard_error)
     floating = np.array([each.floating for each in setup.problem.setups])
     weights = {
-        "misfit_weight": weight * floating * 0.01 / np.sqrt(layout.group_counts),
+        "misfit_weight": weight * floating * defaults.LEVEL_WEIGHT / np.sqrt(layout.group_counts),
         "equation_weight": weight * np.ones(len(floating)),
         "nuisance_weight": weight * np.ones(setup.training.scaled.estimated.shape),
         "whitening": weight * np.diag(np.where(layout.shared < layout.field_size, layout.field_size**-0.5, 1)),
