@@ -14,8 +14,8 @@ from benchmarks.peers.processes import timed
 from benchmarks.workspace import Row
 
 CHECKOUT = Path(jhomog.__file__).parent.parent
-_PATIENCE = 60.0
-"""The commands are not repeated again once their repeats have taken this many seconds in all."""
+_PATIENCE = 120.0
+"""No further round of commands is timed once the earlier rounds have taken this many seconds in all."""
 
 
 class Command(NamedTuple):
@@ -41,26 +41,26 @@ def write_problem(problem: jhomog.Problem, folder: Path) -> Path:
     return folder / "problem.toml"
 
 
-def time_fits(problem: Path, *commands: Command, repeats: int = 5) -> list[Row]:
-    """Return each command's time with an empty compilation cache, and the median time of its repeats.
+def time_fits(problem: Path, *commands: Command, rounds: int = 3) -> list[Row]:
+    """Return the median time of each command with an empty compilation cache, and when it is repeated.
 
-    Python's bytecode is compiled beforehand, as it is after `pip install`. The commands take turns, so that a change in
-    the machine's speed affects them all alike.
+    Each round starts with new caches. Python's bytecode is compiled beforehand, as it is after `pip install`. The
+    commands take turns, so that a change in the machine's speed affects them all alike.
     """
     for command in commands:
         compileall.compile_dir(command.checkout / "jhomog", quiet=1)
-    times: list[list[float]] = []
-    with tempfile.TemporaryDirectory() as folder:
-        outputs = [Path(folder, str(k)) for k in range(len(commands))]
 
-        def once(command: Command, out: Path) -> float:
-            call: list[str | Path] = [sys.executable, "-m", "jhomog", "fit", problem.absolute(), "--out", out]
-            return timed([*call, *command.options], command.checkout, JAX_COMPILATION_CACHE_DIR=f"{out}.cache").seconds
+    def once(command: Command, out: Path) -> float:
+        call: list[str | Path] = [sys.executable, "-m", "jhomog", "fit", problem.absolute(), "--out", out]
+        return timed([*call, *command.options], command.checkout, JAX_COMPILATION_CACHE_DIR=f"{out}.cache").seconds
 
-        while len(times) <= repeats and np.sum(times[1:]) < _PATIENCE:
-            times.append(list(map(once, commands, outputs)))
-        methods = [json.loads((out / "summary.json").read_text())["method"] for out in outputs]
+    times: list[list[list[float]]] = []
+    while len(times) < rounds and np.sum(times) < _PATIENCE:
+        with tempfile.TemporaryDirectory() as folder:
+            outputs = [Path(folder, str(k)) for k in range(len(commands))]
+            times.append([list(map(once, commands, outputs)) for _ in ("first", "repeated")])
+            methods = [json.loads((out / "summary.json").read_text())["method"] for out in outputs]
     return [
-        {"engine": method, "first command, s": first, "repeated command, s": float(np.median(later))}
-        for method, (first, *later) in zip(methods, zip(*times, strict=True), strict=True)
+        {"engine": method, "first command, s": float(first), "repeated command, s": float(repeated)}
+        for method, (first, repeated) in zip(methods, np.median(times, axis=0).T, strict=True)
     ]

@@ -42,6 +42,7 @@ _OTHERS = {
     "design": design.run,
 }
 _WITH_DATA = {"public_data": public_data.run, "public_logs": public_logs.run}
+_WORKERS = ["-n", "2", "--dist", "worksteal"]
 
 
 @click.command()
@@ -66,7 +67,7 @@ _WITH_DATA = {"public_data": public_data.run, "public_logs": public_logs.run}
 def main(name: str, quick: bool, out: Path, recipe: str, data: Path | None, against: Path | None) -> None:
     """Run a benchmark. `all` is the paper's four examples. A second run resumes from the cache in OUT."""
     if name == "sweeps":  # These are tests, and have no table to write.
-        sys.exit(subprocess.call([sys.executable, "-m", "pytest", "-m", "sweep", "-n", "2"], cwd=CHECKOUT))
+        sys.exit(subprocess.call([sys.executable, "-m", "pytest", "-m", "sweep", *_WORKERS], cwd=CHECKOUT))
     warnings.simplefilter("ignore", jhomog.JhomogWarning)  # The results record them.
     space = Workspace(out, quick)
     if name in _WITH_DATA:

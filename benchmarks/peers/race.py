@@ -103,7 +103,7 @@ def _run_ours(space: Workspace, example: Example, restarts: int, stages: str, dr
     row: Row = {"example": example.section, "tool": f"jhomog {jhomog.__version__}", "budget": budget}
     if restarts > 1 and draw < _TIMED:
         with tempfile.TemporaryDirectory() as folder:
-            row |= time_fits(write_problem(problem, Path(folder)), Command(), repeats=1)[0]
+            row |= time_fits(write_problem(problem, Path(folder)), Command(), rounds=1)[0]
     error = relative_error(trainer.finish(states).coefficient(example.grid), example.truth(space)[0])
     return row | {"training, s": seconds, "error": error}
 
