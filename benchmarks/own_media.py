@@ -109,15 +109,17 @@ def measure(name: str, noise: float) -> Row:
     case = CASES[name]
     problem = case.readings(noise)
     grid = problem.domain.midpoints((400, 40, 12)[problem.domain.dimension - 1])
-    default, mesh = jhomog.fit(problem), jhomog.fit(problem, method="fem")
-    networks = default if default.method == "pinn" else jhomog.fit(problem, method="pinn")
+    default, truth = jhomog.fit(problem), case.limit(*grid.T)
+    networks, mesh = (
+        default if default.method == each else jhomog.fit(problem, method=each) for each in ("pinn", "fem")
+    )
     lower, upper = mesh.coefficient_band(grid)
     return {
         "medium": name,
         "noise": f"{noise:.0%}",
         "default": default.method,
-        "error, networks": relative_error(networks.coefficient(grid), case.limit(*grid.T)),
-        "error, mesh": relative_error(mesh.coefficient(grid), case.limit(*grid.T)),
+        "error, networks": relative_error(networks.coefficient(grid), truth),
+        "error, mesh": relative_error(mesh.coefficient(grid), truth),
         "gap": rms(networks.coefficient(grid) - mesh.coefficient(grid)) / rms((upper - lower) / 2),
         "warnings": " ".join(warning.code for warning in default.warnings) or "none",
         "the networks' warnings": " ".join(warning.code for warning in networks.warnings) or "none",

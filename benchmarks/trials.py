@@ -103,6 +103,28 @@ def noisy_2d(draw: int, proportional: bool) -> Trial:
     return Trial(_with(exact, readings=readings + noise * np.random.default_rng([draw, 9]).normal(size=60)), limit)
 
 
+def read_on_faces(draw: int, has_lens: bool) -> Trial:
+    """Draw a square whose only sensors are 15 along each face, with 0.3%, 1% or 3% noise.
+
+    Odd draws have one experiment and three such faces, and even draws have two and four. A lens is an ellipse with a
+    soft or a steep edge, somewhere in the middle of a weaker smooth medium. Its A is 3 to 20 times as high or as low.
+    """
+    random, background = np.random.default_rng([draw, 12]), smooth_medium(draw, 2)
+    centre, radii = random.uniform(0.3, 0.7, 2), random.uniform(0.1, 0.22, 2)
+    contrast, steepness = random.choice([-1, 1]) * random.uniform(1, 3), random.choice([1, 3])
+    weakening = random.uniform(0, 0.5)
+
+    def with_lens(*x: np.ndarray) -> np.ndarray:
+        squares = np.sum(((np.stack(x, axis=1) - centre) / radii) ** 2, axis=1)
+        return background(*x) ** weakening * np.exp(contrast * np.exp(-(squares**steepness)))
+
+    along = (np.arange(15) + 0.5) / 15
+    faces = [np.insert(along[:, None], axis, side, axis=1) for axis, side in ((1, 0), (0, 0), (1, 1), (0, 1))]
+    forward, sensors = restated(driven(2), driven(2).experiments[: 2 - draw % 2]), np.vstack(faces[: 4 - draw % 2])
+    limit, noise = with_lens if has_lens else background, (0.003, 0.01, 0.03)[draw % 3]
+    return Trial(jhomog.synthesize(forward, limit, sensors=sensors, noise=noise, seed=draw, resolution=200), limit)
+
+
 def _gaussian_field(draw: int, cells: int, dimension: int, eps: float) -> np.ndarray:
     """Return white noise that is smoothed over the length eps / 2 and scaled to a variance of 1."""
     white = np.random.default_rng([draw, cells]).normal(size=(cells,) * dimension)
@@ -311,6 +333,8 @@ FAMILIES: dict[str, tuple[Callable[[int], Trial], int]] = {
     "smooth, 2D": (functools.partial(smooth, dimension=2), 6),
     "30% noise, 2D": (functools.partial(noisy_2d, proportional=False), 12),
     "proportional noise, 2D": (functools.partial(noisy_2d, proportional=True), 12),
+    "sensors on the faces, a lens": (functools.partial(read_on_faces, has_lens=True), 24),
+    "the same without the lens": (functools.partial(read_on_faces, has_lens=False), 12),
     "100 grains, 1D": (functools.partial(grains_1d, grains=100), 24),
     "1,000 grains, 1D": (functools.partial(grains_1d, grains=1000), 24),
     "10,000 grains, 1D": (functools.partial(grains_1d, grains=10_000), 72),

@@ -36,6 +36,10 @@ SMOOTHNESS_WITH_FEATURE = 2.5
 """The least smoothness with a positive `smallest_feature`. A rougher process has features of every size."""
 REFERENCE_SPREAD, REFERENCE_LENGTH = 0.5, 0.175
 """A fixed and generous process, against which the checks measure what the readings themselves can tell."""
+HIDDEN = LogNormal(REFERENCE_SPREAD, 1.0)
+"""The standard deviation of a further process of that length, far from every sensor. It reaches to a lens of clay."""
+HIDDEN_DISTANCE = 0.5
+"""How far from the nearest sensor that process nears its full size. It is the depth of a specimen's centre."""
 SCALE_SPREAD = 5.0
 """The standard deviation of the common level of log A about the first guess. It is wide enough to have no effect."""
 SPREAD_ABOUT_MEAN = 2.0
@@ -211,6 +215,8 @@ WEAKEST_MODE = 0.005
 """A mode whose variance at the sensors is a smaller share of the noise's is left to its prior."""
 LEAST_VARIANCE = 1e-12
 """A mode of the prior with a smaller variance is lost in rounding, and the engines leave it out."""
+FAINTEST_HIDDEN = 0.002
+"""A mode of the hidden variation with a smaller share of its size is left out. Dense sensors leave no mode at all."""
 LEAST_CHANCE = 0.01
 """A less probable hypothesis is left out of the average, because it cannot move a 95% interval much."""
 DRAWS = {False: 64, True: 12}

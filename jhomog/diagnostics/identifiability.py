@@ -82,8 +82,8 @@ def not_identifiable(fitted: FittedModel, narrowed: np.ndarray) -> list[JhomogWa
         f"The readings leave {shares} of the domain to the prior{within}. "
         "Values there are assumptions, not measurements; see the map in the report. Add sensors there, "
         "measure a flux, add an experiment that drives the flow another way, or give A fewer unknowns with `kind` or "
-        "`varies_with`. The bands take the medium there to be like the rest. A strong lens that hides there can put A "
-        "outside them even near the sensors, so if one is possible, state a `prior` with its length and spread."
+        "`varies_with`. The bands allow for a lens that hides there, but a small or sharp one can still put A outside "
+        "them. If you know how the medium varies, state a `prior` with its length and spread."
     )
     return [JhomogWarning("not_identifiable", message)]
 

@@ -53,7 +53,8 @@ def summarize(
             "factor": problem.statement.get("factor"),
         },
         "experiments": [_describe(estimate, k, root, records[k], outliers[k], noises[k]) for k in range(len(records))],
-        "prior": choice.prior.describe(choice.sizes) | {"boundary_layer": choice.boundary_layer},
+        "prior": choice.prior.describe(choice.sizes)
+        | {"hidden": float(choice.sizes.get("hidden", 0.0)), "boundary_layer": choice.boundary_layer},
         "evidence": {
             "reported": NAMES[choice.leader],
             "chances": {NAMES[k]: float(choice.chances[k]) for k in choice.hypotheses.possible},

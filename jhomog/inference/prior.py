@@ -1,4 +1,8 @@
-"""The prior of the parameters: each component of log A is an unknown constant plus a Matern process."""
+"""The prior of the parameters.
+
+Each component of log A is the sum of an unknown constant, a Matern process, and a second process that lives only far
+from the sensors. Without that hidden variation, an even medium near the sensors would rule out a lens away from them.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -6,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
+from scipy.spatial import KDTree
 
 from jhomog import defaults
 from jhomog.defaults import LogNormal
@@ -105,9 +110,17 @@ class Prior:
         problem = self.layout.problem
         if problem.smallest_feature is not None or not self.varies:
             return (problem.smallest_feature or 0.0) / 2 / self._unit
-        varying = list(problem.structure.varying)
-        places = np.unique(np.concatenate([each.groups.points[:, varying] for each in problem.setups]), axis=0)
-        return self.extent * min(max(len(places), 1) ** (-1 / len(varying)), defaults.SURELY_A_FEATURE)
+        count, dimension = self._sensors.shape
+        return self.extent * min(max(count, 1) ** (-1 / dimension), defaults.SURELY_A_FEATURE)
+
+    @functools.cached_property
+    def _sensors(self) -> np.ndarray:
+        """The distinct places of the sensors, in the coordinates that A varies with."""
+        points = np.concatenate([each.groups.points for each in self.layout.problem.setups])
+        return np.unique(self._scaled(points), axis=0)
+
+    def _scaled(self, points: np.ndarray) -> np.ndarray:
+        return (points / self._widths)[:, list(self.layout.problem.structure.varying)]
 
     def describe(self, sizes: Sizes) -> dict[str, Any]:
         """The process as the summary has it. An infinite smoothness is None."""
@@ -153,6 +166,15 @@ class Prior:
             return self.broad_root.T
         return np.vstack([self.broad_root.T, self._over_parameters(self.stated.modes(self.layout.grid.points))])
 
+    @functools.cached_property
+    def _hidden_effects(self) -> np.ndarray:
+        """The modes of the hidden variation, at a size of 1. They fade as the square of the distance to a sensor."""
+        distances = KDTree(self._sensors).query(self._scaled(self.layout.grid.points))[0]
+        envelope = -np.expm1(-((distances / (defaults.HIDDEN_DISTANCE * self.extent)) ** 2))
+        process = self.process_at({"length": defaults.REFERENCE_LENGTH * self.extent})._replace(spread=1.0)
+        modes = np.sqrt(self._matern.variances(*process))[:, None] * self._matern.values * envelope
+        return self._over_parameters(modes[np.mean(modes**2, axis=1) > defaults.FAINTEST_HIDDEN**2])
+
     def _variances(self, process: Process) -> Array:
         variances = self._matern.variances(*process)
         return namespace(variances).tile(variances, self.layout.problem.structure.size)
@@ -165,9 +187,14 @@ class Prior:
             return [fixed]
         field = jacobian[:, : layout.field_size].reshape(-1, layout.grid.size)
         modes = self._matern.times(field).reshape(len(jacobian), -1).T
+        process = Component(lambda s: self._variances(self.process_at(s)), self.priors, modes, self._matern_effects)
+        if self.stated.spread or not len(hidden := self._hidden_effects):  # A stated spread holds everywhere.
+            return [fixed, process]
+        priors = {"hidden": defaults.HIDDEN}
         return [
             fixed,
-            Component(lambda s: self._variances(self.process_at(s)), self.priors, modes, self._matern_effects),
+            process,
+            Component(lambda s: s["hidden"] ** 2 * np.ones(len(hidden)), priors, hidden @ jacobian.T, hidden),
         ]
 
     @property

@@ -29,9 +29,9 @@ _STEPS_OF_GRADIENT = 2
 
 
 class _Steps(NamedTuple):
-    """At most `count` Gauss-Newton steps, which fit the readings, or move to the posterior mean if `settles` is set."""
+    """Up to `most` Gauss-Newton steps, which fit the readings, or move to the posterior mean if `settles` is set."""
 
-    count: Array
+    most: Array
     tightness: Array
     settles: Array
 
@@ -74,7 +74,7 @@ def _plan(setup: TrainingSetup, guide: Guide, steps: _Steps) -> Plan:
         component_keep=keep[shared],
         nuisance_shift=training.scaled.padded(shift),
         nuisance_keep=training.scaled.padded(keep),
-        steps=steps.count,
+        steps=steps.most,
         tolerance=defaults.LEAST_NETWORK_GAIN,
         **weights,
     )

@@ -11,7 +11,10 @@ import jhomog
 from benchmarks import matern, trials
 from jhomog import defaults
 from jhomog.inference.matern import MaternModes
+from jhomog.inference.prior import Prior
 from jhomog.numerics.arrays import tensor_points
+from jhomog.numerics.grid import Grid
+from jhomog.problem.parameters import ParameterLayout
 from jhomog.problem.problem import restated
 
 X = np.linspace(0.02, 0.98, 25)
@@ -65,6 +68,47 @@ def test_far_from_the_sensors_a_is_its_stated_prior():
     )
     assert fit.coefficient([10, 90]) == pytest.approx([2.0, 2.5], rel=0.01)
     assert np.log(np.ravel(fit.coefficient_band(10)) / 2) == pytest.approx([-0.98, 0.98], rel=0.1)
+
+
+def prior_at(sensors, **form):
+    problem = jhomog.Problem((2, 6), jhomog.Experiment(sensors, np.sin(sensors), source=1), **form)
+    return Prior(ParameterLayout(problem, Grid((np.linspace(2, 6, 41),), 3)))
+
+
+def hidden_variation(prior):
+    return [each for each in prior.components(np.eye(prior.layout.size)) if "hidden" in each.priors]
+
+
+def test_the_hidden_variation_has_the_covariance_that_the_manual_gives():
+    prior = prior_at(np.array([2.0, 2.4, 6.0]), prior={"length": 0.8})
+    (hidden,), x = hidden_variation(prior), np.linspace(2, 6, 41)
+    found = (hidden.effects.T * hidden.variances({"hidden": 3.0}) @ hidden.effects)[:41, :41]
+    deviation = 3.0 * (1 - np.exp(-((np.abs(x[:, None] - [2.0, 2.4, 6.0]).min(axis=1) / 2) ** 2)))
+    exact = np.outer(deviation, deviation) * np.exp(-((x[:, None] - x) ** 2) / (2 * 0.8**2))
+    np.testing.assert_allclose(found, exact, atol=0.03 * exact.max())
+    np.testing.assert_allclose(found[[0, 4, 40]], 0, atol=1e-12)
+
+
+def test_dense_sensors_or_a_stated_spread_leave_no_hidden_variation():
+    assert hidden_variation(prior_at(np.array([2.0, 6.0, 3.0])))
+    assert not hidden_variation(prior_at(np.linspace(2, 6, 60)))
+    assert not hidden_variation(prior_at(np.array([2.0, 6.0, 3.0]), prior={"spread": 0.3}))
+
+
+@pytest.mark.parametrize("contrast", [0.1, 10.0])
+def test_the_bands_hold_a_lens_that_is_read_from_the_faces_alone(contrast):
+    def lens(x, y):
+        return contrast ** np.exp(-((x - 0.55) ** 2 + (y - 0.45) ** 2) / 0.04)
+
+    faces = trials.read_on_faces(0, has_lens=False).problem.setups[0].points
+    problem = jhomog.synthesize(trials.driven(2), lens, sensors=faces, noise=0.005, seed=1, resolution=100)
+    with pytest.warns(jhomog.JhomogWarning, match="to the prior"):
+        fit = jhomog.fit(problem, method="fem")
+    grid = problem.domain.midpoints(15)
+    lower, upper = fit.coefficient_band(grid)
+    assert np.mean((lower < lens(*grid.T)) & (lens(*grid.T) < upper)) > 0.9
+    assert np.log(fit.coefficient([0.55, 0.45])) / np.log(contrast) > 0.5
+    assert fit.summary["prior"]["hidden"] > 3 * fit.summary["prior"]["amplitude"]
 
 
 def test_a_stated_mean_and_spread_weigh_against_the_readings_of_a_constant():
