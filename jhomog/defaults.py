@@ -37,9 +37,9 @@ SMOOTHNESS_WITH_FEATURE = 2.5
 REFERENCE_SPREAD, REFERENCE_LENGTH = 0.5, 0.175
 """A fixed and generous process, against which the checks measure what the readings themselves can tell."""
 HIDDEN = LogNormal(REFERENCE_SPREAD, 1.0)
-"""The standard deviation of a further process of that length, far from every sensor. It reaches to a lens of clay."""
+"""The standard deviation of the hidden variation, which has that length too. A lens may change A by a factor of 20."""
 HIDDEN_DISTANCE = 0.5
-"""How far from the nearest sensor that process nears its full size. It is the depth of a specimen's centre."""
+"""The hidden variation nears its full size this far from the sensors, as in the centre of a box with none inside."""
 SCALE_SPREAD = 5.0
 """The standard deviation of the common level of log A about the first guess. It is wide enough to have no effect."""
 SPREAD_ABOUT_MEAN = 2.0

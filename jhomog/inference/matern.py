@@ -32,7 +32,8 @@ def _axis_modes(nodes: np.ndarray, length: float) -> tuple[np.ndarray, np.ndarra
     stiffness, masses = difference.T / cells @ difference, np.abs(difference).T @ cells / 2
     # This mean of the lumped and the consistent mass matrix gives the wave numbers to fourth order.
     squares, modes = linalg.eigh(stiffness, np.diag(masses) - difference.T * cells @ difference / 12)
-    return np.maximum(squares, 0), modes[len(before) : len(before) + len(nodes)].T
+    squares[0] = 0  # The first mode is constant. A very long length would magnify its rounding error.
+    return squares, modes[len(before) : len(before) + len(nodes)].T
 
 
 class MaternModes:

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
-from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from jhomog import defaults
 from jhomog.defaults import LogNormal
 from jhomog.inference.component import Component, Sizes
 from jhomog.inference.matern import MaternModes
-from jhomog.numerics.arrays import Array, namespace
+from jhomog.numerics.arrays import Array, in_blocks, namespace
 from jhomog.numerics.grid import Grid
 from jhomog.problem.parameters import ParameterLayout
 from jhomog.problem.problem import observed_box
@@ -38,6 +38,16 @@ class Process(NamedTuple):
 def _quickness(smoothness: Array) -> Array:
     """A rougher process varies over shorter distances than its correlation length, by about this factor."""
     return (1 + 2.5 / smoothness) ** 0.5
+
+
+def _squared_distances(sensors: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Each point's mean square distance from the sensors, with weights that favour the nearest ones.
+
+    The distance to the nearest sensor alone has a ridge midway between two, which would show in A. The weights fall as
+    the lowest whole power of the distance for which the many far sensors cannot outweigh the few near ones.
+    """
+    squares = cdist(points, sensors, "sqeuclidean") + np.finfo(float).eps ** 2
+    return np.average(squares, axis=1, weights=squares ** -((points.shape[1] + 3) / 2))
 
 
 class Prior:
@@ -120,6 +130,7 @@ class Prior:
         return np.unique(self._scaled(points), axis=0)
 
     def _scaled(self, points: np.ndarray) -> np.ndarray:
+        """The coordinates that A varies with, in the unit of the prior's lengths."""
         return (points / self._widths)[:, list(self.layout.problem.structure.varying)]
 
     def describe(self, sizes: Sizes) -> dict[str, Any]:
@@ -168,9 +179,10 @@ class Prior:
 
     @functools.cached_property
     def _hidden_effects(self) -> np.ndarray:
-        """The modes of the hidden variation, at a size of 1. They fade as the square of the distance to a sensor."""
-        distances = KDTree(self._sensors).query(self._scaled(self.layout.grid.points))[0]
-        envelope = -np.expm1(-((distances / (defaults.HIDDEN_DISTANCE * self.extent)) ** 2))
+        """The modes of the hidden variation, at a size of 1. Near a sensor they fall as the distance squared."""
+        nodes = self._scaled(self.layout.grid.points)
+        squares = in_blocks(functools.partial(_squared_distances, self._sensors), nodes, 100)
+        envelope = -np.expm1(-squares / (defaults.HIDDEN_DISTANCE * self.extent) ** 2)
         process = self.process_at({"length": defaults.REFERENCE_LENGTH * self.extent})._replace(spread=1.0)
         modes = np.sqrt(self._matern.variances(*process))[:, None] * self._matern.values * envelope
         return self._over_parameters(modes[np.mean(modes**2, axis=1) > defaults.FAINTEST_HIDDEN**2])

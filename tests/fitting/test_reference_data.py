@@ -6,6 +6,7 @@ from conftest import COARSE, error
 
 import jhomog
 from benchmarks import public_data, public_logs
+from jhomog import defaults
 from jhomog.io.arrays import read_array
 from jhomog.numerics.arrays import rms, tensor_points
 
@@ -97,7 +98,9 @@ def test_dalem_agrees_with_de_glee(shared, domain):
     assert fit.coefficient(fit.records[0].points) == pytest.approx(1645, rel=0.005)
 
 
-def test_freyberg(shared):
+def test_freyberg(shared, monkeypatch):
+    """The usual 12 draws of the sizes would move the share that is held by 0.05, which is more than the margin here."""
+    monkeypatch.setitem(defaults.DRAWS, True, 200)
     error, held, _ = public_data.freyberg_fit(shared / "data", smallest_feature=0)
     assert held > 0.78 and error < 0.35
 
