@@ -40,6 +40,8 @@ HIDDEN = LogNormal(REFERENCE_SPREAD, 1.0)
 """The standard deviation of the hidden variation, which has that length too. A lens may change A by a factor of 20."""
 HIDDEN_DISTANCE = 0.5
 """The hidden variation nears its full size this far from the sensors, as in the centre of a box with none inside."""
+HIDDEN_POWER = 3
+"""Nearer to them it falls as this power of the distance. A lower one widens the bands in gaps too narrow for a lens."""
 SCALE_SPREAD = 5.0
 """The standard deviation of the common level of log A about the first guess. It is wide enough to have no effect."""
 SPREAD_ABOUT_MEAN = 2.0

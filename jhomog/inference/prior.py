@@ -40,14 +40,14 @@ def _quickness(smoothness: Array) -> Array:
     return (1 + 2.5 / smoothness) ** 0.5
 
 
-def _squared_distances(sensors: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Each point's mean square distance from the sensors, with weights that favour the nearest ones.
+def _smooth_distances(sensors: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Each point's root mean square distance from the sensors, with weights that favour the nearest ones.
 
     The distance to the nearest sensor alone has a ridge midway between two, which would show in A. The weights fall as
     the lowest whole power of the distance for which the many far sensors cannot outweigh the few near ones.
     """
     squares = cdist(points, sensors, "sqeuclidean") + np.finfo(float).eps ** 2
-    return np.average(squares, axis=1, weights=squares ** -((points.shape[1] + 3) / 2))
+    return np.average(squares, axis=1, weights=squares ** -((points.shape[1] + 3) / 2)) ** 0.5
 
 
 class Prior:
@@ -179,10 +179,10 @@ class Prior:
 
     @functools.cached_property
     def _hidden_effects(self) -> np.ndarray:
-        """The modes of the hidden variation, at a size of 1. Near a sensor they fall as the distance squared."""
+        """The modes of the hidden variation, at a size of 1. They vanish at the sensors."""
         nodes = self._scaled(self.layout.grid.points)
-        squares = in_blocks(functools.partial(_squared_distances, self._sensors), nodes, 100)
-        envelope = -np.expm1(-squares / (defaults.HIDDEN_DISTANCE * self.extent) ** 2)
+        distances = in_blocks(functools.partial(_smooth_distances, self._sensors), nodes, 100)
+        envelope = -np.expm1(-((distances / (defaults.HIDDEN_DISTANCE * self.extent)) ** defaults.HIDDEN_POWER))
         process = self.process_at({"length": defaults.REFERENCE_LENGTH * self.extent})._replace(spread=1.0)
         modes = np.sqrt(self._matern.variances(*process))[:, None] * self._matern.values * envelope
         return self._over_parameters(modes[np.mean(modes**2, axis=1) > defaults.FAINTEST_HIDDEN**2])

@@ -84,7 +84,7 @@ def test_the_hidden_variation_has_the_covariance_that_the_manual_gives():
     (hidden,), x = hidden_variation(prior), np.linspace(2, 6, 41)
     found = (hidden.effects.T * hidden.variances({"hidden": 3.0}) @ hidden.effects)[:41, :41]
     distances = np.abs(x[:, None] - [2.0, 2.4, 6.0]) + 1e-12
-    deviation = 3.0 * (1 - np.exp(-np.average(distances**2, axis=1, weights=distances**-4) / 2**2))
+    deviation = 3.0 * (1 - np.exp(-(np.average(distances**2, axis=1, weights=distances**-4) ** 1.5) / 2**3))
     exact = np.outer(deviation, deviation) * np.exp(-((x[:, None] - x) ** 2) / (2 * 0.8**2))
     np.testing.assert_allclose(found, exact, atol=0.03 * exact.max())
     np.testing.assert_allclose(found[[0, 4, 40]], 0, atol=1e-12)
